@@ -1,0 +1,73 @@
+"""Designs from which the model cannot be estimated, refused with the cause."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from lgmm_ppl.errors import InputError, listing
+
+_UNEXPLAINED_SHARE = 1e-10  # of a column's variance, below which it counts as collinear
+
+
+def standardize(matrix: np.ndarray, names: Sequence[str]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Centred and scaled columns, their means and their sds."""
+    means = matrix.mean(axis=0)
+    X = np.subtract(matrix, means, order="C")
+    sds = np.sqrt(np.einsum("ij,ij->j", X, X) / len(X))
+    if constant := [name for name, sd, mean in zip(names, sds, means, strict=True) if sd <= 1e-11 * abs(mean)]:
+        raise InputError(
+            f"{listing(constant)}: constant in the rows used, so the effect cannot be told from the intercept. "
+            "Remove the term, or merge the levels of an interaction that has empty cells."
+        )
+    X /= sds
+    _check_rank(X.T @ X / len(X), names)
+    return X, means, sds
+
+
+def _check_rank(correlation: np.ndarray, names: Sequence[str]) -> None:
+    """A Cholesky factorization, column by column, so that the first redundant term can be named."""
+    lower = np.eye(len(names))
+    for j in range(1, len(names)):
+        lower[j, :j] = solve_triangular(lower[:j, :j], correlation[j, :j], lower=True)
+        unexplained = 1 - lower[j, :j] @ lower[j, :j]
+        if unexplained < _UNEXPLAINED_SHARE:
+            loadings = solve_triangular(lower[:j, :j].T, lower[j, :j])
+            partners = [names[k] for k in np.flatnonzero(np.abs(loadings) > 1e-4)]
+            raise InputError(
+                f"The term {names[j]!r} is collinear with {listing(partners)}. Remove one of them; "
+                "for powers of a variable such as the year, use poly()."
+            )
+        lower[j, j] = np.sqrt(unexplained)
+
+
+def check_centers(center: np.ndarray, X: np.ndarray, name: str) -> None:
+    sizes = np.bincount(center)
+    if len(sizes) < 2:
+        raise InputError(f"Column {name!r} holds one centre. Comparing centres needs several.")
+    if X.shape[1] >= len(sizes) - 1:
+        member = np.zeros(len(sizes), int)
+        member[center] = np.arange(len(center))
+        if sum(np.array_equal(column, column[member][center]) for column in X.T) >= len(sizes) - 1:
+            raise InputError(
+                f"The terms that are constant within centres use up all {len(sizes)} centres of {name!r}, "
+                "which leaves no centre effect to estimate. Remove some, and do not enter the centre as a factor."
+            )
+
+
+def check_outcome(y: np.ndarray, trials: np.ndarray | None, center: np.ndarray, name: str, is_count: bool) -> None:
+    """`trials` is None unless the outcome is events out of trials."""
+    if (y == y[0]).all() if trials is None else not 0 < y.sum() < trials.sum():
+        raise InputError(f"The outcome {name!r} never varies.")
+    if trials is not None:
+        events = np.bincount(center, y)
+        varies_within = ((events > 0) & (events < np.bincount(center, trials))).any()
+    else:
+        example = np.zeros(center.max() + 1)
+        example[center] = y
+        varies_within = is_count or (y != example[center]).any()
+    if not varies_within:
+        raise InputError(
+            f"The outcome {name!r} never varies within a centre (is there one row a centre?), "
+            "so variation between centres cannot be told from variation between rows."
+        )

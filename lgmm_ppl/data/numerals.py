@@ -1,0 +1,70 @@
+"""Numbers written as text: decimal commas, thousands separators, and when they cannot be told apart."""
+
+import re
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from lgmm_ppl.data.table import Table
+from lgmm_ppl.errors import InputError
+
+_SPACES = " \u00a0\u202f\u2009'\u2019"
+_INFINITE = re.compile(r"[+-]?inf(inity)?", re.IGNORECASE)
+_COULD_BE_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}\.\d{3}")
+
+
+def _pattern(mark: str, group: str) -> re.Pattern[str]:
+    whole = rf"(?:[1-9]\d{{0,2}}(?:[{group}{_SPACES}]\d{{3}})+|[1-9]\d?(?:,\d\d)+,\d{{3}}|\d+)"
+    return re.compile(rf"[+\-\u2212]?(?:{whole}(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][+-]?\d+)?")
+
+
+_PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+_TO_PLAIN = {
+    ".": str.maketrans("\u2212", "-", "," + _SPACES),
+    ",": str.maketrans("\u2212,", "-.", "." + _SPACES),
+}
+
+
+def parse_numbers(texts: Sequence[str], name: str, table: Table) -> np.ndarray:
+    """The value of each text, or NaN where it is no number."""
+    if table.decimal != "," and "_" not in "".join(texts):
+        try:
+            plain = np.array(texts, dtype=float)
+        except ValueError:
+            pass
+        else:
+            dotted = (text for text in texts if "." in text)
+            if table.delimiter == "," or not all(map(_COULD_BE_GROUPED.fullmatch, dotted)):
+                return plain
+    if table.decimal:
+        return _parse(texts, table.decimal)
+    point, comma = _parse(texts, "."), _parse(texts, ",")
+    if np.isnan(point).sum() != np.isnan(comma).sum():
+        return min(point, comma, key=lambda values: np.isnan(values).sum())
+    differ = ~np.isnan(point + comma) & (point != comma)
+    if not differ.any():
+        return point
+    example = texts[int(np.argmax(differ))]
+    marks = _marks_in_use(table)
+    if not marks and "." in example and table.delimiter != ";":
+        return point
+    if len(marks) != 1:
+        raise InputError(
+            f"Column {name!r}: {example!r} could be {point[differ][0]:g} or {comma[differ][0]:g}. "
+            "State the decimal mark with the decimal option, '.' or ','."
+        )
+    return point if marks == {"."} else comma
+
+
+def _parse(texts: Iterable[str], mark: str) -> np.ndarray:
+    pattern, to_plain = _PATTERNS[mark], _TO_PLAIN[mark]
+    return np.array(
+        [float(t.translate(to_plain)) if pattern.fullmatch(t) or _INFINITE.fullmatch(t) else np.nan for t in texts]
+    )
+
+
+def _marks_in_use(table: Table) -> set[str]:
+    """Decimal marks shown by cells elsewhere in the table that can be read only one way."""
+    cells = {cell.strip() for cell in table.frame.head(1000).to_numpy(object).ravel() if isinstance(cell, str)}
+    readings = ([mark for mark, pattern in _PATTERNS.items() if pattern.fullmatch(cell)] for cell in cells)
+    return {marks[0] for marks in readings if len(marks) == 1}

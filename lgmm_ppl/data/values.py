@@ -1,0 +1,122 @@
+"""One column's cells as numbers, factor levels or centre labels. Missing cells become NaN."""
+
+import datetime
+import re
+import unicodedata
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+
+from lgmm_ppl.data.numerals import parse_numbers
+from lgmm_ppl.data.table import Table
+from lgmm_ppl.errors import InputError, listing
+
+_MISSING = {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "\\n", "."}
+# Among numbers these mean "missing" too; in a factor they can be real levels.
+_MISSING_AMONG_NUMBERS = {"none", "missing", "-", "--", "\u2013", "\u2014", "?"}
+_TRUTH = {"true": 1.0, "false": 0.0}
+_DECORATED_NUMBER = re.compile(r"\W*\d[\d.,/:\-\sT]*\W*")
+_MOST_NUMERIC_LEVELS = 12
+
+
+def as_text(value: object) -> str:
+    """A cell as typed. Whole floats lose their '.0', which they only gained from a missing neighbour."""
+    if isinstance(value, float | np.floating) and float(value).is_integer():
+        return str(int(value))
+    text = value.decode("utf-8", "replace") if isinstance(value, bytes) else str(value)
+    return text.strip() if text.isascii() else unicodedata.normalize("NFC", text).strip().strip("\u200b\ufeff")
+
+
+def means_missing(text: str) -> bool:
+    return text.casefold() in _MISSING
+
+
+def as_labels(column: pd.Series) -> pd.Series:
+    """Text as typed. Only an empty cell is missing: 'NA' can be a centre's code."""
+    codes, distinct = pd.factorize(column)
+    return _spread([as_text(value) or None for value in distinct], codes, column)
+
+
+def as_levels(column: pd.Series) -> pd.Series:
+    """A categorical of text. A categorical column keeps its order, and so its reference level."""
+    labels = as_labels(column)
+    present = {text for text in labels.dropna().unique() if not means_missing(text)}
+    stated = map(as_text, column.cat.categories) if isinstance(column.dtype, pd.CategoricalDtype) else sorted(present)
+    levels = [level for level in dict.fromkeys(stated) if level in present]
+    return labels.where(labels.isin(levels)).astype(pd.CategoricalDtype(levels))
+
+
+def as_numbers(column: pd.Series, table: Table) -> pd.Series:
+    numbers, strays = read_numbers(column, table)
+    if strays.any():
+        raise _stray_error(column, strays, "Correct them or leave them empty.")
+    return numbers
+
+
+def as_covariate(column: pd.Series, table: Table, declared_factor: bool) -> pd.Series:
+    """Numbers if every cell is one, levels if the cells are words, and an error for anything between."""
+    if isinstance(column.dtype, pd.CategoricalDtype) and "mixed" not in column.cat.categories.inferred_type:
+        return as_levels(column)
+    numbers, strays = read_numbers(column, table, dates_allowed=declared_factor)
+    if not strays.any():
+        if declared_factor and column.dtype.kind == "O":
+            levels = as_levels(column)
+            if levels.nunique() > numbers.nunique():  # such as the codes 007 and 7
+                return levels
+        return numbers
+    levels = as_levels(column)
+    if declared_factor:
+        return levels
+    advice = f"Correct them, or write factor({column.name}) if the column is categorical."
+    counted = numbers.count()
+    if counted > strays.sum() and (numbers.nunique() > _MOST_NUMERIC_LEVELS or strays.sum() < 0.1 * counted):
+        raise _stray_error(column, strays, advice)
+    if sum(bool(_DECORATED_NUMBER.fullmatch(level)) for level in levels.cat.categories) > _MOST_NUMERIC_LEVELS:
+        raise _stray_error(column, strays, f"Dates, currencies and percentages must be plain numbers. {advice}")
+    return levels
+
+
+def read_numbers(column: pd.Series, table: Table, dates_allowed: bool = False) -> tuple[pd.Series, np.ndarray]:
+    """The numbers, and a mask of the cells that are neither numbers nor missing."""
+    if column.dtype.kind in "biuf":
+        return pd.Series(column.to_numpy(float, na_value=np.nan), name=column.name), np.zeros(len(column), bool)
+    codes, distinct = pd.factorize(column.astype(object))
+    cells = distinct.to_numpy(object)
+    if not dates_allowed and any(isinstance(cell, datetime.date | datetime.timedelta) for cell in cells[:100]):
+        raise InputError(f"Column {column.name!r} holds dates or times. Convert it to a number, such as the year.")
+    values, absent = np.full(len(cells), np.nan), np.zeros(len(cells), bool)
+    written = {}
+    for i, cell in enumerate(cells):
+        if not isinstance(cell, str) and isinstance(cell, Real | np.bool_):
+            values[i] = float(cell)
+        elif (text := as_text(cell).casefold()) in _MISSING or text in _MISSING_AMONG_NUMBERS:
+            absent[i] = True
+        elif text in _TRUTH:
+            values[i] = _TRUTH[text]
+        else:
+            written[i] = text
+    values[list(written)] = parse_numbers(list(written.values()), str(column.name), table)
+    strays = np.append(np.isnan(values) & ~absent, False)[codes]
+    return pd.Series(np.append(values, np.nan)[codes], name=column.name), strays
+
+
+def check_finite(values: np.ndarray, what: str, rows: np.ndarray) -> None:
+    """`rows` gives each value's position in the user's table."""
+    bad = ~np.isfinite(values)
+    if bad.any():
+        raise InputError(
+            f"{what} is infinite or undefined in {bad.sum():,} rows (data rows {listing(rows[bad] + 1)}). "
+            "Correct or remove them."
+        )
+
+
+def _spread(distinct: list[str | None], codes: np.ndarray, column: pd.Series) -> pd.Series:
+    return pd.Series(np.array([*distinct, None], dtype=object)[codes], name=column.name, dtype=object)
+
+
+def _stray_error(column: pd.Series, strays: np.ndarray, advice: str) -> InputError:
+    return InputError(
+        f"Column {column.name!r} has {strays.sum():,} entries that are not numbers: "
+        f"{listing(map(as_text, column[strays].unique()))} (first in data row {np.argmax(strays) + 1}). {advice}"
+    )

@@ -1,0 +1,162 @@
+"""The part of the density that never touches the rows: gamma's mixture, the priors and the penalty."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpyro.distributions import biject_to
+
+from lgmm_ppl.density import tracing
+from lgmm_ppl.density.model import MIXTURE_SITES, Model, ModelData
+from lgmm_ppl.density.penalty import Penalty, penalized
+from lgmm_ppl.density.priors import unwrapped
+from lgmm_ppl.density.traced import Layout, TracedModel
+
+_CHUNK_NODES = 256
+
+
+class Mixture(NamedTuple):
+    weights: np.ndarray  # (..., components), as are the others
+    means: np.ndarray
+    sds: np.ndarray
+
+
+class Context(NamedTuple):
+    """What varies between fits without a new compilation."""
+
+    penalty: Penalty
+    data: ModelData | None = None  # only if the priors read it
+    constants: Any = None  # of a subclass of Coordinates
+
+
+@dataclass(frozen=True)
+class Mixing:
+    """At one position. Derivatives of the density are in `Coordinates.mixing`; those of the prior, in everything."""
+
+    mixture: Mixture
+    component_logs: np.ndarray  # (components, nodes)
+    log_density: np.ndarray  # (nodes,)
+    slopes: np.ndarray  # (nodes, mixing)
+    bends: np.ndarray  # (nodes, mixing, mixing)
+    prior: float
+    prior_slope: np.ndarray
+    prior_bend: np.ndarray
+
+
+class Coordinates:
+    """The model's parameters as one unconstrained vector, a *position*, which begins with theta."""
+
+    def __init__(self, traced: TracedModel, components: int) -> None:
+        self.traced, self.components = traced, components
+        self.layout = Layout(self.shapes())
+        self.theta_size = traced.row_layout.size
+        unrelated = set(traced.shapes(components)) - set(traced.structure.mixing_sites)
+        self.mixing = self.layout.positions(*(name for name in self.layout.shapes if name not in unrelated))
+
+    @classmethod
+    def of(cls, traced: TracedModel, components: int) -> Any:
+        return traced.once((cls, components), lambda: cls(traced, components))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self).of, (self.traced, self.components)
+
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        return self.traced.shapes(self.components)
+
+    def wrap(self, model: Model, free: tracing.Arrays, constants: Any) -> Model:
+        """A subclass puts its handler around the model here."""
+        return model
+
+    def trace(self, position: Any, context: Context, fixed: tracing.Arrays | None = None) -> tracing.Trace:
+        free = self.layout.split(position)
+        model = penalized(self.wrap(self.traced.function, free, context.constants), context.penalty)
+        data = self.traced.example if context.data is None else context.data
+        return tracing.run(model, data, self.components, free, {"gamma": jnp.zeros(data.n_centers), **(fixed or {})})
+
+    def evaluate(self, position: np.ndarray, context: Context, nodes: np.ndarray) -> Mixing:
+        chunks = [nodes[start : start + _CHUNK_NODES] for start in range(0, len(nodes), _CHUNK_NODES)]
+        parts = [self._evaluate(position, context, tracing.padded(chunk, _CHUNK_NODES)) for chunk in chunks]
+        by_node, rest = np.concatenate([part[0] for part in parts])[: len(nodes)], parts[0][1]
+        c, m, d = self.components, len(self.mixing), len(position)
+        return Mixing(
+            Mixture(*rest[: 3 * c].reshape(3, c)),
+            by_node[:, :c].T,
+            by_node[:, c],
+            by_node[:, c + 1 : c + 1 + m],
+            by_node[:, c + 1 + m :].reshape(len(nodes), m, m),
+            float(rest[3 * c]),
+            rest[3 * c + 1 : 3 * c + 1 + d],
+            rest[3 * c + 1 + d :].reshape(d, d),
+        )
+
+    @functools.cached_property
+    def _evaluate(self) -> Callable[..., Any]:
+        def kernel(position: jax.Array, context: Context, nodes: jax.Array) -> tuple[jax.Array, jax.Array]:
+            def log_density(mixing: jax.Array) -> tuple[jax.Array, Any]:
+                trace = self.trace(position.at[self.mixing].set(mixing), context)
+                logs = tracing.component_logs(trace, nodes)
+                return jax.nn.logsumexp(logs, axis=0), (logs, [trace[name]["value"] for name in MIXTURE_SITES])
+
+            density, slopes, bends, (logs, mixture) = _twice_differentiated(log_density, position[self.mixing])
+            prior = _twice_differentiated(lambda at: (tracing.log_prior(self.trace(at, context)), ()), position)[:3]
+            # Two packed arrays: each further output costs as much as the arithmetic here.
+            by_node = jnp.concatenate([logs, density[None], slopes, bends.reshape(-1, len(nodes))]).T
+            return by_node, jnp.concatenate([jnp.ravel(part) for part in (*mixture, *prior)])
+
+        return tracing.compiled(kernel)
+
+    @functools.cached_property
+    def decode(self) -> Callable[[np.ndarray, Context], tuple[dict[str, np.ndarray], dict[str, np.ndarray]]]:
+        """Each parameter's value, and its Jacobian (*shape, position)."""
+
+        def values(position: jax.Array, context: Context) -> tuple[dict[str, Any], dict[str, Any]]:
+            found = {name: site["value"] for name, site in tracing.parameter_sites(self.trace(position, context)).items()}
+            return found, found
+
+        return tracing.compiled(lambda *at: jax.jacfwd(values, has_aux=True)(*at)[::-1], runs_often=False)
+
+    def encode(self, mixture: Mixture, others: tracing.Arrays, context: Context) -> np.ndarray:
+        """The position of a mixture, with the other sites at the unconstrained values `others`.
+
+        A value outside its prior's support is moved to the middle of that support.
+        """
+        position = self.layout.join(others)
+        free = self._unconstrain(position, context, mixture)
+        return self.layout.join({**others, **{name: np.where(np.isfinite(v), v, 0) for name, v in free.items()}})
+
+    @functools.cached_property
+    def _unconstrain(self) -> Callable[..., Any]:
+        def kernel(position: jax.Array, context: Context, mixture: Mixture) -> dict[str, jax.Array]:
+            trace = self.trace(position, context, mixture._asdict())
+            return {name: biject_to(trace[name]["fn"].support).inv(trace[name]["value"]) for name in MIXTURE_SITES}
+
+        return tracing.compiled(kernel, runs_often=False)
+
+    def draw_gamma(self, position: np.ndarray, context: Context, count: int, seed: int) -> np.ndarray:
+        return np.concatenate([self._draw(position, context, seed, start) for start in range(0, count, 1024)])[:count]
+
+    @functools.cached_property
+    def _draw(self) -> Callable[..., Any]:
+        def kernel(position: jax.Array, context: Context, seed: jax.Array, start: jax.Array) -> jax.Array:
+            mixture = unwrapped(self.trace(position, context)["gamma"]["fn"])
+            return mixture.sample(jax.random.fold_in(jax.random.key(seed), start), (1024,))
+
+        return tracing.compiled(kernel, runs_often=False)
+
+
+def _twice_differentiated(function: Callable[[jax.Array], tuple[jax.Array, Any]], point: jax.Array) -> tuple[Any, ...]:
+    """Value, gradient, Hessian and auxiliary output from one trace. Derivative axes come first."""
+    axes = jnp.eye(len(point))
+
+    def first(at: jax.Array) -> tuple[jax.Array, Any]:
+        along = jax.vmap(lambda axis: jax.jvp(function, (at,), (axis,), has_aux=True), out_axes=(None, 0, None))
+        value, slopes, rest = along(axes)
+        return slopes, (value, rest)
+
+    along = jax.vmap(lambda axis: jax.jvp(first, (point,), (axis,), has_aux=True), out_axes=(None, 0, None))
+    slopes, bends, (value, rest) = along(axes)
+    return value, slopes, bends, rest

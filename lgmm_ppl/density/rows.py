@@ -1,0 +1,216 @@
+"""Passes over the rows: each centre's log-likelihood and its derivatives at given values of gamma.
+
+Rows go through the traced model in chunks of one fixed shape, so memory is bounded and new data compile nothing.
+`theta` is the unconstrained vector of the parameters that the rows depend on (the paper's theta_y).
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import sparse
+
+from lgmm_ppl.cores import thread_map
+from lgmm_ppl.density import tracing
+from lgmm_ppl.density.model import ModelData
+from lgmm_ppl.density.traced import TracedModel
+
+NODES = 16  # values of gamma in one pass
+CHUNK_ROWS = 4096
+_POOLED_CHUNK_ROWS = 8 * CHUNK_ROWS
+
+
+class RowArrays(Protocol):
+    @property
+    def X(self) -> np.ndarray: ...
+    @property
+    def y(self) -> np.ndarray: ...
+    @property
+    def center(self) -> np.ndarray: ...
+    @property
+    def offset(self) -> np.ndarray: ...
+    @property
+    def trials(self) -> np.ndarray: ...
+    @property
+    def columns(self) -> Mapping[str, np.ndarray]: ...
+    @property
+    def n_centers(self) -> int: ...
+
+
+def model_data(rows: RowArrays) -> ModelData:
+    center = rows.center.astype(np.int32)
+    return ModelData(rows.X, rows.y, center, rows.offset, rows.trials, dict(rows.columns), rows.n_centers)
+
+
+def chunk_of(data: ModelData, rows: slice, size: int) -> ModelData:
+    """The rows padded to `size`, as a single centre."""
+    part = jax.tree.map(lambda column: tracing.padded(column[rows], size), data)
+    return dataclasses.replace(part, center=np.zeros(size, np.int32), n_centers=1)
+
+
+@dataclass(frozen=True)
+class _Chunk:
+    data: ModelData
+    size: int  # before padding
+    center: np.ndarray  # (size,)
+    centers: slice  # rows are sorted, so their centres are a range
+
+    @functools.cached_property
+    def totals(self) -> sparse.csc_array:
+        """Sums rows into centres."""
+        return self._summing(np.ones((self.size, 1)))
+
+    @functools.cached_property
+    def weighted_totals(self) -> sparse.csc_array:
+        """Sums rows into (centre, term), weighted by X."""
+        return self._summing(self.data.X[: self.size])
+
+    def _summing(self, weights: np.ndarray) -> sparse.csc_array:
+        width, local = weights.shape[1], (self.center - self.centers.start).astype(np.int32)
+        targets = local[:, None] * width + np.arange(width, dtype=np.int32)
+        starts = np.arange(self.size + 1, dtype=np.int32) * width
+        return sparse.csc_array((weights.ravel(), targets.ravel(), starts), ((local[-1] + 1) * width, self.size))
+
+
+class Likelihood:
+    """The rows of one data set under one model."""
+
+    def __init__(self, traced: TracedModel, data: ModelData) -> None:
+        self.traced, self.data = traced, data
+        self.n_centers, self.n_rows = data.n_centers, len(data.y)
+        self.size = traced.row_layout.size
+        self._kernels = traced.once("rows", lambda: _Kernels(traced))
+        self._terms = traced.terms if traced.structure.linear else 0  # derivatives that go through X @ beta
+        in_order = bool((np.diff(data.center) >= 0).all())
+        order = np.argsort(data.center, kind="stable")
+        self._sorted = data if in_order else jax.tree.map(lambda column: column.take(order, 0), data)
+        self._chunks = self._split(CHUNK_ROWS)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Likelihood, (self.traced, self.data)
+
+    @property
+    def prior_data(self) -> ModelData | None:
+        return self.data if self.traced.structure.priors_use_data else None
+
+    def tabulate(self, theta: np.ndarray, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Log-likelihoods (centres, NODES) and their gradients in theta (centres, theta, NODES)."""
+
+        def visit(chunk: _Chunk) -> tuple[np.ndarray, np.ndarray]:
+            values, slopes = self._kernels.slopes(self._inputs(chunk, theta), theta, nodes)
+            return chunk.totals @ values[: chunk.size], self._gradients(chunk, slopes)
+
+        values, slopes = np.zeros((self.n_centers, NODES)), np.zeros((self.n_centers, self.size, NODES))
+        with np.errstate(invalid="ignore", over="ignore"):
+            for chunk, (part, part_slopes) in zip(self._chunks, thread_map(visit, self._chunks), strict=True):
+                values[chunk.centers] += part
+                slopes[chunk.centers] += part_slopes
+        return values, slopes
+
+    def curvature(self, theta: np.ndarray, nodes: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """The Hessians in theta at the nodes, summed with weights (centres, NODES)."""
+
+        def visit(chunk: _Chunk) -> np.ndarray:
+            by_row = weights.take(tracing.padded(chunk.center, CHUNK_ROWS), 0)
+            return self._hessian(chunk, self._kernels.curvature(self._inputs(chunk, theta), theta, nodes, by_row))
+
+        return sum(thread_map(visit, self._chunks), np.zeros((self.size, self.size)))
+
+    def pooled(self, theta: np.ndarray, gamma: float) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """With one gamma for all, and derivatives in (theta, gamma): by centre, the log-likelihood, its gradient and
+        its second derivative in gamma; and the whole Hessian."""
+
+        def visit(chunk: _Chunk) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+            values, slopes, second = self._kernels.pooled(self._inputs(chunk, theta), theta, float(gamma))
+            gradients = self._gradients(chunk, slopes[:, :, None])[..., 0]
+            totals = chunk.totals
+            return totals @ values[: chunk.size], gradients, totals @ second[-1, -1, : chunk.size], self._hessian(chunk, second)
+
+        n, size = self.n_centers, self.size + 1
+        values, gradients, bends, hessian = np.zeros(n), np.zeros((n, size)), np.zeros(n), np.zeros((size, size))
+        with np.errstate(invalid="ignore", over="ignore"):
+            for chunk, parts in zip(self._long_chunks, thread_map(visit, self._long_chunks), strict=True):
+                for total, part in zip((values, gradients, bends), parts, strict=False):
+                    total[chunk.centers] += part
+                hessian += parts[3]
+        return values, gradients, bends, hessian
+
+    @functools.cached_property
+    def _long_chunks(self) -> list[_Chunk]:
+        return self._split(_POOLED_CHUNK_ROWS) if self.n_rows > 2 * _POOLED_CHUNK_ROWS else self._chunks
+
+    def _split(self, size: int) -> list[_Chunk]:
+        chunks = []
+        for start in range(0, self.n_rows, size):
+            rows = slice(start, start + size)
+            center = self._sorted.center[rows]
+            chunks.append(_Chunk(chunk_of(self._sorted, rows, size), len(center), center, slice(center[0], center[-1] + 1)))
+        return chunks
+
+    def _inputs(self, chunk: _Chunk, theta: np.ndarray) -> ModelData:
+        if not self._terms:
+            return chunk.data
+        return dataclasses.replace(chunk.data, X=(chunk.data.X @ theta[: self._terms])[:, None])
+
+    def _gradients(self, chunk: _Chunk, slopes: np.ndarray) -> np.ndarray:
+        """From (directions, rows, nodes) to (centres, parameters, nodes)."""
+        slopes, count = slopes[:, : chunk.size], chunk.centers.stop - chunk.centers.start
+        parts = [(chunk.weighted_totals @ slopes[0]).reshape(count, self._terms, -1)] if self._terms else []
+        parts += [(chunk.totals @ slope)[:, None] for slope in slopes[len(parts) :]]
+        return np.concatenate(parts, axis=1) if parts else np.zeros((count, 0, slopes.shape[-1]))
+
+    def _hessian(self, chunk: _Chunk, second: np.ndarray) -> np.ndarray:
+        """From (directions, directions, rows) to (parameters, parameters)."""
+        second, X = second[..., : chunk.size], chunk.data.X[: chunk.size]
+        if not self._terms:
+            return second.sum(-1)
+        cross = second[0, 1:] @ X
+        return np.block([[(X.T * second[0, 0]) @ X, cross.T], [cross, second[1:, 1:].sum(-1)]])
+
+
+class _Kernels:
+    """Derivatives of each row along a few directions. If beta enters only as X @ beta, the model is handed that one
+    column, and a single direction serves all the coefficients."""
+
+    def __init__(self, traced: TracedModel) -> None:
+        terms = traced.terms if traced.structure.linear else 0
+        directions = traced.row_layout.size - max(terms - 1, 0)
+
+        def row_logs(data: ModelData, theta: jax.Array, gamma: jax.Array, shift: jax.Array) -> jax.Array:
+            fixed = {"gamma": gamma[None]}
+            if terms:
+                data, fixed["beta"] = dataclasses.replace(data, X=data.X + shift[0]), jnp.ones(1)
+                shift = jnp.concatenate([jnp.zeros(terms), shift[1:]])
+            return tracing.log_prob(tracing.run(traced.function, data, 1, traced.row_layout.split(theta + shift), fixed)["y"])
+
+        def at_nodes(data: ModelData, theta: jax.Array, nodes: jax.Array) -> Callable[[jax.Array], jax.Array]:
+            return lambda shift: jax.vmap(lambda node: row_logs(data, theta, node, shift), out_axes=1)(nodes)
+
+        def slopes(data: ModelData, theta: jax.Array, nodes: jax.Array) -> tuple[jax.Array, jax.Array]:
+            return _along_axes(at_nodes(data, theta, nodes))(jnp.zeros(directions))
+
+        def curvature(data: ModelData, theta: jax.Array, nodes: jax.Array, weights: jax.Array) -> jax.Array:
+            first = _along_axes(at_nodes(data, theta, nodes))
+            second = _along_axes(lambda shift: first(shift)[1])(jnp.zeros(directions))[1]
+            return jnp.where(jnp.isfinite(second), second * weights, 0).sum(-1)
+
+        def pooled(data: ModelData, theta: jax.Array, gamma: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+            first = _along_axes(lambda shift: row_logs(data, theta, gamma + shift[-1], shift[:-1]))
+            (values, slopes), (_, second) = _along_axes(first)(jnp.zeros(directions + 1))
+            return values, slopes, second
+
+        self.slopes, self.curvature, self.pooled = map(tracing.compiled, (slopes, curvature, pooled))
+
+
+def _along_axes(function: Callable[[jax.Array], Any]) -> Callable[[jax.Array], Any]:
+    """The function's value, and its derivative along each axis of its argument, stacked first."""
+
+    def both(point: jax.Array) -> Any:
+        return jax.vmap(lambda axis: jax.jvp(function, (point,), (axis,)), out_axes=(None, 0))(jnp.eye(len(point)))
+
+    return both

@@ -1,0 +1,50 @@
+"""The package's error and warning, and checks of plain arguments."""
+
+import inspect
+import warnings
+from collections.abc import Collection, Iterable
+from numbers import Integral, Real
+from pathlib import Path
+
+
+class InputError(ValueError):
+    """The data, formula, model or an option cannot be used. The message says why and what to try."""
+
+
+class AnalysisWarning(UserWarning):
+    """Something that bears on how a result should be read. The result's ``notes`` repeat it."""
+
+
+def warn(notes: Iterable[str]) -> None:
+    """Issue each note as a warning that points at the user's own line."""
+    package, level, frame = str(Path(__file__).parent), 1, inspect.currentframe()
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    for note in notes:
+        warnings.warn(note, AnalysisWarning, stacklevel=level)
+
+
+def check_count(name: str, value: object, lowest: int, highest: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or not lowest <= int(value) <= highest:
+        raise InputError(f"{name} must be a whole number from {lowest:,} to {highest:,}, not {value!r}.")
+
+
+def check_seed(seed: object) -> None:
+    check_count("seed", seed, 0, 2**63 - 1)
+
+
+def check_between(name: str, value: object, above: float = 0.0, below: float = 1.0) -> None:
+    if isinstance(value, bool) or not isinstance(value, Real) or not above < float(value) < below:
+        limit = "" if below == float("inf") else f" and below {below:g}"
+        raise InputError(f"{name} must be a number above {above:g}{limit}, not {value!r}.")
+
+
+def check_choice(name: str, value: object, choices: Collection[object]) -> None:
+    if value not in list(choices):
+        raise InputError(f"{name} must be one of {listing(choices, most=20)}, not {value!r}.")
+
+
+def listing(values: Iterable[object], most: int = 6) -> str:
+    """Quote the first few values for a message."""
+    items = [repr(v.item() if hasattr(v, "item") else v) for v in values]
+    return ", ".join(items[:most]) + (f" and {len(items) - most:,} more" if len(items) > most else "")

@@ -1,0 +1,1 @@
+"""Penalized MAP-EM, its Newton finish, standard errors, and the `Fit`."""

@@ -1,0 +1,128 @@
+"""A trust-region Newton ascent under linear constraints.
+
+SciPy's exact trust-region method takes no constraints, and its constrained one spends longer on a step than a whole
+solve takes here.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Generic, NamedTuple, Protocol, TypeVar
+
+import numpy as np
+from scipy.optimize import nnls
+
+_NOISE = 1e-6  # a gain smaller than this can be lost in the integral's own error
+_KINK_GAP = 1e-12
+
+
+class Point(Protocol):
+    @property
+    def position(self) -> np.ndarray: ...
+    @property
+    def value(self) -> float: ...
+    def derivatives(self) -> tuple[np.ndarray, np.ndarray]: ...
+
+
+P = TypeVar("P", bound=Point)
+
+
+class Bounds(NamedTuple):
+    """matrix @ position <= limits"""
+
+    matrix: np.ndarray
+    limits: np.ndarray
+
+
+@dataclass(frozen=True)
+class Solution(Generic[P]):
+    point: P
+    converged: bool
+    history: tuple[float, ...]
+
+
+def maximize(
+    start: P,
+    move: Callable[[P, np.ndarray], P | None],
+    scale: np.ndarray,
+    tolerance: float,
+    *,
+    radius: float = 1.0,
+    bounds: Bounds | None = None,
+    kinks: np.ndarray | None = None,
+    most_steps: int = 200,
+) -> Solution[P]:
+    """Climb until a Newton step promises less than `tolerance`.
+
+    `move(point, position)` evaluates a trial, or returns None if it is not admissible. `scale` is a large but
+    plausible step in each coordinate. `kinks` is the drop in slope as each coordinate passes zero (a Laplace prior).
+    """
+    point, history = start, [start.value]
+    for _ in range(most_steps):
+        slope, bend = point.derivatives()
+        if not (np.isfinite(slope).all() and np.isfinite(bend).all()):
+            break
+        if not len(slope):
+            return Solution(point, True, tuple(history))
+        slope, walls = _one_sided(point.position, slope, kinks) if kinks is not None and kinks.any() else (slope, bounds)
+        room = None if walls is None else Bounds(walls.matrix * scale, walls.limits - walls.matrix @ point.position)
+        model = _Quadratic(slope * scale, -bend * scale * scale[:, None], room)
+        step, promised = model.step(max(radius, 1.0))
+        if promised < tolerance:
+            return Solution(point, True, tuple(history))
+        while True:
+            step, gain = model.step(radius) if radius < 1 or step is None else (step, promised)
+            trial = move(point, point.position + step * scale)
+            if trial is not None and trial.value > point.value:
+                break
+            radius, step = float(np.linalg.norm(step)) / 4, None
+            if gain < _NOISE / 100 or promised < _NOISE:
+                return Solution(point, promised < 100 * _NOISE, tuple(history))
+        achieved, length = (trial.value - point.value) / gain, float(np.linalg.norm(step))
+        radius = length / 2 if achieved < 0.2 else max(radius, 2.5 * length) if achieved > 0.7 else radius
+        point = trial
+        history.append(point.value)
+    return Solution(point, False, tuple(history))
+
+
+class _Quadratic:
+    """slope @ step - step @ information @ step / 2, with negative curvature turned positive."""
+
+    def __init__(self, slope: np.ndarray, information: np.ndarray, room: Bounds | None) -> None:
+        eigenvalues, self.axes = np.linalg.eigh(information)
+        self.bends = np.maximum(np.abs(eigenvalues), 1e-15 * np.abs(eigenvalues).max() + 1e-100)
+        self.slope, self.room = self.axes.T @ slope, room
+
+    def step(self, radius: float) -> tuple[np.ndarray, float]:
+        """The best step of about that length at most, and its predicted gain."""
+        damping = max(0.0, float((np.abs(self.slope) / radius - self.bends).max()))
+        for _ in range(20):
+            step = self.slope / (self.bends + damping)
+            length = np.sqrt(step @ step)
+            if length <= 1.05 * radius:
+                break
+            damping += (length / radius - 1) * length**2 / (step @ (step / (self.bends + damping)))
+        if self.room is not None:
+            step = self._within(self.room, step, np.sqrt(self.bends + damping))
+        return self.axes @ step, float(self.slope @ step - step @ (self.bends * step) / 2)
+
+    def _within(self, room: Bounds, step: np.ndarray, root: np.ndarray) -> np.ndarray:
+        """The nearest feasible step in the model's metric: Lawson and Hanson's least-distance problem."""
+        matrix = room.matrix @ self.axes
+        excess = matrix @ step - room.limits
+        if (excess <= 0).all():
+            return step
+        norms = np.linalg.norm(matrix / root, axis=1)
+        unit = (excess / norms).max()
+        system = np.vstack([-(matrix / root).T, excess / unit]) / norms
+        target = np.eye(len(system))[-1]
+        residual = system @ nnls(system, target)[0] - target
+        return step - unit * residual[:-1] / residual[-1] / root
+
+
+def _one_sided(position: np.ndarray, slope: np.ndarray, kinks: np.ndarray) -> tuple[np.ndarray, Bounds]:
+    """Keep each kinked coordinate on its side of zero, unless it is at zero and the other side is uphill."""
+    side = np.where(position < 0, -1.0, 1.0)
+    across = slope + side * kinks
+    crosses = (kinks > 0) & (np.abs(position) < 100 * _KINK_GAP) & (side * across < 0)
+    walls = -np.diag(np.where(crosses, -side, side))[kinks > 0]
+    return np.where(crosses, across, slope), Bounds(walls, np.full(len(walls), -_KINK_GAP))

@@ -1,0 +1,103 @@
+"""The fit with one gamma for all centres. It finds the outcome's scale, starts the rest, and shows separation."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lgmm_ppl.density.mixing import Context, Coordinates
+from lgmm_ppl.density.rows import Likelihood
+from lgmm_ppl.errors import InputError
+from lgmm_ppl.estimation.ascent import prior_kinks
+from lgmm_ppl.estimation.newton import maximize
+
+_SEPARATED_SE_GROWTH = 300.0
+
+
+class Separation(InputError):
+    """Some coefficients grow without bound."""
+
+    def __init__(self, terms: list[int]) -> None:
+        super().__init__(terms)
+        self.terms = terms
+
+
+@dataclass(frozen=True, eq=False)
+class Pooled:
+    whole: np.ndarray  # (theta, gamma)
+    varied: np.ndarray  # which of those the present stage moves
+    center_logliks: np.ndarray
+    center_scores: np.ndarray  # (centres, theta + 1)
+    center_bends: np.ndarray  # second derivatives in gamma
+    value: float  # this and the next two include the priors
+    slope: np.ndarray
+    bend: np.ndarray
+
+    @property
+    def position(self) -> np.ndarray:
+        return self.whole[self.varied]
+
+    @property
+    def scale(self) -> np.ndarray:
+        """The standard errors that the diagonal alone implies."""
+        return 1 / np.sqrt(np.abs(np.diag(self.bend)) + 1e-300)
+
+    def derivatives(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.slope[self.varied], self.bend[np.ix_(self.varied, self.varied)]
+
+
+def fit_pooled(likelihood: Likelihood, coordinates: Coordinates, context: Context) -> tuple[Pooled, bool]:
+    """Frees gamma, then beta, then the rest: a dispersion far from its scale would throw the first steps off."""
+    size, terms, layout = likelihood.size, likelihood.traced.terms, coordinates.layout
+    places = np.append(np.arange(size), layout.positions("means"))
+    origin = np.zeros(layout.size)
+    # The prior on the mean counts only if that site is gamma's own coordinate, not a transform of it.
+    has_prior = np.append(np.ones(size), coordinates.evaluate(origin + 0.5, context, np.zeros(1)).mixture.means == 0.5)
+    kinks = np.append(prior_kinks(coordinates, context, origin), 0)
+
+    def evaluate(whole: np.ndarray, varied: np.ndarray) -> Pooled:
+        values, scores, bends, hessian = likelihood.pooled(whole[:-1], whole[-1])
+        position = origin.copy()
+        position[places] = whole * has_prior
+        mixing = coordinates.evaluate(position, context, np.zeros(1))
+        slope = scores.sum(axis=0) + mixing.prior_slope[places] * has_prior
+        bend = hessian + mixing.prior_bend[np.ix_(places, places)] * np.outer(has_prior, has_prior)
+        return Pooled(whole, varied, values, scores, bends, float(values.sum()) + mixing.prior, slope, bend)
+
+    def move(point: Pooled, position: np.ndarray) -> Pooled | None:
+        whole = point.whole.copy()
+        whole[point.varied] = position
+        trial = evaluate(whole, point.varied)
+        return trial if np.isfinite(trial.value + trial.bend.sum()) else None
+
+    def stage(point: Pooled, varied: np.ndarray, scale: np.ndarray, radius: float, tolerance: float) -> tuple[Pooled, bool]:
+        start = Pooled(**{**vars(point), "varied": varied})
+        climb = maximize(start, move, scale[varied], tolerance, radius=radius, kinks=kinks[varied])
+        return climb.point, climb.converged
+
+    # Not at exact zeros, where automatic derivatives of |x| and max(x, 0) are wrong.
+    point = evaluate(np.append(np.full(size, 1e-11), 0.0123), np.array([size]))
+    if not np.isfinite(point.value):
+        raise InputError("The model's log density is not finite at its start. Do all outcomes lie in its support?")
+    point, _ = stage(point, np.array([size]), point.scale, 1e100, 1e-4 * likelihood.n_rows)
+    linear = np.append(np.arange(terms), size)
+    before = _standard_errors(point, linear)
+    point, converged = stage(point, linear, point.scale, 1e100, 1e-9)
+    if diverging := list(np.flatnonzero((_standard_errors(point, linear) > _SEPARATED_SE_GROWTH * before)[:-1])):
+        raise Separation(diverging)
+    if size > terms:
+        others = np.arange(terms, size)
+        point, _ = stage(point, others, np.ones(size + 1), 1.0, 1e-2)
+        point, converged = stage(point, np.arange(size + 1), theta_scale(point, likelihood), 1.0, 1e-9)
+    return point, converged
+
+
+def theta_scale(point: Pooled, likelihood: Likelihood) -> np.ndarray:
+    """A large step in (theta, gamma): about what one row could resolve, and 1 for a dispersion or shape."""
+    scale = np.maximum(point.scale, point.scale[-1]) * np.sqrt(likelihood.n_rows)
+    scale[likelihood.traced.terms : -1] = 1
+    return scale
+
+
+def _standard_errors(point: Pooled, at: np.ndarray) -> np.ndarray:
+    eigenvalues, axes = np.linalg.eigh(point.bend[np.ix_(at, at)])
+    return np.sqrt(axes**2 @ (1 / np.maximum(np.abs(eigenvalues), 1e-16 * np.abs(eigenvalues).max() + 1e-300)))
