@@ -92,11 +92,11 @@ class Curves:
         matrix[np.arange(len(points)), panel] = np.cos(angles[:, None] * np.arange(NODES)) @ _TO_COEFFICIENTS
         return matrix.reshape(len(points), -1).T
 
-    def curvature(self, weights: np.ndarray) -> np.ndarray:
+    def curvature(self, weights: np.ndarray, by_center: bool) -> np.ndarray:
         """The rows' Hessian in theta, summed with weights (centres, panels * NODES)."""
-        total = np.zeros((len(self.theta),) * 2)
+        total = np.zeros((len(weights) if by_center else 1, len(self.theta), len(self.theta)))
         for panel, part in zip(self.panels, np.split(weights, len(self.panels), axis=1), strict=True):
             if len(self.theta) and np.abs(part).max() > 1e-9:
                 usable = part * (panel.error < 1)[:, None]
-                total += self.likelihood.curvature(self.theta, panel_nodes(panel.low, panel.high), usable)
-        return total
+                total += self.likelihood.curvature(self.theta, panel_nodes(panel.low, panel.high), usable, by_center)
+        return total if by_center else total[0]

@@ -33,9 +33,9 @@ def mixing_hessian(mixing: Mixing, counts: np.ndarray, scores: np.ndarray) -> np
     return direct + (mixing.slopes.T * counts) @ mixing.slopes - scores.T @ scores
 
 
-def row_curvature(integral: Integral) -> np.ndarray:
+def row_curvature(integral: Integral, by_center: bool = False) -> np.ndarray:
     """The posterior mean of the rows' Hessian in theta. Costs a pass over the rows."""
-    return integral.curves.curvature(integral.masses @ integral.interpolator.T)
+    return integral.curves.curvature(integral.masses @ integral.interpolator.T, by_center)
 
 
 def hessian(integral: Integral) -> np.ndarray:

@@ -136,13 +136,19 @@ class Coordinates:
 
         return tracing.compiled(kernel, runs_often=False)
 
-    def draw_gamma(self, position: np.ndarray, context: Context, count: int, seed: int) -> np.ndarray:
-        return np.concatenate([self._draw(position, context, seed, start) for start in range(0, count, 1024)])[:count]
+    def has_priors(self, context: Context) -> bool:
+        """Whether any prior, the penalty aside, is not flat."""
+        unpenalized = context._replace(penalty=context.penalty._replace(strength=0.0))
+        slope = self.evaluate(np.linspace(0.1, 0.7, self.layout.size), unpenalized, np.zeros(1)).prior_slope
+        return bool((np.abs(slope) > 1e-12).any())
+
+    def draw_gamma(self, values: tracing.Arrays, context: Context, count: int, seed: int) -> np.ndarray:
+        return np.concatenate([self._draw(values, context, seed, start) for start in range(0, count, 1024)])[:count]
 
     @functools.cached_property
     def _draw(self) -> Callable[..., Any]:
-        def kernel(position: jax.Array, context: Context, seed: jax.Array, start: jax.Array) -> jax.Array:
-            mixture = unwrapped(self.trace(position, context)["gamma"]["fn"])
+        def kernel(values: tracing.Arrays, context: Context, seed: jax.Array, start: jax.Array) -> jax.Array:
+            mixture = unwrapped(self.trace(jnp.zeros(self.layout.size), context, values)["gamma"]["fn"])
             return mixture.sample(jax.random.fold_in(jax.random.key(seed), start), (1024,))
 
         return tracing.compiled(kernel, runs_often=False)

@@ -15,13 +15,13 @@ from lgmm_ppl.density.traced import TracedModel
 from lgmm_ppl.errors import InputError
 
 
-def row_means(traced: TracedModel, data: ModelData, theta: np.ndarray, gamma: np.ndarray) -> np.ndarray:
-    """E(y) for each row, given gamma (centres,)."""
-    return _by_row(traced, "mean", lambda outcome, _: outcome.mean, data, theta, gamma, 0)
+def row_means(traced: TracedModel, data: ModelData, values: tracing.Arrays, gamma: np.ndarray) -> np.ndarray:
+    """E(y) for each row, given the parameters' values and gamma (centres,)."""
+    return _by_row(traced, "mean", lambda outcome, _: outcome.mean, data, values, gamma, 0)
 
 
-def simulate_outcomes(traced: TracedModel, data: ModelData, theta: np.ndarray, gamma: np.ndarray, seed: int) -> np.ndarray:
-    return _by_row(traced, "sample", lambda outcome, key: outcome.sample(key), data, theta, gamma, seed)
+def simulate_outcomes(traced: TracedModel, data: ModelData, values: tracing.Arrays, gamma: np.ndarray, seed: int) -> np.ndarray:
+    return _by_row(traced, "sample", lambda outcome, key: outcome.sample(key), data, values, gamma, seed)
 
 
 def _by_row(
@@ -29,13 +29,13 @@ def _by_row(
     name: str,
     read: Callable[[Any, jax.Array], jax.Array],
     data: ModelData,
-    theta: np.ndarray,
+    values: tracing.Arrays,
     gamma: np.ndarray,
     seed: int,
 ) -> np.ndarray:
-    def kernel(chunk: ModelData, theta: jax.Array, gamma: jax.Array, seed: jax.Array, start: jax.Array) -> jax.Array:
+    def kernel(chunk: ModelData, values: tracing.Arrays, gamma: jax.Array, seed: jax.Array, start: jax.Array) -> jax.Array:
         chunk = dataclasses.replace(chunk, center=jnp.arange(CHUNK_ROWS), n_centers=CHUNK_ROWS)
-        trace = tracing.run(traced.function, chunk, 1, traced.row_layout.split(theta), {"gamma": gamma})
+        trace = tracing.run(traced.function, chunk, 1, fixed={**values, "gamma": gamma})
         outcome = trace["y"]["fn"].expand((CHUNK_ROWS,))
         try:
             return read(outcome, jax.random.fold_in(jax.random.key(seed), start)).astype(float)
@@ -43,8 +43,9 @@ def _by_row(
             raise InputError(f"This needs the model's distribution of 'y' to implement `{name}`.") from None
 
     run, size, parts = traced.once(name, lambda: tracing.compiled(kernel)), len(data.y), []
+    own = {site: values[site] for site in traced.structure.row_sites}
     for start in range(0, size, CHUNK_ROWS):
         rows = slice(start, start + CHUNK_ROWS)
         by_row = tracing.padded(gamma[data.center[rows]], CHUNK_ROWS)
-        parts.append(run(chunk_of(data, rows, CHUNK_ROWS), theta, by_row, seed, start))
+        parts.append(run(chunk_of(data, rows, CHUNK_ROWS), own, by_row, seed, start))
     return np.concatenate(parts)[:size]

@@ -112,14 +112,23 @@ class Likelihood:
                 slopes[chunk.centers] += part_slopes
         return values, slopes
 
-    def curvature(self, theta: np.ndarray, nodes: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """The Hessians in theta at the nodes, summed with weights (centres, NODES)."""
+    def curvature(self, theta: np.ndarray, nodes: np.ndarray, weights: np.ndarray, by_center: bool) -> np.ndarray:
+        """The Hessians in theta at the nodes, summed with weights (centres, NODES): (centres or 1, theta, theta)."""
 
         def visit(chunk: _Chunk) -> np.ndarray:
             by_row = weights.take(tracing.padded(chunk.center, CHUNK_ROWS), 0)
-            return self._hessian(chunk, self._kernels.curvature(self._inputs(chunk, theta), theta, nodes, by_row))
+            second = self._kernels.curvature(self._inputs(chunk, theta), theta, nodes, by_row)
+            if not by_center:
+                return self._hessian(chunk, second)
+            rows = second[..., : chunk.size].transpose(0, 2, 1)
+            if self._terms:
+                rows = np.concatenate([rows[..., :1] * chunk.data.X[: chunk.size], rows[..., 1:]], axis=2)
+            return self._gradients(chunk, rows)
 
-        return sum(thread_map(visit, self._chunks), np.zeros((self.size, self.size)))
+        total = np.zeros((self.n_centers if by_center else 1, self.size, self.size))
+        for chunk, part in zip(self._chunks, thread_map(visit, self._chunks), strict=True):
+            total[chunk.centers if by_center else 0] += part
+        return total
 
     def pooled(self, theta: np.ndarray, gamma: float) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """With one gamma for all, and derivatives in (theta, gamma): by centre, the log-likelihood, its gradient and

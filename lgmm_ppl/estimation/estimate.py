@@ -18,6 +18,7 @@ from lgmm_ppl.estimation.search import finish, leading_starts, search_tables
 from lgmm_ppl.estimation.starts import all_starts
 
 TOLERANCE = 1e-9
+DEFAULT_STARTS = 50
 _SD_FLOOR = 0.01  # times the smallest sd that the data could detect; an sd at the floor counts as 0
 
 
@@ -27,6 +28,8 @@ class Settings:
     seed: int
     penalty: float | None = None  # a_n; 1/n if None
     pilot: float | None = None  # a variance; the one-component fit's if None
+    method: str = "newton"
+    se: str = "observed"
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,14 +71,18 @@ class Estimate:
         return self.integral.coordinates.components
 
     @property
+    def loglik(self) -> float:
+        return float(self.baseline.pooled.center_logliks.sum()) if self.is_pooled else self.integral.loglik
+
+    @property
     def is_pooled(self) -> bool:
         """One component with sd 0. What is reported then comes from `baseline.pooled`."""
         return self.components == 1 and self.baseline.no_variation
 
 
-def estimate(likelihood: Likelihood, components: int, settings: Settings) -> Estimate:
+def one_component(likelihood: Likelihood, settings: Settings) -> Estimate:
     baseline = fit_baseline(likelihood, settings)
-    return with_components(Estimate(settings, baseline, baseline.solution), components)
+    return Estimate(settings, baseline, baseline.solution)
 
 
 def fit_baseline(likelihood: Likelihood, settings: Settings) -> Baseline:

@@ -1,0 +1,85 @@
+"""Which centres really differ from the rest? GLMMs whose centre effect is a Gaussian mixture.
+
+Names load on first use, so importing the package starts neither JAX nor pandas.
+"""
+
+import importlib
+import sys
+import types
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from lgmm_ppl.analysis import analyze
+    from lgmm_ppl.data.sources import from_arrays
+    from lgmm_ppl.errors import AnalysisWarning, InputError
+    from lgmm_ppl.estimation.fitting import fit
+    from lgmm_ppl.estimation.result import Fit
+    from lgmm_ppl.estimation.storage import load
+    from lgmm_ppl.order.selection import select_order
+    from lgmm_ppl.order.single import order_test
+    from lgmm_ppl.posterior.sampling import sample_posterior
+    from lgmm_ppl.report import plots
+    from lgmm_ppl.screening.lfdr import screen
+    from lgmm_ppl.screening.margin import exceedance
+    from lgmm_ppl.screening.ratios import standardized_ratios
+    from lgmm_ppl.sensitivity import sensitivity
+    from lgmm_ppl.simulate import simulate
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AnalysisWarning",
+    "Fit",
+    "InputError",
+    "analyze",
+    "exceedance",
+    "fit",
+    "from_arrays",
+    "load",
+    "order_test",
+    "plots",
+    "sample_posterior",
+    "screen",
+    "select_order",
+    "sensitivity",
+    "simulate",
+    "standardized_ratios",
+]
+
+_HOMES = {
+    "AnalysisWarning": "errors",
+    "Fit": "estimation.result",
+    "InputError": "errors",
+    "analyze": "analysis",
+    "exceedance": "screening.margin",
+    "fit": "estimation.fitting",
+    "from_arrays": "data.sources",
+    "load": "estimation.storage",
+    "order_test": "order.single",
+    "plots": "report.plots",
+    "sample_posterior": "posterior.sampling",
+    "screen": "screening.lfdr",
+    "select_order": "order.selection",
+    "sensitivity": "sensitivity",
+    "simulate": "simulate",
+    "standardized_ratios": "screening.ratios",
+}
+
+
+class _Package(types.ModuleType):
+    def __getattr__(self, name: str) -> Any:
+        if name not in _HOMES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        home = importlib.import_module(f"{__name__}.{_HOMES[name]}")
+        return home if name == "plots" else getattr(home, name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # Importing the module `simulate` would otherwise put it in the place of the function `simulate`.
+        if not (name in _HOMES and isinstance(value, types.ModuleType)):
+            super().__setattr__(name, value)
+
+    def __dir__(self) -> list[str]:
+        return [*__all__, "__version__"]
+
+
+sys.modules[__name__].__class__ = _Package

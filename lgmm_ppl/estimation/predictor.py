@@ -1,0 +1,44 @@
+"""Predictions for new rows, from what a saved fit holds."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lgmm_ppl.data.design import Coding, code_new_rows
+from lgmm_ppl.data.sources import read_table
+from lgmm_ppl.data.values import as_text
+from lgmm_ppl.density.outcomes import row_means
+from lgmm_ppl.density.rows import model_data
+from lgmm_ppl.density.spec import ModelSpec
+from lgmm_ppl.density.traced import traced_model
+from lgmm_ppl.errors import InputError, check_choice
+
+
+@dataclass(frozen=True, eq=False)
+class Predictor:
+    spec: ModelSpec | None  # None if the fit was loaded without the user's function
+    values: dict[str, np.ndarray]  # by site, on the model's scale
+    shift: float  # the model's gamma less the user's
+    nodes: np.ndarray  # with `masses`, a quadrature rule for the fitted mixture
+    masses: np.ndarray
+
+    def predict(self, coding: Coding, gammas: pd.Series, data: Any, scale: str, reading: dict[str, Any]) -> pd.Series:
+        check_choice("scale", scale, ("response", "link"))
+        table = read_table(data, list(coding.formula.symbols.values()), **reading)
+        rows, labels = code_new_rows(coding, table)
+        gamma = labels.map(gammas.set_axis(gammas.index.map(as_text))).to_numpy(float) + self.shift
+        known = ~np.isnan(gamma)
+        gamma[~known] = self.values["weights"] @ self.values["means"]
+        if scale == "link":
+            return pd.Series(rows.X @ self.values["beta"] + rows.offset + gamma, table.frame.index, name="link")
+        if self.spec is None:
+            raise InputError("A saved fit holds no code. Pass your function again: lgmm.load(path, model=...) or link=...")
+        traced, arrays = traced_model(self.spec, rows.X.shape[1], coding.extra_columns), model_data(rows)
+        means = row_means(traced, arrays, self.values, gamma)
+        if not known.all():
+            rule = zip(self.nodes, self.masses, strict=True)
+            averaged = sum(mass * row_means(traced, arrays, self.values, np.full(len(gamma), node)) for node, mass in rule)
+            means = np.where(known, means, averaged)
+        return pd.Series(means, table.frame.index, name="response")

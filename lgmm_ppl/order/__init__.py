@@ -1,0 +1,1 @@
+"""Restricted likelihood ratio tests of the number of components."""

@@ -1,0 +1,45 @@
+"""The statistic's asymptotic null distribution: Appendix A of the paper."""
+
+import math
+
+import numpy as np
+from scipy.special import eval_hermitenorm
+
+from lgmm_ppl.density.derivatives import center_scores
+from lgmm_ppl.density.integral import Integral
+
+_DRAWS = 100_000
+
+
+def hermite_scores(null: Integral) -> np.ndarray:
+    """The scores for splitting each component: (centres, components, 2), of degrees 3 and 4."""
+    _, means, sds = null.mixture
+    z = (null.grid.nodes - means[:, None]) / sds[:, None]
+    polynomials = [eval_hermitenorm(k, z) / (math.factorial(k) * sds[:, None] ** k) for k in (3, 4)]
+    return np.stack([null.masses @ (null.shares * polynomial).T for polynomial in polynomials], axis=2)
+
+
+def score_count(null: Integral) -> int:
+    return len(null.position) + 2 * null.coordinates.components
+
+
+def null_draws(null: Integral, seed: int) -> np.ndarray:
+    """Draws of the largest of the components' correlated chi-square(2) variables."""
+    rng, count = np.random.default_rng(seed), null.coordinates.components
+    if count == 1:
+        return rng.chisquare(2, _DRAWS)
+    order = np.argsort(null.mixture.means)
+    split, nuisance = hermite_scores(null)[:, order].reshape(-1, 2 * count), center_scores(null)
+    nuisance = nuisance / (np.linalg.norm(nuisance, axis=0) + 1e-300)
+    residual = split - nuisance @ np.linalg.lstsq(nuisance, split, rcond=1e-10)[0]
+    # Orthonormal within each pair, so that a pair's quadratic form is a sum of squares
+    pairs = np.hstack([np.linalg.qr(pair)[0] for pair in np.split(residual, count, axis=1)])
+    eigenvalues, axes = np.linalg.eigh(pairs.T @ pairs)
+    normals = rng.standard_normal((_DRAWS, 2 * count)) @ ((axes * np.sqrt(np.maximum(eigenvalues, 0))) @ axes.T)
+    return (normals**2).reshape(_DRAWS, count, 2).sum(axis=2).max(axis=1)
+
+
+def asymptotic_p_value(statistic: float, draws: np.ndarray, components: int) -> float:
+    """Between one chi-square(2) tail and Bonferroni's bound, which take over where simulation runs out."""
+    tail = math.exp(-statistic / 2)
+    return float(np.clip((1 + (draws >= statistic).sum()) / (1 + len(draws)), tail, min(1, components * tail)))

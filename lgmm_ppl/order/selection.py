@@ -1,0 +1,123 @@
+"""`select_order`: the sequence of tests."""
+
+import math
+from typing import Any
+
+import pandas as pd
+
+from lgmm_ppl import limits
+from lgmm_ppl.errors import InputError, check_between, check_count, warn
+from lgmm_ppl.estimation.fitting import fit_quietly, refit
+from lgmm_ppl.estimation.result import Fit, source_of
+from lgmm_ppl.order.result import OrderSelection, OrderTest
+from lgmm_ppl.order.single import asymptotic_test, has_few_centers, with_bootstrap
+from lgmm_ppl.order.statistic import Procedure
+from lgmm_ppl.parallel import check_executor
+
+# The asymptotic p-value is in doubt between these multiples of the level. It runs about 2 times too small for one
+# component and up to 4 times too large for three.
+_DOUBT = (0.1, 5.0)
+MAX_ORDER = 5
+
+
+def select_order(
+    formula: str,
+    data: Any,
+    alpha: float = 0.05,
+    *,
+    max_components: int = MAX_ORDER,
+    halve_alpha: bool = False,
+    bootstrap: int | None = None,
+    executor: Any = None,
+    **options: Any,
+) -> OrderSelection:
+    """Test 1 against 2 components, 2 against 3, and so on, and keep the first order that is not rejected.
+
+    halve_alpha: test at alpha/2, alpha/4, ..., which holds the error over all the tests to alpha.
+    bootstrap: the most replicates for a test whose asymptotic p-value is in doubt or not valid. The default is
+        10/level - 1 (199 at 5%); 0 gives the paper's procedure.
+    options: those of `fit`.
+    """
+    selection = select_quietly(formula, data, alpha, max_components, halve_alpha, bootstrap, executor, options)
+    warn((*selection.fit.notes, *selection.notes))
+    return selection
+
+
+def select_quietly(
+    formula: str,
+    data: Any,
+    alpha: float,
+    max_components: int,
+    halve_alpha: bool,
+    bootstrap: int | None,
+    executor: Any,
+    options: dict[str, Any],
+) -> OrderSelection:
+    check_between("alpha", alpha)
+    check_count("max_components", max_components, 1, limits.MAX_COMPONENTS)
+    check_count("bootstrap", 0 if bootstrap is None else bootstrap, 0, limits.MAX_REPLICATES)
+    check_executor(executor)
+    if "components" in options:
+        raise InputError("The number of components is what is being chosen. Set max_components, or use lgmm.fit.")
+    fit = fit_quietly(formula, data, 1, **options)
+    fits: list[Fit] = []
+    tests: list[OrderTest] = []
+    rows, notes = [], []
+    while (limit := _why_stop(fit, max_components)) is None:
+        level = alpha / 2**fit.components if halve_alpha else alpha
+        test = decided_test(fit, level, bootstrap, executor)
+        if math.isnan(deciding_p_value(test)):
+            raise InputError(f"The order cannot be chosen. {' '.join(test.notes)} Or state the number of components.")
+        rejected = deciding_p_value(test) <= level
+        fits, tests = [*fits, test.fit], [*tests, test]
+        rows.append({**_criteria(test.fit), **evidence(test), "level": level, "rejected": rejected})
+        notes += [note for note in test.notes if "local maximum" not in note]
+        if not rejected:
+            break
+        fit = refit(test.fit, fit.components + 1)
+    else:
+        fits.append(fit)
+        rows.append(_criteria(fit))
+        notes.append(limit)
+    table = pd.DataFrame(rows, pd.RangeIndex(1, len(rows) + 1, name="components"), _COLUMNS)
+    return OrderSelection(fits[-1], table, tuple(tests), tuple(fits), tuple(notes))
+
+
+_COLUMNS = ["loglik", "aic", "bic", "statistic", "p_value", "bootstrap_p_value", "decided_by", "level", "rejected"]
+
+
+def decided_test(fit: Fit, level: float, bootstrap: int | None, executor: Any) -> OrderTest:
+    """The asymptotic test, and the bootstrap too unless the decision is already clear."""
+    most = min(math.ceil(10 / level - 1e-9) - 1, limits.MAX_REPLICATES) if bootstrap is None else bootstrap
+    if most and 1 / (most + 1) > level:
+        raise InputError(f"{most} replicates can never reject at level {level:g}. Use {math.ceil(1 / level) - 1} or more.")
+    procedure = Procedure(seed=source_of(fit)[1].settings.seed)
+    test = asymptotic_test(fit, procedure)
+    low, high = (level * multiple for multiple in _DOUBT)
+    is_clear = test.p_value < (low / 10 if has_few_centers(source_of(test.fit)[1]) else low) or test.p_value > high
+    return test if is_clear or not most else with_bootstrap(test, procedure, most, level, executor)
+
+
+def deciding_p_value(test: OrderTest) -> float:
+    return test.p_value if test.bootstrap_p_value is None else test.bootstrap_p_value
+
+
+def evidence(test: OrderTest) -> dict[str, Any]:
+    return {
+        "statistic": test.statistic,
+        "p_value": test.p_value,
+        "bootstrap_p_value": math.nan if test.bootstrap_p_value is None else test.bootstrap_p_value,
+        "decided_by": "asymptotic" if test.bootstrap_p_value is None else "bootstrap",
+    }
+
+
+def _criteria(fit: Fit) -> dict[str, Any]:
+    return {"loglik": fit.loglik, "aic": fit.aic, "bic": fit.bic}
+
+
+def _why_stop(fit: Fit, max_components: int) -> str | None:
+    if fit.components == max_components:
+        return f"The search stopped at max_components = {max_components}; more were not tested."
+    if len(fit.centers) < limits.CENTERS_PER_COMPONENT * (fit.components + 1):
+        return f"{len(fit.centers)} centres are too few to test for {fit.components + 1} components."
+    return None

@@ -1,0 +1,172 @@
+"""The restricted likelihood ratio statistic for C against C + 1 components."""
+
+import dataclasses
+from dataclasses import dataclass
+
+import numpy as np
+
+from lgmm_ppl.density import derivatives
+from lgmm_ppl.density.integral import Integral, normalized
+from lgmm_ppl.density.mixing import Context, Coordinates, Mixture
+from lgmm_ppl.density.penalty import Penalty
+from lgmm_ppl.errors import InputError
+from lgmm_ppl.estimation.ascent import Profile
+from lgmm_ppl.estimation.em import Region, Tables, free_region, select
+from lgmm_ppl.estimation.estimate import Estimate, finish_free, placed, spread_out
+from lgmm_ppl.estimation.search import finish, leading_starts, search_tables
+from lgmm_ppl.order.restriction import Restricted, Split, merge_mixture, parents
+from lgmm_ppl.order.strength import penalty_strength
+
+# In log-likelihood: theta is left alone once moving it would gain less. The statistic is exact where it stops.
+_THETA_TOLERANCE = 2e-5
+_WIDENING_SDS = 3.0
+
+
+@dataclass(frozen=True)
+class Procedure:
+    taus: tuple[float, ...] = (0.1, 0.3, 0.5)
+    starts: int = 100
+    free_steps: int = 2
+    penalty: float | None = None
+    pilots: tuple[float, ...] | None = None
+    cuts: tuple[float, ...] | None = None  # on the model's scale
+    seed: int = 0
+
+
+@dataclass(frozen=True)
+class SplitFit:
+    split: Split
+    restricted: Mixture
+    released: Mixture  # after the free EM steps
+    objective: float  # penalized, at the restricted maximum
+    loglik: float  # after the free EM steps
+    converged: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Statistic:
+    null: Estimate  # refitted, if a higher maximum turned up
+    fits: tuple[SplitFit, ...]
+    strength: float
+
+    @property
+    def value(self) -> float:
+        """It compares unpenalized likelihoods, so it can come out just below 0."""
+        return max(0.0, 2 * (max(fit.loglik for fit in self.fits) - self.null.loglik))
+
+    @property
+    def converged(self) -> bool:
+        return self.null.solution.converged and all(fit.converged for fit in self.fits)
+
+
+def compute_statistic(null: Estimate, procedure: Procedure) -> Statistic:
+    while True:
+        statistic = _against(null, procedure)
+        better = _better_null(statistic)
+        if better is None:
+            return statistic
+        null = better
+
+
+def _better_null(statistic: Statistic) -> Estimate | None:
+    """Merging any two neighbours of the best full fit gives starts that the null's own search may have missed."""
+    null = statistic.null
+    if null.components == 1:
+        return None
+    best = _by_mean(max(statistic.fits, key=lambda fit: fit.loglik).released)
+    merged = (merge_mixture(best, c) for c in range(null.components))
+    starts = [Mixture(weights, means, np.sqrt(variances)) for weights, means, variances, *_ in merged]
+    found = finish_free(starts, null.integral, null.integral.context, null.baseline)
+    return dataclasses.replace(null, solution=found) if found.point.value > null.integral.value + 1e-3 else None
+
+
+def _by_mean(mixture: Mixture) -> Mixture:
+    return select(mixture, np.argsort(mixture.means))
+
+
+def _against(null: Estimate, procedure: Procedure) -> Statistic:
+    count, baseline, traced = null.components, null.baseline, null.likelihood.traced
+    reference = spread_out(baseline) if count == 1 else null.integral
+    reduced = _by_mean(reference.mixture if null.is_pooled else null.integral.mixture)
+    strength = penalty_strength(null.integral) if procedure.penalty is None else procedure.penalty
+    pilots = reduced.sds**2 if procedure.pilots is None else np.array(procedure.pilots)
+    cuts = _cuts(reduced, reference.gamma) if procedure.cuts is None else np.array(procedure.cuts)
+    scales = np.maximum(reduced.sds, baseline.detectable)
+    splits = [Split(c, tau) for c in range(count) for tau in procedure.taus]
+
+    context = Context(Penalty(strength, np.ones(count + 1)), null.likelihood.prior_data)
+    tables = search_tables(reference, Coordinates.of(traced, count + 1), context, baseline.detectable)
+    rng = np.random.default_rng(procedure.seed)
+    starts = [_starts(reduced._replace(sds=scales), split, reference.gamma, cuts, procedure.starts, rng) for split in splits]
+    regions = [_region(split, cuts, pilots, procedure.starts) for split in splits]
+    groups = np.repeat(np.arange(len(splits)), procedure.starts)
+    leaders = leading_starts(tables, Mixture(*map(np.concatenate, zip(*starts, strict=True))), Region(*map(np.concatenate, zip(*regions, strict=True))), groups)
+
+    restricted, bend = Restricted.of(traced, count + 1), null.solution.point.bend
+
+    def fit(split: Split, leaders: list[Mixture]) -> SplitFit:
+        own = Context(Penalty(strength, pilots[parents(count + 1, split.component)]), context.data, split)
+        terrain = restricted.terrain(split, cuts, scales)
+        found = finish(leaders, lambda m: placed(reference, restricted, own, m), terrain, bend, baseline.theta_scale, _THETA_TOLERANCE)
+        if not np.isfinite(found.point.value):
+            raise InputError("The priors rule out splitting a component, so this model's order cannot be tested.")
+        released = found.point.integral
+        for _ in range(procedure.free_steps):
+            released = _free_em_step(dataclasses.replace(found.point, integral=released))
+        return SplitFit(split, found.point.integral.mixture, released.mixture, found.point.value, released.loglik, found.converged)
+
+    return Statistic(null, tuple(map(fit, splits, leaders)), strength)
+
+
+def _cuts(reduced: Mixture, gammas: np.ndarray) -> np.ndarray:
+    """The ends of the intervals D_c. The outer ones are widened, or shrinkage could leave the null outside them."""
+    if len(reduced.means) == 1:
+        return np.array([-np.inf, np.inf])
+    margin, means = _WIDENING_SDS * gammas.std(), reduced.means
+    return np.array([min(gammas.min(), means[0]) - margin, *(means[1:] + means[:-1]) / 2, max(gammas.max(), means[-1]) + margin])
+
+
+def _region(split: Split, cuts: np.ndarray, pilots: np.ndarray, starts: int) -> Region:
+    parent, pair = parents(len(pilots) + 1, split.component), slice(split.component, split.component + 2)
+    ties = np.eye(len(parent))
+    ties[pair, pair] = (split.tau, 1 - split.tau)
+    parts = (cuts[:-1][parent], cuts[1:][parent], pilots[parent], ties)
+    return Region(*(np.broadcast_to(part, (starts, *part.shape)) for part in parts))
+
+
+def _starts(reduced: Mixture, split: Split, gammas: np.ndarray, cuts: np.ndarray, count: int, rng: np.random.Generator) -> Mixture:
+    """Daughters anywhere among their interval's centres, and never at lambda = 0, which is a stationary point."""
+    c = split.component
+    weights, means, sds = (np.tile(part[parents(len(part) + 1, c)], (count, 1)) for part in reduced)
+    pair, shape = slice(c, c + 2), (count, 2)
+    low, high = np.clip([gammas.min() - reduced.sds[c], gammas.max() + reduced.sds[c]], cuts[c], cuts[c + 1])
+    near = means[:, pair] + sds[:, pair] * rng.standard_normal(shape)
+    means[:, pair] = np.where(rng.random(shape) < 0.6, near, rng.uniform(low, high, shape))
+    sds[:, pair] *= np.exp(rng.uniform(np.log(0.25), np.log(1.6), shape))
+    return Mixture(weights, means, sds)
+
+
+def _free_em_step(point: Profile) -> Integral:
+    """One step of plain EM on the true density, with tau and the intervals released."""
+    integral = point.integral
+    restricted, context, nodes = integral.coordinates, integral.context, integral.grid.nodes
+    free, others = Coordinates.of(restricted.traced, restricted.components), restricted.layout.split(integral.position)
+    likelihoods, _ = normalized(integral.curves.values @ integral.interpolator + integral.grid.log_weights)
+    tables = Tables(free, context._replace(constants=None), free.layout.join(others), nodes, likelihoods, 0 * nodes)
+    # The full step is the closed form where there is one. Elsewhere, take the longest that climbs.
+    lengths = np.array([1, 1 / 2, 1 / 4, 1 / 16, 0])
+    here, region = Mixture(*(np.tile(part, (len(lengths), 1)) for part in integral.mixture)), free_region(len(lengths), context.penalty.pilots)
+    counts = np.broadcast_to(integral.shares * integral.masses.sum(axis=0), (len(lengths), *integral.shares.shape))
+    trials = tables.advance(here, tables.direction(here, region.pilots, counts), lengths, region)
+    values = tables.expect(trials, region.pilots)[0]
+    mixture = select(trials, np.argmax(values >= values[-1]))
+
+    context = context._replace(constants=merge_mixture(mixture, context.constants.component)[-1])
+    position, size = restricted.encode(mixture, others, context), restricted.theta_size
+    stepped = dataclasses.replace(integral, context=context)
+    if point.inherited is not None and point.promise(point.inherited) > _THETA_TOLERANCE:
+        bend = derivatives.row_curvature(integral) + integral.mixing.prior_bend[:size, :size]
+        moved = stepped.moved(position - np.pad(np.linalg.solve(bend, point.slope), (0, len(position) - size)))
+        if moved.value >= integral.value:
+            return moved
+    return stepped.moved(position)

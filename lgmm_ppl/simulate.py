@@ -1,0 +1,160 @@
+"""Simulated data with a known truth: the paper's scenarios, or any mixture under any model."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lgmm_ppl.density.contract import requirements
+from lgmm_ppl.density.families import Link
+from lgmm_ppl.density.mixing import Context, Coordinates, Mixture
+from lgmm_ppl.density.model import Model, ModelData
+from lgmm_ppl.density.outcomes import simulate_outcomes
+from lgmm_ppl.density.penalty import Penalty
+from lgmm_ppl.density.spec import model_spec
+from lgmm_ppl.density.traced import TracedModel, traced_model
+from lgmm_ppl.display import Displayed, Section
+from lgmm_ppl.errors import InputError, check_choice, check_count, check_seed, listing
+from lgmm_ppl.limits import MAX_COMPONENTS, MAX_DESIGN_CELLS
+from lgmm_ppl.scenarios import REGISTRY_COEFFICIENTS, SCENARIOS
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Simulation(Displayed):
+    data: pd.DataFrame
+    formula: str
+    centers: pd.DataFrame  # the truth: size, gamma, component
+    mixture: pd.DataFrame
+    coefficients: pd.Series
+
+    notes = ()
+
+    def _sections(self) -> list[Section]:
+        heading = f"Simulated data: {len(self.data):,} rows in {len(self.centers):,} centres\nFormula: {self.formula}"
+        return [Section(heading), Section("True mixture:", self.mixture)]
+
+
+def simulate(
+    scenario: str = "model1",
+    *,
+    weights: Sequence[float] | None = None,
+    means: Sequence[float] | None = None,
+    sds: Sequence[float] | None = None,
+    centers: int | None = None,
+    sizes: str | int | Sequence[int] | None = None,
+    beta: Sequence[float] | None = None,
+    family: str = "bernoulli",
+    link: Link | None = None,
+    model: Model | None = None,
+    component_df: float | None = None,
+    parameters: Mapping[str, Any] | None = None,
+    columns: Mapping[str, Any] | None = None,
+    seed: int = 0,
+) -> Simulation:
+    """Draw a data set, and return it with the truth. Any argument overrides the scenario's.
+
+        sim = lgmm.simulate("model1", seed=1)
+        fit = lgmm.fit(sim.formula, sim.data)
+
+    scenario: model0 to model4 (the paper's), rare, near, or registry.
+    sizes: rows a centre: "stated" (the paper's), "large", "registry", one number, or one for each centre.
+    beta: coefficients of that many standard normal covariates.
+    parameters: values of the model's other sites, such as {"dispersion": 2.0}; a positive site defaults to 1.
+    columns: "trials", "offset" or columns that the model reads, each a number or one value a row.
+    """
+    check_choice("scenario", scenario, SCENARIOS)
+    check_seed(seed)
+    preset, rng = SCENARIOS[scenario], np.random.default_rng(seed)
+    mixture = _mixture(*(default if given is None else given for given, default in zip((weights, means, sds), preset, strict=False)))
+    counts = _sizes(preset.sizes if sizes is None else sizes, preset.centers if centers is None else centers, rng)
+    is_registry = scenario == "registry" and beta is None
+    truth = np.array(list(REGISTRY_COEFFICIENTS.values()) if is_registry else (1.0, 1.0) if beta is None else beta, float)
+    if counts.sum() * max(len(truth), 1) > MAX_DESIGN_CELLS:
+        raise InputError(f"{counts.sum():,} rows by {len(truth)} terms is past the limit of {MAX_DESIGN_CELLS:,} cells.")
+    center = np.repeat(np.arange(len(counts)), counts)
+    X = _registry_covariates(len(center), rng) if is_registry else rng.standard_normal((len(center), len(truth)))
+    names = list(REGISTRY_COEFFICIENTS) if is_registry else [f"x{j + 1}" for j in range(len(truth))]
+
+    spec = model_spec(family, link, model, None, component_df)
+    needed = () if model is None else requirements(model, len(truth))[1]
+    given = {name: np.broadcast_to(np.asarray(value, float), len(center)) for name, value in (columns or {}).items()}
+    if absent := [name for name in needed if name not in given]:
+        raise InputError(f"The model reads the columns {listing(absent)}. Give their values with columns=.")
+    if "trials" in given and spec.family == "bernoulli":
+        spec = dataclasses.replace(spec, family="binomial")
+    traced, ones = traced_model(spec, len(truth), needed), np.ones(len(center))
+    values = {**_other_values(traced, parameters or {}), "beta": truth}
+    component = rng.choice(len(mixture.means), len(counts), p=mixture.weights)
+    for_gamma, for_outcome = rng.integers(2**32, size=2).tolist()
+    gamma = mixture.means[component] + mixture.sds[component] * _standard_effects(traced, values, len(counts), for_gamma)
+    # The registry's means are those of its average patient.
+    average = X.mean(axis=0) * is_registry
+    data = ModelData(X - average, ones, center, given.get("offset", 0 * ones), given.get("trials", ones), {n: given[n] for n in needed}, len(counts))
+    y = simulate_outcomes(traced, data, values, gamma, for_outcome)
+
+    outcome, shift = "died" if is_registry else "y", float(average @ truth)
+    frame = pd.DataFrame({outcome: y.astype(int) if (y % 1 == 0).all() else y, **dict(zip(names, X.T, strict=True)), **given, "center": center + 1})
+    left = f"cbind({outcome}, trials - {outcome})" if "trials" in given else outcome
+    labels, numbers = pd.RangeIndex(1, len(counts) + 1, name="center"), pd.RangeIndex(1, len(mixture.means) + 1, name="component")
+    return Simulation(
+        frame,
+        f"{left} ~ {' + '.join([*names, *['offset(offset)'] * ('offset' in given), '(1 | center)'])}",
+        pd.DataFrame({"size": counts, "gamma": gamma - shift, "component": component + 1}, labels),
+        pd.DataFrame({"weight": mixture.weights, "mean": mixture.means - shift, "sd": mixture.sds}, numbers),
+        pd.Series(truth, pd.Index(names, name="term"), name="truth"),
+    )
+
+
+def _mixture(*parts: Any) -> Mixture:
+    weights, means, sds = (np.atleast_1d(np.asarray(part, float)) for part in parts)
+    if not weights.shape == means.shape == sds.shape == (weights.size,) or weights.size > MAX_COMPONENTS:
+        raise InputError(f"weights, means and sds must be lists of one length, at most {MAX_COMPONENTS}.")
+    if not (np.isfinite(means + sds).all() and (weights >= 0).all() and abs(weights.sum() - 1) < 1e-6 and (sds >= 0).all()):
+        raise InputError("weights must be at least 0 and sum to 1; means must be finite, and sds finite and at least 0.")
+    order = np.argsort(means)
+    return Mixture(weights[order] / weights.sum(), means[order], sds[order])
+
+
+def _sizes(sizes: Any, centers: int, rng: np.random.Generator) -> np.ndarray:
+    check_count("centers", centers, 1, 10_000_000)
+    if not isinstance(sizes, str):
+        counts = np.full(centers, sizes) if np.ndim(sizes) == 0 else np.asarray(sizes)
+        if counts.dtype.kind not in "iu" or counts.ndim != 1 or (counts < 1).any():
+            raise InputError("sizes must be whole numbers, 1 or more.")
+        return counts
+    check_choice("sizes", sizes, ("stated", "large", "registry"))
+    if sizes == "registry":
+        # Quantiles of a Weibull law with the paper's median (603), mean (910) and extremes (3 and 5,830)
+        quantiles = 3 + 885 * (-np.log1p(-(np.arange(centers) + 0.5) / centers)) ** (1 / 0.945)
+        counts = np.minimum(quantiles, 5830).astype(int)
+        return rng.permutation(counts)
+    base, tail = (5, 45) if sizes == "stated" else (55, 95)
+    return np.maximum((rng.poisson(base, centers) + rng.exponential(tail, centers)).astype(int), 1)
+
+
+def _registry_covariates(rows: int, rng: np.random.Generator) -> np.ndarray:
+    """The paper names its covariates but not their distributions. These are plausible ones."""
+    cold_time, age = np.round(rng.gamma(5, 4, rows), 1), np.round(np.clip(rng.normal(48, 13, rows), 18, 85))
+    bmi, era = rng.choice(4, rows, p=[0.2, 0.25, 0.33, 0.22]), rng.choice(5, rows, p=[0.1, 0.2, 0.23, 0.2, 0.27])
+    return np.column_stack([cold_time, age, rng.random(rows) < 0.6, np.eye(4)[bmi, 1:], np.eye(5)[era, 1:]])
+
+
+def _other_values(traced: TracedModel, parameters: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    coordinates = Coordinates.of(traced, 1)
+    values = coordinates.decode(np.zeros(coordinates.layout.size), _UNPENALIZED)[0]
+    if unknown := [name for name in parameters if name not in values or name in ("beta", *Mixture._fields)]:
+        raise InputError(f"parameters cannot set {listing(unknown)}. It is for the model's sites other than beta and the mixture.")
+    return {**values, **{name: np.broadcast_to(np.asarray(v, float), values[name].shape) for name, v in parameters.items()}}
+
+
+def _standard_effects(traced: TracedModel, values: Mapping[str, np.ndarray], count: int, seed: int) -> np.ndarray:
+    """Draws from the model's own kind of component, at location 0 and scale 1."""
+    coordinates = Coordinates.of(traced, 1)
+    standard = {**values, **Mixture(np.ones(1), np.zeros(1), np.ones(1))._asdict()}
+    return coordinates.draw_gamma(standard, _UNPENALIZED, count, seed)
+
+
+_UNPENALIZED = Context(Penalty(0.0, np.ones(1)))
