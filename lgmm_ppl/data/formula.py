@@ -1,6 +1,7 @@
 """An lme4-style formula, taken apart: outcome, fixed terms, offsets and the centre."""
 
 import ast
+import functools
 import keyword
 import re
 from collections.abc import Iterator, Mapping
@@ -34,7 +35,7 @@ class Formula:
     symbols: Mapping[str, str]
     drops_intercept: bool
 
-    @property
+    @functools.cached_property
     def terms(self) -> list[list[str]]:
         """The factors of each fixed term."""
         terms = ([f.expr for f in term.factors if f.expr != "1"] for term in formulaic.Formula(self.fixed))

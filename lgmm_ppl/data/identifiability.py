@@ -12,16 +12,17 @@ _UNEXPLAINED_SHARE = 1e-10  # of a column's variance, below which it counts as c
 
 def standardize(matrix: np.ndarray, names: Sequence[str]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Centred and scaled columns, their means and their sds."""
-    means = matrix.mean(axis=0)
-    X = np.subtract(matrix, means, order="C")
-    sds = np.sqrt(np.einsum("ij,ij->j", X, X) / len(X))
+    means = np.ones(len(matrix)) @ matrix / len(matrix)
+    X = matrix - means
+    covariance = X.T @ X / len(X)
+    sds = np.sqrt(np.diag(covariance))
     if constant := [name for name, sd, mean in zip(names, sds, means, strict=True) if sd <= 1e-11 * abs(mean)]:
         raise InputError(
             f"{listing(constant)}: constant in the rows used, so the effect cannot be told from the intercept. "
             "Remove the term, or merge the levels of an interaction that has empty cells."
         )
     X /= sds
-    _check_rank(X.T @ X / len(X), names)
+    _check_rank(covariance / sds / sds[:, None], names)
     return X, means, sds
 
 

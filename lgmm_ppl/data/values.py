@@ -35,16 +35,19 @@ def means_missing(text: str) -> bool:
 def as_labels(column: pd.Series) -> pd.Series:
     """Text as typed. Only an empty cell is missing: 'NA' can be a centre's code."""
     codes, distinct = pd.factorize(column)
-    return _spread([as_text(value) or None for value in distinct], codes, column)
+    texts, labels = pd.factorize(np.array([*(as_text(value) or None for value in distinct), None], dtype=object))
+    return pd.Series(pd.Categorical.from_codes(texts[codes], labels), name=column.name)
 
 
 def as_levels(column: pd.Series) -> pd.Series:
     """A categorical of text. A categorical column keeps its order, and so its reference level."""
-    labels = as_labels(column)
-    present = {text for text in labels.dropna().unique() if not means_missing(text)}
+    codes, distinct = pd.factorize(column)
+    texts = [as_text(value) for value in distinct]
+    present = {text for text in texts if not means_missing(text)}
     stated = map(as_text, column.cat.categories) if isinstance(column.dtype, pd.CategoricalDtype) else sorted(present)
-    levels = [level for level in dict.fromkeys(stated) if level in present]
-    return labels.where(labels.isin(levels)).astype(pd.CategoricalDtype(levels))
+    levels = {level: i for i, level in enumerate(level for level in dict.fromkeys(stated) if level in present)}
+    recoded = np.array([*(levels.get(text, -1) for text in texts), -1])[codes]
+    return pd.Series(pd.Categorical.from_codes(recoded, list(levels)), name=column.name)
 
 
 def as_numbers(column: pd.Series, table: Table) -> pd.Series:
@@ -109,10 +112,6 @@ def check_finite(values: np.ndarray, what: str, rows: np.ndarray) -> None:
             f"{what} is infinite or undefined in {bad.sum():,} rows (data rows {listing(rows[bad] + 1)}). "
             "Correct or remove them."
         )
-
-
-def _spread(distinct: list[str | None], codes: np.ndarray, column: pd.Series) -> pd.Series:
-    return pd.Series(np.array([*distinct, None], dtype=object)[codes], name=column.name, dtype=object)
 
 
 def _stray_error(column: pd.Series, strays: np.ndarray, advice: str) -> InputError:

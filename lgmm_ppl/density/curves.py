@@ -50,6 +50,7 @@ class Curves:
     likelihood: Likelihood
     theta: np.ndarray
     panels: tuple[Panel, ...] = ()
+    slack: float = 1.0  # how many times the contract's error is tolerated: more while theta is still far off
 
     def on(self, breaks: Iterable[float]) -> "Curves":
         """The curves on these panels; only new ones cost a pass over the rows."""
@@ -58,14 +59,7 @@ class Curves:
         if spans == list(known):
             return self
         panels = tuple(known.get(span) or _tabulate(self.likelihood, self.theta, *span) for span in spans)
-        return Curves(self.likelihood, self.theta, panels)
-
-    def covering(self, low: float, high: float) -> "Curves":
-        if not self.panels:
-            return self.on([low, high])
-        first, last = self.breaks[[0, -1]]
-        least = 0.25 * (last - first)  # a sliver would soon need another
-        return self.on([*self.breaks, min(low, first - least) if low < first else first, max(high, last + least) if high > last else last])
+        return Curves(self.likelihood, self.theta, panels, self.slack)
 
     @functools.cached_property
     def breaks(self) -> np.ndarray:

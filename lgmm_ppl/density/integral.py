@@ -68,12 +68,12 @@ class Integral:
         """Panel ends that the curves still lack. None are left when the contract is met."""
         return [*_splits(self), *_extensions(self)]
 
-    def moved(self, position: np.ndarray, refine_curves: bool = True) -> "Integral":
+    def moved(self, position: np.ndarray, refine_curves: bool = True, mixture: Mixture | None = None) -> "Integral":
         """The same density elsewhere. A new theta costs a pass over the rows."""
         curves, theta = self.curves, position[: self.coordinates.theta_size]
         if not np.array_equal(theta, curves.theta):
-            curves = Curves(curves.likelihood, theta).on(self._useful_breaks())
-        return integrate(curves, self.coordinates, self.context, position, self.grid, refine_curves)
+            curves = Curves(curves.likelihood, theta, slack=curves.slack).on(self._useful_breaks())
+        return integrate(curves, self.coordinates, self.context, position, self.grid, refine_curves, mixture)
 
     def _useful_breaks(self) -> np.ndarray:
         """The curves' breaks, less outer panels that a wider start left behind."""
@@ -90,15 +90,15 @@ def integrate(
     position: np.ndarray,
     hint: Grid | None = None,
     refine_curves: bool = True,
+    mixture: Mixture | None = None,
 ) -> Integral:
-    """`hint` is a grid that served nearby. Without `refine_curves` the rows are not touched, and the value is tentative."""
-    mixture = coordinates.evaluate(position, context, np.zeros(1)).mixture
+    """`hint` is a grid that served nearby, and `mixture` the position's, if it is at hand.
+
+    Without `refine_curves` the rows are not touched, and the value is tentative.
+    """
+    mixture = coordinates.mixture(position, context) if mixture is None else mixture
     if refine_curves:
-        low, high = _span(mixture, _COVERED_SDS)
-        if not curves.panels or low < curves.breaks[0] or high > curves.breaks[-1]:
-            wide_low, wide_high = _span(mixture, _COVERED_SDS + _MARGIN_SDS)
-            keep_low, keep_high = (low >= curves.breaks[0], high <= curves.breaks[-1]) if curves.panels else (False, False)
-            curves = curves.covering(low if keep_low else wide_low, high if keep_high else wide_high)
+        curves = _covering(curves, mixture)
     while True:
         inherited = [] if hint is None else hint.breaks[(hint.breaks > curves.breaks[0]) & (hint.breaks < curves.breaks[-1])]
         grid = Grid(np.union1d(curves.breaks, inherited)).resolving(mixture.means, mixture.sds)
@@ -106,6 +106,16 @@ def integrate(
         if not refine_curves or not integral.wanted_breaks or len(curves.panels) >= _MOST_PANELS:
             return integral
         curves = curves.on([*curves.breaks, *integral.wanted_breaks])
+
+
+def _covering(curves: Curves, mixture: Mixture) -> Curves:
+    """The curves over a range that holds every component, with a margin wherever it had to grow."""
+    (low, high), (wide_low, wide_high) = _span(mixture, _COVERED_SDS), _span(mixture, _COVERED_SDS + _MARGIN_SDS)
+    if not curves.panels:
+        return curves.on([wide_low, wide_high])
+    first, last = curves.breaks[[0, -1]]
+    least = 0.25 * (last - first)  # a sliver would soon need another
+    return curves.on([*curves.breaks, min(wide_low, first - least) if low < first else first, max(wide_high, last + least) if high > last else last])
 
 
 def _on_fine_enough_grid(
@@ -158,12 +168,12 @@ def _rests_on_bounds(integral: Integral) -> bool:
 
 
 def _splits(integral: Integral) -> list[float]:
-    errors = _panel_errors(integral)
+    errors = _panel_errors(integral) / integral.curves.slack
     excess = np.maximum(errors.sum(axis=0) / _TOTAL_ERROR, errors.max(axis=0) / _CENTER_ERROR)
     breaks = []
     for panel, times in zip(integral.curves.panels, excess, strict=True):
         if times > 1:
-            breaks += list(np.linspace(panel.low, panel.high, 3 if times < 3e3 else 5)[1:-1])
+            breaks += list(np.linspace(panel.low, panel.high, 3 if times < 1e4 else 4)[1:-1])
     return breaks
 
 
@@ -178,7 +188,7 @@ def _extensions(integral: Integral) -> list[float]:
         edge, panel = curves.breaks[end], curves.panels[end]
         distance = np.abs(edge - integral.gamma) + sds.min()
         # As if the tail fell like a power, which covers Student-t components and gamma's mean.
-        beyond = integral.masses[:, end] / np.exp(grid.log_weights[end]) * distance * np.maximum(1, distance / spread) / 4
+        beyond = integral.masses[:, end] / np.exp(grid.log_weights[end]) * distance * np.maximum(1, distance / spread) / 4 / curves.slack
         # A curve that bends upwards as it leaves the range can hide a second mode behind a valley.
         nodes = panel_nodes(panel.low, panel.high)[::outward][-3:]
         rises = np.diff(panel.values[:, ::outward][:, -3:], axis=1) / np.abs(np.diff(nodes)) * abs(edge - middle)

@@ -16,7 +16,7 @@ from lgmm_ppl.density.penalty import Penalty, penalized
 from lgmm_ppl.density.priors import unwrapped
 from lgmm_ppl.density.traced import Layout, TracedModel
 
-_CHUNK_NODES = 256
+_CHUNK_NODES = 192
 
 
 class Mixture(NamedTuple):
@@ -93,6 +93,9 @@ class Coordinates:
             rest[3 * c + 1 + d :].reshape(d, d),
         )
 
+    def mixture(self, position: np.ndarray, context: Context) -> Mixture:
+        return self.evaluate(position, context, np.zeros(1)).mixture
+
     @functools.cached_property
     def _evaluate(self) -> Callable[..., Any]:
         def kernel(position: jax.Array, context: Context, nodes: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -135,6 +138,13 @@ class Coordinates:
             return {name: biject_to(trace[name]["fn"].support).inv(trace[name]["value"]) for name in MIXTURE_SITES}
 
         return tracing.compiled(kernel, runs_often=False)
+
+    def kinks(self, context: Context) -> np.ndarray:
+        """By how much the prior's slope drops as each entry of theta passes zero, as a Laplace prior's does."""
+        size, rest = self.theta_size, np.zeros(self.layout.size - self.theta_size)
+        sides = (np.concatenate([np.full(size, side), rest]) for side in (-1e-13, 1e-13))
+        left, right = (self.evaluate(at, context, np.zeros(1)).prior_slope[:size] for at in sides)
+        return np.where(left - right > 1e-4, left - right, 0)
 
     def has_priors(self, context: Context) -> bool:
         """Whether any prior, the penalty aside, is not flat."""

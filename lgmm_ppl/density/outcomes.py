@@ -15,9 +15,9 @@ from lgmm_ppl.density.traced import TracedModel
 from lgmm_ppl.errors import InputError
 
 
-def row_means(traced: TracedModel, data: ModelData, values: tracing.Arrays, gamma: np.ndarray) -> np.ndarray:
-    """E(y) for each row, given the parameters' values and gamma (centres,)."""
-    return _by_row(traced, "mean", lambda outcome, _: outcome.mean, data, values, gamma, 0)
+def row_moments(traced: TracedModel, data: ModelData, values: tracing.Arrays, gamma: np.ndarray, moment: str = "mean") -> np.ndarray:
+    """The mean or variance of each row's outcome, given the parameters' values and gamma (centres,)."""
+    return _by_row(traced, moment, lambda outcome, _: getattr(outcome, moment), data, values, gamma, 0)
 
 
 def simulate_outcomes(traced: TracedModel, data: ModelData, values: tracing.Arrays, gamma: np.ndarray, seed: int) -> np.ndarray:

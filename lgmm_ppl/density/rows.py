@@ -13,7 +13,6 @@ from typing import Any, Protocol
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import sparse
 
 from lgmm_ppl.cores import thread_map
 from lgmm_ppl.density import tracing
@@ -57,24 +56,24 @@ def chunk_of(data: ModelData, rows: slice, size: int) -> ModelData:
 class _Chunk:
     data: ModelData
     size: int  # before padding
-    center: np.ndarray  # (size,)
+    counts: np.ndarray  # rows of each of its centres
     centers: slice  # rows are sorted, so their centres are a range
 
     @functools.cached_property
-    def totals(self) -> sparse.csc_array:
-        """Sums rows into centres."""
-        return self._summing(np.ones((self.size, 1)))
+    def starts(self) -> np.ndarray:
+        return np.cumsum(self.counts) - self.counts
 
-    @functools.cached_property
-    def weighted_totals(self) -> sparse.csc_array:
-        """Sums rows into (centre, term), weighted by X."""
-        return self._summing(self.data.X[: self.size])
+    def totals(self, by_row: np.ndarray) -> np.ndarray:
+        """From (nodes, rows) to (centres, nodes)."""
+        return np.add.reduceat(by_row[..., : self.size], self.starts, axis=-1).T
 
-    def _summing(self, weights: np.ndarray) -> sparse.csc_array:
-        width, local = weights.shape[1], (self.center - self.centers.start).astype(np.int32)
-        targets = local[:, None] * width + np.arange(width, dtype=np.int32)
-        starts = np.arange(self.size + 1, dtype=np.int32) * width
-        return sparse.csc_array((weights.ravel(), targets.ravel(), starts), ((local[-1] + 1) * width, self.size))
+    def weighted_totals(self, by_row: np.ndarray) -> np.ndarray:
+        """From (nodes, rows) to (centres, terms, nodes), weighted by X."""
+        X = self.data.X
+        if len(self.counts) > X.shape[1] * len(by_row):  # many small centres: a product for each would cost more
+            return np.stack([self.totals(by_row * column) for column in np.ascontiguousarray(X.T)], axis=1)
+        ends, columns = (self.starts + self.counts).tolist(), by_row.T
+        return np.array([X[start:end].T @ columns[start:end] for start, end in zip([0, *ends], ends, strict=False)])
 
 
 class Likelihood:
@@ -103,7 +102,7 @@ class Likelihood:
 
         def visit(chunk: _Chunk) -> tuple[np.ndarray, np.ndarray]:
             values, slopes = self._kernels.slopes(self._inputs(chunk, theta), theta, nodes)
-            return chunk.totals @ values[: chunk.size], self._gradients(chunk, slopes)
+            return chunk.totals(values), self._gradients(chunk, slopes)
 
         values, slopes = np.zeros((self.n_centers, NODES)), np.zeros((self.n_centers, self.size, NODES))
         with np.errstate(invalid="ignore", over="ignore"):
@@ -116,14 +115,13 @@ class Likelihood:
         """The Hessians in theta at the nodes, summed with weights (centres, NODES): (centres or 1, theta, theta)."""
 
         def visit(chunk: _Chunk) -> np.ndarray:
-            by_row = weights.take(tracing.padded(chunk.center, CHUNK_ROWS), 0)
+            by_row = tracing.padded(np.repeat(weights[chunk.centers].T, chunk.counts, axis=1), CHUNK_ROWS, axis=1)
             second = self._kernels.curvature(self._inputs(chunk, theta), theta, nodes, by_row)
             if not by_center:
                 return self._hessian(chunk, second)
-            rows = second[..., : chunk.size].transpose(0, 2, 1)
             if self._terms:
-                rows = np.concatenate([rows[..., :1] * chunk.data.X[: chunk.size], rows[..., 1:]], axis=2)
-            return self._gradients(chunk, rows)
+                second = np.concatenate([second[:, :1] * chunk.data.X.T, second[:, 1:]], axis=1)
+            return self._gradients(chunk, second)
 
         total = np.zeros((self.n_centers if by_center else 1, self.size, self.size))
         for chunk, part in zip(self._chunks, thread_map(visit, self._chunks), strict=True):
@@ -136,9 +134,8 @@ class Likelihood:
 
         def visit(chunk: _Chunk) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
             values, slopes, second = self._kernels.pooled(self._inputs(chunk, theta), theta, float(gamma))
-            gradients = self._gradients(chunk, slopes[:, :, None])[..., 0]
-            totals = chunk.totals
-            return totals @ values[: chunk.size], gradients, totals @ second[-1, -1, : chunk.size], self._hessian(chunk, second)
+            gradients = self._gradients(chunk, slopes[:, None])[..., 0]
+            return chunk.totals(values), gradients, chunk.totals(second[-1, -1]), self._hessian(chunk, second)
 
         n, size = self.n_centers, self.size + 1
         values, gradients, bends, hessian = np.zeros(n), np.zeros((n, size)), np.zeros(n), np.zeros((size, size))
@@ -158,7 +155,7 @@ class Likelihood:
         for start in range(0, self.n_rows, size):
             rows = slice(start, start + size)
             center = self._sorted.center[rows]
-            chunks.append(_Chunk(chunk_of(self._sorted, rows, size), len(center), center, slice(center[0], center[-1] + 1)))
+            chunks.append(_Chunk(chunk_of(self._sorted, rows, size), len(center), np.bincount(center - center[0]), slice(center[0], center[-1] + 1)))
         return chunks
 
     def _inputs(self, chunk: _Chunk, theta: np.ndarray) -> ModelData:
@@ -167,11 +164,10 @@ class Likelihood:
         return dataclasses.replace(chunk.data, X=(chunk.data.X @ theta[: self._terms])[:, None])
 
     def _gradients(self, chunk: _Chunk, slopes: np.ndarray) -> np.ndarray:
-        """From (directions, rows, nodes) to (centres, parameters, nodes)."""
-        slopes, count = slopes[:, : chunk.size], chunk.centers.stop - chunk.centers.start
-        parts = [(chunk.weighted_totals @ slopes[0]).reshape(count, self._terms, -1)] if self._terms else []
-        parts += [(chunk.totals @ slope)[:, None] for slope in slopes[len(parts) :]]
-        return np.concatenate(parts, axis=1) if parts else np.zeros((count, 0, slopes.shape[-1]))
+        """From (directions, nodes, rows) to (centres, parameters, nodes)."""
+        parts = [chunk.weighted_totals(slopes[0])] if self._terms else []
+        parts += [chunk.totals(slope)[:, None] for slope in slopes[len(parts) :]]
+        return np.concatenate(parts, axis=1) if parts else np.zeros((len(chunk.counts), 0, slopes.shape[1]))
 
     def _hessian(self, chunk: _Chunk, second: np.ndarray) -> np.ndarray:
         """From (directions, directions, rows) to (parameters, parameters)."""
@@ -198,7 +194,7 @@ class _Kernels:
             return tracing.log_prob(tracing.run(traced.function, data, 1, traced.row_layout.split(theta + shift), fixed)["y"])
 
         def at_nodes(data: ModelData, theta: jax.Array, nodes: jax.Array) -> Callable[[jax.Array], jax.Array]:
-            return lambda shift: jax.vmap(lambda node: row_logs(data, theta, node, shift), out_axes=1)(nodes)
+            return lambda shift: jax.vmap(lambda node: row_logs(data, theta, node, shift))(nodes)
 
         def slopes(data: ModelData, theta: jax.Array, nodes: jax.Array) -> tuple[jax.Array, jax.Array]:
             return _along_axes(at_nodes(data, theta, nodes))(jnp.zeros(directions))
@@ -206,7 +202,7 @@ class _Kernels:
         def curvature(data: ModelData, theta: jax.Array, nodes: jax.Array, weights: jax.Array) -> jax.Array:
             first = _along_axes(at_nodes(data, theta, nodes))
             second = _along_axes(lambda shift: first(shift)[1])(jnp.zeros(directions))[1]
-            return jnp.where(jnp.isfinite(second), second * weights, 0).sum(-1)
+            return jnp.where(jnp.isfinite(second), second * weights, 0).sum(-2)
 
         def pooled(data: ModelData, theta: jax.Array, gamma: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
             first = _along_axes(lambda shift: row_logs(data, theta, gamma + shift[-1], shift[:-1]))

@@ -1,5 +1,6 @@
 """Running a model under handlers, and reading densities off its trace."""
 
+import functools
 import threading
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -73,13 +74,23 @@ def component_logs(trace: Trace, nodes: jax.Array) -> jax.Array:
 
 def compiled(function: Callable[..., Any], runs_often: bool = True) -> Callable[..., Any]:
     """`jax.jit` in float64, from NumPy to NumPy. What seldom runs is compiled quickly rather than well."""
-    jitted = jax.jit(function, compiler_options=None if runs_often else {"xla_backend_optimization_level": 0})
+    jitted = jax.jit(function, compiler_options=_options(runs_often))
 
     def call(*arguments: Any) -> Any:
         with jax.enable_x64(True):
             return jax.tree.map(np.asarray, jitted(*arguments))
 
     return call
+
+
+@functools.cache
+def _options(runs_often: bool) -> dict[str, Any] | None:
+    options = {"xla_cpu_prefer_vector_width": 512} if runs_often else {"xla_backend_optimization_level": 0}
+    try:
+        jax.jit(lambda: (), compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:  # XLA's options come and go; these only change the speed
+        return None
+    return options
 
 
 def abstractly(read: Callable[..., Any], *arguments: Any) -> Any:

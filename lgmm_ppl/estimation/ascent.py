@@ -11,7 +11,7 @@ import numpy as np
 
 from lgmm_ppl.density import derivatives
 from lgmm_ppl.density.integral import Integral
-from lgmm_ppl.density.mixing import Context, Coordinates, Mixing
+from lgmm_ppl.density.mixing import Mixing
 from lgmm_ppl.estimation.newton import Bounds, Solution, maximize
 
 _MIXTURE_TOLERANCE = 1e-10
@@ -66,7 +66,7 @@ class _Reweighted:
         if not np.isfinite(mixing.prior + mixing.log_density.sum()):
             return None
         if base.grid.too_coarse(mixing.mixture.means, mixing.mixture.sds).any():
-            base = base.moved(whole, refine_curves=False)
+            base = base.moved(whole, refine_curves=False, mixture=mixing.mixture)
             mixing = base.mixing
         return _Reweighted(base, whole, mixing)
 
@@ -79,7 +79,7 @@ def maximize_mixture(start: Integral, terrain: Terrain) -> Solution["Profile"]:
         climb = maximize(origin, _Reweighted.moved, terrain.scale, _MIXTURE_TOLERANCE, bounds=terrain.bounds)
         if climb.point is origin:
             return Solution(Profile(best, terrain, climb.converged), climb.converged, tuple(history))
-        end = climb.point.base.moved(climb.point.whole)
+        end = climb.point.base.moved(climb.point.whole, mixture=climb.point.mixing.mixture)
         agrees = abs(end.value - climb.point.value) < _AGREEMENT + 1e-14 * abs(end.value)
         if agrees or end.value > best.value:
             best = end
@@ -118,11 +118,16 @@ class Profile:
         return float(self.slope @ _absolute_inverse(bend) @ self.slope / 2)
 
     @functools.cached_property
+    def hessian(self) -> np.ndarray:
+        """Of the whole objective, exactly here."""
+        return derivatives.hessian(self.integral)
+
+    @functools.cached_property
     def bend(self) -> np.ndarray:
         """A fresh Hessian costs a pass over the rows, so the old one serves for as long as it converges fast."""
         if self.inherited is not None and self.promise(self.inherited) < min(0.5, 0.01 * self.last_promise):
             return self.inherited
-        full, size = derivatives.hessian(self.integral), len(self.position)
+        full, size = self.hessian, len(self.position)
         cross = full[:size, size:]
         profiled = full[:size, :size] + cross @ _absolute_inverse(full[size:, size:]) @ cross.T
         return np.asarray(profiled)
@@ -140,18 +145,10 @@ class Profile:
 
 def maximize_all(start: Profile, theta_scale: np.ndarray, tolerance: float) -> Solution[Profile]:
     integral = start.integral
-    kinks = prior_kinks(integral.coordinates, integral.context, integral.position)
+    kinks = integral.coordinates.kinks(integral.context)
     climb = maximize(start, Profile.moved, theta_scale, tolerance, kinks=kinks, most_steps=60)
     exact = not climb.point.integral.wanted_breaks
     return Solution(climb.point, climb.converged and climb.point.settled and exact, climb.history)
-
-
-def prior_kinks(coordinates: Coordinates, context: Context, position: np.ndarray) -> np.ndarray:
-    """By how much the prior's slope drops as each entry of theta passes zero."""
-    size = coordinates.theta_size
-    sides = (np.concatenate([np.full(size, side), position[size:]]) for side in (-1e-13, 1e-13))
-    left, right = (coordinates.evaluate(at, context, np.zeros(1)).prior_slope[:size] for at in sides)
-    return np.where(left - right > 1e-4, left - right, 0)
 
 
 def _absolute_inverse(matrix: np.ndarray) -> np.ndarray:

@@ -17,8 +17,9 @@ from lgmm_ppl.estimation.pooled import Pooled, fit_pooled, theta_scale
 from lgmm_ppl.estimation.search import finish, leading_starts, search_tables
 from lgmm_ppl.estimation.starts import all_starts
 
-TOLERANCE = 1e-9
+TOLERANCE = 1e-8
 DEFAULT_STARTS = 50
+_ROUGH_SLACK, _ROUGH_TOLERANCE = 3e3, 0.02
 _SD_FLOOR = 0.01  # times the smallest sd that the data could detect; an sd at the floor counts as 0
 
 
@@ -101,8 +102,12 @@ def fit_baseline(likelihood: Likelihood, settings: Settings) -> Baseline:
     terrain = free_terrain(coordinates, context, position, sd, detectable)
     scale = theta_scale(pooled, likelihood)[:-1]
     scale[: likelihood.traced.terms] = np.maximum(scale[: likelihood.traced.terms], sd)
-    first = maximize_mixture(integrate(Curves(likelihood, theta), coordinates, context, position), terrain)
-    climb = maximize_all(first.point, scale, TOLERANCE)
+    # The first steps are long and need few digits, so they run on rough curves.
+    rough = integrate(Curves(likelihood, theta, slack=_ROUGH_SLACK), coordinates, context, position)
+    near = maximize_all(maximize_mixture(rough, terrain).point, scale, _ROUGH_TOLERANCE).point
+    exact = dataclasses.replace(near.integral.curves, slack=1.0)
+    first = maximize_mixture(integrate(exact, coordinates, context, near.integral.position), terrain)
+    climb = maximize_all(dataclasses.replace(first.point, inherited=near.bend), scale, TOLERANCE)
     no_variation = bool(climb.point.integral.mixture.sds[0] < 1.5 * _SD_FLOOR * detectable)
     converged = pooled_converged if no_variation else climb.converged
     return Baseline(Solution(climb.point, converged, first.history + climb.history[1:]), pooled, scale, detectable, no_variation)
@@ -164,10 +169,10 @@ def free_terrain(coordinates: Coordinates, context: Context, position: np.ndarra
     scale = np.ones(layout.size)
     scale[layout.slices["means"]] = spread
     at = layout.positions("sds")
-    mixture = coordinates.evaluate(position, context, np.zeros(1)).mixture
+    mixture = coordinates.mixture(position, context)
     floor = np.full(coordinates.components, _SD_FLOOR * detectable)
     lowest = coordinates.encode(mixture._replace(sds=floor), layout.split(position), context)
-    if not np.allclose(coordinates.evaluate(lowest, context, np.zeros(1)).mixture.sds, floor, atol=0):
+    if not np.allclose(coordinates.mixture(lowest, context).sds, floor, atol=0):
         return Terrain(scale[size:])  # the prior already keeps the sds above the floor
     return Terrain(scale[size:], Bounds(-np.eye(layout.size)[at, size:], -lowest[at]))
 

@@ -1,5 +1,6 @@
 """`fit`: from a formula and data to a `Fit`."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -17,7 +18,7 @@ from lgmm_ppl.density.families import FAMILIES, Link
 from lgmm_ppl.density.model import Model
 from lgmm_ppl.density.priors import Prior
 from lgmm_ppl.density.rows import Likelihood, model_data
-from lgmm_ppl.density.spec import ModelSpec, model_spec
+from lgmm_ppl.density.spec import ModelSpec, checked_priors, model_spec
 from lgmm_ppl.density.traced import traced_model
 from lgmm_ppl.errors import InputError, check_between, check_choice, check_count, check_seed, listing, warn
 from lgmm_ppl.estimation import tables
@@ -109,6 +110,15 @@ def refit(other: Fit, components: int) -> Fit:
     design, estimate = source_of(other)
     check_enough_centers(design.rows.n_centers, components)
     return _of_order(design, estimate, components)
+
+
+def with_priors(other: Fit, priors: Mapping[str, Prior]) -> Fit:
+    """The same fit with some priors replaced."""
+    design, estimate = source_of(other)
+    traced = estimate.likelihood.traced
+    spec = dataclasses.replace(traced.spec, priors=checked_priors({**dict(traced.spec.priors), **dict(checked_priors(priors))}))
+    likelihood = Likelihood(traced_model(spec, traced.terms, traced.columns), estimate.likelihood.data)
+    return assemble(design, with_components(one_component(likelihood, estimate.settings), other.components))
 
 
 def check_enough_centers(centers: int, components: int) -> None:

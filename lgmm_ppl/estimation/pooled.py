@@ -7,7 +7,6 @@ import numpy as np
 from lgmm_ppl.density.mixing import Context, Coordinates
 from lgmm_ppl.density.rows import Likelihood
 from lgmm_ppl.errors import InputError
-from lgmm_ppl.estimation.ascent import prior_kinks
 from lgmm_ppl.estimation.newton import maximize
 
 _SEPARATED_SE_GROWTH = 300.0
@@ -51,8 +50,8 @@ def fit_pooled(likelihood: Likelihood, coordinates: Coordinates, context: Contex
     places = np.append(np.arange(size), layout.positions("means"))
     origin = np.zeros(layout.size)
     # The prior on the mean counts only if that site is gamma's own coordinate, not a transform of it.
-    has_prior = np.append(np.ones(size), coordinates.evaluate(origin + 0.5, context, np.zeros(1)).mixture.means == 0.5)
-    kinks = np.append(prior_kinks(coordinates, context, origin), 0)
+    has_prior = np.append(np.ones(size), coordinates.mixture(origin + 0.5, context).means == 0.5)
+    kinks = np.append(coordinates.kinks(context), 0)
 
     def evaluate(whole: np.ndarray, varied: np.ndarray) -> Pooled:
         values, scores, bends, hessian = likelihood.pooled(whole[:-1], whole[-1])
@@ -78,7 +77,7 @@ def fit_pooled(likelihood: Likelihood, coordinates: Coordinates, context: Contex
     point = evaluate(np.append(np.full(size, 1e-11), 0.0123), np.array([size]))
     if not np.isfinite(point.value):
         raise InputError("The model's log density is not finite at its start. Do all outcomes lie in its support?")
-    point, _ = stage(point, np.array([size]), point.scale, 1e100, 1e-4 * likelihood.n_rows)
+    point, _ = stage(point, np.array([size]), point.scale, 1e100, 1e-2 * likelihood.n_rows)
     linear = np.append(np.arange(terms), size)
     before = _standard_errors(point, linear)
     point, converged = stage(point, linear, point.scale, 1e100, 1e-9)

@@ -9,7 +9,7 @@ import pandas as pd
 from lgmm_ppl.data.design import Coding, code_new_rows
 from lgmm_ppl.data.sources import read_table
 from lgmm_ppl.data.values import as_text
-from lgmm_ppl.density.outcomes import row_means
+from lgmm_ppl.density.outcomes import row_moments
 from lgmm_ppl.density.rows import model_data
 from lgmm_ppl.density.spec import ModelSpec
 from lgmm_ppl.density.traced import traced_model
@@ -28,7 +28,7 @@ class Predictor:
         check_choice("scale", scale, ("response", "link"))
         table = read_table(data, list(coding.formula.symbols.values()), **reading)
         rows, labels = code_new_rows(coding, table)
-        gamma = labels.map(gammas.set_axis(gammas.index.map(as_text))).to_numpy(float) + self.shift
+        gamma = labels.astype(object).map(gammas.set_axis(gammas.index.map(as_text))).to_numpy(float) + self.shift
         known = ~np.isnan(gamma)
         gamma[~known] = self.values["weights"] @ self.values["means"]
         if scale == "link":
@@ -36,9 +36,9 @@ class Predictor:
         if self.spec is None:
             raise InputError("A saved fit holds no code. Pass your function again: lgmm.load(path, model=...) or link=...")
         traced, arrays = traced_model(self.spec, rows.X.shape[1], coding.extra_columns), model_data(rows)
-        means = row_means(traced, arrays, self.values, gamma)
+        means = row_moments(traced, arrays, self.values, gamma)
         if not known.all():
             rule = zip(self.nodes, self.masses, strict=True)
-            averaged = sum(mass * row_means(traced, arrays, self.values, np.full(len(gamma), node)) for node, mass in rule)
+            averaged = sum(mass * row_moments(traced, arrays, self.values, np.full(len(gamma), node)) for node, mass in rule)
             means = np.where(known, means, averaged)
         return pd.Series(means, table.frame.index, name="response")

@@ -41,6 +41,6 @@ def within_priors(tables: Tables, starts: Mixture) -> Mixture:
     for row in np.flatnonzero(tables.expect(starts, pilots)[0] == -np.inf):
         start = select(select(starts, row), np.argsort(starts.means[row]))
         position = coordinates.encode(start, coordinates.layout.split(tables.position), context)
-        for part, moved in zip(starts, coordinates.evaluate(position, context, np.zeros(1)).mixture, strict=True):
+        for part, moved in zip(starts, coordinates.mixture(position, context), strict=True):
             part[row] = moved
     return starts

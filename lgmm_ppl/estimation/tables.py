@@ -9,7 +9,6 @@ from scipy.special import ndtr, ndtri
 from lgmm_ppl.data.design import Coding
 from lgmm_ppl.density import derivatives
 from lgmm_ppl.density.model import MIXTURE_SITES
-from lgmm_ppl.estimation.ascent import prior_kinks
 from lgmm_ppl.estimation.estimate import Estimate
 
 TAILS = (0.025, 0.975)
@@ -74,8 +73,8 @@ def _covariance(estimate: Estimate) -> tuple[np.ndarray, tuple[str, ...]]:
         if centers < 10 * size:
             notes.append(f"se='scores' needs many more centres ({centers}) than parameters ({size}). Prefer 'observed'.")
     else:
-        information = -(estimate.baseline.pooled.bend if estimate.is_pooled else derivatives.hessian(integral))
-    kinked = prior_kinks(coordinates, integral.context, integral.position) > 0
+        information = -(estimate.baseline.pooled.bend if estimate.is_pooled else estimate.solution.point.hessian)
+    kinked = coordinates.kinks(integral.context) > 0
     if (np.abs(integral.curves.theta[kinked]) < 1e-9).any():
         notes.append("The prior holds some coefficients at exactly 0; their standard errors ignore that selection.")
     unit = 1 / np.sqrt(np.abs(np.diag(information)) + 1e-300)

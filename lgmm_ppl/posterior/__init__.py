@@ -1,0 +1,1 @@
+"""NUTS on the marginal density, and its results as ArviZ data."""

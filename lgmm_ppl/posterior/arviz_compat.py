@@ -1,0 +1,36 @@
+"""The few ArviZ calls that this package makes, for both ArviZ 0.23 and ArviZ 1."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+
+def _arviz() -> Any:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)  # 0.23 announces version 1 when imported
+        import arviz
+    return arviz
+
+
+def container(groups: Mapping[str, Mapping[str, np.ndarray]], coords: Mapping[str, Any], dims: Mapping[str, list[str]]) -> Any:
+    """InferenceData in 0.23, DataTree in 1."""
+    az = _arviz()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*[Mm]ore chains", UserWarning)
+        if az.__version__.startswith("0."):
+            return az.from_dict(**groups, coords=dict(coords), dims=dict(dims))
+        return az.from_dict(dict(groups), coords=dict(coords), dims=dict(dims))
+
+
+def diagnostics(idata: Any, names: Sequence[str]) -> pd.DataFrame:
+    """R-hat, bulk and tail ESS and the mean's Monte Carlo error: a row for each element of the variables, in order."""
+    az, posterior = _arviz(), idata.posterior
+    draws = (posterior.to_dataset() if hasattr(posterior, "to_dataset") else posterior)[list(names)]
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore", RuntimeWarning)  # a constant, such as an lFDR of exactly 1, has no R-hat
+        results = {"r_hat": az.rhat(draws), "ess_bulk": az.ess(draws, method="bulk")}
+        results |= {"ess_tail": az.ess(draws, method="tail", prob=(0.05, 0.95)), "mcse": az.mcse(draws)}
+    return pd.DataFrame({column: np.concatenate([np.ravel(found[name]) for name in names]) for column, found in results.items()})

@@ -1,0 +1,68 @@
+"""The result of sampling."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lgmm_ppl.display import Displayed, Section
+from lgmm_ppl.errors import InputError
+from lgmm_ppl.estimation.result import Fit
+from lgmm_ppl.estimation.tables import TAILS
+from lgmm_ppl.posterior import arviz_compat
+from lgmm_ppl.posterior.null import Null, null_mask, local_fdr
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Draws(Displayed):
+    fit: Fit
+    idata: Any  # ArviZ's own container
+    parameters: pd.DataFrame  # the model's parameters: MAP, mean, sd, interval and diagnostics
+    null: Null  # the null components behind `lfdr`
+    divergences: int
+    notes: tuple[str, ...]
+
+    def summary(self) -> pd.DataFrame:
+        """For each centre's gamma and lFDR: the MAP value, posterior mean, sd, 95% interval, and ArviZ's diagnostics."""
+        plugin = {"gamma": self.fit.centers["gamma"]}
+        if self.fit.components > 1:
+            mask = null_mask(self.fit.mixture["weight"].to_numpy(), self.null)
+            plugin["lfdr"] = local_fdr(self.fit.centers.filter(regex=r"^p_\d+$").to_numpy(), mask)
+        index = pd.MultiIndex.from_product([list(plugin), self.fit.centers.index], names=["quantity", "center"])
+        return describe(self.idata, list(plugin), pd.Series(np.concatenate(list(plugin.values())), index))
+
+    def predictive_check(self) -> pd.DataFrame:
+        """Features of the centres' mean outcomes, observed and as replicated with new centre effects.
+
+        `p_value` is the share of replicates at least as large; values near 0 or 1 show misfit.
+        """
+        if not hasattr(self.idata, "posterior_predictive"):
+            raise InputError("These draws have no predictive replicates. Sample with predictive above 0.")
+        replicated = np.asarray(self.idata.posterior_predictive["y"]).reshape(-1, len(self.fit.centers))
+        outcomes = np.vstack([np.asarray(self.idata.observed_data["y"]), replicated])
+        quantiles = np.quantile(outcomes, [0, 0.05, 0.5, 0.95, 1], axis=1)
+        features = np.vstack([outcomes.std(axis=1), quantiles])
+        lower, upper = np.quantile(features[:, 1:], TAILS, axis=1)
+        p_value = ((features[:, 1:] > features[:, :1]) + 0.5 * (features[:, 1:] == features[:, :1])).mean(axis=1)
+        index = pd.Index(["sd", "minimum", "5th percentile", "median", "95th percentile", "maximum"], name="feature")
+        return pd.DataFrame({"observed": features[:, 0], "lower": lower, "upper": upper, "p_value": p_value}, index)
+
+    def _sections(self) -> list[Section]:
+        chains, draws = self.idata.posterior["gamma"].shape[:2]
+        return [Section(f"Posterior: {chains} chains of {draws:,} draws, {self.divergences} divergent", self.parameters)]
+
+
+def pooled_draws(idata: Any, name: str) -> np.ndarray:
+    """A variable with its chains end to end: (draws, ...)."""
+    values = np.asarray(idata.posterior[name])
+    return values.reshape(values.shape[0] * values.shape[1], *values.shape[2:])
+
+
+def describe(idata: Any, names: list[str], plugin: pd.Series) -> pd.DataFrame:
+    """One row for each element of the variables, in the order of `plugin`, their values at the MAP."""
+    pooled = [pooled_draws(idata, name) for name in names]
+    values = np.hstack([part.reshape(len(part), -1) for part in pooled])
+    lower, upper = np.quantile(values, TAILS, axis=0)
+    table = pd.DataFrame({"map": plugin.to_numpy(), "mean": values.mean(axis=0), "sd": values.std(axis=0), "lower": lower, "upper": upper})
+    return table.join(arviz_compat.diagnostics(idata, names)).set_axis(plugin.index)

@@ -1,0 +1,93 @@
+"""NumPyro's NUTS, compiled once for each shape of target, with the chains on threads."""
+
+import threading
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpyro.infer.hmc import hmc
+
+from lgmm_ppl.cores import thread_map
+from lgmm_ppl.density import tracing
+from lgmm_ppl.density.mixing import Coordinates
+from lgmm_ppl.posterior.modes import Mode
+from lgmm_ppl.posterior.target import Target, log_density
+from lgmm_ppl.progress import progress_bar
+
+_SEGMENT = 50  # iterations between looks at the progress bar and at Ctrl-C
+_START_SPREAD = 1.5  # times Laplace's sds
+
+
+class Sampler(NamedTuple):
+    chains: int
+    warmup: int
+    draws: int
+    target_accept: float
+
+
+def run_chains(modes: list[Mode], target: Target, sampler: Sampler, seed: int) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """Positions (chains, draws, position) and ArviZ's sampler statistics. Chains take turns among the modes."""
+    coordinates, rng = modes[0].integral.coordinates, np.random.default_rng(seed)
+    key = ("nuts", coordinates.components, sampler.warmup, sampler.target_accept)
+    begin, advance = coordinates.traced.once(key, lambda: _kernels(coordinates, sampler))
+    with jax.enable_x64(True):
+        resident = jax.device_put(target)
+    frames = [(resident, mode.integral.position, mode.root) for mode in (modes * sampler.chains)[: sampler.chains]]
+    states = [
+        begin(_START_SPREAD * rng.standard_normal(len(frame[1])), rng.integers(2**32, size=2, dtype=np.uint32), frame)
+        for frame in frames
+    ]
+    segments, abandoned = -(-(sampler.warmup + sampler.draws) // _SEGMENT), threading.Event()
+    advance(states[0], frames[0], 0)  # compile here, not in two threads at once
+
+    def chain(index: int) -> dict[str, np.ndarray]:
+        state, parts = states[index], []
+        while len(parts) < segments and not abandoned.is_set():
+            state, part = advance(state, frames[index], _SEGMENT)
+            parts.append(part)
+            bar.update()
+        return jax.tree.map(lambda *pieces: np.concatenate(pieces)[sampler.warmup :][: sampler.draws], *parts)
+
+    with progress_bar("Sampling", segments * sampler.chains) as bar:
+        try:
+            statistics = jax.tree.map(lambda *chains: np.stack(chains), *thread_map(chain, range(sampler.chains)))
+        finally:
+            abandoned.set()
+    return statistics.pop("position"), statistics
+
+
+def _kernels(coordinates: Coordinates, sampler: Sampler) -> tuple[Callable[..., Any], Callable[..., Any]]:
+    """The sampler moves in coordinates in which Laplace's approximation is a standard normal."""
+
+    def potential(target: Target, origin: jax.Array, root: jax.Array) -> Callable[[jax.Array], jax.Array]:
+        return lambda z: -log_density(coordinates, origin + root @ z, target)
+
+    def started(z: jax.Array, key: jax.Array, frame: Any) -> tuple[Any, Any]:
+        init, step = hmc(potential_fn_gen=potential, algo="NUTS")
+        options = {"step_size": 0.5, "target_accept_prob": sampler.target_accept, "trajectory_length": None}
+        return init(z, sampler.warmup, model_args=frame, rng_key=key, **options), step
+
+    def record(state: Any, frame: Any) -> dict[str, jax.Array]:
+        return {
+            "position": frame[1] + frame[2] @ state.z,
+            "diverging": state.diverging,
+            "energy": state.energy,
+            "lp": -state.potential_energy,
+            "n_steps": state.num_steps,
+            "acceptance_rate": state.accept_prob,
+            "step_size": state.adapt_state.step_size,
+        }
+
+    def advance(state: Any, frame: Any, count: jax.Array) -> tuple[Any, dict[str, jax.Array]]:
+        step = started(state.z, state.rng_key, frame)[1]  # NumPyro sets the step up during initialisation
+
+        def body(i: jax.Array, carried: tuple[Any, Any]) -> tuple[Any, Any]:
+            state = step(carried[0], model_args=frame)
+            return state, jax.tree.map(lambda kept, new: kept.at[i].set(new), carried[1], record(state, frame))
+
+        empty = jax.tree.map(lambda one: jnp.zeros((_SEGMENT, *one.shape), one.dtype), record(state, frame))
+        return jax.lax.fori_loop(0, count, body, (state, empty))
+
+    return tracing.compiled(lambda *at: started(*at)[0], runs_often=False), tracing.compiled(advance)

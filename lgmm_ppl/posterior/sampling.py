@@ -1,0 +1,163 @@
+"""`sample_posterior`: from a `Fit` to `Draws`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from lgmm_ppl.cores import serial_blas
+from lgmm_ppl.density.model import MIXTURE_SITES
+from lgmm_ppl.density.priors import Prior
+from lgmm_ppl.errors import InputError, check_between, check_count, check_seed, warn
+from lgmm_ppl.estimation.fitting import with_priors
+from lgmm_ppl.estimation.result import Fit, source_of
+from lgmm_ppl.estimation.tables import centering
+from lgmm_ppl.limits import MAX_DRAW_CELLS
+from lgmm_ppl.posterior import arviz_compat
+from lgmm_ppl.posterior.draws import Draws, describe
+from lgmm_ppl.posterior.modes import Mode, find_modes
+from lgmm_ppl.posterior.null import Null, local_fdr, null_mask
+from lgmm_ppl.posterior.nuts import Sampler, run_chains
+from lgmm_ppl.posterior.predictive import center_outcomes, replicate_centers
+from lgmm_ppl.posterior.recovery import recover
+from lgmm_ppl.posterior.target import build_target
+
+_CHECKED_DRAWS = 32
+# The sd of log importance weights bounds the bias of any posterior mean, in units of its posterior sd.
+_LARGEST_MISMATCH = 0.1
+_LARGEST_R_HAT, _LEAST_ESS = 1.01, 400
+
+
+def sample_posterior(
+    fit: Fit,
+    *,
+    draws: int = 1000,
+    warmup: int = 300,
+    chains: int = 4,
+    target_accept: float = 0.9,
+    priors: Mapping[str, Prior] | None = None,
+    null: Null = None,
+    predictive: int = 25,
+    seed: int = 0,
+) -> Draws:
+    """Sample the fit's density with NUTS, with gamma and the labels integrated out and then recovered.
+
+    Sites that the fit left flat get the weakly informative priors of docs/method.md.
+
+    draws, warmup: for each chain.
+    priors: NumPyro distributions by site name, in place of those.
+    null: the null components behind `lfdr`; by default the heaviest in each draw.
+    predictive: posterior predictive replicates for each chain.
+    """
+    result = sample_quietly(**locals())
+    warn(result.notes)
+    return result
+
+
+@serial_blas()
+def sample_quietly(fit: Fit, **options: Any) -> Draws:
+    options = {**(sample_posterior.__kwdefaults__ or {}), **options}
+    sampler, null, seed = _sampler(fit, options), options["null"], options["seed"]
+    null_mask(fit.mixture["weight"].to_numpy(), null)
+    estimate = source_of(with_priors(fit, options["priors"]) if options["priors"] else fit)[1]
+    modes, shares = find_modes(estimate)
+    top = modes[0].integral
+    for exact in (False, True):
+        target = build_target(modes, estimate.baseline, exact)
+        positions, statistics = run_chains(modes, target, sampler, seed)
+        flat = positions.reshape(-1, positions.shape[-1])
+        found = recover(top.coordinates, target, flat, seed)
+        if (mismatch := _mismatch(modes[0], flat, found["loglik"].sum(axis=1))) < _LARGEST_MISMATCH:
+            break
+    found = jax.tree.map(lambda part: part.reshape(*positions.shape[:2], *part.shape[1:]), found)
+    groups = {"posterior": _posterior(fit, found, null), "sample_stats": statistics, "log_likelihood": {"y": found["loglik"]}}
+    data, notes = estimate.likelihood.data, []
+    groups["observed_data"] = {"y": center_outcomes(data, data.y)}
+    if options["predictive"]:
+        try:
+            replicates = replicate_centers(top, found["sites"], min(options["predictive"], sampler.draws), seed)
+            groups["posterior_predictive"] = {"y": replicates}
+        except InputError as error:
+            notes.append(f"There is no predictive check. {error}")
+    idata = _container(fit, groups)
+    idata.posterior.attrs.update(route="rows" if exact else "tables", log_weight_sd=mismatch)
+    sites = dict.fromkeys(["beta", *MIXTURE_SITES, *sorted(found["sites"])])
+    parameters = describe(idata, [name for name in sites if name in groups["posterior"]], _estimates(fit))
+    divergences = int(statistics["diverging"].sum())
+    return Draws(fit, idata, parameters, null, divergences, (*notes, *_cautions(parameters, divergences, shares, mismatch)))
+
+
+def _sampler(fit: Fit, options: Mapping[str, Any]) -> Sampler:
+    for name, lowest, highest in (("draws", 10, 10**6), ("warmup", 20, 10**6), ("chains", 2, 64), ("predictive", 0, 10**6)):
+        check_count(name, options[name], lowest, highest)
+    check_between("target_accept", options["target_accept"])
+    check_seed(options["seed"])
+    centers = source_of(fit)[0].rows.n_centers
+    if options["draws"] * options["chains"] * centers > MAX_DRAW_CELLS:
+        raise InputError(
+            f"{centers:,} centres by {options['draws'] * options['chains']:,} draws is past the limit of {MAX_DRAW_CELLS:,} "
+            f"values. Use draws={MAX_DRAW_CELLS // (centers * options['chains'])} or fewer."
+        )
+    return Sampler(*(options[name] for name in Sampler._fields))
+
+
+def _estimates(fit: Fit) -> pd.Series:
+    mixture = fit.mixture[["weight", "mean", "sd"]].to_numpy().T.ravel()
+    return pd.Series(np.concatenate([fit.coefficients["estimate"], mixture, fit.parameters["estimate"]]), fit.covariance.index)
+
+
+def _mismatch(mode: Mode, positions: np.ndarray, logliks: np.ndarray) -> float:
+    """The sd of the log importance weights that would turn the sampled density into the true one."""
+    checked = np.linspace(0, len(positions) - 1, _CHECKED_DRAWS).astype(int)
+    return float(np.std([mode.integral.moved(positions[i]).loglik - logliks[i] for i in checked], ddof=1))
+
+
+def _posterior(fit: Fit, found: dict[str, Any], null: Null) -> dict[str, np.ndarray]:
+    """On the user's scale, with the components of every draw ordered by mean."""
+    sites, coding = dict(found["sites"]), fit._coding
+    shift = (sites["beta"] @ centering(coding, source_of(fit)[1].likelihood.traced.structure.additive))[..., None]
+    order = np.argsort(sites["means"], axis=-1)
+    sites |= {name: np.take_along_axis(sites[name], order, -1) for name in MIXTURE_SITES}
+    sites |= {"beta": sites["beta"] / coding.column_sds, "means": sites["means"] - shift}
+    sites |= {"gamma": found["gamma"] - shift, "gamma_mean": found["gamma_mean"] - shift}
+    if fit.components > 1:
+        membership = np.take_along_axis(found["membership"], order[:, :, None], -1)
+        sites |= {"membership": membership, "lfdr": local_fdr(membership, null_mask(sites["weights"], null))}
+    return {name: values for name, values in sites.items() if values.size}
+
+
+def _container(fit: Fit, groups: Mapping[str, Mapping[str, np.ndarray]]) -> Any:
+    coords = {"term": fit.coefficients.index, "component": fit.mixture.index, "center": fit.centers.index}
+    dims = {
+        "beta": ["term"],
+        "membership": ["center", "component"],
+        **dict.fromkeys(MIXTURE_SITES, ["component"]),
+        **dict.fromkeys(("gamma", "gamma_mean", "lfdr", "y"), ["center"]),
+    }
+    return arviz_compat.container(groups, {name: index.tolist() for name, index in coords.items()}, dims)
+
+
+def _cautions(parameters: pd.DataFrame, divergences: int, shares: np.ndarray, mismatch: float) -> list[str]:
+    notes = []
+    if len(shares) > 1:
+        notes.append(
+            f"The posterior has {len(shares)} modes, holding roughly {', '.join(f'{share:.0%}' for share in shares)} of it. "
+            "Chains were started in turn at each. If R-hat is high they did not mix, and the flags depend on which is right."
+        )
+    if divergences:
+        notes.append(f"{divergences} draws diverged. Raise target_accept to 0.99, or use tighter priors or fewer components.")
+    if parameters["r_hat"].max() > _LARGEST_R_HAT:
+        notes.append(
+            f"The chains disagree: R-hat is {parameters['r_hat'].max():.3f} for {parameters['r_hat'].idxmax()}. "
+            "Take more draws; if that does not help, use tighter priors or fewer components."
+        )
+    if parameters["ess_bulk"].min() < _LEAST_ESS:
+        notes.append(f"{parameters['ess_bulk'].idxmin()} has only {parameters['ess_bulk'].min():.0f} effective draws. Take more draws.")
+    if not mismatch < _LARGEST_MISMATCH:
+        notes.append(
+            f"The sampler's grid misses the true density (log weights have sd {mismatch:.2g}), so the posterior is "
+            "approximate. A prior that keeps the sds away from 0 usually mends this."
+        )
+    return notes

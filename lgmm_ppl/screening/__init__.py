@@ -1,0 +1,1 @@
+"""Which centres to flag, and how far from typical they are."""

@@ -1,0 +1,27 @@
+"""The step-up rule, and words for a flag's direction."""
+
+import numpy as np
+
+from lgmm_ppl.errors import check_between, check_choice
+
+_WORDS = {None: ("lower", "higher"), "worse": ("better", "worse"), "better": ("worse", "better")}
+_TIE = 1e-10
+
+
+def step_up(errors: np.ndarray, fdr: float) -> np.ndarray:
+    """Flag the most centres whose mean error probability is at most `fdr`. Equal centres are never split."""
+    check_between("fdr", fdr)
+    ranked = np.sort(errors)
+    allowed = (np.cumsum(ranked) <= fdr * np.arange(1, len(ranked) + 1) + _TIE) & (np.diff(ranked, append=np.inf) > _TIE)
+    return errors <= ranked[allowed][-1] if allowed.any() else np.zeros(len(errors), bool)
+
+
+def direction_words(higher_is: str | None) -> tuple[str, str]:
+    """For a lower and for a higher outcome."""
+    check_choice("higher_is", higher_is, _WORDS)
+    return _WORDS[higher_is]
+
+
+def directions(flagged: np.ndarray, is_higher: np.ndarray, higher_is: str | None) -> np.ndarray:
+    lower, higher = direction_words(higher_is)
+    return np.where(flagged, np.where(is_higher, higher, lower), "")
