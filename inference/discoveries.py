@@ -1,7 +1,7 @@
 """Realised false discovery rate and share found at a nominal 5%, with the true number of components.
 
 Flags come from the plug-in lFDR, the posterior-averaged lFDR, and the margin rule (odds 1.25 times the typical
-centre's). The posterior has 4 chains of 250 draws here, a quarter of the default.
+centre's). The posterior has 2 chains of 300 draws here, not the default 4 of 1,000.
 """
 
 from typing import Any
@@ -27,7 +27,7 @@ def replicate(case: str, seed: int, quick: bool) -> dict[str, Any]:
     sim = lgmm.simulate(case, centers=QUICK_CENTERS if quick else None, seed=seed)
     null, truth = NULLS[case], sim.centers
     fit = lgmm.fit(sim.formula, sim.data, len(sim.mixture), seed=seed)
-    draws = lgmm.sample_posterior(fit, draws=250, predictive=0, seed=seed)
+    draws = lgmm.sample_posterior(fit, chains=2, warmup=150, draws=300, predictive=0, seed=seed)
 
     deviation = truth["gamma"] - sim.mixture["weight"] @ sim.mixture["mean"]
     beyond, margin = deviation.abs() > np.log(RATIO), lgmm.exceedance(draws, ratio=RATIO)
@@ -36,7 +36,7 @@ def replicate(case: str, seed: int, quick: bool) -> dict[str, Any]:
     measured = {
         **_score("margin", margin["flagged"], beyond & same_side, beyond),
         "covered_gamma": truth["gamma"].between(lower, upper).mean(),
-        "sampler_warned": bool(draws.notes),
+        "divergent": draws.divergences > 0,
     }
     if fit.components > 1:
         non_null = ~truth["component"].isin(null or [sim.mixture["weight"].idxmax()])

@@ -77,13 +77,14 @@ class Curves:
     def panel_of(self, points: np.ndarray) -> np.ndarray:
         return np.searchsorted(self.breaks[1:-1], points)
 
-    def interpolator(self, points: np.ndarray) -> np.ndarray:
-        """The matrix (panels * NODES, points) that takes tabulated values to values at the points."""
+    def interpolator(self, points: np.ndarray, derivative: int = 0) -> np.ndarray:
+        """The matrix (panels * NODES, points) that takes tabulated values to values, or a derivative, at the points."""
         panel = self.panel_of(points)
         low, high = self.breaks[panel], self.breaks[panel + 1]
         angles = np.arccos(np.clip(2 * (points - low) / (high - low) - 1, -1, 1))
         matrix = np.zeros((len(points), len(self.panels), NODES))
-        matrix[np.arange(len(points)), panel] = np.cos(angles[:, None] * np.arange(NODES)) @ _TO_COEFFICIENTS
+        basis = np.cos(angles[:, None] * np.arange(NODES - derivative)) * (2 / (high - low))[:, None] ** derivative
+        matrix[np.arange(len(points)), panel] = basis @ chebyshev.chebder(_TO_COEFFICIENTS, derivative)
         return matrix.reshape(len(points), -1).T
 
     def curvature(self, weights: np.ndarray, by_center: bool) -> np.ndarray:

@@ -63,7 +63,7 @@ def select_quietly(
     fits: list[Fit] = []
     tests: list[OrderTest] = []
     rows, notes = [], []
-    while (limit := _why_stop(fit, max_components)) is None:
+    while (limit := why_stop(fit, max_components)) is None:
         level = alpha / 2**fit.components if halve_alpha else alpha
         test = decided_test(fit, level, bootstrap, executor)
         if math.isnan(deciding_p_value(test)):
@@ -115,7 +115,7 @@ def _criteria(fit: Fit) -> dict[str, Any]:
     return {"loglik": fit.loglik, "aic": fit.aic, "bic": fit.bic}
 
 
-def _why_stop(fit: Fit, max_components: int) -> str | None:
+def why_stop(fit: Fit, max_components: int) -> str | None:
     if fit.components == max_components:
         return f"The search stopped at max_components = {max_components}; more were not tested."
     if len(fit.centers) < limits.CENTERS_PER_COMPONENT * (fit.components + 1):

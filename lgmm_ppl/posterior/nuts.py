@@ -17,6 +17,8 @@ from lgmm_ppl.posterior.target import Target, log_density
 from lgmm_ppl.progress import progress_bar
 
 _SEGMENT = 50  # iterations between looks at the progress bar and at Ctrl-C
+_MOST_DENSE = 12  # parameters whose correlations a short warm-up can learn better than Laplace's approximation knows them
+_PLACE = ("z", "z_grad", "potential_energy")
 _START_SPREAD = 1.5  # times Laplace's sds
 
 
@@ -67,6 +69,7 @@ def _kernels(coordinates: Coordinates, sampler: Sampler) -> tuple[Callable[..., 
     def started(z: jax.Array, key: jax.Array, frame: Any) -> tuple[Any, Any]:
         init, step = hmc(potential_fn_gen=potential, algo="NUTS")
         options = {"step_size": 0.5, "target_accept_prob": sampler.target_accept, "trajectory_length": None}
+        options |= {"max_tree_depth": 8, "dense_mass": len(z) <= _MOST_DENSE}
         return init(z, sampler.warmup, model_args=frame, rng_key=key, **options), step
 
     def record(state: Any, frame: Any) -> dict[str, jax.Array]:
@@ -83,11 +86,28 @@ def _kernels(coordinates: Coordinates, sampler: Sampler) -> tuple[Callable[..., 
     def advance(state: Any, frame: Any, count: jax.Array) -> tuple[Any, dict[str, jax.Array]]:
         step = started(state.z, state.rng_key, frame)[1]  # NumPyro sets the step up during initialisation
 
-        def body(i: jax.Array, carried: tuple[Any, Any]) -> tuple[Any, Any]:
-            state = step(carried[0], model_args=frame)
-            return state, jax.tree.map(lambda kept, new: kept.at[i].set(new), carried[1], record(state, frame))
+        target, origin, root = frame
+        corrects = target.expansion is not None and target.rows is not None
+
+        def log_weight(state: Any) -> jax.Array:
+            if not corrects:
+                return jnp.zeros(())
+            return log_density(coordinates, origin + root @ state.z, target._replace(expansion=None)) + state.potential_energy
+
+        def body(i: jax.Array, carried: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
+            old, old_weight, kept = carried
+            new = step(old, model_args=frame)
+            weight = log_weight(new)
+            if corrects:
+                # NUTS is reversible for the expansion, so this Metropolis step makes the chain exact for the rows.
+                key, coin = jax.random.split(new.rng_key)
+                accepted = jnp.log(jax.random.uniform(coin)) < weight - old_weight
+                place = {name: jnp.where(accepted, getattr(new, name), getattr(old, name)) for name in _PLACE}
+                new, weight = new._replace(**place, rng_key=key), jnp.where(accepted, weight, old_weight)
+            return new, weight, jax.tree.map(lambda whole, one: whole.at[i].set(one), kept, record(new, frame))
 
         empty = jax.tree.map(lambda one: jnp.zeros((_SEGMENT, *one.shape), one.dtype), record(state, frame))
-        return jax.lax.fori_loop(0, count, body, (state, empty))
+        state, _, kept = jax.lax.fori_loop(0, count, body, (state, log_weight(state), empty))
+        return state, kept
 
     return tracing.compiled(lambda *at: started(*at)[0], runs_often=False), tracing.compiled(advance)

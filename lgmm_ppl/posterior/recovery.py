@@ -12,6 +12,7 @@ from lgmm_ppl.density.mixing import Coordinates
 from lgmm_ppl.posterior.target import Target, evaluate
 
 _CELLS_AT_ONCE = 400_000
+_BLOCK = 16  # divides the number of nodes
 
 
 def recover(coordinates: Coordinates, target: Target, positions: np.ndarray, seed: int) -> dict[str, Any]:
@@ -42,7 +43,7 @@ def _conditionals(likelihoods: np.ndarray, masses: np.ndarray, target: Target, r
     integrands = np.concatenate([prior * np.array([nodes**0, nodes, nodes**2, widths**2 / 12]), masses], axis=1)
     sums = likelihoods @ integrands.transpose(0, 2, 1)
     total, (mean, square, smear) = sums[..., 0], np.moveaxis(sums[..., 1:4] / sums[..., :1], -1, 0)
-    node = ((likelihoods * prior).cumsum(axis=2)[..., :-1] < (rng.random(total.shape) * total)[..., None]).sum(axis=2)
+    node = _draw_nodes(likelihoods, prior, rng)
     # A draw is spread evenly over its node's cell, then drawn in so that the variance is the conditional one again.
     variance = np.maximum(square - mean**2, 0)
     offset = nodes[node] + widths[node] * (rng.random(total.shape) - 0.5) - mean
@@ -52,3 +53,17 @@ def _conditionals(likelihoods: np.ndarray, masses: np.ndarray, target: Target, r
         "membership": sums[..., 4:] / sums[..., :1],
         "loglik": np.log(total) + target.heights[: total.shape[1]],
     }
+
+
+def _draw_nodes(likelihoods: np.ndarray, prior: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """First a block of nodes, then a node within it: cumulative sums over all nodes would cost more than the rest."""
+
+    def choose(masses: np.ndarray) -> np.ndarray:
+        totals = masses.cumsum(axis=2)
+        return np.asarray((totals[..., :-1] < rng.random((*totals.shape[:2], 1)) * totals[..., -1:]).sum(axis=2))
+
+    draws, centers, count = likelihoods.shape
+    block = choose(likelihoods @ (prior.transpose(0, 2, 1) * np.repeat(np.eye(count // _BLOCK), _BLOCK, axis=0)))
+    draw, center = np.arange(draws)[:, None], np.arange(centers)
+    within = likelihoods.reshape(draws, centers, -1, _BLOCK)[draw, center, block] * prior.reshape(draws, -1, _BLOCK)[draw, block]
+    return np.asarray(block * _BLOCK + choose(within))

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -17,16 +16,12 @@ from lgmm_ppl.estimation.tables import centering
 from lgmm_ppl.limits import MAX_DRAW_CELLS
 from lgmm_ppl.posterior import arviz_compat
 from lgmm_ppl.posterior.draws import Draws, describe
-from lgmm_ppl.posterior.modes import Mode, find_modes
+from lgmm_ppl.posterior.modes import find_modes
 from lgmm_ppl.posterior.null import Null, local_fdr, null_mask
-from lgmm_ppl.posterior.nuts import Sampler, run_chains
+from lgmm_ppl.posterior.nuts import Sampler
 from lgmm_ppl.posterior.predictive import center_outcomes, replicate_centers
-from lgmm_ppl.posterior.recovery import recover
-from lgmm_ppl.posterior.target import build_target
+from lgmm_ppl.posterior.routes import LARGEST_MISMATCH, sample_checked
 
-_CHECKED_DRAWS = 32
-# The sd of log importance weights bounds the bias of any posterior mean, in units of its posterior sd.
-_LARGEST_MISMATCH = 0.1
 _LARGEST_R_HAT, _LEAST_ESS = 1.01, 400
 
 
@@ -64,14 +59,8 @@ def sample_quietly(fit: Fit, **options: Any) -> Draws:
     estimate = source_of(with_priors(fit, options["priors"]) if options["priors"] else fit)[1]
     modes, shares = find_modes(estimate)
     top = modes[0].integral
-    for exact in (False, True):
-        target = build_target(modes, estimate.baseline, exact)
-        positions, statistics = run_chains(modes, target, sampler, seed)
-        flat = positions.reshape(-1, positions.shape[-1])
-        found = recover(top.coordinates, target, flat, seed)
-        if (mismatch := _mismatch(modes[0], flat, found["loglik"].sum(axis=1))) < _LARGEST_MISMATCH:
-            break
-    found = jax.tree.map(lambda part: part.reshape(*positions.shape[:2], *part.shape[1:]), found)
+    run = sample_checked(modes, estimate.baseline, sampler, seed)
+    statistics, found, mismatch = run.statistics, run.found, run.mismatch
     groups = {"posterior": _posterior(fit, found, null), "sample_stats": statistics, "log_likelihood": {"y": found["loglik"]}}
     data, notes = estimate.likelihood.data, []
     groups["observed_data"] = {"y": center_outcomes(data, data.y)}
@@ -82,7 +71,7 @@ def sample_quietly(fit: Fit, **options: Any) -> Draws:
         except InputError as error:
             notes.append(f"There is no predictive check. {error}")
     idata = _container(fit, groups)
-    idata.posterior.attrs.update(route="rows" if exact else "tables", log_weight_sd=mismatch)
+    idata.posterior.attrs.update(route=run.route, log_weight_sd=mismatch)
     sites = dict.fromkeys(["beta", *MIXTURE_SITES, *sorted(found["sites"])])
     parameters = describe(idata, [name for name in sites if name in groups["posterior"]], _estimates(fit))
     divergences = int(statistics["diverging"].sum())
@@ -106,12 +95,6 @@ def _sampler(fit: Fit, options: Mapping[str, Any]) -> Sampler:
 def _estimates(fit: Fit) -> pd.Series:
     mixture = fit.mixture[["weight", "mean", "sd"]].to_numpy().T.ravel()
     return pd.Series(np.concatenate([fit.coefficients["estimate"], mixture, fit.parameters["estimate"]]), fit.covariance.index)
-
-
-def _mismatch(mode: Mode, positions: np.ndarray, logliks: np.ndarray) -> float:
-    """The sd of the log importance weights that would turn the sampled density into the true one."""
-    checked = np.linspace(0, len(positions) - 1, _CHECKED_DRAWS).astype(int)
-    return float(np.std([mode.integral.moved(positions[i]).loglik - logliks[i] for i in checked], ddof=1))
 
 
 def _posterior(fit: Fit, found: dict[str, Any], null: Null) -> dict[str, np.ndarray]:
@@ -155,7 +138,7 @@ def _cautions(parameters: pd.DataFrame, divergences: int, shares: np.ndarray, mi
         )
     if parameters["ess_bulk"].min() < _LEAST_ESS:
         notes.append(f"{parameters['ess_bulk'].idxmin()} has only {parameters['ess_bulk'].min():.0f} effective draws. Take more draws.")
-    if not mismatch < _LARGEST_MISMATCH:
+    if not mismatch < LARGEST_MISMATCH:
         notes.append(
             f"The sampler's grid misses the true density (log weights have sd {mismatch:.2g}), so the posterior is "
             "approximate. A prior that keeps the sds away from 0 usually mends this."

@@ -1,7 +1,6 @@
 """The density that NUTS sees: the model's own, with gamma summed over a fixed grid.
 
-On the fast route the centres' curves are expanded to second order in theta. On the exact route the rows are traced at
-every step.
+The centres' curves come from their expansion in theta or, in a target without one, from tracing the rows.
 """
 
 import dataclasses
@@ -11,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lgmm_ppl.density import derivatives, tracing
+from lgmm_ppl.density import tracing
 from lgmm_ppl.density.grids import Stretch
 from lgmm_ppl.density.integral import Integral
 from lgmm_ppl.density.mixing import Context, Coordinates
@@ -19,17 +18,12 @@ from lgmm_ppl.density.model import ModelData
 from lgmm_ppl.errors import InputError
 from lgmm_ppl.estimation.estimate import Baseline, placed, spread_out
 from lgmm_ppl.limits import MAX_GRID_CELLS
+from lgmm_ppl.posterior.expansion import Expansion, bounded_exp, expand, expanded_likelihoods, expanded_loglik
 from lgmm_ppl.posterior.modes import Mode
 
 _PAD = 32  # centres and nodes come in multiples of this, so that similar data sets share compiled code
 _MOST_NODES = 4096
-
-
-class Expansion(NamedTuple):
-    theta: Any
-    values: Any  # (centres, nodes)
-    slopes: Any  # (theta, centres, nodes)
-    bends: Any  # (centres, theta, theta)
+_CELLS_AT_ONCE = 10_000_000
 
 
 class Target(NamedTuple):
@@ -42,23 +36,18 @@ class Target(NamedTuple):
     rows: ModelData | None
 
 
-def build_target(modes: list[Mode], baseline: Baseline, exact: bool) -> Target:
+def build_target(modes: list[Mode], baseline: Baseline, finer: float = 1.0) -> Target:
     top, one = modes[0].integral, spread_out(baseline)
     # A one-component density twice as wide makes the curves accurate wherever a component may stray.
     broad = placed(top, one.coordinates, one.context, one.mixture._replace(sds=2 * one.mixture.sds))
     curves, size = broad.curves, _rounded_up(len(top.masses))
-    nodes, weights = _rule(modes, one, *curves.breaks[[0, -1]], finer=1.3 if exact else 1.0)
-    if size * len(nodes) * (1 + len(curves.theta)) > MAX_GRID_CELLS:
+    nodes, weights = _rule(modes, one, *curves.breaks[[0, -1]], finer)
+    if size * len(nodes) * (4 + len(curves.theta)) > MAX_GRID_CELLS:
         raise InputError(f"Sampling needs more than {MAX_GRID_CELLS:,} table cells here. Use the plug-in rule instead.")
-    interpolator = curves.interpolator(nodes)
-    values = curves.values @ interpolator
-    heights, is_real = tracing.padded(values.max(axis=1), size), (np.arange(size) < len(values)).astype(float)
-    if exact:
-        return Target(top.context, nodes, np.log(weights), heights, is_real, None, curves.likelihood.data)
-    slopes, bends = curves.slopes() @ interpolator, derivatives.row_curvature(top, by_center=True)
-    values, slopes, bends = (tracing.padded(part, size) for part in (values, slopes, bends))
-    expansion = Expansion(curves.theta, values, np.ascontiguousarray(slopes.transpose(1, 0, 2)), bends)
-    return Target(top.context, nodes, np.log(weights), heights, is_real, expansion, None)
+    heights = (curves.values @ curves.interpolator(nodes)).max(axis=1)
+    expansion = expand(modes[0], curves, nodes, heights, size)
+    is_real = (np.arange(size) < len(heights)).astype(float)
+    return Target(top.context, nodes, np.log(weights), tracing.padded(heights, size), is_real, expansion, None)
 
 
 def _rounded_up(count: float) -> int:
@@ -83,22 +72,24 @@ def _rule(modes: list[Mode], one: Integral, low: float, high: float, finer: floa
 
 def evaluate(coordinates: Coordinates, position: jax.Array, target: Target) -> tuple[jax.Array, jax.Array, tracing.Trace]:
     """Each centre's likelihood (centres, nodes) below its height, the components' masses (components, nodes), and the trace."""
-    trace = coordinates.trace(position, target.context)
-    # Scaled to sum to the weight, so that a component narrower than the step acts as a point mass.
-    masses = jax.nn.softmax(tracing.component_logs(trace, target.nodes) + target.log_weights, axis=1)
-    theta = position[: coordinates.theta_size]
-    curves = _from_rows(coordinates, theta, target) if target.expansion is None else _expanded(theta, target.expansion)
-    return jnp.exp(jnp.clip(curves - target.heights[:, None], -300, 300)), trace["weights"]["value"][:, None] * masses, trace
+    trace, theta = coordinates.trace(position, target.context), position[: coordinates.theta_size]
+    if target.expansion is not None:
+        return expanded_likelihoods(theta, target.expansion), _masses(trace, target), trace
+    return bounded_exp(_from_rows(coordinates, theta, target) - target.heights[:, None]), _masses(trace, target), trace
 
 
 def log_density(coordinates: Coordinates, position: jax.Array, target: Target) -> jax.Array:
     likelihoods, masses, trace = evaluate(coordinates, position, target)
-    return target.is_real @ jnp.log(likelihoods @ masses.sum(axis=0)) + tracing.log_prior(trace)
+    if target.expansion is None:
+        return target.is_real @ jnp.log(likelihoods @ masses.sum(axis=0)) + tracing.log_prior(trace)
+    theta = position[: coordinates.theta_size]
+    return expanded_loglik(theta, masses.sum(axis=0), target.expansion, target.is_real) + tracing.log_prior(trace)
 
 
-def _expanded(theta: jax.Array, expansion: Expansion) -> jax.Array:
-    step = theta - expansion.theta
-    return expansion.values + jnp.tensordot(step, expansion.slopes, 1) + (expansion.bends @ step @ step / 2)[:, None]
+def _masses(trace: tracing.Trace, target: Target) -> jax.Array:
+    """Scaled to sum to the weight, so that a component narrower than the step acts as a point mass."""
+    shapes = jax.nn.softmax(tracing.component_logs(trace, target.nodes) + target.log_weights, axis=1)
+    return trace["weights"]["value"][:, None] * shapes
 
 
 def _from_rows(coordinates: Coordinates, theta: jax.Array, target: Target) -> jax.Array:
@@ -113,5 +104,7 @@ def _from_rows(coordinates: Coordinates, theta: jax.Array, target: Target) -> ja
     def totals(nodes: jax.Array) -> jax.Array:
         return jax.ops.segment_sum(jax.vmap(at_node, out_axes=1)(nodes), rows.center, len(target.heights))
 
-    blocks = jax.lax.map(jax.checkpoint(totals) if len(rows.y) > 50_000 else totals, target.nodes.reshape(-1, _PAD))
+    if len(rows.y) * len(target.nodes) <= _CELLS_AT_ONCE:
+        return totals(target.nodes)
+    blocks = jax.lax.map(jax.checkpoint(totals), target.nodes.reshape(-1, 8))
     return blocks.transpose(1, 0, 2).reshape(len(target.heights), -1)

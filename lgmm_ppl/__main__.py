@@ -1,0 +1,5 @@
+import sys
+
+from lgmm_ppl.cli import main
+
+sys.exit(main())

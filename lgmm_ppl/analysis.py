@@ -1,0 +1,131 @@
+"""`analyze`: the whole method in one call."""
+
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from lgmm_ppl.display import Displayed, Section
+from lgmm_ppl.errors import InputError, check_between, check_count, warn
+from lgmm_ppl.estimation.fitting import fit_quietly, refit
+from lgmm_ppl.estimation.result import Fit
+from lgmm_ppl.files import StrPath, write_atomically
+from lgmm_ppl.limits import MAX_DRAW_CELLS
+from lgmm_ppl.order.selection import MAX_ORDER, select_quietly
+from lgmm_ppl.posterior.draws import Draws
+from lgmm_ppl.posterior.null import Null
+from lgmm_ppl.posterior.sampling import sample_quietly
+from lgmm_ppl.progress import progress_bar
+from lgmm_ppl.report import conclusion, export
+from lgmm_ppl.report.findings import Findings
+from lgmm_ppl.screening.lfdr import screen_quietly
+from lgmm_ppl.screening.margin import exceedance, margin_in_gamma
+from lgmm_ppl.screening.ratios import standardized_ratios
+from lgmm_ppl.screening.source import deviations
+from lgmm_ppl.screening.stepup import direction_words
+
+_WITHOUT_POSTERIOR = (
+    "Sampling was skipped, so flags and intervals treat the estimated mixture as known. When groups overlap, the real "
+    "false discovery rate can then be several times the stated one."
+)
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Analysis(Findings, Displayed):
+    def write(self, folder: StrPath) -> None:
+        """Write report.html, centers.csv, coefficients.csv, summary.json and fit.json: all of them, or none."""
+        write_atomically({Path(folder) / name: text for name, text in export.output_files(self).items()})
+
+    def _sections(self) -> list[Section]:
+        flags = self.centers.filter(like="flagged").any(axis=1)
+        shown = ["size", "gamma", "lfdr", "direction", "margin_error", "margin_direction"]
+        return [
+            Section("\n".join(conclusion.paragraphs(self))),
+            *self.fit._sections(),
+            *(self.selection._sections() if self.selection else []),
+            Section("Flagged centres:", self.centers[flags].filter(shown).dropna(axis=1, how="all")),
+        ]
+
+
+def analyze(
+    formula: str,
+    data: Any,
+    *,
+    components: int | None = None,
+    alpha: float = 0.05,
+    max_components: int = MAX_ORDER,
+    halve_alpha: bool = False,
+    bootstrap: int | None = None,
+    fdr: float = 0.05,
+    null: Null = None,
+    margin_ratio: float | None = None,
+    margin_difference: float | None = None,
+    higher_is: str | None = None,
+    posterior: bool = True,
+    draws: int = 1000,
+    target_accept: float = 0.9,
+    executor: Any = None,
+    **options: Any,
+) -> Analysis:
+    """Choose the number of components, sample the posterior, and flag centres.
+
+        result = lgmm.analyze("died ~ age + (1 | center)", df, higher_is="worse", margin_ratio=1.25)
+        result.write("results")
+
+    components: fix the order instead of testing for it.
+    margin_ratio, margin_difference: also flag centres beyond this margin, as `exceedance` does.
+    posterior: False skips sampling and uses the paper's plug-in rule, whose error rate is not assured.
+    The rest are as in `select_order`, `screen`, `sample_posterior` and `fit`.
+    """
+    settings = {name: value for name, value in locals().items() if name not in ("formula", "data", "executor", "options")}
+    check_between("fdr", fdr)
+    check_between("target_accept", target_accept)
+    check_count("draws", draws, 10, 10**6)
+    direction_words(higher_is)
+    if has_margin := margin_ratio is not None or margin_difference is not None:
+        link = options.get("link") or ("identity" if options.get("family") == "gaussian" else None)
+        margin_in_gamma(margin_ratio, margin_difference, link)
+
+    with progress_bar("Fitting and testing", 3, delay=0) as bar:
+        selection = None
+        if components is None:
+            selection = select_quietly(formula, data, alpha, max_components, halve_alpha, bootstrap, executor, options)
+        fit = selection.fit if selection else fit_quietly(formula, data, components or 0, **options)
+        gaussian = selection.fits[0] if selection else fit if components == 1 else refit(fit, 1)
+        null = null if fit.components > 1 else None
+        plugin, cautions = screen_quietly(fit, fdr, null, higher_is)
+        notes = [*fit.notes, *(selection.notes if selection else ())]
+        bar.set_description("Posterior", refresh=False)
+        bar.update()
+        sampled = _sample(fit, draws, target_accept, null, options.get("seed", 0), notes) if posterior else None
+        notes += sampled.notes if sampled else [_WITHOUT_POSTERIOR]
+        bar.set_description("Screening", refresh=False)
+        bar.update()
+        flags, cautions = screen_quietly(sampled, fdr, null, higher_is) if sampled else (plugin, cautions)
+        centers = _center_table(sampled or fit, fit, flags.assign(lfdr_plugin=plugin["lfdr"]), notes)
+        if has_margin:
+            beyond = exceedance(sampled or fit, ratio=margin_ratio, difference=margin_difference, fdr=fdr, higher_is=higher_is)
+            centers = centers.join(beyond.rename(columns={"flagged": "margin_flagged", "direction": "margin_direction"}))
+    notes += cautions if fit.components > 1 else []  # with one component, the conclusion says it
+    warn(notes)
+    return Analysis(fit, gaussian, selection, sampled, centers, settings, tuple(notes))
+
+
+def _sample(fit: Fit, draws: int, target_accept: float, null: Null, seed: int, notes: list[str]) -> Draws:
+    """With very many centres, fewer draws are kept rather than losing the fit and tests already done."""
+    affordable = MAX_DRAW_CELLS // (4 * len(fit.centers))
+    if 100 <= affordable < draws:
+        notes.append(f"Each chain has {affordable} draws, not {draws:,}, to stay within the memory limit.")
+        draws = affordable
+    return sample_quietly(fit, draws=draws, target_accept=target_accept, null=null, seed=seed)
+
+
+def _center_table(source: Fit | Draws, fit: Fit, flags: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
+    effects = dict(zip(("effect", "effect_lower", "effect_upper"), deviations(source), strict=True))
+    table = fit.centers.join(flags).assign(**effects)
+    try:
+        return table.join(standardized_ratios(source))
+    except InputError as error:
+        notes.append(f"There are no standardized ratios. {error}")
+        return table

@@ -1,0 +1,178 @@
+"""The `lgmm` command. JAX and pandas are imported only once there is work to do."""
+
+import argparse
+import contextlib
+import os
+import runpy
+import sys
+import warnings
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import lgmm_ppl as lgmm
+from lgmm_ppl.errors import AnalysisWarning, InputError
+from lgmm_ppl.files import check_writable, write_atomically
+from lgmm_ppl.scenarios import SCENARIOS
+
+_FAMILIES = "bernoulli (default), binomial, poisson, negative_binomial, gaussian or gamma"
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = vars(build_parser().parse_args(arguments))
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", AnalysisWarning)  # they are printed with the result
+            options.pop("run")(**options)
+    except InputError as error:
+        print(f"lgmm: error: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("lgmm: interrupted.", file=sys.stderr)
+        return 130
+    return 0
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """An option that is not given is not passed on, so the defaults are the library's own."""
+    parser = argparse.ArgumentParser(prog="lgmm", description="Which hospitals, schools or other centres really differ from the rest?", allow_abbrev=False)
+    parser.add_argument("--version", action="version", version=f"lgmm-ppl {lgmm.__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def command(name: str, run: Any, summary: str, example: str) -> argparse.ArgumentParser:
+        sub = commands.add_parser(name, help=summary, description=f"{summary.capitalize()}.", epilog=f"example: {example}", argument_default=argparse.SUPPRESS, allow_abbrev=False)
+        sub.set_defaults(run=run)
+        sub.add_argument("--seed", type=int, metavar="N", help="of all random numbers (0)")
+        return sub
+
+    analyze = command("analyze", _analyze, "fit, test the number of groups, flag centres and write a report", 'lgmm analyze stays.csv --formula "died ~ age + (1 | hospital)" --out results')
+    analyze.add_argument("file", metavar="FILE", help="CSV, TSV, Parquet, Excel, SAS, Stata or SPSS; one row a patient")
+    analyze.add_argument("--formula", required=True, help="as in lme4, with one (1 | centre) term")
+    analyze.add_argument("--out", required=True, type=Path, metavar="DIR", help="for report.html, centers.csv, coefficients.csv, summary.json and fit.json")
+    group = analyze.add_argument_group("reading")
+    group.add_argument("--event", metavar="VALUE", help="the outcome's value that is the event, where not obvious")
+    group.add_argument("--decimal", metavar="MARK", help="'.' or ',', where the file does not show it")
+    group.add_argument("--encoding", metavar="NAME", help="such as cp1250, where not UTF or Windows-1252")
+    group.add_argument("--sheet", metavar="NAME", help="of a workbook")
+    group = analyze.add_argument_group("model")
+    group.add_argument("--family", metavar="NAME", help=_FAMILIES)
+    group.add_argument("--link", metavar="NAME", help="logit, probit, cloglog, log or identity (the family's usual one)")
+    group.add_argument("--model", metavar="PATH.py:NAME", help="your own NumPyro model; the file is run")
+    group.add_argument("--component-df", type=float, metavar="DF", help="Student-t components with these degrees of freedom")
+    group.add_argument("--penalty", type=float, metavar="A", help="strength of the variance penalty (1/centres)")
+    _add_analysis_options(analyze)
+
+    demo = command("demo", _demo, "analyze a simulated transplant registry, and score the flags against the truth", "lgmm demo")
+    demo.add_argument("--out", type=Path, default=Path("lgmm-demo"), metavar="DIR", help="for the results (lgmm-demo)")
+    demo.add_argument("--centers", type=int, metavar="N", help="in the registry (296, with about 270,000 patients)")
+    _add_analysis_options(demo)
+
+    simulate = command("simulate", _simulate, "write a simulated data set as CSV", "lgmm simulate model1 --out model1.csv")
+    simulate.add_argument("scenario", choices=list(SCENARIOS), metavar="SCENARIO", help=", ".join(SCENARIOS))
+    simulate.add_argument("--out", required=True, type=Path, metavar="FILE", help="for the rows")
+    simulate.add_argument("--truth", type=Path, metavar="FILE", help="for each centre's true effect and component")
+    simulate.add_argument("--centers", type=int, metavar="N", help="how many (the scenario's)")
+    simulate.add_argument("--sizes", choices=["stated", "large", "registry"], help="of the centres (the scenario's)")
+    return parser
+
+
+def _add_analysis_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("number of groups")
+    group.add_argument("--components", type=int, metavar="C", help="state it instead of testing for it")
+    group.add_argument("--max-components", type=int, metavar="C", help="the most to consider (5)")
+    group.add_argument("--alpha", type=float, metavar="LEVEL", help="of each test (0.05)")
+    group.add_argument("--halve-alpha", action="store_true", help="test at alpha/2, alpha/4, ...")
+    group.add_argument("--bootstrap", type=int, metavar="B", help="most replicates for a test in doubt (199 at 5%%); 0 for none")
+    group.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler to run the bootstrap on")
+    group = parser.add_argument_group("flags")
+    group.add_argument("--fdr", type=float, metavar="RATE", help="false discovery rate (0.05)")
+    group.add_argument("--null", type=int, nargs="+", metavar="C", help="the reference groups, numbered by rising mean (the largest)")
+    group.add_argument("--margin-ratio", type=float, metavar="R", help="also flag odds or rates beyond R times the typical centre's")
+    group.add_argument("--margin-difference", type=float, metavar="D", help="the same, as a difference on the link scale")
+    group.add_argument("--higher-is", choices=["better", "worse"], help="what a higher outcome means")
+    group.add_argument("--draws", type=int, metavar="N", help="posterior draws in each of 4 chains (1000)")
+    group.add_argument("--target-accept", type=float, metavar="P", help="raise it if draws diverge (0.9)")
+    group.add_argument("--no-posterior", dest="posterior", action="store_false", help="skip sampling: quicker, but the error rate is no longer assured")
+
+
+def _analyze(file: str, formula: str, out: Path, **options: Any) -> None:
+    _start(out)
+    if "model" in options:
+        options["model"] = _load_model(options["model"])
+    _run(formula, file, out, **options)
+
+
+def _demo(out: Path, centers: int | None = None, **options: Any) -> None:
+    _start(out)
+    simulation = lgmm.simulate("registry", centers=centers, seed=options.get("seed", 0))
+    print(f"Simulated registry: {len(simulation.data):,} patients in {len(simulation.centers)} centres. No real data.\n", flush=True)
+    flagged = _run(simulation.formula, simulation.data, out, **{"higher_is": "worse", **options}).centers["flagged"]
+    low = simulation.centers["component"] == 1
+    print(
+        f"Against the simulated truth: {(flagged & low).sum()} of the {flagged.sum()} flags are true, "
+        f"and the low-mortality group has {low.sum()} centres."
+    )
+
+
+def _simulate(scenario: str, out: Path, truth: Path | None = None, **options: Any) -> None:
+    _start(out.parent)
+    simulation = lgmm.simulate(scenario, **options)
+    write_atomically({out: simulation.data.to_csv(index=False), **({truth: simulation.centers.to_csv()} if truth else {})})
+    print(f"{simulation}\n\nWrote {out}")
+
+
+def _run(formula: str, data: Any, out: Path, scheduler: str | None = None, **options: Any) -> Any:
+    with _cluster(scheduler) as executor:
+        result = lgmm.analyze(formula, data, executor=executor, **options)
+    result.write(out)
+    encoding = sys.stdout.encoding or "utf-8"  # a label that the terminal cannot show is no reason to fail
+    print(f"{result}\n\nWrote {out / 'report.html'} and the tables beside it.".encode(encoding, "replace").decode(encoding))
+    return result
+
+
+def _start(folder: Path) -> None:
+    check_writable(folder)
+    use_compilation_cache()
+
+
+def use_compilation_cache() -> None:
+    """Keep compiled code between runs, unless JAX has a cache already or the folder cannot be written."""
+    import jax
+    import platformdirs
+
+    folder = Path(os.environ.get("LGMM_CACHE_DIR") or platformdirs.user_cache_path("lgmm-ppl"))
+    with contextlib.suppress(InputError):
+        check_writable(folder)
+        if not jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
+            jax.config.update("jax_compilation_cache_dir", str(folder))
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def _load_model(reference: str) -> Any:
+    path, _, name = reference.rpartition(":")
+    if not Path(path).is_file():
+        raise InputError(f"--model must be an existing file and a function in it, as in my_model.py:model, not {reference!r}.")
+    try:
+        defined = runpy.run_path(path)
+    except Exception as error:  # the user's code can raise anything
+        raise InputError(f"Running {path} failed: {type(error).__name__}: {error}") from error
+    if not callable(defined.get(name)):
+        raise InputError(f"{path} defines no function {name!r}.")
+    return defined[name]
+
+
+@contextlib.contextmanager
+def _cluster(scheduler: str | None) -> Iterator[Any]:
+    if scheduler is None:
+        yield None
+        return
+    try:
+        from distributed import Client
+
+        client = Client(scheduler)
+    except ImportError:
+        raise InputError("--scheduler needs Dask. Install it with: pip install distributed") from None
+    except (OSError, ValueError) as error:
+        raise InputError(f"Cannot reach the scheduler at {scheduler}: {error}") from None
+    with client:
+        yield client

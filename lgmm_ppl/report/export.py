@@ -1,0 +1,87 @@
+"""The files that an analysis writes."""
+
+import csv
+import importlib.metadata
+import json
+import math
+import platform
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import lgmm_ppl
+from lgmm_ppl.estimation.storage import to_json
+from lgmm_ppl.report import conclusion
+from lgmm_ppl.report.findings import Findings
+
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+_LIBRARIES = ("numpyro", "jax", "arviz", "numpy", "scipy", "pandas", "formulaic")
+
+
+def output_files(found: Findings) -> dict[str, str]:
+    from lgmm_ppl.report.page import render  # Matplotlib is slow to import, and only this needs it
+
+    facts = summary(found)
+    return {
+        "report.html": render(found, facts),
+        "centers.csv": to_csv(found.centers.rename_axis("center")),
+        "coefficients.csv": to_csv(found.fit.coefficients),
+        "summary.json": json.dumps(facts, indent=2, allow_nan=False, ensure_ascii=False) + "\n",
+        "fit.json": to_json(found.fit),
+    }
+
+
+def to_csv(table: pd.DataFrame) -> str:
+    """Labels are safe to open in a spreadsheet; the byte-order mark, where needed, tells Excel that it is UTF-8."""
+    text = table.set_axis(table.index.map(_as_text)).to_csv(quoting=csv.QUOTE_MINIMAL, lineterminator="\n")
+    return text if text.isascii() else "\ufeff" + text
+
+
+def _as_text(label: object) -> object:
+    is_formula = isinstance(label, str) and label.startswith(("=", "+", "-", "@", "\t", "\r")) and not _NUMBER.fullmatch(label)
+    return f"'{label}" if is_formula else label
+
+
+def summary(found: Findings) -> dict[str, Any]:
+    fit, centers, draws = found.fit, found.centers, found.draws
+    sampling = draws and {
+        "divergences": draws.divergences,
+        "largest_r_hat": draws.parameters["r_hat"].max(),
+        "smallest_ess": draws.parameters["ess_bulk"].min(),
+        **{name: draws.idata.posterior.attrs[name] for name in ("route", "log_weight_sd")},
+    }
+    content = {
+        "conclusion": conclusion.paragraphs(found),
+        "formula": fit.formula,
+        "event": fit.event,
+        **{name: getattr(fit._coding, name) for name in ("rows_used", "rows_dropped", "missing")},
+        "centers": len(centers),
+        **{name: getattr(fit, name) for name in ("components", "loglik", "aic", "bic", "converged", "mixture", "parameters")},
+        "order_tests": found.selection and found.selection.table,
+        "flagged": centers.index[centers["flagged"]].tolist(),
+        "margin_flagged": centers.index[centers["margin_flagged"]].tolist() if "margin_flagged" in centers else None,
+        "posterior": sampling,
+        "notes": found.notes,
+        "settings": {**{name: value for name, value in fit._description.items() if name != "dispersion"}, **found.settings},
+        "versions": {
+            "lgmm-ppl": lgmm_ppl.__version__,
+            "python": platform.python_version(),
+            **{name: importlib.metadata.version(name) for name in _LIBRARIES},
+        },
+    }
+    return dict(_plain(content))
+
+
+def _plain(value: Any) -> Any:
+    """Strict JSON: tables become lists of rows, and NaN becomes null."""
+    if isinstance(value, pd.DataFrame):
+        return _plain(value.reset_index().to_dict("records"))
+    if isinstance(value, np.generic | np.ndarray):
+        return _plain(value.tolist())
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | set | range):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

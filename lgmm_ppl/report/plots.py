@@ -1,0 +1,168 @@
+"""Plots. Each takes a result and optional Matplotlib axes, and returns the axes.
+
+    lgmm.plots.funnel(lgmm.analyze(formula, df))
+"""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.colors import LinearSegmentedColormap
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+from scipy import stats
+
+from lgmm_ppl.errors import InputError
+from lgmm_ppl.estimation.fitting import refit
+from lgmm_ppl.estimation.result import Fit, source_of
+from lgmm_ppl.order.result import OrderTest
+from lgmm_ppl.report import style
+from lgmm_ppl.report.findings import Findings
+from lgmm_ppl.report.style import BLACK, BLUE, GREY, ORANGE, literal
+from lgmm_ppl.screening.lfdr import screen_quietly
+from lgmm_ppl.screening.ratios import standardized_ratios
+from lgmm_ppl.screening.source import Source, deviations, fit_of
+
+__all__ = ["caterpillar", "funnel", "lfdr", "mixture", "null_distribution", "sensitivity_grid", "shrinkage"]
+
+Result = Findings | Source
+_MOST_TICKS = 40
+
+
+def mixture(result: Result, ax: Axes | None = None) -> Axes:
+    """The fitted density of gamma, its components, and a rug of the centres."""
+    fit = _fit(result)
+    ax, gamma = style.prepared(ax, "Centre effect (gamma)", "Density"), fit.centers["gamma"]
+    ax.plot(gamma, np.full(len(gamma), 0.025), "|", color=BLACK, alpha=max(0.1, min(1, 80 / len(gamma))), ms=10, transform=ax.get_xaxis_transform(), rasterized=len(gamma) > 1000)
+    if fit.mixture["sd"].max() == 0:
+        ax.axvline(gamma.iloc[0], color=BLACK, label="no detectable variation")
+        return style.legend(ax)
+    integral, (_, means, sds) = source_of(fit)[1].integral, fit.mixture[["weight", "mean", "sd"]].to_numpy().T
+    low, high = min(gamma.min(), (means - 3 * sds).min()), max(gamma.max(), (means + 3 * sds).max())
+    reach = np.ptp(gamma) / 2 + sds.min()  # a barely identified component would otherwise squeeze out the centres
+    x = np.linspace(max(low, gamma.min() - reach), min(high, gamma.max() + reach), 600)
+    x = np.sort(np.concatenate([x, np.clip(means[:, None] + sds[:, None] * np.linspace(-4, 4, 81), x[0], x[-1]).ravel()]))
+    logs = integral.coordinates.evaluate(integral.position, integral.context, x + fit._predictor.shift).component_logs
+    densities = np.exp(logs[np.argsort(integral.mixture.means)])
+    ax.fill_between(x, densities.sum(axis=0), color=GREY, alpha=0.25, lw=0, label="all centres")
+    for c, (density, weight) in enumerate(zip(densities, fit.mixture["weight"], strict=True)):
+        color = (BLUE, ORANGE, style.GREEN, BLACK)[c % 4]
+        ax.plot(x, density, color=color, ls=style.DASHES[c % 4], label=f"group {c + 1} ({weight:.1%})")
+    ax.set_ylim(-0.06 * densities.sum(axis=0).max())
+    return style.legend(ax)
+
+
+def shrinkage(result: Result, ax: Axes | None = None) -> Axes:
+    """The mixture's predictions against a single Gaussian's, which pulls outlying centres towards the middle."""
+    fit = _fit(result)
+    gaussian = result.gaussian if isinstance(result, Findings) else refit(fit, 1)
+    ax = style.prepared(ax, "Centre effect under one Gaussian", "Centre effect under the mixture")
+    middle = gaussian.centers["gamma"].mean()
+    ax.axline((middle, middle), slope=1, color=GREY, ls="--", lw=1, label="no change")
+    style.draw_centers(ax, gaussian.centers["gamma"], fit.centers["gamma"], _flags(result), annotate=False)
+    return style.legend(ax)
+
+
+def caterpillar(result: Result, ax: Axes | None = None) -> Axes:
+    """Each centre's effect relative to the typical centre, with its 95% interval, in rising order."""
+    estimate, lower, upper = deviations(_source(result))
+    order, labels = np.argsort(estimate, kind="stable"), _fit(result).centers.index
+    rank, few, flags = np.argsort(order) + 1, len(order) <= _MOST_TICKS, _flags(result)
+    ax = style.prepared(ax, "Centre" if few else "Centres, in rising order", "Effect less the typical centre's (95% interval)")
+    ax.vlines(rank, lower, upper, color="#b5b5b5", lw=np.clip(200 / len(order), 0.3, 1.5), rasterized=len(order) > 1000)
+    ax.axhline(0, color=BLACK, lw=0.8, ls="--")
+    style.draw_centers(ax, rank, estimate, flags, annotate=False)
+    if few:
+        ax.set_xticks(np.sort(rank), [literal(label, 16) for label in labels[order]], rotation=90, fontsize=8)
+    return style.legend(ax)
+
+
+def funnel(result: Result, ax: Axes | None = None) -> Axes:
+    """Observed against expected outcomes by precision, with the limits that chance alone would give a typical centre."""
+    table = result.centers if isinstance(result, Findings) and "expected" in result.centers else standardized_ratios(_source(result))
+    is_ratio, size = "observed_ratio" in table, _fit(result).centers["size"]
+    x, unit = (table["expected"], table["expected"]) if is_ratio else (size, size)
+    ax = style.prepared(ax, "Expected total" if is_ratio else "Rows", "Observed / expected" if is_ratio else "Observed less expected mean")
+    y = table["observed_ratio" if is_ratio else "observed_difference"]
+    # A centre's variance depends on its case mix, so the limits use the average variance for a unit of x.
+    grid, variance = np.geomspace(x[x > 0].min() * 0.9, x.max() * 1.1, 200), (table["expected_sd"] ** 2).sum() / unit.sum()
+    for level, dashes in ((0.95, "--"), (0.998, ":")):
+        half = stats.norm.ppf((1 + level) / 2) * np.sqrt(variance / grid)
+        ax.plot(grid, is_ratio + half, color=BLACK, ls=dashes, lw=1, label=f"{level * 100:g}% limits of chance")
+        ax.plot(grid, is_ratio - half, color=BLACK, ls=dashes, lw=1)
+    ax.axhline(float(is_ratio), color=BLACK, lw=0.8)
+    style.draw_centers(ax, x, y, _flags(result))
+    ax.set_xscale("log")
+    ax.xaxis.set(major_formatter=FuncFormatter(lambda v, _: f"{v:,g}"), minor_formatter=NullFormatter())
+    ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if grid[-1] < 300 * grid[0] else (1,)))
+    room = 0.12 * (y.max() - y.min())
+    ax.set_ylim(y.min() - room, y.max() + 2 * room)
+    return style.legend(ax)
+
+
+def lfdr(result: Result, ax: Axes | None = None, fdr: float | None = None) -> Axes:
+    """Sorted lFDR, its running mean, and the step-up rule's cut-off."""
+    if _fit(result).components == 1:
+        raise InputError("With one component there is no lFDR to plot.")
+    settings = result.settings if isinstance(result, Findings) else {"fdr": 0.05, "null": None}
+    level = settings["fdr"] if fdr is None else fdr
+    table = screen_quietly(_source(result), level, settings["null"], None)[0].sort_values("lfdr")
+    rank, count = np.arange(1, len(table) + 1), int(table["flagged"].sum())
+    ax = style.prepared(ax, "Centres, by rising lFDR", "Chance that a flag is false (lFDR)")
+    style.draw_centers(ax, rank, table["lfdr"], table.assign(is_higher=table["direction"] == "higher"), annotate=False)
+    ax.plot(rank, table["lfdr"].cumsum() / rank, color=BLACK, lw=1.2, label="running mean")
+    ax.axhline(level, color=BLACK, ls="--", lw=1, label=f"{level * 100:g}% rate")
+    ax.axvline(count + 0.5, color=BLACK, ls=":", lw=1, label=f"cut-off: {count:,} flagged")
+    if len(table) > _MOST_TICKS and count < len(table) / 10:
+        ax.set_xscale("log")
+        ax.xaxis.set_major_formatter(FuncFormatter(lambda v, _: f"{v:,g}"))
+    return style.legend(ax)
+
+
+def null_distribution(test: OrderTest, ax: Axes | None = None) -> Axes:
+    """The order test's statistic on its asymptotic and bootstrap null distributions."""
+    count = test.fit.components
+    ax = style.prepared(ax, f"Statistic for {count} against {count + 1} groups", f"Density if there {'is one' if count == 1 else f'are {count}'}")
+    right = max(15.0, min(1.15 * test.statistic, 30), *test.bootstrap_statistics)
+    if len(test.null_statistics):
+        heights, edges = np.histogram(test.null_statistics, np.linspace(0, right, 50))
+        ax.plot((edges[1:] + edges[:-1]) / 2, heights / len(test.null_statistics) / edges[1], color=BLUE, label="asymptotic")
+    if len(test.bootstrap_statistics):
+        ax.hist(test.bootstrap_statistics, np.linspace(0, right, 25).tolist(), density=True, color=GREY, alpha=0.45, label="bootstrap")
+    beyond = " (off the scale)" if test.statistic > right else ""
+    ax.axvline(min(test.statistic, right), color=ORANGE, ls="--", lw=2, label=f"observed: {test.statistic:.1f}{beyond}")
+    ax.set_ylim(0)
+    return style.legend(ax)
+
+
+def sensitivity_grid(study: Any, ax: Axes | None = None) -> Axes:
+    """lFDR under each alternative of `lgmm.sensitivity`, for up to 30 centres: first those whose flags are disputed."""
+    values, words = (study.centers[name].unstack("alternative")[study.centers.index.unique("alternative")] for name in ("lfdr", "direction"))
+    agreement = study.agreement.assign(lfdr=values.mean(axis=1), disputed=lambda t: (t["flagged_by"] > 0) & ~t["robust"])
+    chosen = agreement.sort_values(["disputed", "lfdr"], ascending=[False, True]).head(min(30, max(10, (agreement["flagged_by"] > 0).sum())))
+    shown = chosen.sort_values("lfdr").index
+    ax = style.prepared(ax, f"Centre ({len(shown)} of {len(values):,}); \u25b2 \u25bc flagged higher, lower; \u00d7 no lFDR", "")
+    colors = LinearSegmentedColormap.from_list("lfdr", ["#56B4E9", "#ffffff"]).with_extremes(bad="#dddddd")
+    image = ax.imshow(values.loc[shown].T.to_numpy(float), colors, vmin=0, vmax=1, aspect="auto")
+    for (column, row), word in np.ndenumerate(words.loc[shown].to_numpy()):
+        mark = "\u00d7" if np.isnan(values.loc[shown].iat[column, row]) else {"higher": "\u25b2", "lower": "\u25bc"}.get(word, "")
+        ax.text(column, row, mark, ha="center", va="center", color=BLACK, fontsize=9)
+    ax.set_xticks(range(len(shown)), [literal(label, 16) for label in shown], rotation=90, fontsize=8)
+    ax.set_yticks(range(values.shape[1]), [literal(name, 30) for name in values])
+    ax.figure.colorbar(image, ax=ax, label="lFDR")
+    return ax
+
+
+def _source(result: Result) -> Source:
+    return (result.draws or result.fit) if isinstance(result, Findings) else result
+
+
+def _fit(result: Result) -> Fit:
+    return fit_of(_source(result))
+
+
+def _flags(result: Result) -> pd.DataFrame | None:
+    """An analysis's flags by either rule. A bare fit or posterior has none."""
+    if not isinstance(result, Findings):
+        return None
+    return pd.DataFrame({"flagged": result.centers.filter(like="flagged").any(axis=1), "is_higher": result.centers["effect"] > 0})

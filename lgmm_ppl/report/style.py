@@ -1,0 +1,60 @@
+"""What the plots share. Colour is never the only cue, and the colours are Okabe and Ito's."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+BLUE, ORANGE, GREEN, GREY, BLACK = "#0072B2", "#D55E00", "#009E73", "#8a8a8a", "#222222"
+DASHES = ("--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)))
+_MOST_ANNOTATED = 8
+
+
+def prepared(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:
+    if ax is None:
+        from matplotlib import pyplot  # it picks a screen backend, which the report does not need
+
+        ax = pyplot.subplots(figsize=(7, 4.2), layout="constrained")[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.set_xlabel(literal(xlabel))
+    ax.set_ylabel(literal(ylabel))
+    return ax
+
+
+def literal(text: object, most: int = 90) -> str:
+    """Users' text, which Matplotlib must not read as mathematics."""
+    whole = "".join(c if c.isprintable() else " " for c in str(text))
+    return (whole if len(whole) <= most else whole[: most - 1] + "\u2026").replace("$", r"\$")
+
+
+def point_size(count: int) -> float:
+    return float(np.clip(300 / np.sqrt(count), 4, 36))
+
+
+def draw_centers(ax: Axes, x: Any, y: Any, flags: pd.DataFrame | None, annotate: bool = True) -> None:
+    """Points, with flagged centres as triangles that point their way. `flags` has the columns flagged and is_higher."""
+    x, y = np.asarray(x), np.asarray(y)
+    flagged = np.zeros(len(x), bool) if flags is None else flags["flagged"].to_numpy()
+    common: dict[str, Any] = {"linewidths": 0, "rasterized": len(x) > 1000, "zorder": 3}
+    label = "not flagged" if flagged.any() else None
+    ax.scatter(x[~flagged], y[~flagged], point_size(len(x)), "#555555", alpha=0.75, label=label, **common)
+    if flags is None:
+        return
+    for is_higher, marker, color, word in ((True, "^", ORANGE, "higher"), (False, "v", BLUE, "lower")):
+        if (chosen := flagged & (flags["is_higher"].to_numpy() == is_higher)).any():
+            ax.scatter(x[chosen], y[chosen], 2.5 * point_size(len(x)), color, marker=marker, label=f"flagged, {word}", **common)
+    if annotate and flagged.sum() <= _MOST_ANNOTATED:
+        _annotate(ax, x[flagged], y[flagged], flags.index[flagged])
+
+
+def _annotate(ax: Axes, x: np.ndarray, y: np.ndarray, labels: Sequence[object]) -> None:
+    for rank, i in enumerate(np.argsort(x)):
+        ax.annotate(literal(labels[i], 16), (x[i], y[i]), (0, 6 if rank % 2 else -12), textcoords="offset points", fontsize=8, ha="center")
+
+
+def legend(ax: Axes) -> Axes:
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(frameon=False, fontsize=9)
+    return ax
