@@ -17,7 +17,8 @@ def replicate(case: str, seed: int, quick: bool) -> dict[str, Any]:
         "bootstrapped": choice.tests[0].bootstrap_p_value is not None,
         "several_components": several,
         "any_plugin_flag": several and lgmm.screen(choice.fit)["flagged"].any(),
-        "any_flag": several and lgmm.screen(lgmm.sample_posterior(choice.fit, predictive=0, seed=seed))["flagged"].any(),
+        "any_flag": several
+        and lgmm.screen(lgmm.sample_posterior(choice.fit, predictive=0, seed=seed))["flagged"].any(),
     }
 
 

@@ -15,7 +15,10 @@ def replicate(case: str, seed: int, quick: bool) -> dict[str, Any]:
     order = len(sim.mixture)
     choice = lgmm.select_order(sim.formula, sim.data, bootstrap=0, max_components=order + 1, seed=seed)
     # BIC chooses among the orders up to the true one, and the next if the tests reached it.
-    fits = [*choice.fits, *(lgmm.fit(sim.formula, sim.data, c, seed=seed) for c in range(len(choice.fits) + 1, order + 1))]
+    fits = [
+        *choice.fits,
+        *(lgmm.fit(sim.formula, sim.data, c, seed=seed) for c in range(len(choice.fits) + 1, order + 1)),
+    ]
     test = choice.tests[order - 2] if len(choice.tests) >= order - 1 else lgmm.order_test(fits[order - 2], seed=seed)
     return {
         "statistic": test.statistic,

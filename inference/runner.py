@@ -48,9 +48,15 @@ class Study:
         executor: Any = None,
     ) -> pd.DataFrame:
         """Run the replicates that the record lacks, and summarize all that it holds."""
-        wanted = {case: (2 if quick else self.cases[case]) if replicates is None else replicates for case in cases or self.cases}
+        wanted = {
+            case: (2 if quick else self.cases[case]) if replicates is None else replicates
+            for case in cases or self.cases
+        }
         done = {(record["case"], record["replicate"]) for record in self.records(folder, quick)}
-        jobs = sorted(((case, i) for case, count in wanted.items() for i in range(count) if (case, i) not in done), key=lambda job: job[1])
+        jobs = sorted(
+            ((case, i) for case, count in wanted.items() for i in range(count) if (case, i) not in done),
+            key=lambda job: job[1],
+        )
         folder.mkdir(parents=True, exist_ok=True)
         with self.path(folder, quick).open("a") as file:
             for record in tqdm(_finished(self, jobs, quick, executor), self.name, len(jobs), disable=None):
@@ -63,20 +69,28 @@ class Study:
         for case in self.cases:
             own = [record for record in records if record["case"] == case]
             if fitted := [record for record in own if "error" not in record]:
-                parts[case] = self.summarize(pd.DataFrame(fitted)).assign(replicates=len(fitted), failed=len(own) - len(fitted))
+                parts[case] = self.summarize(pd.DataFrame(fitted)).assign(
+                    replicates=len(fitted), failed=len(own) - len(fitted)
+                )
         return pd.concat(parts, names=["case", "quantity"]) if parts else pd.DataFrame()
 
     def main(self) -> None:
-        parser = argparse.ArgumentParser(prog=f"python -m inference.{self.name}", description="Resumes where an earlier run stopped.")
+        parser = argparse.ArgumentParser(
+            prog=f"python -m inference.{self.name}", description="Resumes where an earlier run stopped."
+        )
         parser.add_argument("--out", type=Path, default=FOLDER, help="folder of the records (%(default)s)")
         parser.add_argument("--cases", nargs="+", choices=list(self.cases), default=())
         parser.add_argument("--replicates", type=int, help="for each case; 0 only prints what is recorded")
         parser.add_argument("--quick", action="store_true", help="two small replicates a case, to see that it runs")
         parser.add_argument("--workers", type=int, default=0, help="local processes (default: run in this one)")
-        parser.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler whose workers can import this folder")
+        parser.add_argument(
+            "--scheduler", metavar="ADDRESS", help="a Dask scheduler whose workers can import this folder"
+        )
         options = parser.parse_args()
         with _executor(options.workers, options.scheduler) as executor:
-            table = self.run(options.out, cases=options.cases, replicates=options.replicates, quick=options.quick, executor=executor)
+            table = self.run(
+                options.out, cases=options.cases, replicates=options.replicates, quick=options.quick, executor=executor
+            )
         print(table.to_string(float_format="{:.4f}".format))
 
 

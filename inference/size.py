@@ -34,7 +34,11 @@ def _pooled_size(records: pd.DataFrame) -> float:
 
 def summarize(records: pd.DataFrame) -> pd.DataFrame:
     table = averages(
-        {"asymptotic": records["p_value"] <= ALPHA, "converged": records["converged"], "bootstrap_failed": records["bootstrap"].isna()}
+        {
+            "asymptotic": records["p_value"] <= ALPHA,
+            "converged": records["converged"],
+            "bootstrap_failed": records["bootstrap"].isna(),
+        }
     )
     # Resampling the replicates carries the critical value's own error, which a binomial formula would miss.
     rng = np.random.default_rng(0)
@@ -43,7 +47,9 @@ def summarize(records: pd.DataFrame) -> pd.DataFrame:
     return table
 
 
-STUDY = Study("size", dict.fromkeys(["T1-50", "T1-282", "T2-50", "T2-282", "T3-50", "T3-282"], 1000), replicate, summarize)
+STUDY = Study(
+    "size", dict.fromkeys(["T1-50", "T1-282", "T2-50", "T2-282", "T3-50", "T3-282"], 1000), replicate, summarize
+)
 
 if __name__ == "__main__":
     STUDY.main()

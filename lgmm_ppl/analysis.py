@@ -78,7 +78,9 @@ def analyze(
     posterior: False skips sampling and uses the paper's plug-in rule, whose error rate is not assured.
     The rest are as in `select_order`, `screen`, `sample_posterior` and `fit`.
     """
-    settings = {name: value for name, value in locals().items() if name not in ("formula", "data", "executor", "options")}
+    settings = {
+        name: value for name, value in locals().items() if name not in ("formula", "data", "executor", "options")
+    }
     check_between("fdr", fdr)
     check_between("target_accept", target_accept)
     check_count("draws", draws, 10, 10**6)
@@ -105,8 +107,12 @@ def analyze(
         flags, cautions = screen_quietly(sampled, fdr, null, higher_is) if sampled else (plugin, cautions)
         centers = _center_table(sampled or fit, fit, flags.assign(lfdr_plugin=plugin["lfdr"]), notes)
         if has_margin:
-            beyond = exceedance(sampled or fit, ratio=margin_ratio, difference=margin_difference, fdr=fdr, higher_is=higher_is)
-            centers = centers.join(beyond.rename(columns={"flagged": "margin_flagged", "direction": "margin_direction"}))
+            beyond = exceedance(
+                sampled or fit, ratio=margin_ratio, difference=margin_difference, fdr=fdr, higher_is=higher_is
+            )
+            centers = centers.join(
+                beyond.rename(columns={"flagged": "margin_flagged", "direction": "margin_direction"})
+            )
     notes += cautions if fit.components > 1 else []  # with one component, the conclusion says it
     warn(notes)
     return Analysis(fit, gaussian, selection, sampled, centers, settings, tuple(notes))

@@ -35,20 +35,42 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def build_parser() -> argparse.ArgumentParser:
     """An option that is not given is not passed on, so the defaults are the library's own."""
-    parser = argparse.ArgumentParser(prog="lgmm", description="Which hospitals, schools or other centres really differ from the rest?", allow_abbrev=False)
+    parser = argparse.ArgumentParser(
+        prog="lgmm",
+        description="Which hospitals, schools or other centres really differ from the rest?",
+        allow_abbrev=False,
+    )
     parser.add_argument("--version", action="version", version=f"lgmm-ppl {lgmm.__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
     def command(name: str, run: Any, summary: str, example: str) -> argparse.ArgumentParser:
-        sub = commands.add_parser(name, help=summary, description=f"{summary.capitalize()}.", epilog=f"example: {example}", argument_default=argparse.SUPPRESS, allow_abbrev=False)
+        sub = commands.add_parser(
+            name,
+            help=summary,
+            description=f"{summary.capitalize()}.",
+            epilog=f"example: {example}",
+            argument_default=argparse.SUPPRESS,
+            allow_abbrev=False,
+        )
         sub.set_defaults(run=run)
         sub.add_argument("--seed", type=int, metavar="N", help="of all random numbers (0)")
         return sub
 
-    analyze = command("analyze", _analyze, "fit, test the number of groups, flag centres and write a report", 'lgmm analyze stays.csv --formula "died ~ age + (1 | hospital)" --out results')
+    analyze = command(
+        "analyze",
+        _analyze,
+        "fit, test the number of groups, flag centres and write a report",
+        'lgmm analyze stays.csv --formula "died ~ age + (1 | hospital)" --out results',
+    )
     analyze.add_argument("file", metavar="FILE", help="CSV, TSV, Parquet, Excel, SAS, Stata or SPSS; one row a patient")
     analyze.add_argument("--formula", required=True, help="as in lme4, with one (1 | centre) term")
-    analyze.add_argument("--out", required=True, type=Path, metavar="DIR", help="for report.html, centers.csv, coefficients.csv, summary.json and fit.json")
+    analyze.add_argument(
+        "--out",
+        required=True,
+        type=Path,
+        metavar="DIR",
+        help="for report.html, centers.csv, coefficients.csv, summary.json and fit.json",
+    )
     group = analyze.add_argument_group("reading")
     group.add_argument("--event", metavar="VALUE", help="the outcome's value that is the event, where not obvious")
     group.add_argument("--decimal", metavar="MARK", help="'.' or ',', where the file does not show it")
@@ -56,18 +78,26 @@ def build_parser() -> argparse.ArgumentParser:
     group.add_argument("--sheet", metavar="NAME", help="of a workbook")
     group = analyze.add_argument_group("model")
     group.add_argument("--family", metavar="NAME", help=_FAMILIES)
-    group.add_argument("--link", metavar="NAME", help="logit, probit, cloglog, log or identity (the family's usual one)")
+    group.add_argument(
+        "--link", metavar="NAME", help="logit, probit, cloglog, log or identity (the family's usual one)"
+    )
     group.add_argument("--model", metavar="PATH.py:NAME", help="your own NumPyro model; the file is run")
-    group.add_argument("--component-df", type=float, metavar="DF", help="Student-t components with these degrees of freedom")
+    group.add_argument(
+        "--component-df", type=float, metavar="DF", help="Student-t components with these degrees of freedom"
+    )
     group.add_argument("--penalty", type=float, metavar="A", help="strength of the variance penalty (1/centres)")
     _add_analysis_options(analyze)
 
-    demo = command("demo", _demo, "analyze a simulated transplant registry, and score the flags against the truth", "lgmm demo")
+    demo = command(
+        "demo", _demo, "analyze a simulated transplant registry, and score the flags against the truth", "lgmm demo"
+    )
     demo.add_argument("--out", type=Path, default=Path("lgmm-demo"), metavar="DIR", help="for the results (lgmm-demo)")
     demo.add_argument("--centers", type=int, metavar="N", help="in the registry (296, with about 270,000 patients)")
     _add_analysis_options(demo)
 
-    simulate = command("simulate", _simulate, "write a simulated data set as CSV", "lgmm simulate model1 --out model1.csv")
+    simulate = command(
+        "simulate", _simulate, "write a simulated data set as CSV", "lgmm simulate model1 --out model1.csv"
+    )
     simulate.add_argument("scenario", choices=list(SCENARIOS), metavar="SCENARIO", help=", ".join(SCENARIOS))
     simulate.add_argument("--out", required=True, type=Path, metavar="FILE", help="for the rows")
     simulate.add_argument("--truth", type=Path, metavar="FILE", help="for each centre's true effect and component")
@@ -82,17 +112,30 @@ def _add_analysis_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--max-components", type=int, metavar="C", help="the most to consider (5)")
     group.add_argument("--alpha", type=float, metavar="LEVEL", help="of each test (0.05)")
     group.add_argument("--halve-alpha", action="store_true", help="test at alpha/2, alpha/4, ...")
-    group.add_argument("--bootstrap", type=int, metavar="B", help="most replicates for a test in doubt (199 at 5%%); 0 for none")
+    group.add_argument(
+        "--bootstrap", type=int, metavar="B", help="most replicates for a test in doubt (199 at 5%%); 0 for none"
+    )
     group.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler to run the bootstrap on")
     group = parser.add_argument_group("flags")
     group.add_argument("--fdr", type=float, metavar="RATE", help="false discovery rate (0.05)")
-    group.add_argument("--null", type=int, nargs="+", metavar="C", help="the reference groups, numbered by rising mean (the largest)")
-    group.add_argument("--margin-ratio", type=float, metavar="R", help="also flag odds or rates beyond R times the typical centre's")
-    group.add_argument("--margin-difference", type=float, metavar="D", help="the same, as a difference on the link scale")
+    group.add_argument(
+        "--null", type=int, nargs="+", metavar="C", help="the reference groups, numbered by rising mean (the largest)"
+    )
+    group.add_argument(
+        "--margin-ratio", type=float, metavar="R", help="also flag odds or rates beyond R times the typical centre's"
+    )
+    group.add_argument(
+        "--margin-difference", type=float, metavar="D", help="the same, as a difference on the link scale"
+    )
     group.add_argument("--higher-is", choices=["better", "worse"], help="what a higher outcome means")
     group.add_argument("--draws", type=int, metavar="N", help="posterior draws in each of 4 chains (1000)")
     group.add_argument("--target-accept", type=float, metavar="P", help="raise it if draws diverge (0.9)")
-    group.add_argument("--no-posterior", dest="posterior", action="store_false", help="skip sampling: quicker, but the error rate is no longer assured")
+    group.add_argument(
+        "--no-posterior",
+        dest="posterior",
+        action="store_false",
+        help="skip sampling: quicker, but the error rate is no longer assured",
+    )
 
 
 def _analyze(file: str, formula: str, out: Path, **options: Any) -> None:
@@ -105,7 +148,10 @@ def _analyze(file: str, formula: str, out: Path, **options: Any) -> None:
 def _demo(out: Path, centers: int | None = None, **options: Any) -> None:
     _start(out)
     simulation = lgmm.simulate("registry", centers=centers, seed=options.get("seed", 0))
-    print(f"Simulated registry: {len(simulation.data):,} patients in {len(simulation.centers)} centres. No real data.\n", flush=True)
+    print(
+        f"Simulated registry: {len(simulation.data):,} patients in {len(simulation.centers)} centres. No real data.\n",
+        flush=True,
+    )
     flagged = _run(simulation.formula, simulation.data, out, **{"higher_is": "worse", **options}).centers["flagged"]
     low = simulation.centers["component"] == 1
     print(
@@ -117,7 +163,9 @@ def _demo(out: Path, centers: int | None = None, **options: Any) -> None:
 def _simulate(scenario: str, out: Path, truth: Path | None = None, **options: Any) -> None:
     _start(out.parent)
     simulation = lgmm.simulate(scenario, **options)
-    write_atomically({out: simulation.data.to_csv(index=False), **({truth: simulation.centers.to_csv()} if truth else {})})
+    write_atomically(
+        {out: simulation.data.to_csv(index=False), **({truth: simulation.centers.to_csv()} if truth else {})}
+    )
     print(f"{simulation}\n\nWrote {out}")
 
 
@@ -126,7 +174,11 @@ def _run(formula: str, data: Any, out: Path, scheduler: str | None = None, **opt
         result = lgmm.analyze(formula, data, executor=executor, **options)
     result.write(out)
     encoding = sys.stdout.encoding or "utf-8"  # a label that the terminal cannot show is no reason to fail
-    print(f"{result}\n\nWrote {out / 'report.html'} and the tables beside it.".encode(encoding, "replace").decode(encoding))
+    print(
+        f"{result}\n\nWrote {out / 'report.html'} and the tables beside it.".encode(encoding, "replace").decode(
+            encoding
+        )
+    )
     return result
 
 
@@ -151,7 +203,9 @@ def use_compilation_cache() -> None:
 def _load_model(reference: str) -> Any:
     path, _, name = reference.rpartition(":")
     if not Path(path).is_file():
-        raise InputError(f"--model must be an existing file and a function in it, as in my_model.py:model, not {reference!r}.")
+        raise InputError(
+            f"--model must be an existing file and a function in it, as in my_model.py:model, not {reference!r}."
+        )
     try:
         defined = runpy.run_path(path)
     except Exception as error:  # the user's code can raise anything

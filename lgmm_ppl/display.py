@@ -25,7 +25,9 @@ class Displayed:
 
     def __repr__(self) -> str:
         return "\n\n".join(
-            text if table is None else f"{text}\n{table.to_string(float_format=number, max_rows=_MOST_ROWS, na_rep='-')}"
+            text
+            if table is None
+            else f"{text}\n{table.to_string(float_format=number, max_rows=_MOST_ROWS, na_rep='-')}"
             for text, table in self._shown()
         )
 

@@ -33,8 +33,16 @@ class Sensitivity(Displayed):
 
     def _sections(self) -> list[Section]:
         flagged = self.agreement[self.agreement["flagged_by"] > 0]
-        heading = f"{self.agreement['robust'].sum()} of the {len(flagged)} centres ever flagged are flagged under every alternative that ran."
-        return [Section("Alternatives:", self.fits.drop(columns=["notes", "error"])), Section("Order tests:", self.tests), Section(heading), Section("Flags:", flagged)]
+        heading = (
+            f"{self.agreement['robust'].sum()} of the {len(flagged)} centres ever flagged are flagged under every "
+            "alternative that ran."
+        )
+        return [
+            Section("Alternatives:", self.fits.drop(columns=["notes", "error"])),
+            Section("Order tests:", self.tests),
+            Section(heading),
+            Section("Flags:", flagged),
+        ]
 
 
 def sensitivity(
@@ -54,7 +62,11 @@ def sensitivity(
     by `select_order`); `alpha`; `bootstrap`; `null`; `posterior` (False for the plug-in lFDR, which is quicker).
     """
     check_between("fdr", fdr)
-    if not isinstance(alternatives, Mapping) or not alternatives or not all(isinstance(a, Mapping) for a in alternatives.values()):
+    if (
+        not isinstance(alternatives, Mapping)
+        or not alternatives
+        or not all(isinstance(a, Mapping) for a in alternatives.values())
+    ):
         raise InputError("alternatives must map names to options, as in {'logit': {}, 'probit': {'link': 'probit'}}.")
     reading = {name: shared.pop(name) for name in READING if name in shared}
     table = read_table(data, list(parse_formula(formula).symbols.values()), **reading)
@@ -65,8 +77,12 @@ def sensitivity(
         for name, result in zip(choices, run_tasks(task, list(choices), executor), strict=True):
             results[name] = result
             bar.update()
-    fits = pd.DataFrame([result["fit"] for result in results.values()], pd.Index(results, name="alternative"), _FIT_COLUMNS)
-    failures = [f"The alternative {name!r} failed and is left out: {error}" for name, error in fits["error"].dropna().items()]
+    fits = pd.DataFrame(
+        [result["fit"] for result in results.values()], pd.Index(results, name="alternative"), _FIT_COLUMNS
+    )
+    failures = [
+        f"The alternative {name!r} failed and is left out: {error}" for name, error in fits["error"].dropna().items()
+    ]
     if len(failures) == len(fits):
         raise InputError(" ".join(failures))
     tests, coefficients, centers = (
@@ -108,7 +124,11 @@ def _run(
     summary = {name: getattr(fit, name) for name in _FIT_COLUMNS[:5]}
     evidences = [{"components": test.fit.components, **evidence(test)} for test in tests]
     return {
-        "fit": {**summary, "flagged": flags["flagged"].sum(), "notes": " ".join([*fit.notes, *notes, *(draws.notes if draws else ()), *cautions])},
+        "fit": {
+            **summary,
+            "flagged": flags["flagged"].sum(),
+            "notes": " ".join([*fit.notes, *notes, *(draws.notes if draws else ()), *cautions]),
+        },
         "tests": pd.DataFrame(evidences, columns=_TEST_COLUMNS).set_index("components"),
         "coefficients": fit.coefficients,
         "centers": fit.centers[["size", "gamma"]].join(flags).rename_axis("center"),
@@ -118,7 +138,9 @@ def _run(
 def _agreement(centers: pd.DataFrame, ran: int) -> pd.DataFrame:
     """A flag is robust if every alternative raises it, in the same direction."""
     counts = {side: (centers["direction"] == side).groupby("center", sort=False).sum() for side in ("lower", "higher")}
-    table = pd.DataFrame({"flagged_by": counts["lower"] + counts["higher"], "of": ran, "robust": False, "direction": ""})
+    table = pd.DataFrame(
+        {"flagged_by": counts["lower"] + counts["higher"], "of": ran, "robust": False, "direction": ""}
+    )
     for side, count in counts.items():
         table.loc[count == ran, ["robust", "direction"]] = True, side
     return table

@@ -68,12 +68,18 @@ def simulate(
     check_choice("scenario", scenario, SCENARIOS)
     check_seed(seed)
     preset, rng = SCENARIOS[scenario], np.random.default_rng(seed)
-    mixture = _mixture(*(default if given is None else given for given, default in zip((weights, means, sds), preset, strict=False)))
+    mixture = _mixture(
+        *(default if given is None else given for given, default in zip((weights, means, sds), preset, strict=False))
+    )
     counts = _sizes(preset.sizes if sizes is None else sizes, preset.centers if centers is None else centers, rng)
     is_registry = scenario == "registry" and beta is None
-    truth = np.array(list(REGISTRY_COEFFICIENTS.values()) if is_registry else (1.0, 1.0) if beta is None else beta, float)
+    truth = np.array(
+        list(REGISTRY_COEFFICIENTS.values()) if is_registry else (1.0, 1.0) if beta is None else beta, float
+    )
     if counts.sum() * max(len(truth), 1) > MAX_DESIGN_CELLS:
-        raise InputError(f"{counts.sum():,} rows by {len(truth)} terms is past the limit of {MAX_DESIGN_CELLS:,} cells.")
+        raise InputError(
+            f"{counts.sum():,} rows by {len(truth)} terms is past the limit of {MAX_DESIGN_CELLS:,} cells."
+        )
     center = np.repeat(np.arange(len(counts)), counts)
     X = _registry_covariates(len(center), rng) if is_registry else rng.standard_normal((len(center), len(truth)))
     names = list(REGISTRY_COEFFICIENTS) if is_registry else [f"x{j + 1}" for j in range(len(truth))]
@@ -89,16 +95,36 @@ def simulate(
     values = {**_other_values(traced, parameters or {}), "beta": truth}
     component = rng.choice(len(mixture.means), len(counts), p=mixture.weights)
     for_gamma, for_outcome = rng.integers(2**32, size=2).tolist()
-    gamma = mixture.means[component] + mixture.sds[component] * _standard_effects(traced, values, len(counts), for_gamma)
+    gamma = mixture.means[component] + mixture.sds[component] * _standard_effects(
+        traced, values, len(counts), for_gamma
+    )
     # The registry's means are those of its average patient.
     average = X.mean(axis=0) * is_registry
-    data = ModelData(X - average, ones, center, given.get("offset", 0 * ones), given.get("trials", ones), {n: given[n] for n in needed}, len(counts))
+    data = ModelData(
+        X - average,
+        ones,
+        center,
+        given.get("offset", 0 * ones),
+        given.get("trials", ones),
+        {n: given[n] for n in needed},
+        len(counts),
+    )
     y = simulate_outcomes(traced, data, values, gamma, for_outcome)
 
     outcome, shift = "died" if is_registry else "y", float(average @ truth)
-    frame = pd.DataFrame({outcome: y.astype(int) if (y % 1 == 0).all() else y, **dict(zip(names, X.T, strict=True)), **given, "center": center + 1})
+    frame = pd.DataFrame(
+        {
+            outcome: y.astype(int) if (y % 1 == 0).all() else y,
+            **dict(zip(names, X.T, strict=True)),
+            **given,
+            "center": center + 1,
+        }
+    )
     left = f"cbind({outcome}, trials - {outcome})" if "trials" in given else outcome
-    labels, numbers = pd.RangeIndex(1, len(counts) + 1, name="center"), pd.RangeIndex(1, len(mixture.means) + 1, name="component")
+    labels, numbers = (
+        pd.RangeIndex(1, len(counts) + 1, name="center"),
+        pd.RangeIndex(1, len(mixture.means) + 1, name="component"),
+    )
     return Simulation(
         frame,
         f"{left} ~ {' + '.join([*names, *['offset(offset)'] * ('offset' in given), '(1 | center)'])}",
@@ -112,8 +138,12 @@ def _mixture(*parts: Any) -> Mixture:
     weights, means, sds = (np.atleast_1d(np.asarray(part, float)) for part in parts)
     if not weights.shape == means.shape == sds.shape == (weights.size,) or weights.size > MAX_COMPONENTS:
         raise InputError(f"weights, means and sds must be lists of one length, at most {MAX_COMPONENTS}.")
-    if not (np.isfinite(means + sds).all() and (weights >= 0).all() and abs(weights.sum() - 1) < 1e-6 and (sds >= 0).all()):
-        raise InputError("weights must be at least 0 and sum to 1; means must be finite, and sds finite and at least 0.")
+    if not (
+        np.isfinite(means + sds).all() and (weights >= 0).all() and abs(weights.sum() - 1) < 1e-6 and (sds >= 0).all()
+    ):
+        raise InputError(
+            "weights must be at least 0 and sum to 1; means must be finite, and sds finite and at least 0."
+        )
     order = np.argsort(means)
     return Mixture(weights[order] / weights.sum(), means[order], sds[order])
 
@@ -130,6 +160,7 @@ def _sizes(sizes: Any, centers: int, rng: np.random.Generator) -> np.ndarray:
         # Quantiles of a Weibull law with the paper's median (603), mean (910) and extremes (3 and 5,830)
         quantiles = 3 + 885 * (-np.log1p(-(np.arange(centers) + 0.5) / centers)) ** (1 / 0.945)
         counts = np.minimum(quantiles, 5830).astype(int)
+        counts[0] = 3
         return rng.permutation(counts)
     base, tail = (5, 45) if sizes == "stated" else (55, 95)
     return np.maximum((rng.poisson(base, centers) + rng.exponential(tail, centers)).astype(int), 1)
@@ -146,8 +177,13 @@ def _other_values(traced: TracedModel, parameters: Mapping[str, Any]) -> dict[st
     coordinates = Coordinates.of(traced, 1)
     values = coordinates.decode(np.zeros(coordinates.layout.size), _UNPENALIZED)[0]
     if unknown := [name for name in parameters if name not in values or name in ("beta", *Mixture._fields)]:
-        raise InputError(f"parameters cannot set {listing(unknown)}. It is for the model's sites other than beta and the mixture.")
-    return {**values, **{name: np.broadcast_to(np.asarray(v, float), values[name].shape) for name, v in parameters.items()}}
+        raise InputError(
+            f"parameters cannot set {listing(unknown)}. It is for the model's sites other than beta and the mixture."
+        )
+    return {
+        **values,
+        **{name: np.broadcast_to(np.asarray(v, float), values[name].shape) for name, v in parameters.items()},
+    }
 
 
 def _standard_effects(traced: TracedModel, values: Mapping[str, np.ndarray], count: int, seed: int) -> np.ndarray:

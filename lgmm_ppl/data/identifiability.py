@@ -34,7 +34,7 @@ def _check_rank(correlation: np.ndarray, names: Sequence[str]) -> None:
         unexplained = 1 - lower[j, :j] @ lower[j, :j]
         if unexplained < _UNEXPLAINED_SHARE:
             loadings = solve_triangular(lower[:j, :j].T, lower[j, :j])
-            partners = [names[k] for k in np.flatnonzero(np.abs(loadings) > 1e-4)]
+            partners = [names[k] for k in np.flatnonzero(np.abs(loadings) > 1e-4).tolist()]
             raise InputError(
                 f"The term {names[j]!r} is collinear with {listing(partners)}. Remove one of them; "
                 "for powers of a variable such as the year, use poly()."
@@ -62,11 +62,11 @@ def check_outcome(y: np.ndarray, trials: np.ndarray | None, center: np.ndarray, 
         raise InputError(f"The outcome {name!r} never varies.")
     if trials is not None:
         events = np.bincount(center, y)
-        varies_within = ((events > 0) & (events < np.bincount(center, trials))).any()
+        varies_within = bool(((events > 0) & (events < np.bincount(center, trials))).any())
     else:
         example = np.zeros(center.max() + 1)
         example[center] = y
-        varies_within = is_count or (y != example[center]).any()
+        varies_within = is_count or bool((y != example[center]).any())
     if not varies_within:
         raise InputError(
             f"The outcome {name!r} never varies within a centre (is there one row a centre?), "

@@ -34,7 +34,8 @@ def code_binary(labels: pd.Series, name: str, event: object) -> tuple[np.ndarray
     spelling = dict(zip(keys, map(as_text, distinct), strict=True))
     if len(spelling) > 2:
         raise InputError(
-            f"The outcome {name!r} must have two values but has {len(spelling):,}: {listing(sorted(spelling.values()))}. "
+            f"The outcome {name!r} must have two values but has {len(spelling):,}: "
+            f"{listing(sorted(spelling.values()))}. "
             "Correct the stray ones, choose another family, or give counts as cbind(events, non_events)."
         )
     if len(spelling) < 2:

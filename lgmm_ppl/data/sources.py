@@ -133,7 +133,9 @@ def _read_workbook(path: Path, wanted: Sequence[str], sheet: str | None) -> pd.D
     most = max(matches for _, matches in headers.values())
     best = [name for name, (_, matches) in headers.items() if matches == most]
     if len(best) > 1 and most > 0:
-        raise InputError(f"The sheets {listing(best)} all hold the formula's columns. Choose one with the sheet option.")
+        raise InputError(
+            f"The sheets {listing(best)} all hold the formula's columns. Choose one with the sheet option."
+        )
     cells, position = sheets[best[0]], headers[best[0]][0]
     body = cells.iloc[position + 1 :].set_axis([str(c) for c in cells.iloc[position]], axis=1)
     return body[body.map(lambda cell: str(cell).strip() != "").any(axis=1)]

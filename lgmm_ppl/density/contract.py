@@ -45,7 +45,9 @@ def requirements(model: Model, terms: int) -> tuple[Kind, tuple[str, ...]]:
     columns: tuple[str, ...] = ()
     while True:
         try:
-            return tracing.abstractly(lambda d: _outcome_kind(checked_trace(model, d, 1)), example_data(terms, columns)), columns
+            return tracing.abstractly(
+                lambda d: _outcome_kind(checked_trace(model, d, 1)), example_data(terms, columns)
+            ), columns
         except ColumnNeeded as needed:
             columns += (needed.column,)
 
@@ -71,7 +73,9 @@ def checked_trace(model: Model, data: ModelData, components: int) -> tracing.Tra
         ) from error
     sampled = [name for name, site in trace.items() if site["type"] == "sample"]
     if absent := [name for name in ("beta", *MIXTURE_SITES, "gamma", "y") if name not in sampled]:
-        raise InputError(f"The model has no sample site {listing(absent)}. Its sample sites are {listing(sampled, 20)}.")
+        raise InputError(
+            f"The model has no sample site {listing(absent)}. Its sample sites are {listing(sampled, 20)}."
+        )
     if parameters := [name for name, site in trace.items() if site["type"] == "param"]:
         raise InputError(f"Declare {listing(parameters)} with numpyro.sample: numpyro.param sites are not estimated.")
     if not trace["y"]["is_observed"]:

@@ -11,7 +11,8 @@ _CELLS_AT_ONCE = 500_000
 def theta_scores(integral: Integral) -> np.ndarray:
     """(centres, theta)"""
     weights = np.split(integral.masses @ integral.interpolator.T, len(integral.curves.panels), axis=1)
-    return sum(np.einsum("ipk,ik->ip", p.slopes, w) for p, w in zip(integral.curves.panels, weights, strict=True))
+    panels = zip(integral.curves.panels, weights, strict=True)
+    return np.sum([np.einsum("ipk,ik->ip", panel.slopes, part) for panel, part in panels], axis=0)
 
 
 def center_scores(integral: Integral) -> np.ndarray:

@@ -100,7 +100,9 @@ def integrate(
     if refine_curves:
         curves = _covering(curves, mixture)
     while True:
-        inherited = [] if hint is None else hint.breaks[(hint.breaks > curves.breaks[0]) & (hint.breaks < curves.breaks[-1])]
+        inherited = (
+            [] if hint is None else hint.breaks[(hint.breaks > curves.breaks[0]) & (hint.breaks < curves.breaks[-1])]
+        )
         grid = Grid(np.union1d(curves.breaks, inherited)).resolving(mixture.means, mixture.sds)
         integral = _on_fine_enough_grid(curves, coordinates, context, position, grid, refine_curves)
         if not refine_curves or not integral.wanted_breaks or len(curves.panels) >= _MOST_PANELS:
@@ -115,7 +117,13 @@ def _covering(curves: Curves, mixture: Mixture) -> Curves:
         return curves.on([wide_low, wide_high])
     first, last = curves.breaks[[0, -1]]
     least = 0.25 * (last - first)  # a sliver would soon need another
-    return curves.on([*curves.breaks, min(wide_low, first - least) if low < first else first, max(wide_high, last + least) if high > last else last])
+    return curves.on(
+        [
+            *curves.breaks,
+            min(wide_low, first - least) if low < first else first,
+            max(wide_high, last + least) if high > last else last,
+        ]
+    )
 
 
 def _on_fine_enough_grid(
@@ -133,7 +141,9 @@ def _on_fine_enough_grid(
         masses, logliks = normalized(logs)
         integral = Integral(curves, coordinates, context, position, grid, interpolator, mixing, masses, logliks)
         roughness = grid.roughness(masses)
-        if not (roughness > _ROUGHNESS).any() or (may_refine and _rests_on_bounds(integral) and len(curves.panels) < _MOST_PANELS):
+        if not (roughness > _ROUGHNESS).any() or (
+            may_refine and _rests_on_bounds(integral) and len(curves.panels) < _MOST_PANELS
+        ):
             break
         grid = grid.halved(roughness > _ROUGHNESS)
     return integral
@@ -188,11 +198,20 @@ def _extensions(integral: Integral) -> list[float]:
         edge, panel = curves.breaks[end], curves.panels[end]
         distance = np.abs(edge - integral.gamma) + sds.min()
         # As if the tail fell like a power, which covers Student-t components and gamma's mean.
-        beyond = integral.masses[:, end] / np.exp(grid.log_weights[end]) * distance * np.maximum(1, distance / spread) / 4 / curves.slack
+        beyond = (
+            integral.masses[:, end]
+            / np.exp(grid.log_weights[end])
+            * distance
+            * np.maximum(1, distance / spread)
+            / 4
+            / curves.slack
+        )
         # A curve that bends upwards as it leaves the range can hide a second mode behind a valley.
         nodes = panel_nodes(panel.low, panel.high)[::outward][-3:]
         rises = np.diff(panel.values[:, ::outward][:, -3:], axis=1) / np.abs(np.diff(nodes)) * abs(edge - middle)
         hides_mode = ((rises[:, 1] > 1) & (rises[:, 1] > rises[:, 0] * (1 + 1e-4))).any()
-        if (beyond.max() > _CENTER_ERROR / 5 or beyond.sum() > _TOTAL_ERROR or hides_mode) and abs(edge - middle) < 1e7 * spread:
+        if (beyond.max() > _CENTER_ERROR / 5 or beyond.sum() > _TOTAL_ERROR or hides_mode) and abs(
+            edge - middle
+        ) < 1e7 * spread:
             breaks.append(float(edge + outward * growth * max(abs(edge - middle), spread)))
     return breaks

@@ -59,7 +59,7 @@ class Coordinates:
 
     @classmethod
     def of(cls, traced: TracedModel, components: int) -> Any:
-        return traced.once((cls, components), lambda: cls(traced, components))
+        return traced.once((cls.__name__, components), lambda: cls(traced, components))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self).of, (self.traced, self.components)
@@ -117,7 +117,9 @@ class Coordinates:
         """Each parameter's value, and its Jacobian (*shape, position)."""
 
         def values(position: jax.Array, context: Context) -> tuple[dict[str, Any], dict[str, Any]]:
-            found = {name: site["value"] for name, site in tracing.parameter_sites(self.trace(position, context)).items()}
+            found = {
+                name: site["value"] for name, site in tracing.parameter_sites(self.trace(position, context)).items()
+            }
             return found, found
 
         return tracing.compiled(lambda *at: jax.jacfwd(values, has_aux=True)(*at)[::-1], runs_often=False)

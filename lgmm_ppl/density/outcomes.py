@@ -15,12 +15,16 @@ from lgmm_ppl.density.traced import TracedModel
 from lgmm_ppl.errors import InputError
 
 
-def row_moments(traced: TracedModel, data: ModelData, values: tracing.Arrays, gamma: np.ndarray, moment: str = "mean") -> np.ndarray:
+def row_moments(
+    traced: TracedModel, data: ModelData, values: tracing.Arrays, gamma: np.ndarray, moment: str = "mean"
+) -> np.ndarray:
     """The mean or variance of each row's outcome, given the parameters' values and gamma (centres,)."""
     return _by_row(traced, moment, lambda outcome, _: getattr(outcome, moment), data, values, gamma, 0)
 
 
-def simulate_outcomes(traced: TracedModel, data: ModelData, values: tracing.Arrays, gamma: np.ndarray, seed: int) -> np.ndarray:
+def simulate_outcomes(
+    traced: TracedModel, data: ModelData, values: tracing.Arrays, gamma: np.ndarray, seed: int
+) -> np.ndarray:
     return _by_row(traced, "sample", lambda outcome, key: outcome.sample(key), data, values, gamma, seed)
 
 
@@ -33,7 +37,9 @@ def _by_row(
     gamma: np.ndarray,
     seed: int,
 ) -> np.ndarray:
-    def kernel(chunk: ModelData, values: tracing.Arrays, gamma: jax.Array, seed: jax.Array, start: jax.Array) -> jax.Array:
+    def kernel(
+        chunk: ModelData, values: tracing.Arrays, gamma: jax.Array, seed: jax.Array, start: jax.Array
+    ) -> jax.Array:
         chunk = dataclasses.replace(chunk, center=jnp.arange(CHUNK_ROWS), n_centers=CHUNK_ROWS)
         trace = tracing.run(traced.function, chunk, 1, fixed={**values, "gamma": gamma})
         outcome = trace["y"]["fn"].expand((CHUNK_ROWS,))

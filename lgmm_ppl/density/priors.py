@@ -1,7 +1,7 @@
 """Replacing a model's priors from outside it."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import numpyro.distributions as dist
@@ -10,7 +10,8 @@ from numpyro.primitives import Messenger
 from lgmm_ppl.density.model import Model
 from lgmm_ppl.errors import InputError
 
-Prior = dist.Distribution | Callable[[int], dist.Distribution]  # or: the number of components -> a distribution
+# A distribution, or a function from the number of components to one
+Prior: TypeAlias = dist.Distribution | Callable[[int], dist.Distribution]
 
 
 class ReplacePriors(Messenger):
@@ -52,7 +53,8 @@ def _shaped(prior: dist.Distribution, site: dict[str, Any], components: int) -> 
     if components == 1 and name != "beta":
         return None  # the one-component pilot fit goes without a prior that was written for a mixture
     raise InputError(
-        f"The prior on {name!r} has shape {prior.shape()}, but with {components} components the site has shape {shape}. "
+        f"The prior on {name!r} has shape {prior.shape()}, "
+        f"but with {components} components the site has shape {shape}. "
         "Give a scalar prior, or a function from the number of components to a distribution."
     )
 

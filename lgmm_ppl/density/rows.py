@@ -155,7 +155,14 @@ class Likelihood:
         for start in range(0, self.n_rows, size):
             rows = slice(start, start + size)
             center = self._sorted.center[rows]
-            chunks.append(_Chunk(chunk_of(self._sorted, rows, size), len(center), np.bincount(center - center[0]), slice(center[0], center[-1] + 1)))
+            chunks.append(
+                _Chunk(
+                    chunk_of(self._sorted, rows, size),
+                    len(center),
+                    np.bincount(center - center[0]),
+                    slice(center[0], center[-1] + 1),
+                )
+            )
         return chunks
 
     def _inputs(self, chunk: _Chunk, theta: np.ndarray) -> ModelData:
@@ -191,7 +198,9 @@ class _Kernels:
             if terms:
                 data, fixed["beta"] = dataclasses.replace(data, X=data.X + shift[0]), jnp.ones(1)
                 shift = jnp.concatenate([jnp.zeros(terms), shift[1:]])
-            return tracing.log_prob(tracing.run(traced.function, data, 1, traced.row_layout.split(theta + shift), fixed)["y"])
+            return tracing.log_prob(
+                tracing.run(traced.function, data, 1, traced.row_layout.split(theta + shift), fixed)["y"]
+            )
 
         def at_nodes(data: ModelData, theta: jax.Array, nodes: jax.Array) -> Callable[[jax.Array], jax.Array]:
             return lambda shift: jax.vmap(lambda node: row_logs(data, theta, node, shift))(nodes)
@@ -209,7 +218,9 @@ class _Kernels:
             (values, slopes), (_, second) = _along_axes(first)(jnp.zeros(directions + 1))
             return values, slopes, second
 
-        self.slopes, self.curvature, self.pooled = map(tracing.compiled, (slopes, curvature, pooled))
+        self.slopes = tracing.compiled(slopes)
+        self.curvature = tracing.compiled(curvature)
+        self.pooled = tracing.compiled(pooled)
 
 
 def _along_axes(function: Callable[[jax.Array], Any]) -> Callable[[jax.Array], Any]:

@@ -29,7 +29,9 @@ class Layout:
             self.size += math.prod(shape)
 
     def split(self, vector: Any) -> dict[str, Any]:
-        return {name: vector[..., at].reshape(vector.shape[:-1] + self.shapes[name]) for name, at in self.slices.items()}
+        return {
+            name: vector[..., at].reshape(vector.shape[:-1] + self.shapes[name]) for name, at in self.slices.items()
+        }
 
     def join(self, arrays: tracing.Arrays) -> np.ndarray:
         """An array that is absent, or has another shape, becomes zeros."""
@@ -56,7 +58,9 @@ class TracedModel:
 
     def check_priors(self, priors: Mapping[str, Any]) -> None:
         if unknown := [name for name in priors if name not in self.shapes(1)]:
-            raise InputError(f"There is no site {listing(unknown)} to put a prior on: only {listing(self.shapes(1), 20)}.")
+            raise InputError(
+                f"There is no site {listing(unknown)} to put a prior on: only {listing(self.shapes(1), 20)}."
+            )
 
     def once(self, key: Hashable, build: Callable[[], Built]) -> Built:
         with tracing.TRACING:

@@ -91,7 +91,12 @@ class Tables:
             starts, size = slice(first, first + _BATCH), min(_BATCH, count - first)
             for left in range(0, len(self.nodes), width):
                 at, used = slice(left, left + width), min(width, len(self.nodes) - left)
-                shared = (tracing.padded(packed[starts], _BATCH), tracing.padded(self.nodes[at], width), self.position, self.context)
+                shared = (
+                    tracing.padded(packed[starts], _BATCH),
+                    tracing.padded(self.nodes[at], width),
+                    self.position,
+                    self.context,
+                )
                 if counts is None:
                     block, priors = kernel(*shared)
                     joint[starts, :, at], prior[starts] = block[:size, :, :used], priors[:size]

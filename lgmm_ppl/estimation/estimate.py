@@ -110,7 +110,9 @@ def fit_baseline(likelihood: Likelihood, settings: Settings) -> Baseline:
     climb = maximize_all(dataclasses.replace(first.point, inherited=near.bend), scale, TOLERANCE)
     no_variation = bool(climb.point.integral.mixture.sds[0] < 1.5 * _SD_FLOOR * detectable)
     converged = pooled_converged if no_variation else climb.converged
-    return Baseline(Solution(climb.point, converged, first.history + climb.history[1:]), pooled, scale, detectable, no_variation)
+    return Baseline(
+        Solution(climb.point, converged, first.history + climb.history[1:]), pooled, scale, detectable, no_variation
+    )
 
 
 def with_components(one: Estimate, components: int) -> Estimate:
@@ -132,7 +134,9 @@ def spread_out(baseline: Baseline) -> Integral:
     integral = baseline.integral
     if integral.mixture.sds[0] >= baseline.spread:
         return integral
-    return placed(integral, integral.coordinates, integral.context, integral.mixture._replace(sds=np.array([baseline.spread])))
+    return placed(
+        integral, integral.coordinates, integral.context, integral.mixture._replace(sds=np.array([baseline.spread]))
+    )
 
 
 def mixture_tables(reference: Integral, one: Estimate, components: int) -> Tables:
@@ -155,7 +159,9 @@ def finish_free(leaders: list[Mixture], reference: Integral, context: Context, b
     origin = coordinates.layout.join(reference.coordinates.layout.split(reference.position))
     terrain = free_terrain(coordinates, context, origin, baseline.spread, baseline.detectable)
     bend = baseline.solution.point.bend
-    return finish(leaders, lambda m: placed(reference, coordinates, context, m), terrain, bend, baseline.theta_scale, TOLERANCE)
+    return finish(
+        leaders, lambda m: placed(reference, coordinates, context, m), terrain, bend, baseline.theta_scale, TOLERANCE
+    )
 
 
 def placed(reference: Integral, coordinates: Coordinates, context: Context, mixture: Mixture) -> Integral:
@@ -164,7 +170,9 @@ def placed(reference: Integral, coordinates: Coordinates, context: Context, mixt
     return integrate(reference.curves, coordinates, context, position, reference.grid)
 
 
-def free_terrain(coordinates: Coordinates, context: Context, position: np.ndarray, spread: float, detectable: float) -> Terrain:
+def free_terrain(
+    coordinates: Coordinates, context: Context, position: np.ndarray, spread: float, detectable: float
+) -> Terrain:
     layout, size = coordinates.layout, coordinates.theta_size
     scale = np.ones(layout.size)
     scale[layout.slices["means"]] = spread

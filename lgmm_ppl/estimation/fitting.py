@@ -93,7 +93,8 @@ def fit_quietly(formula: str, data: Any, components: int, **options: Any) -> Fit
         one = one_component(Likelihood(traced, model_data(design.rows)), settings)
     except Separation as error:
         raise InputError(
-            f"Separation: {listing(design.coding.recipe.names[j] for j in error.terms)} predicts the outcome perfectly in "
+            f"Separation: {listing(design.coding.recipe.names[j] for j in error.terms)} predicts the outcome "
+            "perfectly in "
             "some rows, so the estimate is infinite. Merge or remove that term, or give beta a prior: "
             "priors={'beta': dist.Normal(0, 2.5)}."
         ) from None
@@ -116,7 +117,9 @@ def with_priors(other: Fit, priors: Mapping[str, Prior]) -> Fit:
     """The same fit with some priors replaced."""
     design, estimate = source_of(other)
     traced = estimate.likelihood.traced
-    spec = dataclasses.replace(traced.spec, priors=checked_priors({**dict(traced.spec.priors), **dict(checked_priors(priors))}))
+    spec = dataclasses.replace(
+        traced.spec, priors=checked_priors({**dict(traced.spec.priors), **dict(checked_priors(priors))})
+    )
     likelihood = Likelihood(traced_model(spec, traced.terms, traced.columns), estimate.likelihood.data)
     return assemble(design, with_components(one_component(likelihood, estimate.settings), other.components))
 
@@ -138,7 +141,9 @@ def _settings(options: Mapping[str, Any]) -> Settings:
     check_choice("method", options["method"], ("newton", "paper"))
     check_choice("se", options["se"], ("observed", "scores"))
     check_seed(options["seed"])
-    starts = {"newton": DEFAULT_STARTS, "paper": 1}[options["method"]] if options["starts"] is None else options["starts"]
+    starts = (
+        {"newton": DEFAULT_STARTS, "paper": 1}[options["method"]] if options["starts"] is None else options["starts"]
+    )
     check_count("starts", starts, 1, limits.MAX_STARTS)
     for name in ("penalty", "pilot"):
         if options[name] is not None and (name, options[name]) != ("penalty", 0):
@@ -160,7 +165,9 @@ def assemble(design: Design, estimate: Estimate) -> Fit:
     spec, reported = estimate.likelihood.traced.spec, tables.report(estimate, coding)
     coefficients, mixture, parameters = tables.parameter_tables(reported, len(coding.recipe.names))
     masses = np.exp(integral.mixing.log_density + integral.grid.log_weights)
-    nodes, masses = (reported.values["means"], np.ones(1)) if estimate.is_pooled else (integral.grid.nodes, masses / masses.sum())
+    nodes, masses = (
+        (reported.values["means"], np.ones(1)) if estimate.is_pooled else (integral.grid.nodes, masses / masses.sum())
+    )
     return Fit(
         coefficients=coefficients,
         mixture=mixture,
@@ -182,19 +189,24 @@ def assemble(design: Design, estimate: Estimate) -> Fit:
 def _cautions(estimate: Estimate) -> list[str]:
     notes, (weights, _, sds) = [], estimate.integral.mixture
     if not estimate.solution.converged:
-        notes.append("The fit did not converge, so do not rely on it. Try more starts, fewer components or proper priors.")
+        notes.append(
+            "The fit did not converge, so do not rely on it. Try more starts, fewer components or proper priors."
+        )
     if estimate.baseline.no_variation:
         consequence = "every centre has the same gamma" if estimate.is_pooled else "the components mean little"
         notes.append(f"There is no detectable variation between centres: the one-component sd is 0, and {consequence}.")
     elif sds.max() > 5 * estimate.baseline.spread:
         notes.append(
-            "One component is far wider than the centres' overall spread. It holds centres whose outcomes never vary, and "
+            "One component is far wider than the centres' overall spread. "
+            "It holds centres whose outcomes never vary, and "
             "the data hardly fix its mean and sd. A larger penalty or a prior on sds gives a more readable fit."
         )
     if estimate.components > 1 and weights.min() * estimate.likelihood.n_centers < 0.5:
         notes.append("One component holds less than half a centre: fewer components fit as well.")
     if not estimate.likelihood.traced.structure.additive:
-        notes.append("The model does not add gamma to X @ beta, so gamma and the means are given at the average covariates.")
+        notes.append(
+            "The model does not add gamma to X @ beta, so gamma and the means are given at the average covariates."
+        )
     return notes
 
 
@@ -213,5 +225,7 @@ def _describe(spec: ModelSpec, settings: Settings) -> dict[str, Any]:
 def _describe_prior(prior: Prior) -> str:
     if not isinstance(prior, dist.Distribution):
         return "a function of the number of components"
-    arguments = (f"{name}={np.asarray(vars(prior)[name]).tolist()}" for name in prior.arg_constraints if name in vars(prior))
+    arguments = (
+        f"{name}={np.asarray(vars(prior)[name]).tolist()}" for name in prior.arg_constraints if name in vars(prior)
+    )
     return f"{type(prior).__name__}({', '.join(arguments)})"

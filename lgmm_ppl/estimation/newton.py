@@ -63,20 +63,23 @@ def maximize(
             break
         if not len(slope):
             return Solution(point, True, tuple(history))
-        slope, walls = _one_sided(point.position, slope, kinks) if kinks is not None and kinks.any() else (slope, bounds)
+        slope, walls = (
+            _one_sided(point.position, slope, kinks) if kinks is not None and kinks.any() else (slope, bounds)
+        )
         room = None if walls is None else Bounds(walls.matrix * scale, walls.limits - walls.matrix @ point.position)
         model = _Quadratic(slope * scale, -bend * scale * scale[:, None], room)
         step, promised = model.step(max(radius, 1.0))
         if promised < tolerance:
             return Solution(point, True, tuple(history))
+        step, gain = model.step(radius) if radius < 1 else (step, promised)
         while True:
-            step, gain = model.step(radius) if radius < 1 or step is None else (step, promised)
             trial = move(point, point.position + step * scale)
             if trial is not None and trial.value > point.value:
                 break
-            radius, step = float(np.linalg.norm(step)) / 4, None
-            if gain < _NOISE / 100 or promised < _NOISE:
+            if not gain > _NOISE / 100 or promised < _NOISE:
                 return Solution(point, promised < 100 * _NOISE, tuple(history))
+            radius = float(np.linalg.norm(step)) / 4
+            step, gain = model.step(radius)
         achieved, length = (trial.value - point.value) / gain, float(np.linalg.norm(step))
         radius = length / 2 if achieved < 0.2 else max(radius, 2.5 * length) if achieved > 0.7 else radius
         point = trial

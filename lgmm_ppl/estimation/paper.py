@@ -26,10 +26,17 @@ def paper_estimate(one: Estimate, components: int) -> Estimate:
     reference, likelihood, baseline = spread_out(one.baseline), one.likelihood, one.baseline
     tables = mixture_tables(reference, one, components)
     coordinates, context, traced = tables.coordinates, tables.context, likelihood.traced
-    if coordinates.has_priors(context) or not traced.structure.gaussian_components or len(traced.structure.mixing_sites) > 3:
+    if (
+        coordinates.has_priors(context)
+        or not traced.structure.gaussian_components
+        or len(traced.structure.mixing_sites) > 3
+    ):
         raise InputError("method='paper' has closed-form updates only for Gaussian components with flat priors.")
     starts = all_starts(tables, reference.gamma, baseline.spread, one.settings.starts, one.settings.seed)
-    runs = [_run(likelihood, reference.curves.theta, select(starts, i), context, baseline.theta_scale) for i in range(len(starts.means))]
+    runs = [
+        _run(likelihood, reference.curves.theta, select(starts, i), context, baseline.theta_scale)
+        for i in range(len(starts.means))
+    ]
     theta, mixture, converged, history = max(runs, key=lambda run: run[3][-1])
     position = coordinates.encode(mixture, traced.row_layout.split(theta), context)
     integral = integrate(Curves(likelihood, theta), coordinates, context, position)
@@ -54,15 +61,21 @@ class _Expected:
 
     def derivatives(self) -> tuple[np.ndarray, np.ndarray]:
         parts = zip(self.groups, np.split(self.weights, len(self.groups), axis=1), strict=True)
-        bend = np.sum([self.likelihood.curvature(self.position, nodes, part, False)[0] for nodes, part in parts], axis=0)
+        bend = np.sum(
+            [self.likelihood.curvature(self.position, nodes, part, False)[0] for nodes, part in parts], axis=0
+        )
         return np.einsum("ipk,ik->p", self.slopes, self.weights), bend
 
     def moved(self, theta: np.ndarray) -> "_Expected":
-        return _Expected(self.likelihood, theta, self.groups, self.weights, *_tabulate(self.likelihood, theta, self.groups))
+        return _Expected(
+            self.likelihood, theta, self.groups, self.weights, *_tabulate(self.likelihood, theta, self.groups)
+        )
 
 
 def _tabulate(likelihood: Likelihood, theta: np.ndarray, groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    values, slopes = (np.concatenate(part, axis=-1) for part in zip(*(likelihood.tabulate(theta, g) for g in groups), strict=True))
+    values, slopes = (
+        np.concatenate(part, axis=-1) for part in zip(*(likelihood.tabulate(theta, g) for g in groups), strict=True)
+    )
     return np.where(np.isfinite(values), values, -1e100), np.where(np.isfinite(slopes), slopes, 0)
 
 
@@ -83,8 +96,12 @@ def _run(
         counts = omega.sum(axis=0).reshape(nodes.shape) + 1e-300
         sizes = counts.sum(axis=1)
         means = (counts * nodes).sum(axis=1) / sizes
-        variances = ((counts * (nodes - means[:, None]) ** 2).sum(axis=1) + 2 * strength * pilots) / (sizes + 2 * strength)
-        expected = _Expected(likelihood, theta, groups, np.pad(omega, ((0, 0), (0, groups.size - nodes.size))), values, slopes)
+        variances = ((counts * (nodes - means[:, None]) ** 2).sum(axis=1) + 2 * strength * pilots) / (
+            sizes + 2 * strength
+        )
+        expected = _Expected(
+            likelihood, theta, groups, np.pad(omega, ((0, 0), (0, groups.size - nodes.size))), values, slopes
+        )
         before = np.concatenate([theta, *mixture])
         theta = maximize(expected, _Expected.moved, scale, 1e-6).point.position
         mixture = Mixture(sizes / len(omega), means, np.sqrt(variances))

@@ -68,7 +68,9 @@ def fit_pooled(likelihood: Likelihood, coordinates: Coordinates, context: Contex
         trial = evaluate(whole, point.varied)
         return trial if np.isfinite(trial.value + trial.bend.sum()) else None
 
-    def stage(point: Pooled, varied: np.ndarray, scale: np.ndarray, radius: float, tolerance: float) -> tuple[Pooled, bool]:
+    def stage(
+        point: Pooled, varied: np.ndarray, scale: np.ndarray, radius: float, tolerance: float
+    ) -> tuple[Pooled, bool]:
         start = Pooled(**{**vars(point), "varied": varied})
         climb = maximize(start, move, scale[varied], tolerance, radius=radius, kinks=kinks[varied])
         return climb.point, climb.converged
@@ -81,7 +83,7 @@ def fit_pooled(likelihood: Likelihood, coordinates: Coordinates, context: Contex
     linear = np.append(np.arange(terms), size)
     before = _standard_errors(point, linear)
     point, converged = stage(point, linear, point.scale, 1e100, 1e-9)
-    if diverging := list(np.flatnonzero((_standard_errors(point, linear) > _SEPARATED_SE_GROWTH * before)[:-1])):
+    if diverging := np.flatnonzero((_standard_errors(point, linear) > _SEPARATED_SE_GROWTH * before)[:-1]).tolist():
         raise Separation(diverging)
     if size > terms:
         others = np.arange(terms, size)

@@ -34,11 +34,15 @@ class Predictor:
         if scale == "link":
             return pd.Series(rows.X @ self.values["beta"] + rows.offset + gamma, table.frame.index, name="link")
         if self.spec is None:
-            raise InputError("A saved fit holds no code. Pass your function again: lgmm.load(path, model=...) or link=...")
+            raise InputError(
+                "A saved fit holds no code. Pass your function again: lgmm.load(path, model=...) or link=..."
+            )
         traced, arrays = traced_model(self.spec, rows.X.shape[1], coding.extra_columns), model_data(rows)
         means = row_moments(traced, arrays, self.values, gamma)
         if not known.all():
             rule = zip(self.nodes, self.masses, strict=True)
-            averaged = sum(mass * row_moments(traced, arrays, self.values, np.full(len(gamma), node)) for node, mass in rule)
+            averaged = sum(
+                mass * row_moments(traced, arrays, self.values, np.full(len(gamma), node)) for node, mass in rule
+            )
             means = np.where(known, means, averaged)
         return pd.Series(means, table.frame.index, name="response")

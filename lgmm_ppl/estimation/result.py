@@ -73,7 +73,10 @@ class Fit(Displayed):
         about, coding = self._description, self._coding
         model = about["model"] or f"{about['family']} ({about['link']})"
         lines = [
-            f"Latent mixture GLMM with {self.components} component{'s' * (self.components > 1)}, fit by penalized likelihood",
+            (
+                f"Latent mixture GLMM with {self.components} component{'s' * (self.components > 1)}, "
+                "fit by penalized likelihood"
+            ),
             f"{' Model' if about['model'] else 'Family':>7}: {model}",
             f"Formula: {self.formula}",
             *([f"  Event: {coding.formula.display(coding.formula.outcome[0])} = {self.event}"] if self.event else []),
@@ -84,9 +87,14 @@ class Fit(Displayed):
         shape = "Gaussian" if about["component_df"] is None else f"Student-t, {about['component_df']:g} df"
         return [
             Section("\n".join(lines)),
-            Section(f"Centre effects ({'' if about['model'] else shape + '; '}the means hold the intercept):", self.mixture),
+            Section(
+                f"Centre effects ({'' if about['model'] else shape + '; '}the means hold the intercept):", self.mixture
+            ),
             Section("Fixed effects:", self.coefficients),
-            Section(f"Other parameters{f' ({about_dispersion})' if (about_dispersion := about['dispersion']) else ''}:", self.parameters),
+            Section(
+                f"Other parameters{f' ({about_dispersion})' if (about_dispersion := about['dispersion']) else ''}:",
+                self.parameters,
+            ),
         ]
 
 

@@ -38,7 +38,10 @@ def leading_starts(tables: Tables, starts: Mixture, region: Region, groups: np.n
         kept = np.concatenate([_distinct(starts, m[np.argsort(-value[m], kind="stable")], most) for m in members])
         starts, region, groups, value = select(starts, kept), select(region, kept), groups[kept], value[kept]
     return [
-        [select(starts, i) for i in np.flatnonzero((groups == group) & (value >= value[groups == group].max() - _HOPELESS))]
+        [
+            select(starts, i)
+            for i in np.flatnonzero((groups == group) & (value >= value[groups == group].max() - _HOPELESS))
+        ]
         for group in np.unique(groups)
     ]
 
@@ -49,7 +52,9 @@ def _distinct(mixtures: Mixture, ranked: np.ndarray, most: int) -> np.ndarray:
     order = np.argsort(mixtures.means[ranked], axis=1)
     weights, means, sds = (np.take_along_axis(part[ranked], order, axis=1) for part in mixtures)
     gaps = [means[:, None] - means, sds[:, None] - sds]
-    apart = np.maximum(np.abs(gaps).max(axis=0) / np.minimum(sds[:, None], sds), np.abs(np.log(weights[:, None] / weights)) / 2)
+    apart = np.maximum(
+        np.abs(gaps).max(axis=0) / np.minimum(sds[:, None], sds), np.abs(np.log(weights[:, None] / weights)) / 2
+    )
     alike, kept = apart.max(axis=2) < _ALIKE, np.ones(len(ranked), bool)
     for i in range(len(ranked)):
         if kept[i]:
@@ -73,7 +78,10 @@ def finish(
     done: list[float] = []
     for i in sorted(range(len(climbs)), key=lambda i: -profiles[i].value - promises[i]):
         # Moving theta costs passes over the rows: only for a maximum that is new and could still win.
-        if best is None or (profiles[i].value + 3 * promises[i] > best.point.value and all(abs(profiles[i].value - v) > 1e-5 for v in done)):
+        if best is None or (
+            profiles[i].value + 3 * promises[i] > best.point.value
+            and all(abs(profiles[i].value - v) > 1e-5 for v in done)
+        ):
             climb = maximize_all(profiles[i], theta_scale, tolerance)
             done.append(profiles[i].value)
             if best is None or climb.point.value > best.point.value:

@@ -25,10 +25,15 @@ USERS_LINK = "user's link"
 
 
 def to_json(fit: Fit) -> str:
-    content = {field.name.lstrip("_"): getattr(fit, field.name) for field in dataclasses.fields(fit) if field.name != "_source"}
+    content = {
+        field.name.lstrip("_"): getattr(fit, field.name) for field in dataclasses.fields(fit) if field.name != "_source"
+    }
     content["coding"] = {**vars(fit._coding), "formula": fit.formula, "recipe": vars(fit._coding.recipe)}
     content["predictor"] = {name: value for name, value in vars(fit._predictor).items() if name != "spec"}
-    return json.dumps({"format": FORMAT, "version": VERSION, **_encode(content)}, allow_nan=False, ensure_ascii=False) + "\n"
+    return (
+        json.dumps({"format": FORMAT, "version": VERSION, **_encode(content)}, allow_nan=False, ensure_ascii=False)
+        + "\n"
+    )
 
 
 def load(path: StrPath, *, model: Model | None = None, link: Link | None = None) -> Fit:
@@ -66,7 +71,16 @@ def _encode(value: Any) -> Any:
     """Plain JSON. What JSON lacks is an object whose one key, beginning with $, names its type."""
     if isinstance(value, pd.DataFrame):
         columns = [value.iloc[:, j].tolist() for j in range(value.shape[1])]
-        return {"$table": _encode({"index_name": value.index.name, "index": value.index.tolist(), "names": list(value), "columns": columns})}
+        return {
+            "$table": _encode(
+                {
+                    "index_name": value.index.name,
+                    "index": value.index.tolist(),
+                    "names": list(value),
+                    "columns": columns,
+                }
+            )
+        }
     if isinstance(value, np.ndarray):
         return {"$array": _encode(value.tolist())}
     if isinstance(value, np.generic):
@@ -89,7 +103,13 @@ def _table(content: dict[str, Any]) -> pd.DataFrame:
     return pd.DataFrame(dict(enumerate(content["columns"])), index).set_axis(content["names"], axis=1)
 
 
-_TYPES: dict[str, Any] = {"$table": _table, "$array": lambda v: np.array(v, float), "$float": float, "$tuple": tuple, "$pairs": dict}
+_TYPES: dict[str, Any] = {
+    "$table": _table,
+    "$array": lambda v: np.array(v, float),
+    "$float": float,
+    "$tuple": tuple,
+    "$pairs": dict,
+}
 
 
 def _decode(value: Any) -> Any:

@@ -45,7 +45,9 @@ def report(estimate: Estimate, coding: Coding) -> Reported:
     def on_users_scale(sites: dict[str, np.ndarray], width: int) -> np.ndarray:
         flat = {name: np.reshape(site, (values[name].size, width)) for name, site in sites.items()}
         beta, weights, means, sds = (flat.pop(name) for name in ("beta", *MIXTURE_SITES))
-        return np.concatenate([beta / coding.column_sds[:, None], weights[order], means[order] - lever @ beta, sds[order], *flat.values()])
+        return np.concatenate(
+            [beta / coding.column_sds[:, None], weights[order], means[order] - lever @ beta, sds[order], *flat.values()]
+        )
 
     names = [*coding.recipe.names, *(f"{site[:-1]}[{c + 1}]" for site in MIXTURE_SITES for c in range(count))]
     for name, value in values.items():
@@ -55,9 +57,13 @@ def report(estimate: Estimate, coding: Coding) -> Reported:
     jacobian = on_users_scale(jacobians, len(position))
     covariance = jacobian @ free_covariance @ jacobian.T
     if estimate.is_pooled:
-        covariance[len(lever) + 2] = covariance[:, len(lever) + 2] = np.nan  # an sd on its boundary has no standard error
+        covariance[len(lever) + 2] = covariance[:, len(lever) + 2] = (
+            np.nan
+        )  # an sd on its boundary has no standard error
     estimates = pd.Series(on_users_scale(values, 1)[:, 0], names)
-    return Reported(values, order, float(lever @ values["beta"]), estimates, pd.DataFrame(covariance, names, names), notes)
+    return Reported(
+        values, order, float(lever @ values["beta"]), estimates, pd.DataFrame(covariance, names, names), notes
+    )
 
 
 def _covariance(estimate: Estimate) -> tuple[np.ndarray, tuple[str, ...]]:
@@ -71,7 +77,9 @@ def _covariance(estimate: Estimate) -> tuple[np.ndarray, tuple[str, ...]]:
         scores = estimate.baseline.pooled.center_scores if estimate.is_pooled else derivatives.center_scores(integral)
         information = scores.T @ scores
         if centers < 10 * size:
-            notes.append(f"se='scores' needs many more centres ({centers}) than parameters ({size}). Prefer 'observed'.")
+            notes.append(
+                f"se='scores' needs many more centres ({centers}) than parameters ({size}). Prefer 'observed'."
+            )
     else:
         information = -(estimate.baseline.pooled.bend if estimate.is_pooled else estimate.solution.point.hessian)
     kinked = coordinates.kinks(integral.context) > 0
@@ -94,7 +102,9 @@ def parameter_tables(reported: Reported, terms: int) -> tuple[pd.DataFrame, pd.D
     table = pd.DataFrame({"estimate": reported.estimates, "se": np.sqrt(np.abs(np.diag(reported.covariance)))})
     beta, mixed = table.iloc[:terms], table.iloc[terms : terms + 3 * count]
     z = beta.estimate / beta.se
-    coefficients = beta.assign(z=z, p_value=2 * ndtr(-z.abs()), lower=beta.estimate - _Z * beta.se, upper=beta.estimate + _Z * beta.se)
+    coefficients = beta.assign(
+        z=z, p_value=2 * ndtr(-z.abs()), lower=beta.estimate - _Z * beta.se, upper=beta.estimate + _Z * beta.se
+    )
     mixture = pd.DataFrame(
         mixed.to_numpy().T.reshape(6, count).T,
         pd.RangeIndex(1, count + 1, name="component"),

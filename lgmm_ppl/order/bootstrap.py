@@ -43,7 +43,9 @@ class Replicator:
         traced, data = self.likelihood.traced, self.likelihood.data
         values = self.coordinates.decode(self.position, self.context)[0]
         gamma = self.coordinates.draw_gamma(values, self.context, data.n_centers, for_gamma)
-        return Likelihood(traced, dataclasses.replace(data, y=simulate_outcomes(traced, data, values, gamma, for_outcome)))
+        return Likelihood(
+            traced, dataclasses.replace(data, y=simulate_outcomes(traced, data, values, gamma, for_outcome))
+        )
 
     def __call__(self, replicates: range) -> list[float]:
         return [self._statistic(replicate) for replicate in replicates]

@@ -55,4 +55,9 @@ class OrderSelection(Displayed):
         return self.fit.components
 
     def _sections(self) -> list[Section]:
-        return [Section(f"Chosen number of components: {self.components}. Each row tests its order against the next.", self.table)]
+        return [
+            Section(
+                f"Chosen number of components: {self.components}. Each row tests its order against the next.",
+                self.table,
+            )
+        ]

@@ -90,7 +90,9 @@ def decided_test(fit: Fit, level: float, bootstrap: int | None, executor: Any) -
     """The asymptotic test, and the bootstrap too unless the decision is already clear."""
     most = min(math.ceil(10 / level - 1e-9) - 1, limits.MAX_REPLICATES) if bootstrap is None else bootstrap
     if most and 1 / (most + 1) > level:
-        raise InputError(f"{most} replicates can never reject at level {level:g}. Use {math.ceil(1 / level) - 1} or more.")
+        raise InputError(
+            f"{most} replicates can never reject at level {level:g}. Use {math.ceil(1 / level) - 1} or more."
+        )
     procedure = Procedure(seed=source_of(fit)[1].settings.seed)
     test = asymptotic_test(fit, procedure)
     low, high = (level * multiple for multiple in _DOUBT)

@@ -111,10 +111,14 @@ def asymptotic_test(fit: Fit, procedure: Procedure) -> OrderTest:
         fit = assemble(design, statistic.null)
         notes.append(f"The {count}-component fit was a local maximum. The test refitted it: use the test's own `fit`.")
     if not statistic.converged:
-        notes.append(f"A fit in the test of {count} against {count + 1} components did not converge; the statistic may be off.")
+        notes.append(
+            f"A fit in the test of {count} against {count + 1} components did not converge; the statistic may be off."
+        )
     if (reason := _why_not_asymptotic(statistic.null)) is not None:
         draws, p_value = np.zeros(0), math.nan
-        notes.append(f"The asymptotic p-value is not valid {reason}. Use the bootstrap: order_test(fit, bootstrap=199).")
+        notes.append(
+            f"The asymptotic p-value is not valid {reason}. Use the bootstrap: order_test(fit, bootstrap=199)."
+        )
     else:
         draws = nulls.null_draws(statistic.null.integral, procedure.seed)
         p_value = nulls.asymptotic_p_value(statistic.value, draws, count)
@@ -129,7 +133,10 @@ def with_bootstrap(test: OrderTest, procedure: Procedure, most: int, alpha: floa
     result = run_bootstrap(Replicator.of(source_of(test.fit)[1], procedure), test.statistic, most, alpha, executor)
     notes = [note for note in test.notes if "the bootstrap" not in note]
     if result.failed:
-        notes.append(f"{result.failed} of {result.failed + len(result.statistics)} bootstrap replicates could not be fitted and were left out.")
+        notes.append(
+            f"{result.failed} of {result.failed + len(result.statistics)} bootstrap replicates could not be "
+            "fitted and were left out."
+        )
     return dataclasses.replace(
         test,
         notes=tuple(notes),

@@ -97,23 +97,39 @@ def _against(null: Estimate, procedure: Procedure) -> Statistic:
     context = Context(Penalty(strength, np.ones(count + 1)), null.likelihood.prior_data)
     tables = search_tables(reference, Coordinates.of(traced, count + 1), context, baseline.detectable)
     rng = np.random.default_rng(procedure.seed)
-    starts = [_starts(reduced._replace(sds=scales), split, reference.gamma, cuts, procedure.starts, rng) for split in splits]
+    starts = [
+        _starts(reduced._replace(sds=scales), split, reference.gamma, cuts, procedure.starts, rng) for split in splits
+    ]
     regions = [_region(split, cuts, pilots, procedure.starts) for split in splits]
     groups = np.repeat(np.arange(len(splits)), procedure.starts)
-    leaders = leading_starts(tables, Mixture(*map(np.concatenate, zip(*starts, strict=True))), Region(*map(np.concatenate, zip(*regions, strict=True))), groups)
+    leaders = leading_starts(
+        tables,
+        Mixture(*map(np.concatenate, zip(*starts, strict=True))),
+        Region(*map(np.concatenate, zip(*regions, strict=True))),
+        groups,
+    )
 
     restricted, bend = Restricted.of(traced, count + 1), null.solution.point.bend
 
     def fit(split: Split, leaders: list[Mixture]) -> SplitFit:
         own = Context(Penalty(strength, pilots[parents(count + 1, split.component)]), context.data, split)
         terrain = restricted.terrain(split, cuts, scales)
-        found = finish(leaders, lambda m: placed(reference, restricted, own, m), terrain, bend, baseline.theta_scale, _THETA_TOLERANCE)
+        found = finish(
+            leaders,
+            lambda m: placed(reference, restricted, own, m),
+            terrain,
+            bend,
+            baseline.theta_scale,
+            _THETA_TOLERANCE,
+        )
         if not np.isfinite(found.point.value):
             raise InputError("The priors rule out splitting a component, so this model's order cannot be tested.")
         released = found.point.integral
         for _ in range(procedure.free_steps):
             released = _free_em_step(dataclasses.replace(found.point, integral=released))
-        return SplitFit(split, found.point.integral.mixture, released.mixture, found.point.value, released.loglik, found.converged)
+        return SplitFit(
+            split, found.point.integral.mixture, released.mixture, found.point.value, released.loglik, found.converged
+        )
 
     return Statistic(null, tuple(map(fit, splits, leaders)), strength)
 
@@ -123,7 +139,9 @@ def _cuts(reduced: Mixture, gammas: np.ndarray) -> np.ndarray:
     if len(reduced.means) == 1:
         return np.array([-np.inf, np.inf])
     margin, means = _WIDENING_SDS * gammas.std(), reduced.means
-    return np.array([min(gammas.min(), means[0]) - margin, *(means[1:] + means[:-1]) / 2, max(gammas.max(), means[-1]) + margin])
+    return np.array(
+        [min(gammas.min(), means[0]) - margin, *(means[1:] + means[:-1]) / 2, max(gammas.max(), means[-1]) + margin]
+    )
 
 
 def _region(split: Split, cuts: np.ndarray, pilots: np.ndarray, starts: int) -> Region:
@@ -134,7 +152,9 @@ def _region(split: Split, cuts: np.ndarray, pilots: np.ndarray, starts: int) -> 
     return Region(*(np.broadcast_to(part, (starts, *part.shape)) for part in parts))
 
 
-def _starts(reduced: Mixture, split: Split, gammas: np.ndarray, cuts: np.ndarray, count: int, rng: np.random.Generator) -> Mixture:
+def _starts(
+    reduced: Mixture, split: Split, gammas: np.ndarray, cuts: np.ndarray, count: int, rng: np.random.Generator
+) -> Mixture:
     """Daughters anywhere among their interval's centres, and never at lambda = 0, which is a stationary point."""
     c = split.component
     weights, means, sds = (np.tile(part[parents(len(part) + 1, c)], (count, 1)) for part in reduced)
@@ -155,7 +175,10 @@ def _free_em_step(point: Profile) -> Integral:
     tables = Tables(free, context._replace(constants=None), free.layout.join(others), nodes, likelihoods, 0 * nodes)
     # The full step is the closed form where there is one. Elsewhere, take the longest that climbs.
     lengths = np.array([1, 1 / 2, 1 / 4, 1 / 16, 0])
-    here, region = Mixture(*(np.tile(part, (len(lengths), 1)) for part in integral.mixture)), free_region(len(lengths), context.penalty.pilots)
+    here, region = (
+        Mixture(*(np.tile(part, (len(lengths), 1)) for part in integral.mixture)),
+        free_region(len(lengths), context.penalty.pilots),
+    )
     counts = np.broadcast_to(integral.shares * integral.masses.sum(axis=0), (len(lengths), *integral.shares.shape))
     trials = tables.advance(here, tables.direction(here, region.pilots, counts), lengths, region)
     values = tables.expect(trials, region.pilots)[0]

@@ -15,7 +15,9 @@ def _arviz() -> Any:
     return arviz
 
 
-def container(groups: Mapping[str, Mapping[str, np.ndarray]], coords: Mapping[str, Any], dims: Mapping[str, list[str]]) -> Any:
+def container(
+    groups: Mapping[str, Mapping[str, np.ndarray]], coords: Mapping[str, Any], dims: Mapping[str, list[str]]
+) -> Any:
     """InferenceData in 0.23, DataTree in 1."""
     az = _arviz()
     with warnings.catch_warnings():
@@ -33,4 +35,6 @@ def diagnostics(idata: Any, names: Sequence[str]) -> pd.DataFrame:
         warnings.simplefilter("ignore", RuntimeWarning)  # a constant, such as an lFDR of exactly 1, has no R-hat
         results = {"r_hat": az.rhat(draws), "ess_bulk": az.ess(draws, method="bulk")}
         results |= {"ess_tail": az.ess(draws, method="tail", prob=(0.05, 0.95)), "mcse": az.mcse(draws)}
-    return pd.DataFrame({column: np.concatenate([np.ravel(found[name]) for name in names]) for column, found in results.items()})
+    return pd.DataFrame(
+        {column: np.concatenate([np.ravel(found[name]) for name in names]) for column, found in results.items()}
+    )

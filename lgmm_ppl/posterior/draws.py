@@ -11,7 +11,7 @@ from lgmm_ppl.errors import InputError
 from lgmm_ppl.estimation.result import Fit
 from lgmm_ppl.estimation.tables import TAILS
 from lgmm_ppl.posterior import arviz_compat
-from lgmm_ppl.posterior.null import Null, null_mask, local_fdr
+from lgmm_ppl.posterior.null import Null, local_fdr, null_mask
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -24,7 +24,7 @@ class Draws(Displayed):
     notes: tuple[str, ...]
 
     def summary(self) -> pd.DataFrame:
-        """For each centre's gamma and lFDR: the MAP value, posterior mean, sd, 95% interval, and ArviZ's diagnostics."""
+        """Each centre's gamma and lFDR: the MAP value, posterior mean, sd, 95% interval and diagnostics."""
         plugin = {"gamma": self.fit.centers["gamma"]}
         if self.fit.components > 1:
             mask = null_mask(self.fit.mixture["weight"].to_numpy(), self.null)
@@ -50,7 +50,9 @@ class Draws(Displayed):
 
     def _sections(self) -> list[Section]:
         chains, draws = self.idata.posterior["gamma"].shape[:2]
-        return [Section(f"Posterior: {chains} chains of {draws:,} draws, {self.divergences} divergent", self.parameters)]
+        return [
+            Section(f"Posterior: {chains} chains of {draws:,} draws, {self.divergences} divergent", self.parameters)
+        ]
 
 
 def pooled_draws(idata: Any, name: str) -> np.ndarray:
@@ -64,5 +66,13 @@ def describe(idata: Any, names: list[str], plugin: pd.Series) -> pd.DataFrame:
     pooled = [pooled_draws(idata, name) for name in names]
     values = np.hstack([part.reshape(len(part), -1) for part in pooled])
     lower, upper = np.quantile(values, TAILS, axis=0)
-    table = pd.DataFrame({"map": plugin.to_numpy(), "mean": values.mean(axis=0), "sd": values.std(axis=0), "lower": lower, "upper": upper})
+    table = pd.DataFrame(
+        {
+            "map": plugin.to_numpy(),
+            "mean": values.mean(axis=0),
+            "sd": values.std(axis=0),
+            "lower": lower,
+            "upper": upper,
+        }
+    )
     return table.join(arviz_compat.diagnostics(idata, names)).set_axis(plugin.index)

@@ -69,9 +69,13 @@ def _loglik_and_gradients(theta: jax.Array, masses: jax.Array, expansion: Expans
     likelihoods, step = expanded_likelihoods(theta, expansion), theta - expansion.theta
     marginal = likelihoods @ masses
     posterior = likelihoods * masses * (is_real / marginal)[:, None]
-    by_theta = expansion.slopes.reshape(len(theta), posterior.size) @ posterior.ravel() + is_real @ (expansion.bends @ step)
+    by_theta = expansion.slopes.reshape(len(theta), posterior.size) @ posterior.ravel() + is_real @ (
+        expansion.bends @ step
+    )
     for table, order, factorial in zip(expansion.higher, _ORDERS.tolist(), _FACTORIALS, strict=False):
-        by_slide = jnp.einsum("ij,ij->i", table, posterior) * (expansion.levers @ step) ** (order - 1) * order / factorial
+        by_slide = (
+            jnp.einsum("ij,ij->i", table, posterior) * (expansion.levers @ step) ** (order - 1) * order / factorial
+        )
         by_theta += by_slide @ expansion.levers
     return is_real @ jnp.log(marginal), (by_theta, (is_real / marginal) @ likelihoods)
 

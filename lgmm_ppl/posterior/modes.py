@@ -38,9 +38,17 @@ def find_modes(estimate: Estimate) -> tuple[list[Mode], np.ndarray]:
     tops: list[Profile] = []
     for start in starts:
         # Ordered, so that relabelled copies of one mode coincide; and pulled in from where only a flat prior allows
-        start = select(start, np.argsort(start.means)) if start is not starts[0] or not estimate.likelihood.traced.spec.priors else start
+        start = (
+            select(start, np.argsort(start.means))
+            if start is not starts[0] or not estimate.likelihood.traced.spec.priors
+            else start
+        )
         mean, spread = reference.mixture.means[0], baseline.spread
-        start = Mixture(start.weights, np.clip(start.means, mean - 9 * spread, mean + 9 * spread), np.clip(start.sds, None, 3 * spread))
+        start = Mixture(
+            start.weights,
+            np.clip(start.means, mean - 9 * spread, mean + 9 * spread),
+            np.clip(start.sds, None, 3 * spread),
+        )
         top = maximize_mixture(placed(reference, coordinates, context, start), terrain).point
         if all(abs(top.value - other.value) > 1e-3 for other in tops):
             tops.append(top)

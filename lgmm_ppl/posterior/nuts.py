@@ -17,7 +17,9 @@ from lgmm_ppl.posterior.target import Target, log_density
 from lgmm_ppl.progress import progress_bar
 
 _SEGMENT = 50  # iterations between looks at the progress bar and at Ctrl-C
-_MOST_DENSE = 12  # parameters whose correlations a short warm-up can learn better than Laplace's approximation knows them
+_MOST_DENSE = (
+    12  # parameters whose correlations a short warm-up can learn better than Laplace's approximation knows them
+)
 _PLACE = ("z", "z_grad", "potential_energy")
 _START_SPREAD = 1.5  # times Laplace's sds
 
@@ -29,14 +31,19 @@ class Sampler(NamedTuple):
     target_accept: float
 
 
-def run_chains(modes: list[Mode], target: Target, sampler: Sampler, seed: int) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """Positions (chains, draws, position) and ArviZ's sampler statistics. Chains take turns among the modes."""
+def run_chains(
+    modes: list[Mode], target: Target, sampler: Sampler, seed: int
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """Positions (chains, draws, position) and ArviZ's sampler statistics. Each lesser mode starts one chain."""
     coordinates, rng = modes[0].integral.coordinates, np.random.default_rng(seed)
     key = ("nuts", coordinates.components, sampler.warmup, sampler.target_accept)
     begin, advance = coordinates.traced.once(key, lambda: _kernels(coordinates, sampler))
     with jax.enable_x64(True):
         resident = jax.device_put(target)
-    frames = [(resident, mode.integral.position, mode.root) for mode in (modes * sampler.chains)[: sampler.chains]]
+    frames = [
+        (resident, mode.integral.position, mode.root)
+        for mode in ([modes[0]] * (sampler.chains - len(modes)) + modes)[: sampler.chains]
+    ]
     states = [
         begin(_START_SPREAD * rng.standard_normal(len(frame[1])), rng.integers(2**32, size=2, dtype=np.uint32), frame)
         for frame in frames
@@ -45,7 +52,8 @@ def run_chains(modes: list[Mode], target: Target, sampler: Sampler, seed: int) -
     advance(states[0], frames[0], 0)  # compile here, not in two threads at once
 
     def chain(index: int) -> dict[str, np.ndarray]:
-        state, parts = states[index], []
+        state = states[index]
+        parts: list[Any] = []
         while len(parts) < segments and not abandoned.is_set():
             state, part = advance(state, frames[index], _SEGMENT)
             parts.append(part)
@@ -92,7 +100,10 @@ def _kernels(coordinates: Coordinates, sampler: Sampler) -> tuple[Callable[..., 
         def log_weight(state: Any) -> jax.Array:
             if not corrects:
                 return jnp.zeros(())
-            return log_density(coordinates, origin + root @ state.z, target._replace(expansion=None)) + state.potential_energy
+            return (
+                log_density(coordinates, origin + root @ state.z, target._replace(expansion=None))
+                + state.potential_energy
+            )
 
         def body(i: jax.Array, carried: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
             old, old_weight, kept = carried

@@ -21,7 +21,9 @@ def replicate_centers(at: Integral, sites: dict[str, np.ndarray], count: int, se
         values = {name: site[index] for name, site in sites.items()}
         for_gamma, for_outcome = np.random.SeedSequence([seed, *index]).generate_state(2).tolist()
         gamma = at.coordinates.draw_gamma(values, at.context, likelihood.n_centers, for_gamma)
-        return center_outcomes(likelihood.data, simulate_outcomes(likelihood.traced, likelihood.data, values, gamma, for_outcome))
+        return center_outcomes(
+            likelihood.data, simulate_outcomes(likelihood.traced, likelihood.data, values, gamma, for_outcome)
+        )
 
     indices = [(chain, draw * draws // count) for chain in range(chains) for draw in range(count)]
     return np.reshape([replicate(indices[0]), *thread_map(replicate, indices[1:])], (chains, count, -1))

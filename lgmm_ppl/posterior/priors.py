@@ -59,7 +59,9 @@ class Sampled(Coordinates):
             with handlers.trace() as trace:
                 ReplacePriors(model, proper)(data, components)
             sites = tracing.parameter_sites(trace).items()
-            volumes = [biject_to(s["fn"].support).log_abs_det_jacobian(free[n], s["value"]) for n, s in sites if free[n].size]
+            volumes = [
+                biject_to(s["fn"].support).log_abs_det_jacobian(free[n], s["value"]) for n, s in sites if free[n].size
+            ]
             numpyro.factor("_jacobian", sum(map(jnp.sum, volumes)))
 
         return with_jacobian

@@ -16,13 +16,19 @@ _BLOCK = 16  # divides the number of nodes
 
 
 def recover(coordinates: Coordinates, target: Target, positions: np.ndarray, seed: int) -> dict[str, Any]:
-    """From positions (draws, position): `sites`, and arrays (draws, centres), with (..., components) for `membership`."""
+    """From positions (draws, position) to `sites`, and arrays that begin (draws, centres)."""
 
     def one(position: jax.Array, target: Target) -> tuple[jax.Array, jax.Array, dict[str, jax.Array]]:
         likelihoods, masses, trace = evaluate(coordinates, position, target)
-        return likelihoods, masses, {name: jnp.asarray(site["value"]) for name, site in tracing.parameter_sites(trace).items()}
+        return (
+            likelihoods,
+            masses,
+            {name: jnp.asarray(site["value"]) for name, site in tracing.parameter_sites(trace).items()},
+        )
 
-    kernel = coordinates.traced.once(("recover", coordinates.components), lambda: tracing.compiled(jax.vmap(one, (0, None))))
+    kernel = coordinates.traced.once(
+        ("recover", coordinates.components), lambda: tracing.compiled(jax.vmap(one, (0, None)))
+    )
     size, centers = max(1, _CELLS_AT_ONCE // (len(target.heights) * len(target.nodes))), int(target.is_real.sum())
     with jax.enable_x64(True):
         resident = jax.device_put(target)
@@ -36,7 +42,9 @@ def recover(coordinates: Coordinates, target: Target, positions: np.ndarray, see
     return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(positions)], *batches)
 
 
-def _conditionals(likelihoods: np.ndarray, masses: np.ndarray, target: Target, rng: np.random.Generator) -> dict[str, np.ndarray]:
+def _conditionals(
+    likelihoods: np.ndarray, masses: np.ndarray, target: Target, rng: np.random.Generator
+) -> dict[str, np.ndarray]:
     """`likelihoods` is (draws, centres, nodes) and `masses` (draws, components, nodes)."""
     middle = np.median(target.nodes)
     nodes, widths, prior = target.nodes - middle, np.exp(target.log_weights), masses.sum(axis=1, keepdims=True)
@@ -65,5 +73,8 @@ def _draw_nodes(likelihoods: np.ndarray, prior: np.ndarray, rng: np.random.Gener
     draws, centers, count = likelihoods.shape
     block = choose(likelihoods @ (prior.transpose(0, 2, 1) * np.repeat(np.eye(count // _BLOCK), _BLOCK, axis=0)))
     draw, center = np.arange(draws)[:, None], np.arange(centers)
-    within = likelihoods.reshape(draws, centers, -1, _BLOCK)[draw, center, block] * prior.reshape(draws, -1, _BLOCK)[draw, block]
+    within = (
+        likelihoods.reshape(draws, centers, -1, _BLOCK)[draw, center, block]
+        * prior.reshape(draws, -1, _BLOCK)[draw, block]
+    )
     return np.asarray(block * _BLOCK + choose(within))

@@ -55,7 +55,9 @@ def _trial_mismatch(mode: Mode, target: Target, seed: int) -> float:
 def _sample(route: str, modes: list[Mode], target: Target, sampler: Sampler, seed: int) -> Run:
     positions, statistics = run_chains(modes, target, sampler, seed)
     flat = positions.reshape(-1, positions.shape[-1])
-    found = recover(modes[0].integral.coordinates, target if target.rows is None else target._replace(expansion=None), flat, seed)
+    found = recover(
+        modes[0].integral.coordinates, target if target.rows is None else target._replace(expansion=None), flat, seed
+    )
     checked = np.linspace(0, len(flat) - 1, _CHECKED_DRAWS).astype(int)
     mismatch = _mismatch(modes[0], flat[checked], found["loglik"][checked])
     found = jax.tree.map(lambda part: part.reshape(*positions.shape[:2], *part.shape[1:]), found)

@@ -61,7 +61,11 @@ def sample_quietly(fit: Fit, **options: Any) -> Draws:
     top = modes[0].integral
     run = sample_checked(modes, estimate.baseline, sampler, seed)
     statistics, found, mismatch = run.statistics, run.found, run.mismatch
-    groups = {"posterior": _posterior(fit, found, null), "sample_stats": statistics, "log_likelihood": {"y": found["loglik"]}}
+    groups = {
+        "posterior": _posterior(fit, found, null),
+        "sample_stats": statistics,
+        "log_likelihood": {"y": found["loglik"]},
+    }
     data, notes = estimate.likelihood.data, []
     groups["observed_data"] = {"y": center_outcomes(data, data.y)}
     if options["predictive"]:
@@ -75,18 +79,26 @@ def sample_quietly(fit: Fit, **options: Any) -> Draws:
     sites = dict.fromkeys(["beta", *MIXTURE_SITES, *sorted(found["sites"])])
     parameters = describe(idata, [name for name in sites if name in groups["posterior"]], _estimates(fit))
     divergences = int(statistics["diverging"].sum())
-    return Draws(fit, idata, parameters, null, divergences, (*notes, *_cautions(parameters, divergences, shares, mismatch)))
+    return Draws(
+        fit, idata, parameters, null, divergences, (*notes, *_cautions(parameters, divergences, shares, mismatch))
+    )
 
 
 def _sampler(fit: Fit, options: Mapping[str, Any]) -> Sampler:
-    for name, lowest, highest in (("draws", 10, 10**6), ("warmup", 20, 10**6), ("chains", 2, 64), ("predictive", 0, 10**6)):
+    for name, lowest, highest in (
+        ("draws", 10, 10**6),
+        ("warmup", 20, 10**6),
+        ("chains", 2, 64),
+        ("predictive", 0, 10**6),
+    ):
         check_count(name, options[name], lowest, highest)
     check_between("target_accept", options["target_accept"])
     check_seed(options["seed"])
     centers = source_of(fit)[0].rows.n_centers
     if options["draws"] * options["chains"] * centers > MAX_DRAW_CELLS:
         raise InputError(
-            f"{centers:,} centres by {options['draws'] * options['chains']:,} draws is past the limit of {MAX_DRAW_CELLS:,} "
+            f"{centers:,} centres by {options['draws'] * options['chains']:,} draws is past the limit of "
+            f"{MAX_DRAW_CELLS:,} "
             f"values. Use draws={MAX_DRAW_CELLS // (centers * options['chains'])} or fewer."
         )
     return Sampler(*(options[name] for name in Sampler._fields))
@@ -94,7 +106,9 @@ def _sampler(fit: Fit, options: Mapping[str, Any]) -> Sampler:
 
 def _estimates(fit: Fit) -> pd.Series:
     mixture = fit.mixture[["weight", "mean", "sd"]].to_numpy().T.ravel()
-    return pd.Series(np.concatenate([fit.coefficients["estimate"], mixture, fit.parameters["estimate"]]), fit.covariance.index)
+    return pd.Series(
+        np.concatenate([fit.coefficients["estimate"], mixture, fit.parameters["estimate"]]), fit.covariance.index
+    )
 
 
 def _posterior(fit: Fit, found: dict[str, Any], null: Null) -> dict[str, np.ndarray]:
@@ -126,18 +140,24 @@ def _cautions(parameters: pd.DataFrame, divergences: int, shares: np.ndarray, mi
     notes = []
     if len(shares) > 1:
         notes.append(
-            f"The posterior has {len(shares)} modes, holding roughly {', '.join(f'{share:.0%}' for share in shares)} of it. "
-            "Chains were started in turn at each. If R-hat is high they did not mix, and the flags depend on which is right."
+            f"The posterior has {len(shares)} modes, "
+            f"holding roughly {', '.join(f'{share:.0%}' for share in shares)} of it. "
+            "Chains started at each. If R-hat is high they did not mix, and the flags depend on which is right."
         )
     if divergences:
-        notes.append(f"{divergences} draws diverged. Raise target_accept to 0.99, or use tighter priors or fewer components.")
+        notes.append(
+            f"{divergences} draws diverged. Raise target_accept to 0.99, or use tighter priors or fewer components."
+        )
     if parameters["r_hat"].max() > _LARGEST_R_HAT:
         notes.append(
             f"The chains disagree: R-hat is {parameters['r_hat'].max():.3f} for {parameters['r_hat'].idxmax()}. "
             "Take more draws; if that does not help, use tighter priors or fewer components."
         )
     if parameters["ess_bulk"].min() < _LEAST_ESS:
-        notes.append(f"{parameters['ess_bulk'].idxmin()} has only {parameters['ess_bulk'].min():.0f} effective draws. Take more draws.")
+        notes.append(
+            f"{parameters['ess_bulk'].idxmin()} has only {parameters['ess_bulk'].min():.0f} effective draws. "
+            "Take more draws."
+        )
     if not mismatch < LARGEST_MISMATCH:
         notes.append(
             f"The sampler's grid misses the true density (log weights have sd {mismatch:.2g}), so the posterior is "

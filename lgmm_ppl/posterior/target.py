@@ -41,7 +41,7 @@ def build_target(modes: list[Mode], baseline: Baseline, finer: float = 1.0) -> T
     # A one-component density twice as wide makes the curves accurate wherever a component may stray.
     broad = placed(top, one.coordinates, one.context, one.mixture._replace(sds=2 * one.mixture.sds))
     curves, size = broad.curves, _rounded_up(len(top.masses))
-    nodes, weights = _rule(modes, one, *curves.breaks[[0, -1]], finer)
+    nodes, weights = _rule(modes, one, curves.breaks[0], curves.breaks[-1], finer)
     if size * len(nodes) * (4 + len(curves.theta)) > MAX_GRID_CELLS:
         raise InputError(f"Sampling needs more than {MAX_GRID_CELLS:,} table cells here. Use the plug-in rule instead.")
     heights = (curves.values @ curves.interpolator(nodes)).max(axis=1)
@@ -70,8 +70,10 @@ def _rule(modes: list[Mode], one: Integral, low: float, high: float, finer: floa
     return stretch.rule(low, high, min(_rounded_up(finer * stretch.length(low, high)), _MOST_NODES))
 
 
-def evaluate(coordinates: Coordinates, position: jax.Array, target: Target) -> tuple[jax.Array, jax.Array, tracing.Trace]:
-    """Each centre's likelihood (centres, nodes) below its height, the components' masses (components, nodes), and the trace."""
+def evaluate(
+    coordinates: Coordinates, position: jax.Array, target: Target
+) -> tuple[jax.Array, jax.Array, tracing.Trace]:
+    """Likelihoods over their heights (centres, nodes), the components' masses (components, nodes), and the trace."""
     trace, theta = coordinates.trace(position, target.context), position[: coordinates.theta_size]
     if target.expansion is not None:
         return expanded_likelihoods(theta, target.expansion), _masses(trace, target), trace

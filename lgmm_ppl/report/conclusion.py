@@ -10,7 +10,8 @@ from lgmm_ppl.screening.margin import RATIO_OF
 _MOST_NAMED = 12
 CAVEAT = (
     "A flag is a reason to look closer. It does not prove better or worse care: risks that the model leaves out, "
-    "differences in record-keeping, and chance can all produce one. Nor does the lack of a flag prove a centre typical, "
+    "differences in record-keeping, and chance can all produce one. "
+    "Nor does the lack of a flag prove a centre typical, "
     "least of all a small one."
 )
 
@@ -19,7 +20,9 @@ def headline(found: Findings) -> str:
     flagged = found.centers.filter(like="flagged").any(axis=1).sum()
     groups = "one group" if found.fit.components == 1 else f"{found.fit.components} groups"
     verdict = "none is flagged" if flagged == 0 else f"{flagged:,} {'is' if flagged == 1 else 'are'} flagged"
-    return f"The {len(found.centers):,} centres {'form' if found.selection else 'were modelled as'} {groups}; {verdict}."
+    return (
+        f"The {len(found.centers):,} centres {'form' if found.selection else 'were modelled as'} {groups}; {verdict}."
+    )
 
 
 def paragraphs(found: Findings) -> list[str]:
@@ -37,7 +40,10 @@ def _groups(found: Findings) -> str:
     fit = found.fit
     if fit.components > 1:
         shares = ", ".join(f"{weight:.0%}" if weight >= 0.01 else "under 1%" for weight in fit.mixture["weight"])
-        text = f"From the lowest to the highest risk-adjusted {outcome_words(found)}, the groups hold about {shares} of centres."
+        text = (
+            f"From the lowest to the highest risk-adjusted {outcome_words(found)}, "
+            f"the groups hold about {shares} of centres."
+        )
     elif fit.mixture["sd"].iloc[0] == 0:
         text = f"There is no detectable variation between centres in the risk-adjusted {outcome_words(found)}."
     else:
@@ -50,36 +56,60 @@ def _groups(found: Findings) -> str:
 
 def _evidence(test: OrderTest, chosen: int) -> str:
     count, p_value = test.fit.components, deciding_p_value(test)
-    p_text = ("p < 0.001" if p_value < 0.001 else f"p = {p_value:.2g}") + ("" if test.bootstrap_p_value is None else ", by bootstrap")
+    p_text = ("p < 0.001" if p_value < 0.001 else f"p = {p_value:.2g}") + (
+        "" if test.bootstrap_p_value is None else ", by bootstrap"
+    )
     if count == chosen:
         return f"The data do not call for {count + 1} groups ({p_text}), which does not rule them out."
-    return f"The evidence for more than {count} is {'strong' if p_value < 0.005 else 'moderate'} ({p_text})."
+    return (
+        f"The evidence for more than {'one group' if count == 1 else f'{count} groups'} is "
+        f"{'strong' if p_value < 0.005 else 'moderate'} ({p_text})."
+    )
 
 
 def _named(directions: pd.Series) -> str:
     parts = []
     for word, group in directions[directions != ""].groupby(directions):
         more = f" and {len(group) - _MOST_NAMED:,} more" if len(group) > _MOST_NAMED else ""
-        parts.append(f"{word} ({len(group):,}): {', '.join(map(str, group.index[:_MOST_NAMED]))}{more}")
-    return "; ".join(parts)
+        parts.append(
+            f"{len(group):,} {word} (centre{'s' * (len(group) > 1)} "
+            f"{', '.join(map(str, group.index[:_MOST_NAMED]))}{more})"
+        )
+    return " and ".join(parts)
 
 
 def _rate(found: Findings, errors: pd.Series) -> str:
     text = f"The false discovery rate is held to {found.settings['fdr'] * 100:g}%"
-    text += f": about {errors.sum():.1f} of these flags can be expected to be false." if found.draws else ", if the estimates are exact."
+    expected = "under 0.1" if errors.sum() < 0.1 else f"about {errors.sum():.1f}"
+    text += (
+        f", and the expected number of false flags here is {expected}."
+        if found.draws
+        else ", if the estimates are exact."
+    )
     if (weak := int((errors > 0.5).sum())) > 0:
-        text += f" That rate is an average, and {weak} of them {'is' if weak == 1 else 'are'} more likely false than true."
+        text += (
+            f" That rate is an average, and {weak} of them {'is' if weak == 1 else 'are'} more likely false than true."
+        )
     return text
 
 
 def _mixture_flags(found: Findings) -> str:
     if found.fit.components == 1:
-        return "With one group there is no separate group to belong to, so there is no local false discovery rate (lFDR) and it flags nobody."
+        return (
+            "With one group there is no separate group to belong to, "
+            "so there is no local false discovery rate (lFDR) and it flags nobody."
+        )
     centers, null = found.centers.sort_values("lfdr", kind="stable"), found.settings["null"]
     reference = "the largest group" if null is None else "the reference group"
     if not centers["flagged"].any():
-        return f"No centre can be placed outside {reference} at a false discovery rate of {found.settings['fdr'] * 100:g}%."
-    return f"Flagged as outside {reference}, {_named(centers['direction'])}. {_rate(found, centers['lfdr'][centers['flagged']])}"
+        return (
+            f"No centre can be placed outside {reference} at a false discovery rate of "
+            f"{found.settings['fdr'] * 100:g}%."
+        )
+    return (
+        f"Flagged as outside {reference}: {_named(centers['direction'])}. "
+        f"{_rate(found, centers['lfdr'][centers['flagged']])}"
+    )
 
 
 def _margin_flags(found: Findings) -> str:
@@ -92,4 +122,7 @@ def _margin_flags(found: Findings) -> str:
     if not centers["margin_flagged"].any():
         return f"No centre is shown to differ from the typical one by more than {margin}."
     errors = centers["margin_error"][centers["margin_flagged"]]
-    return f"Flagged as differing from the typical centre by more than {margin}, {_named(centers['margin_direction'])}. {_rate(found, errors)}"
+    return (
+        f"Flagged as differing from the typical centre by more than {margin}: "
+        f"{_named(centers['margin_direction'])}. {_rate(found, errors)}"
+    )

@@ -40,7 +40,9 @@ def to_csv(table: pd.DataFrame) -> str:
 
 
 def _as_text(label: object) -> object:
-    is_formula = isinstance(label, str) and label.startswith(("=", "+", "-", "@", "\t", "\r")) and not _NUMBER.fullmatch(label)
+    is_formula = (
+        isinstance(label, str) and label.startswith(("=", "+", "-", "@", "\t", "\r")) and not _NUMBER.fullmatch(label)
+    )
     return f"'{label}" if is_formula else label
 
 
@@ -58,13 +60,19 @@ def summary(found: Findings) -> dict[str, Any]:
         "event": fit.event,
         **{name: getattr(fit._coding, name) for name in ("rows_used", "rows_dropped", "missing")},
         "centers": len(centers),
-        **{name: getattr(fit, name) for name in ("components", "loglik", "aic", "bic", "converged", "mixture", "parameters")},
+        **{
+            name: getattr(fit, name)
+            for name in ("components", "loglik", "aic", "bic", "converged", "mixture", "parameters")
+        },
         "order_tests": found.selection and found.selection.table,
         "flagged": centers.index[centers["flagged"]].tolist(),
         "margin_flagged": centers.index[centers["margin_flagged"]].tolist() if "margin_flagged" in centers else None,
         "posterior": sampling,
         "notes": found.notes,
-        "settings": {**{name: value for name, value in fit._description.items() if name != "dispersion"}, **found.settings},
+        "settings": {
+            **{name: value for name, value in fit._description.items() if name != "dispersion"},
+            **found.settings,
+        },
         "versions": {
             "lgmm-ppl": lgmm_ppl.__version__,
             "python": platform.python_version(),

@@ -20,7 +20,9 @@ _RATIO_NAMES = {"logit": "odds ratio", "log": "ratio of means", "cloglog": "haza
 
 
 def render(found: Findings, facts: dict[str, Any]) -> str:
-    environment = jinja2.Environment(loader=jinja2.PackageLoader("lgmm_ppl.report"), autoescape=True, undefined=jinja2.StrictUndefined)
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("lgmm_ppl.report"), autoescape=True, undefined=jinja2.StrictUndefined
+    )
     environment.filters["cell"] = _cell
     draws, (headline, *paragraphs, caveat) = found.draws, conclusion.paragraphs(found)
     has_check = draws is not None and hasattr(draws.idata, "posterior_predictive")
@@ -51,17 +53,39 @@ def _figures(found: Findings) -> Iterator[tuple[str, str, Callable[..., Any]]]:
     def of(plot: Callable[..., Any]) -> Callable[..., Any]:
         return functools.partial(plot, found)
 
-    yield "Every centre", "Zero is the typical centre. Small centres have long intervals and are pulled towards their group.", of(plots.caterpillar)
+    yield (
+        "Every centre",
+        "Zero is the typical centre. Small centres have long intervals and are pulled towards their group.",
+        of(plots.caterpillar),
+    )
     if "expected" in found.centers:
-        caption = "The limits allow for chance only. Centres also vary for real, so many can lie outside them without a flag."
+        caption = (
+            "The limits allow for chance only. Centres also vary for real, so many can lie outside them without a flag."
+        )
         yield "Observed against expected", caption, of(plots.funnel)
-    yield "The groups", "The fitted distribution of risk-adjusted centre effects. Each tick is a centre.", of(plots.mixture)
+    yield (
+        "The groups",
+        "The fitted distribution of risk-adjusted centre effects. Each tick is a centre.",
+        of(plots.mixture),
+    )
     if found.fit.components > 1:
-        yield "Where the list stops", "Centres are flagged while the average chance of a false flag stays under the rate.", of(plots.lfdr)
-        yield "What one bell curve would hide", "Points off the line are centres that the usual model places differently.", of(plots.shrinkage)
+        yield (
+            "Where the list stops",
+            "Centres are flagged while the average chance of a false flag stays under the rate.",
+            of(plots.lfdr),
+        )
+        yield (
+            "What one bell curve would hide",
+            "Points off the line are centres that the usual model places differently.",
+            of(plots.shrinkage),
+        )
     for test in found.selection.tests if found.selection else ():
         caption = "A statistic far to the right of the curve is evidence for one more group."
-        yield f"{test.fit.components} or {test.fit.components + 1} groups?", caption, functools.partial(plots.null_distribution, test)
+        yield (
+            f"{test.fit.components} or {test.fit.components + 1} groups?",
+            caption,
+            functools.partial(plots.null_distribution, test),
+        )
 
 
 def _picture(draw: Callable[..., Any]) -> str:
@@ -113,7 +137,10 @@ def _center_rows(centers: pd.DataFrame) -> list[dict[str, Any]]:
         return row[name], text(name, row[name]), " to ".join(ends)
 
     rows = zip(table.index, table.to_dict("records"), strict=True)
-    return [{"label": label, "flagged": row["any_flag"], "cells": [cell(row, name) for name in columns]} for label, row in rows]
+    return [
+        {"label": label, "flagged": row["any_flag"], "cells": [cell(row, name) for name in columns]}
+        for label, row in rows
+    ]
 
 
 def _coefficients(found: Findings) -> pd.DataFrame:

@@ -1,6 +1,6 @@
 """Plots. Each takes a result and optional Matplotlib axes, and returns the axes.
 
-    lgmm.plots.funnel(lgmm.analyze(formula, df))
+lgmm.plots.funnel(lgmm.analyze(formula, df))
 """
 
 from typing import Any
@@ -33,7 +33,16 @@ def mixture(result: Result, ax: Axes | None = None) -> Axes:
     """The fitted density of gamma, its components, and a rug of the centres."""
     fit = _fit(result)
     ax, gamma = style.prepared(ax, "Centre effect (gamma)", "Density"), fit.centers["gamma"]
-    ax.plot(gamma, np.full(len(gamma), 0.025), "|", color=BLACK, alpha=max(0.1, min(1, 80 / len(gamma))), ms=10, transform=ax.get_xaxis_transform(), rasterized=len(gamma) > 1000)
+    ax.plot(
+        gamma,
+        np.full(len(gamma), 0.025),
+        "|",
+        color=BLACK,
+        alpha=max(0.1, min(1, 80 / len(gamma))),
+        ms=10,
+        transform=ax.get_xaxis_transform(),
+        rasterized=len(gamma) > 1000,
+    )
     if fit.mixture["sd"].max() == 0:
         ax.axvline(gamma.iloc[0], color=BLACK, label="no detectable variation")
         return style.legend(ax)
@@ -41,7 +50,9 @@ def mixture(result: Result, ax: Axes | None = None) -> Axes:
     low, high = min(gamma.min(), (means - 3 * sds).min()), max(gamma.max(), (means + 3 * sds).max())
     reach = np.ptp(gamma) / 2 + sds.min()  # a barely identified component would otherwise squeeze out the centres
     x = np.linspace(max(low, gamma.min() - reach), min(high, gamma.max() + reach), 600)
-    x = np.sort(np.concatenate([x, np.clip(means[:, None] + sds[:, None] * np.linspace(-4, 4, 81), x[0], x[-1]).ravel()]))
+    x = np.sort(
+        np.concatenate([x, np.clip(means[:, None] + sds[:, None] * np.linspace(-4, 4, 81), x[0], x[-1]).ravel()])
+    )
     logs = integral.coordinates.evaluate(integral.position, integral.context, x + fit._predictor.shift).component_logs
     densities = np.exp(logs[np.argsort(integral.mixture.means)])
     ax.fill_between(x, densities.sum(axis=0), color=GREY, alpha=0.25, lw=0, label="all centres")
@@ -68,7 +79,7 @@ def caterpillar(result: Result, ax: Axes | None = None) -> Axes:
     estimate, lower, upper = deviations(_source(result))
     order, labels = np.argsort(estimate, kind="stable"), _fit(result).centers.index
     rank, few, flags = np.argsort(order) + 1, len(order) <= _MOST_TICKS, _flags(result)
-    ax = style.prepared(ax, "Centre" if few else "Centres, in rising order", "Effect less the typical centre's (95% interval)")
+    ax = style.prepared(ax, "Centre" if few else "Centres, in rising order", "Effect, relative to typical")
     ax.vlines(rank, lower, upper, color="#b5b5b5", lw=np.clip(200 / len(order), 0.3, 1.5), rasterized=len(order) > 1000)
     ax.axhline(0, color=BLACK, lw=0.8, ls="--")
     style.draw_centers(ax, rank, estimate, flags, annotate=False)
@@ -78,14 +89,25 @@ def caterpillar(result: Result, ax: Axes | None = None) -> Axes:
 
 
 def funnel(result: Result, ax: Axes | None = None) -> Axes:
-    """Observed against expected outcomes by precision, with the limits that chance alone would give a typical centre."""
-    table = result.centers if isinstance(result, Findings) and "expected" in result.centers else standardized_ratios(_source(result))
+    """Observed against expected outcomes by precision, with the limits of chance for a typical centre."""
+    table = (
+        result.centers
+        if isinstance(result, Findings) and "expected" in result.centers
+        else standardized_ratios(_source(result))
+    )
     is_ratio, size = "observed_ratio" in table, _fit(result).centers["size"]
     x, unit = (table["expected"], table["expected"]) if is_ratio else (size, size)
-    ax = style.prepared(ax, "Expected total" if is_ratio else "Rows", "Observed / expected" if is_ratio else "Observed less expected mean")
+    ax = style.prepared(
+        ax,
+        "Expected total" if is_ratio else "Rows",
+        "Observed / expected" if is_ratio else "Observed less expected mean",
+    )
     y = table["observed_ratio" if is_ratio else "observed_difference"]
     # A centre's variance depends on its case mix, so the limits use the average variance for a unit of x.
-    grid, variance = np.geomspace(x[x > 0].min() * 0.9, x.max() * 1.1, 200), (table["expected_sd"] ** 2).sum() / unit.sum()
+    grid, variance = (
+        np.geomspace(x[x > 0].min() * 0.9, x.max() * 1.1, 200),
+        (table["expected_sd"] ** 2).sum() / unit.sum(),
+    )
     for level, dashes in ((0.95, "--"), (0.998, ":")):
         half = stats.norm.ppf((1 + level) / 2) * np.sqrt(variance / grid)
         ax.plot(grid, is_ratio + half, color=BLACK, ls=dashes, lw=1, label=f"{level * 100:g}% limits of chance")
@@ -104,7 +126,7 @@ def lfdr(result: Result, ax: Axes | None = None, fdr: float | None = None) -> Ax
     """Sorted lFDR, its running mean, and the step-up rule's cut-off."""
     if _fit(result).components == 1:
         raise InputError("With one component there is no lFDR to plot.")
-    settings = result.settings if isinstance(result, Findings) else {"fdr": 0.05, "null": None}
+    settings: dict[str, Any] = result.settings if isinstance(result, Findings) else {"fdr": 0.05, "null": None}
     level = settings["fdr"] if fdr is None else fdr
     table = screen_quietly(_source(result), level, settings["null"], None)[0].sort_values("lfdr")
     rank, count = np.arange(1, len(table) + 1), int(table["flagged"].sum())
@@ -122,13 +144,26 @@ def lfdr(result: Result, ax: Axes | None = None, fdr: float | None = None) -> Ax
 def null_distribution(test: OrderTest, ax: Axes | None = None) -> Axes:
     """The order test's statistic on its asymptotic and bootstrap null distributions."""
     count = test.fit.components
-    ax = style.prepared(ax, f"Statistic for {count} against {count + 1} groups", f"Density if there {'is one' if count == 1 else f'are {count}'}")
+    ax = style.prepared(
+        ax,
+        f"Statistic for {count} against {count + 1} groups",
+        f"Density if there {'is one' if count == 1 else f'are {count}'}",
+    )
     right = max(15.0, min(1.15 * test.statistic, 30), *test.bootstrap_statistics)
     if len(test.null_statistics):
         heights, edges = np.histogram(test.null_statistics, np.linspace(0, right, 50))
-        ax.plot((edges[1:] + edges[:-1]) / 2, heights / len(test.null_statistics) / edges[1], color=BLUE, label="asymptotic")
+        ax.plot(
+            (edges[1:] + edges[:-1]) / 2, heights / len(test.null_statistics) / edges[1], color=BLUE, label="asymptotic"
+        )
     if len(test.bootstrap_statistics):
-        ax.hist(test.bootstrap_statistics, np.linspace(0, right, 25).tolist(), density=True, color=GREY, alpha=0.45, label="bootstrap")
+        ax.hist(
+            test.bootstrap_statistics,
+            np.linspace(0, right, 25).tolist(),
+            density=True,
+            color=GREY,
+            alpha=0.45,
+            label="bootstrap",
+        )
     beyond = " (off the scale)" if test.statistic > right else ""
     ax.axvline(min(test.statistic, right), color=ORANGE, ls="--", lw=2, label=f"observed: {test.statistic:.1f}{beyond}")
     ax.set_ylim(0)
@@ -137,15 +172,28 @@ def null_distribution(test: OrderTest, ax: Axes | None = None) -> Axes:
 
 def sensitivity_grid(study: Any, ax: Axes | None = None) -> Axes:
     """lFDR under each alternative of `lgmm.sensitivity`, for up to 30 centres: first those whose flags are disputed."""
-    values, words = (study.centers[name].unstack("alternative")[study.centers.index.unique("alternative")] for name in ("lfdr", "direction"))
-    agreement = study.agreement.assign(lfdr=values.mean(axis=1), disputed=lambda t: (t["flagged_by"] > 0) & ~t["robust"])
-    chosen = agreement.sort_values(["disputed", "lfdr"], ascending=[False, True]).head(min(30, max(10, (agreement["flagged_by"] > 0).sum())))
+    values, words = (
+        study.centers[name].unstack("alternative")[study.centers.index.unique("alternative")]
+        for name in ("lfdr", "direction")
+    )
+    agreement = study.agreement.assign(
+        lfdr=values.mean(axis=1), disputed=lambda t: (t["flagged_by"] > 0) & ~t["robust"]
+    )
+    chosen = agreement.sort_values(["disputed", "lfdr"], ascending=[False, True]).head(
+        min(30, max(10, (agreement["flagged_by"] > 0).sum()))
+    )
     shown = chosen.sort_values("lfdr").index
-    ax = style.prepared(ax, f"Centre ({len(shown)} of {len(values):,}); \u25b2 \u25bc flagged higher, lower; \u00d7 no lFDR", "")
+    ax = style.prepared(
+        ax, f"Centre ({len(shown)} of {len(values):,}); \u25b2 \u25bc flagged higher, lower; \u00d7 no lFDR", ""
+    )
     colors = LinearSegmentedColormap.from_list("lfdr", ["#56B4E9", "#ffffff"]).with_extremes(bad="#dddddd")
     image = ax.imshow(values.loc[shown].T.to_numpy(float), colors, vmin=0, vmax=1, aspect="auto")
     for (column, row), word in np.ndenumerate(words.loc[shown].to_numpy()):
-        mark = "\u00d7" if np.isnan(values.loc[shown].iat[column, row]) else {"higher": "\u25b2", "lower": "\u25bc"}.get(word, "")
+        mark = (
+            "\u00d7"
+            if np.isnan(values.loc[shown].iat[column, row])
+            else {"higher": "\u25b2", "lower": "\u25bc"}.get(word, "")
+        )
         ax.text(column, row, mark, ha="center", va="center", color=BLACK, fontsize=9)
     ax.set_xticks(range(len(shown)), [literal(label, 16) for label in shown], rotation=90, fontsize=8)
     ax.set_yticks(range(values.shape[1]), [literal(name, 30) for name in values])
@@ -165,4 +213,6 @@ def _flags(result: Result) -> pd.DataFrame | None:
     """An analysis's flags by either rule. A bare fit or posterior has none."""
     if not isinstance(result, Findings):
         return None
-    return pd.DataFrame({"flagged": result.centers.filter(like="flagged").any(axis=1), "is_higher": result.centers["effect"] > 0})
+    return pd.DataFrame(
+        {"flagged": result.centers.filter(like="flagged").any(axis=1), "is_higher": result.centers["effect"] > 0}
+    )

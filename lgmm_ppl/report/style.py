@@ -44,14 +44,23 @@ def draw_centers(ax: Axes, x: Any, y: Any, flags: pd.DataFrame | None, annotate:
         return
     for is_higher, marker, color, word in ((True, "^", ORANGE, "higher"), (False, "v", BLUE, "lower")):
         if (chosen := flagged & (flags["is_higher"].to_numpy() == is_higher)).any():
-            ax.scatter(x[chosen], y[chosen], 2.5 * point_size(len(x)), color, marker=marker, label=f"flagged, {word}", **common)
+            ax.scatter(
+                x[chosen], y[chosen], 2.5 * point_size(len(x)), color, marker=marker, label=f"flagged, {word}", **common
+            )
     if annotate and flagged.sum() <= _MOST_ANNOTATED:
         _annotate(ax, x[flagged], y[flagged], flags.index[flagged])
 
 
 def _annotate(ax: Axes, x: np.ndarray, y: np.ndarray, labels: Sequence[object]) -> None:
     for rank, i in enumerate(np.argsort(x)):
-        ax.annotate(literal(labels[i], 16), (x[i], y[i]), (0, 6 if rank % 2 else -12), textcoords="offset points", fontsize=8, ha="center")
+        ax.annotate(
+            literal(labels[i], 16),
+            (x[i], y[i]),
+            (0, 6 if rank % 2 else -12),
+            textcoords="offset points",
+            fontsize=8,
+            ha="center",
+        )
 
 
 def legend(ax: Axes) -> Axes:

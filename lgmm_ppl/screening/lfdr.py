@@ -31,14 +31,23 @@ def screen_quietly(source: Source, fdr: float, null: Null, higher_is: str | None
     mask = null_mask(weights, null)
     if fit.components == 1:
         lfdr, gamma = np.full(len(fit.centers), np.nan), fit.centers["gamma"].to_numpy()[None]
-        notes.append("With one component there is no lFDR, so it flags nobody. A margin can still be tested (exceedance).")
+        notes.append(
+            "With one component there is no lFDR, so it flags nobody. A margin can still be tested (exceedance)."
+        )
     elif isinstance(source, Draws):
-        lfdr, gamma = local_fdr(pooled_draws(source.idata, "membership"), mask).mean(axis=0), pooled_draws(source.idata, "gamma_mean")
+        lfdr, gamma = (
+            local_fdr(pooled_draws(source.idata, "membership"), mask).mean(axis=0),
+            pooled_draws(source.idata, "gamma_mean"),
+        )
     else:
-        lfdr, gamma = local_fdr(fit.centers.filter(regex=r"^p_\d+$").to_numpy(), mask[0]), fit.centers["gamma"].to_numpy()[None]
+        lfdr, gamma = (
+            local_fdr(fit.centers.filter(regex=r"^p_\d+$").to_numpy(), mask[0]),
+            fit.centers["gamma"].to_numpy()[None],
+        )
     if (share := mask.mean(axis=0).max()) < _SETTLED_SHARE:
         notes.append(
-            f"No component is clearly the heaviest (one is in {share:.0%} of draws), so which centres are usual is itself "
+            f"No component is clearly the heaviest (one is in {share:.0%} of draws), "
+            "so which centres are usual is itself "
             "in doubt and few can be flagged. If you know which group is the reference, name it with the null option."
         )
     reference = (mask * weights * means).sum(axis=1) / (mask * weights).sum(axis=1)

@@ -24,7 +24,11 @@ def standardized_ratios(source: Source) -> pd.DataFrame:
         by_row = row_moments(likelihood.traced, data, fit._predictor.values, typical + deviation, moment)
         return np.bincount(data.center, by_row)
 
-    observed, size, zero = np.bincount(data.center, data.y), np.bincount(data.center, data.trials), np.zeros(data.n_centers)
+    observed, size, zero = (
+        np.bincount(data.center, data.y),
+        np.bincount(data.center, data.trials),
+        np.zeros(data.n_centers),
+    )
     expected, variance, overall = totals(zero), totals(zero, "variance"), observed.sum() / size.sum()
     estimate, *ends = deviations(source)
     predicted, bounds = totals(estimate), np.sort([totals(end) for end in ends], axis=0)
@@ -35,7 +39,12 @@ def standardized_ratios(source: Source) -> pd.DataFrame:
             name, crude, smoothed = "difference", (crude - expected) / size, (smoothed - expected) / size
             rate = overall + smoothed
         else:
-            crude = np.array([observed, *_observed_interval(observed, expected, variance, size, fit._description["family"], fit.event)])
+            crude = np.array(
+                [
+                    observed,
+                    *_observed_interval(observed, expected, variance, size, fit._description["family"], fit.event),
+                ]
+            )
             name, crude, smoothed = "ratio", crude / expected, smoothed / expected
             rate = overall * smoothed
     columns = {"observed": observed, "expected": expected, "expected_sd": np.sqrt(variance), "predicted": predicted}
@@ -45,14 +54,24 @@ def standardized_ratios(source: Source) -> pd.DataFrame:
 
 
 def _observed_interval(
-    observed: np.ndarray, expected: np.ndarray, variance: np.ndarray, size: np.ndarray, family: str | None, event: str | None
+    observed: np.ndarray,
+    expected: np.ndarray,
+    variance: np.ndarray,
+    size: np.ndarray,
+    family: str | None,
+    event: str | None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """For the expectation of the observed total, from the centre's own outcomes alone."""
     if family == "binomial" or event is not None:  # Clopper and Pearson's
-        lower, upper = stats.beta.ppf(TAILS[0], observed, size - observed + 1), stats.beta.ppf(TAILS[1], observed + 1, size - observed)
+        lower, upper = (
+            stats.beta.ppf(TAILS[0], observed, size - observed + 1),
+            stats.beta.ppf(TAILS[1], observed + 1, size - observed),
+        )
         return size * np.nan_to_num(lower), size * np.nan_to_num(upper, nan=1)
     if (observed % 1 == 0).all() and family != "gamma":  # Garwood's, widened by any overdispersion
         unit = variance / expected
-        return unit * np.nan_to_num(stats.gamma.ppf(TAILS[0], observed / unit)), unit * stats.gamma.ppf(TAILS[1], observed / unit + 1)
+        return unit * np.nan_to_num(stats.gamma.ppf(TAILS[0], observed / unit)), unit * stats.gamma.ppf(
+            TAILS[1], observed / unit + 1
+        )
     shape = expected**2 / variance  # a positive total, as a gamma variable of this shape
     return observed * shape / stats.gamma.ppf(TAILS[1], shape), observed * shape / stats.gamma.ppf(TAILS[0], shape)

@@ -12,7 +12,9 @@ def step_up(errors: np.ndarray, fdr: float) -> np.ndarray:
     """Flag the most centres whose mean error probability is at most `fdr`. Equal centres are never split."""
     check_between("fdr", fdr)
     ranked = np.sort(errors)
-    allowed = (np.cumsum(ranked) <= fdr * np.arange(1, len(ranked) + 1) + _TIE) & (np.diff(ranked, append=np.inf) > _TIE)
+    allowed = (np.cumsum(ranked) <= fdr * np.arange(1, len(ranked) + 1) + _TIE) & (
+        np.diff(ranked, append=np.inf) > _TIE
+    )
     return errors <= ranked[allowed][-1] if allowed.any() else np.zeros(len(errors), bool)
 
 

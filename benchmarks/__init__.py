@@ -1,0 +1,1 @@
+"""Timings of this project and its peers: python -m benchmarks.run"""

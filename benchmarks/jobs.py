@@ -1,0 +1,208 @@
+"""The timed work. A job prepares its data and returns the function to time, which returns figures to print."""
+
+import importlib
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import lgmm_ppl as lgmm
+
+Timed = Callable[[], dict[str, Any]]
+
+_R_SCRIPT = """
+arguments <- commandArgs(TRUE)
+rows <- read.csv(arguments[1])
+suppressMessages(library(arguments[3], character.only = TRUE))
+seconds <- system.time(fit <- get(arguments[4])(as.formula(arguments[2]), data = rows, family = binomial))[["elapsed"]]
+cat(seconds, format(as.numeric(logLik(fit)), digits = 12))
+"""
+
+
+@dataclass(frozen=True)
+class Job:
+    prepare: Callable[[Path], Timed]
+    warm_runs: int = 3
+    needs: str | None = None  # a Python module, or "R:package"
+
+
+def write_registry(folder: Path) -> None:
+    sim = lgmm.simulate("registry")
+    sim.data.to_pickle(folder / "registry.pkl")
+    sim.data.to_csv(folder / "registry.csv", index=False)
+    (folder / "formula.txt").write_text(sim.formula)
+
+
+def _registry(folder: Path) -> tuple[str, pd.DataFrame]:
+    return (folder / "formula.txt").read_text(), pd.read_pickle(folder / "registry.pkl")
+
+
+def _fit(formula: str, data: pd.DataFrame, components: int, **options: Any) -> dict[str, Any]:
+    fit = lgmm.fit(formula, data, components, **options)
+    return {"loglik": fit.loglik, "converged": fit.converged}
+
+
+def registry_fit(folder: Path, components: int = 1, model: str | None = None) -> Timed:
+    function = None if model is None else importlib.import_module(f"models.{model}").model
+    return partial(_fit, *_registry(folder), components, model=function)
+
+
+def weibull_fit(folder: Path) -> Timed:
+    from models.weibull import model
+
+    sim = lgmm.simulate("registry", model=model, columns={"followup": 1.0})
+    return partial(_fit, sim.formula, sim.data, 2, model=model)
+
+
+def simulated_fit(folder: Path, scenario: str, options: dict[str, Any] | None = None, **simulation: Any) -> Timed:
+    sim = lgmm.simulate(scenario, **simulation)
+    return partial(_fit, sim.formula, sim.data, 2, **(options or {}))
+
+
+def ten_times_the_rows(folder: Path) -> Timed:
+    return simulated_fit(folder, "registry", sizes=10 * _registry(folder)[1]["center"].value_counts().to_numpy())
+
+
+def select_and_screen(folder: Path) -> Timed:
+    formula, data = _registry(folder)
+
+    def timed() -> dict[str, Any]:
+        choice = lgmm.select_order(formula, data)
+        return {
+            "loglik": choice.fit.loglik,
+            "tests": len(choice.tests),
+            "flagged": int(lgmm.screen(choice.fit)["flagged"].sum()),
+        }
+
+    return timed
+
+
+def new_data_set(folder: Path) -> Timed:
+    import jax
+
+    sims, compilations = [lgmm.simulate("model0", seed=seed) for seed in range(JOBS["paper-size"].warm_runs + 1)], []
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda event, *_, **__: compilations.append("backend_compile" in event)
+    )
+
+    def timed() -> dict[str, Any]:
+        sim, before = sims.pop(), sum(compilations)
+        test = lgmm.order_test(lgmm.fit(sim.formula, sim.data, 1))
+        return {"loglik": test.fit.loglik, "compilations": sum(compilations) - before}
+
+    return timed
+
+
+def bootstrap(folder: Path) -> Timed:
+    sim = lgmm.simulate("model0")
+    fit = lgmm.fit(sim.formula, sim.data, 1)
+    lgmm.order_test(fit, bootstrap=1)
+
+    def timed() -> dict[str, Any]:
+        start = time.perf_counter()
+        test = lgmm.order_test(fit, bootstrap=199, alpha=None)
+        return {"seconds": time.perf_counter() - start, "replicates": len(test.bootstrap_statistics)}
+
+    return timed
+
+
+def posterior(folder: Path) -> Timed:
+    sim = lgmm.simulate("model1")
+    fit = lgmm.fit(sim.formula, sim.data, 2)
+    return lambda: {"smallest_ess": round(lgmm.sample_posterior(fit).parameters["ess_bulk"].min())}
+
+
+def command(folder: Path, analyze: bool) -> Timed:
+    """A whole process each time. The first finds the compilation cache empty, and the later ones find it full."""
+    formula = (folder / "formula.txt").read_text()
+    arguments = (
+        ["analyze", str(folder / "registry.csv"), "--formula", formula, "--out", str(folder / "out")]
+        if analyze
+        else ["--help"]
+    )
+
+    def timed() -> dict[str, Any]:
+        start = time.perf_counter()
+        subprocess.run([sys.executable, "-m", "lgmm_ppl", *arguments], check=True, capture_output=True)
+        return {"process_seconds": time.perf_counter() - start}
+
+    return timed
+
+
+def gpboost_fit(folder: Path) -> Timed:
+    import gpboost
+
+    data = _registry(folder)[1]
+
+    def timed() -> dict[str, Any]:
+        model = gpboost.GPModel(group_data=data["center"].to_numpy(), likelihood="bernoulli_logit")
+        model.fit(
+            y=data["died"].to_numpy(), X=np.column_stack([np.ones(len(data)), data.drop(columns=["died", "center"])])
+        )
+        return {"loglik": -model.get_current_neg_log_likelihood()}
+
+    return timed
+
+
+def glmm_fit(folder: Path, nodes: int) -> Timed:
+    import glmm
+
+    formula, data = _registry(folder)
+    data = data.astype({"center": str})
+    return lambda: {"loglik": glmm.fit(data, formula, family="binomial", nagq=nodes).loglik}
+
+
+def r_fit(folder: Path, package: str, function: str) -> Timed:
+    def timed() -> dict[str, Any]:
+        arguments = [str(folder / "registry.csv"), (folder / "formula.txt").read_text(), package, function]
+        script = folder / "peer.R"
+        script.write_text(_R_SCRIPT)
+        output = subprocess.run(["Rscript", str(script), *arguments], check=True, capture_output=True, text=True).stdout
+        return dict(zip(("seconds", "loglik"), map(float, output.split()), strict=True))
+
+    return timed
+
+
+JOBS: dict[str, Job] = {
+    "one-component": Job(registry_fit, 5),
+    "gpboost": Job(gpboost_fit, 5, "gpboost"),
+    "glmm-laplace": Job(partial(glmm_fit, nodes=1), 3, "glmm"),
+    "glmm-7-nodes": Job(partial(glmm_fit, nodes=7), 1, "glmm"),
+    "glmmTMB": Job(partial(r_fit, package="glmmTMB", function="glmmTMB"), 0, "R:glmmTMB"),
+    "lme4": Job(partial(r_fit, package="lme4", function="glmer"), 0, "R:lme4"),
+    "select-and-screen": Job(select_and_screen),
+    "analyze-command": Job(partial(command, analyze=True), 1),
+    "help-command": Job(partial(command, analyze=False), 5),
+    "two-components": Job(partial(registry_fit, components=2)),
+    **{
+        f"models/{name}": Job(partial(registry_fit, components=2, model=name), 1)
+        for name in ("paper", "robit", "shrinkage", "student_t")
+    },
+    "models/weibull": Job(weibull_fit, 1),
+    "10x-rows": Job(ten_times_the_rows, 1),
+    "10x-centers": Job(partial(simulated_fit, scenario="registry", centers=2960), 1),
+    "35000-centers": Job(
+        partial(
+            simulated_fit,
+            scenario="near",
+            means=[-4.3, -3.0],
+            sds=[0.4, 0.4],
+            beta=[0.2] * 10,
+            sizes=np.tile([6, 16, 26, 36, 45], 7000),
+        ),
+        1,
+    ),
+    "100-covariates": Job(partial(simulated_fit, scenario="registry", beta=[0.05] * 100), 1),
+    "paper-size": Job(new_data_set, 15),
+    "default-method": Job(partial(simulated_fit, scenario="model1", options={"starts": 3})),
+    "paper-method": Job(partial(simulated_fit, scenario="model1", options={"starts": 3, "method": "paper"}), 1),
+    "posterior": Job(posterior),
+    "bootstrap": Job(bootstrap, 0),
+}

@@ -1,0 +1,111 @@
+"""Time the project and its peers on the same simulated data. Run it on an otherwise idle Linux or macOS machine.
+
+Each job gets fresh processes with an empty compilation cache. Cold is from the process's start to its first result;
+warm is the median of the later runs in that process.
+"""
+
+import argparse
+import importlib.util
+import json
+import os
+import resource
+import shutil
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from benchmarks.jobs import JOBS, write_registry
+
+# (job, timing) / (job, timing), and the most that the ratio should be
+TARGETS = [
+    (("one-component", "warm"), ("gpboost", "warm"), 1),
+    (("one-component", "warm"), ("glmm-7-nodes", "warm"), 1 / 8),
+    (("select-and-screen", "warm"), ("glmm-7-nodes", "warm"), 1),
+    (("select-and-screen", "cold"), ("glmmTMB", "warm"), 1 / 3),
+    (("analyze-command", "cold"), ("glmmTMB", "warm"), 1),
+    *(((job, "warm"), ("two-components", "warm"), 12) for job in ("10x-rows", "10x-centers")),
+    *(((job, "warm"), ("two-components", "warm"), 3) for job in JOBS if job.startswith("models/")),
+    (("paper-method", "warm"), ("default-method", "warm"), None),
+]
+
+
+def measure_here(name: str, folder: Path, launched: float) -> dict[str, Any]:
+    warnings.simplefilter("ignore")
+    timed = JOBS[name].prepare(folder)
+    figures, seconds = timed(), []
+    cold = figures.pop("process_seconds", time.time() - launched)
+    for _ in range(JOBS[name].warm_runs):
+        start = time.perf_counter()
+        figures = timed()
+        seconds.append(figures.pop("process_seconds", time.perf_counter() - start))
+    peak = max(resource.getrusage(who).ru_maxrss for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN))
+    warm = statistics.median(seconds or [figures.pop("seconds")])  # a job too long to repeat times its own core
+    return {"cold": cold, "warm": warm, "peak_gb": peak / (1e9 if sys.platform == "darwin" else 1e6), **figures}
+
+
+def measure(name: str, folder: Path, processes: int) -> dict[str, Any]:
+    runs = []
+    for _ in range(processes):
+        environment = {k: v for k, v in os.environ.items() if not k.startswith("JAX_")} | {
+            "LGMM_CACHE_DIR": tempfile.mkdtemp(dir=folder)
+        }
+        command = [sys.executable, "-m", "benchmarks.run", "--child", name, str(folder), str(time.time())]
+        output = subprocess.run(command, env=environment, check=True, stdout=subprocess.PIPE, text=True).stdout
+        runs.append(json.loads(output.splitlines()[-1]))
+    return {**runs[-1], **{key: statistics.median(run[key] for run in runs) for key in ("cold", "warm", "peak_gb")}}
+
+
+def is_installed(needs: str | None) -> bool:
+    if needs is None or not needs.startswith("R:"):
+        return needs is None or importlib.util.find_spec(needs) is not None
+    command = ["Rscript", "-e", f"library({needs[2:]})"]
+    return shutil.which("Rscript") is not None and subprocess.run(command, capture_output=True).returncode == 0
+
+
+def ratios(results: dict[str, dict[str, Any]]) -> pd.DataFrame:
+    rows = [
+        (f"{a} {x} / {b} {y}", results[a][x] / results[b][y], most)
+        for (a, x), (b, y), most in TARGETS
+        if a in results and b in results
+    ]
+    table = pd.DataFrame(rows, columns=["ratio", "measured", "at most"])
+    return table.assign(missed=table["measured"] > table["at most"].astype(float))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.run", description=__doc__)
+    parser.add_argument(
+        "--only", nargs="+", choices=list(JOBS), default=list(JOBS), metavar="JOB", help=", ".join(JOBS)
+    )
+    parser.add_argument("--skip", nargs="+", choices=list(JOBS), default=[], metavar="JOB")
+    parser.add_argument("--processes", type=int, default=3, help="for each job; medians are reported (%(default)s)")
+    parser.add_argument("--child", nargs=3, help=argparse.SUPPRESS)
+    options, results = parser.parse_args(), {}
+    if options.child:
+        print(json.dumps(measure_here(options.child[0], Path(options.child[1]), float(options.child[2]))))
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        write_registry(Path(folder))
+        for name in (name for name in options.only if name not in options.skip):
+            if not is_installed(JOBS[name].needs):
+                print(f"{name:18} skipped: {JOBS[name].needs} is not installed")
+                continue
+            results[name] = measure(name, Path(folder), options.processes)
+            print(
+                f"{name:18}",
+                *(f"{k} {round(v, 3) if isinstance(v, float) else v}" for k, v in results[name].items()),
+                sep="  ",
+                flush=True,
+            )
+    print(ratios(results).to_string(index=False, float_format="{:.3f}".format))
+
+
+if __name__ == "__main__":
+    main()

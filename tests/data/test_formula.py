@@ -1,0 +1,87 @@
+import numpy as np
+import pandas as pd
+import pytest
+from reading import assert_same, clean, design
+
+import lgmm_ppl as lgmm
+from lgmm_ppl.data.design import code_new_rows
+from lgmm_ppl.data.sources import read_table
+
+
+def columns(terms, table=None):
+    read = design(clean().assign(k=np.tile([1, 2, 3], 20)) if table is None else table, f"died ~ {terms} + (1|center)")
+    return pd.DataFrame(
+        read.rows.X * read.coding.column_sds + read.coding.column_means, columns=read.coding.recipe.names
+    )
+
+
+def test_r_spellings():
+    np.testing.assert_allclose(columns("I(k^2)")["I(k ** 2)"], np.tile([1, 4, 9], 20))
+    assert list(columns("factor(k)")) == list(columns("as.factor(k)")) == ["C(k)[T.2]", "C(k)[T.3]"]
+    assert list(columns("(cost + k)^2")) == list(columns("cost * k")) == ["cost", "k", "cost:k"]
+    assert [name[-5:] for name in columns("relevel(factor(k), ref=3)")] == ["[T.1]", "[T.2]"]
+    assert list(columns("cost * k - cost:k")) == ["cost", "k"]
+
+
+@pytest.mark.parametrize("terms", ["0 + cost + ward", "cost + ward - 1"])
+def test_no_intercept_is_the_same_model_and_says_so(terms):
+    read = design(clean(), f"died ~ {terms} + (1 | center)")
+    assert_same(read, design(clean()))
+    assert "changes nothing" in read.notes[0]
+
+
+@pytest.mark.parametrize(
+    ("column", "typed"),
+    [
+        ("total.cost", "total.cost"),
+        ("total cost", "`total cost`"),
+        ("Total Cost", "total_cost"),
+        ("coût", "coût"),
+        ("cou\u0302t", "coût"),
+        ("lambda", "lambda"),
+        ("scale", "scale"),
+        ("a+b (€)", "`a+b (€)`"),
+    ],
+)
+def test_awkward_column_names(column, typed):
+    found = columns(f"{typed} + I({typed}^2)", clean().rename(columns={"cost": column}))
+    assert found.columns[0] == typed.strip("`")
+    np.testing.assert_allclose(found, np.transpose([clean()["cost"], clean()["cost"] ** 2]))
+
+
+def test_a_categorical_keeps_its_reference_level():
+    table = clean().astype({"ward": pd.CategoricalDtype(["unused", "süd", "east", "west, old"])})
+    assert list(columns("ward", table)) == ["ward[T.east]", "ward[T.west, old]"]
+
+
+@pytest.mark.parametrize(
+    ("term", "width"), [("bs(cost, df=4)", 4), ("ns(cost, 3)", 3), ("poly(cost, 2)", 2), ("scale(cost):ward", 3)]
+)
+def test_fitted_transforms_are_reused_for_new_rows(term, width):
+    read = design(clean(), f"died ~ {term} + (1 | center)")
+    assert read.rows.X.shape[1] == width
+    np.testing.assert_allclose(code_new_rows(read.coding, read_table(clean().iloc[5:7], []))[0].X, read.rows.X[5:7])
+
+
+@pytest.mark.parametrize(
+    ("formula", "message"),
+    [
+        ("died ~ (cost | center)", "Random slopes"),
+        ("died ~ (1 + cost || center)", "Random slopes"),
+        ("died ~ (1 | center) + (1 | ward)", "second grouping"),
+        ("died ~ (1 | center/ward)", "second grouping"),
+        ("died ~ cost", "names no centre"),
+        ("died ~ cost + 1 | center", "parentheses of its own"),
+        ("~ cost + (1 | center)", "needs an outcome"),
+        ("died ~ . + (1 | center)", "List the covariates"),
+        ("died ~ total cost + (1 | center)", "backticks"),
+        ("died ~ log(cost + (1 | center)", "do not match"),
+        ("died ~ eval(cost) + (1 | center)", r"cannot call eval\(\)"),
+        ("died ~ died + (1 | center)", "also among the covariates"),
+        ("died ~ log(cost - 100000) + (1 | center)", "log.*undefined"),
+        ("died ~ bs(cost, df=100000000) + (1 | center)", "at most 500"),
+    ],
+)
+def test_refusals(formula, message):
+    with pytest.raises(lgmm.InputError, match=message):
+        design(clean(), formula)

@@ -1,0 +1,135 @@
+import bz2
+import csv
+import gzip
+import importlib.util
+import io
+import lzma
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pyreadstat
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from reading import assert_same, clean, design
+
+import lgmm_ppl as lgmm
+
+
+@settings(max_examples=150)
+@given(
+    seed=st.integers(0, 100),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"]),
+    delimiter=st.sampled_from(",;\t|"),
+    marks=st.sampled_from([(".", ""), (".", ","), (",", ""), (",", "."), (",", "\u00a0"), (".", "'")]),
+    ending=st.sampled_from(["\n", "\r\n", "\r"]),
+    title=st.sampled_from([[], [["Deaths by center, 2024"], []], [["died", "", "", ""]]]),
+    outcome=st.sampled_from([("0", "1"), ("-1", "+1"), ("FALSE", "true"), ("no", "Yes"), ("N", "y")]),
+    heading=st.sampled_from([str, str.upper, str.title]),
+    space=st.sampled_from(["", " "]),
+    gaps=st.booleans(),
+    pack=st.sampled_from([bytes, gzip.compress, bz2.compress, lzma.compress]),
+)
+def test_a_table_reads_back_the_same_however_it_was_saved(
+    tmp_path_factory, seed, encoding, delimiter, marks, ending, title, outcome, heading, space, gaps, pack
+):
+    table, text = clean(seed), io.StringIO()
+    rows = [[heading(name) for name in table]]
+    for died, cost, ward, center in table.itertuples(index=False):
+        number = f"{cost:,.2f}".translate({ord("."): marks[0], ord(","): marks[1]})
+        rows += [[outcome[died], number, ward, center]] + [[], [""] * 4] * (gaps and died)
+    csv.writer(text, delimiter=delimiter, lineterminator=ending).writerows(
+        title + [[space + cell + space for cell in row] for row in rows]
+    )
+    path = tmp_path_factory.mktemp("table") / "table.csv"
+    path.write_bytes(pack(text.getvalue().encode(encoding)))
+    assert_same(design(path), design(table))
+
+
+WRITERS = {
+    "zip": lambda table, path: table.to_csv(path, index=False),
+    "parquet": lambda table, path: table.to_parquet(path),
+    "xlsx": lambda table, path: table.to_excel(path, index=False, startrow=2, startcol=1),
+    "dta": lambda table, path: table.to_stata(path, version=118),
+    "sav": lambda table, path: pyreadstat.write_sav(table, str(path)),
+    "xpt": lambda table, path: pyreadstat.write_xport(table, str(path), file_format_version=5),
+}
+
+
+@pytest.mark.parametrize("suffix", WRITERS)
+def test_other_formats(tmp_path, suffix):
+    WRITERS[suffix](clean(), tmp_path / f"table.{suffix}")
+    assert_same(design(tmp_path / f"table.{suffix}"), design(clean()))
+    (tmp_path / f"damaged.{suffix}").write_bytes((tmp_path / f"table.{suffix}").read_bytes()[:90])
+    with pytest.raises(lgmm.InputError):
+        design(tmp_path / f"damaged.{suffix}")
+
+
+def test_polars_dicts_and_arrays():
+    table = clean()
+    columns = table.to_dict("list")
+    for source in (
+        pl.DataFrame(columns),
+        pl.LazyFrame(columns),
+        columns,
+        table.set_axis([5] * 60),
+        table.convert_dtypes(),
+    ):
+        assert_same(design(source), design(table))
+    formula, frame = lgmm.from_arrays(table[["cost"]].to_numpy(), table["died"], table["center"])
+    assert_same(design(frame, formula), design(table, "died ~ cost + (1 | center)"))
+    with pytest.raises(lgmm.InputError, match="one length"):
+        lgmm.from_arrays(np.zeros((3, 2)), [0, 1], [1, 2])
+
+
+def test_a_missing_reader_is_named_with_its_install_command(tmp_path, monkeypatch):
+    (tmp_path / "table.sav").touch()
+    monkeypatch.setattr(importlib.util, "find_spec", lambda name: None)
+    with pytest.raises(lgmm.InputError, match="pip install pyreadstat"):
+        design(tmp_path / "table.sav")
+
+
+def test_two_sheets_with_the_columns_need_a_choice(tmp_path):
+    with pd.ExcelWriter(tmp_path / "book.xlsx") as book:
+        for seed in (0, 1):
+            clean(seed).to_excel(book, sheet_name=f"year {seed}")
+    with pytest.raises(lgmm.InputError, match="'year 0', 'year 1'"):
+        design(tmp_path / "book.xlsx")
+    assert_same(design(tmp_path / "book.xlsx", sheet="year 1"), design(clean(1)))
+
+
+@pytest.mark.parametrize("mark", ".,")
+def test_an_ambiguous_separator_is_never_guessed(tmp_path, mark):
+    table = clean().assign(cost=np.arange(1001, 1061))
+    written = table.assign(cost=[f"1{mark}{cost - 1000:03}" for cost in table["cost"]])
+    written.to_csv(tmp_path / "table.csv", sep=";")
+    with pytest.raises(lgmm.InputError, match="'cost'.*could be.*decimal"):
+        design(tmp_path / "table.csv")
+    other = "," if mark == "." else "."
+    assert_same(design(tmp_path / "table.csv", decimal=other), design(table))
+    written.assign(height=f"1{other}8").to_csv(tmp_path / "table.csv", sep=";")
+    assert_same(design(tmp_path / "table.csv"), design(table))
+
+
+def test_code_pages_are_named_or_stated(tmp_path):
+    table = clean().replace({"Zoë": "Łódź"})
+    table.to_csv(tmp_path / "table.csv", encoding="cp1250")
+    assert "Windows-1252" in design(tmp_path / "table.csv").notes[0]
+    assert_same(design(tmp_path / "table.csv", encoding="cp1250"), design(table))
+
+
+@pytest.mark.parametrize(
+    ("tail", "message"), [("1,2\n", "Line 62 .* 2 fields"), ("1,2,3,east,7\n", "Line 62 .* 5 fields")]
+)
+def test_ragged_rows_are_refused(tmp_path, tail, message):
+    (tmp_path / "table.csv").write_text(clean().to_csv(index=False) + tail, encoding="utf-8")
+    with pytest.raises(lgmm.InputError, match=message):
+        design(tmp_path / "table.csv")
+
+
+@pytest.mark.parametrize(("text", "message"), [("", "empty"), ("died,cost,ward,center\n", "no rows")])
+def test_empty_files(tmp_path, text, message):
+    (tmp_path / "table.csv").write_text(text)
+    with pytest.raises(lgmm.InputError, match=message):
+        design(tmp_path / "table.csv")

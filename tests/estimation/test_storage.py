@@ -1,0 +1,84 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import lgmm_ppl as lgmm
+from models import paper
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+
+
+def test_a_loaded_fit_prints_screens_and_predicts_as_before(sim, tmp_path):
+    data = sim.data.assign(
+        ward=np.tile(["a", "é", "c"], 800), era=np.tile([1, 2], 1200), center=sim.data["center"].map("{:03}".format)
+    )
+    fit = lgmm.fit("y ~ bs(x1, df=3) + ns(x2, 2) + ward * factor(era) + (1 | center)", data)
+    fit.save(tmp_path / "fit.json")
+    loaded, new = lgmm.load(tmp_path / "fit.json"), data.iloc[[7, 1000]]
+    assert str(loaded) == str(fit)
+    pd.testing.assert_frame_equal(lgmm.screen(loaded), lgmm.screen(fit))
+    pd.testing.assert_series_equal(loaded.predict(new), fit.predict(data).iloc[[7, 1000]])
+    assert repr(float(data["x1"][7])) not in (tmp_path / "fit.json").read_text(encoding="utf-8")
+    with pytest.raises(lgmm.InputError, match="never saw: 'z'"):
+        loaded.predict(new.assign(ward="z"))
+    with pytest.raises(lgmm.InputError, match="never saw: 3"):
+        loaded.predict(new.assign(era=3))
+    with pytest.raises(lgmm.InputError, match="needs the rows"):
+        lgmm.order_test(loaded)
+
+
+def test_a_version_1_file_still_opens():
+    """The fixtures are a fit to simulated data and its predictions, in format version 1. Never remake them."""
+    fit, rows = lgmm.load(FIXTURES / "fit-v1.json"), pd.read_csv(FIXTURES / "fit-v1-predictions.csv")
+    np.testing.assert_allclose(fit.predict(rows), rows["predicted"], atol=1e-10)
+    assert fit.event == "Yes" and "bs(x1, df=3)[1]" in str(fit)
+    assert lgmm.screen(fit)["flagged"].any()
+
+
+def test_a_users_model_is_passed_again(sim, tmp_path):
+    fit = lgmm.fit(sim.formula, sim.data, 1, model=paper.model)
+    fit.save(tmp_path / "fit.json")
+    with pytest.raises(lgmm.InputError, match="holds no code"):
+        lgmm.load(tmp_path / "fit.json").predict(sim.data)
+    pd.testing.assert_series_equal(
+        lgmm.load(tmp_path / "fit.json", model=paper.model).predict(sim.data), fit.predict(sim.data)
+    )
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "open('{}', 'w')",
+        "I(x1.to_csv('{}'))",
+        "np.save('{}', x1)",
+        "I([open('{}', 'w') for x1 in x2])",
+        "I(9**9**9**9)",
+    ],
+)
+def test_code_in_a_saved_formula_is_never_run(two, sim, tmp_path, term):
+    path = tmp_path / "fit.json"
+    two.save(path)
+    content = json.loads(path.read_text())
+    content["coding"]["formula"] = f"y ~ x1 + {term.format(tmp_path / 'ran')} + (1 | center)"
+    path.write_text(json.dumps(content))
+    with pytest.raises(lgmm.InputError):
+        lgmm.load(path).predict(sim.data)
+    assert list(tmp_path.iterdir()) == [path]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("{", "Cannot read"),
+        ("[]", "not a saved fit"),
+        ('{"format": "lgmm-ppl fit", "version": 99}', "Upgrade"),
+        ('{"format": "lgmm-ppl fit", "version": 1}', "Cannot load"),
+    ],
+)
+def test_files_that_cannot_be_loaded(tmp_path, text, message):
+    (tmp_path / "fit.json").write_text(text)
+    with pytest.raises(lgmm.InputError, match=message):
+        lgmm.load(tmp_path / "fit.json")

@@ -1,0 +1,141 @@
+import numpy as np
+import pytest
+from oracle import brute_force
+from scipy import optimize, special, stats
+
+import lgmm_ppl as lgmm
+from lgmm_ppl.density.mixing import Mixture
+from lgmm_ppl.estimation import estimate, fitting
+from lgmm_ppl.order import selection
+from lgmm_ppl.order.statistic import Procedure, compute_statistic
+
+
+@pytest.fixture(scope="module")
+def small():
+    return lgmm.simulate("model3", centers=25, sizes=12, seed=2)
+
+
+def test_the_restricted_fit_is_a_maximum_of_the_brute_force_objective(small):
+    data, null = small.data, lgmm.fit(small.formula, small.data, 1)
+    row = lgmm.order_test(null, taus=[0.3], free_steps=0).table.loc[1, 0.3]
+    pilot, mu, sigma = null.mixture.loc[1, "sd"] ** 2, row["lambda_mu"], row["lambda_sigma"]
+    means = row["nu_mu"] + np.array([0.7, -0.3]) * mu
+    variances = row["nu_sigma"] + np.array([0.7 * (2 * sigma - 1.3 / 3 * mu**2), -0.3 * (2 * sigma + 1.7 / 3 * mu**2)])
+    X, y, grid = data[["x1", "x2"]].to_numpy(), data["y"].to_numpy(), np.linspace(-14, 10, 401)
+
+    def loglik(v):
+        curves = special.log_expit((2 * y - 1)[:, None] * ((X @ v[:2])[:, None] + grid)).reshape(25, 12, -1).sum(axis=1)
+        return np.log(
+            np.exp(curves) @ stats.norm.pdf(grid[:, None], v[2:4], np.exp(v[4:] / 2)) @ [0.3, 0.7] * 0.06
+        ).sum()
+
+    def loss(v):
+        return 0.25 * (pilot / np.exp(v[4:]) + v[4:] - np.log(pilot) - 1).sum() - loglik(v)
+
+    rng = np.random.default_rng(0)
+    best = min(
+        (optimize.minimize(loss, [1, 1, *rng.normal(-1.5, 1.5, 2), 0, 0]) for _ in range(6)),
+        key=lambda found: found.fun,
+    )
+    np.testing.assert_allclose([*means, *np.log(variances)], best.x[2:], atol=0.02)
+    assert row["statistic"] == pytest.approx(2 * (loglik(best.x) - null.loglik), abs=5e-3)
+
+
+def test_free_steps_are_plain_em_steps(small):
+    """One step frees tau to the mean membership."""
+    fit = lgmm.fit(small.formula, small.data, 1)
+    [found] = compute_statistic(fit._source[1], Procedure(taus=(0.1,), free_steps=1)).fits
+    assert found.restricted.weights[0] == pytest.approx(0.1)
+    eta = (
+        fit.predict(small.data, scale="link")
+        - fit.centers["gamma"].loc[small.data["center"]].to_numpy()
+        - fit._predictor.shift
+    )
+    memberships = brute_force(small.data["y"], eta, small.data["center"], found.restricted)[2]
+    assert found.released.weights[0] == pytest.approx(memberships[:, 0].mean(), abs=2e-3)
+
+
+def test_homogeneity_uses_chi_square_2(one):
+    test = lgmm.order_test(one)
+    assert test.statistic == test.table["statistic"].max() > 15
+    assert test.p_value == pytest.approx(stats.chi2.sf(test.statistic, 2))
+    assert test.table.index.tolist() == [(1, 0.1), (1, 0.3), (1, 0.5)]
+
+
+def test_separate_components_give_the_maximum_of_independent_chi_squares():
+    sim = lgmm.simulate(weights=[0.5, 0.5], means=[-2, 2], sds=[0.4, 0.4], centers=120, sizes=60)
+    test = lgmm.order_test(lgmm.fit(sim.formula, sim.data, 2), starts=20)
+    assert stats.kstest(test.null_statistics, lambda x: stats.chi2.cdf(x, 2) ** 2).statistic < 0.01
+    assert test.p_value == pytest.approx(1 - stats.chi2.cdf(test.statistic, 2) ** 2, abs=0.01)
+
+
+def test_penalty_strength_follows_the_overlap(two):
+    x = np.linspace(-9, 9, 200_001)
+    weights, means, sds = two.mixture[["weight", "mean", "sd"]].to_numpy().T
+    densities = stats.norm.pdf(x[:, None], means, sds)
+    overlap = (densities * (weights * densities < (weights * densities)[:, ::-1])).sum() * (x[1] - x[0]) / 2
+    expected = 1.8 * special.expit(-1.642 - 0.434 * special.logit(overlap) - 101.8 / 60)
+    assert lgmm.order_test(two, starts=5).penalty == pytest.approx(expected, rel=1e-3)
+
+
+def test_the_means_stay_in_their_intervals(two):
+    low, high = two.mixture["mean"]
+    cuts = [low - 0.05, low + 0.05, high + 0.05]
+    table = lgmm.order_test(two, intervals=cuts, starts=20).table.reset_index()
+    for c, tau, nu, gap in table[["component", "tau", "nu_mu", "lambda_mu"]].itertuples(index=False):
+        assert all(cuts[c - 1] - 1e-8 <= mean <= cuts[c] + 1e-8 for mean in (nu + (1 - tau) * gap, nu - tau * gap))
+    assert table["converged"].all()
+
+
+def test_a_null_at_a_local_maximum_is_refitted():
+    sim = lgmm.simulate(weights=[0.45, 0.4, 0.15], means=[-3, 0, 2.5], sds=[0.2] * 3, centers=60, sizes=80)
+    best = lgmm.fit(sim.formula, sim.data, 2)
+    design, source = best._source
+    hills = [
+        Mixture(*np.array(m)) for m in ([[0.45, 0.55], [-3, 0.7], [0.2, 1.2]], [[0.85, 0.15], [-1.6, 2.5], [1.5, 0.2]])
+    ]
+    lower = min(
+        (estimate.finish_free([m], source.integral, source.integral.context, source.baseline) for m in hills),
+        key=lambda s: s.point.value,
+    )
+    stuck = fitting.assemble(design, estimate.Estimate(source.settings, source.baseline, lower))
+    assert stuck.loglik < best.loglik - 1
+    with pytest.warns(lgmm.AnalysisWarning, match="local maximum"):
+        assert lgmm.order_test(stuck, starts=30).fit.loglik == pytest.approx(best.loglik, abs=1e-4)
+
+
+def test_select_order(sim, two):
+    choice = lgmm.select_order(sim.formula, sim.data, halve_alpha=True, bootstrap=0)
+    assert choice.components == 2 and choice.fit.loglik == pytest.approx(two.loglik)
+    assert choice.table["level"].tolist() == [0.025, 0.0125]
+    assert choice.table["rejected"].tolist() == [True, False]
+    assert choice.table["bic"].idxmin() == 2
+    capped = lgmm.select_order(sim.formula, sim.data, max_components=2)
+    assert capped.components == 2 and len(capped.tests) == 1 and "max_components" in capped.notes[0]
+
+
+def test_the_bootstrap_decides_only_when_in_doubt(small):
+    fit = lgmm.fit(small.formula, small.data, 1)
+    p_value = lgmm.order_test(fit).p_value
+    assert selection.decided_test(fit, p_value / 6, None, None).bootstrap_p_value is None
+    table = lgmm.select_order(
+        small.formula, small.data, alpha=p_value, bootstrap=int(1 / p_value) + 2, max_components=2
+    ).table
+    assert table.loc[1, "decided_by"] == "bootstrap"
+    assert table.loc[1, "rejected"] == (table.loc[1, "bootstrap_p_value"] <= p_value)
+    with pytest.raises(lgmm.InputError, match="can never reject"):
+        lgmm.select_order(small.formula, small.data, bootstrap=9)
+
+
+def test_student_t_components_get_no_asymptotic_p_value(small):
+    with pytest.warns(lgmm.AnalysisWarning, match="not valid for components that are not Gaussian"):
+        test = lgmm.order_test(lgmm.fit(small.formula, small.data, 1, component_df=4))
+    assert np.isnan(test.p_value) and "not valid" in str(test)
+    with pytest.raises(lgmm.InputError, match="bootstrap"):
+        lgmm.select_order(small.formula, small.data, component_df=4, bootstrap=0)
+    assert (
+        lgmm.select_order(small.formula, small.data, 0.25, component_df=4, bootstrap=3, max_components=2).table.loc[
+            1, "decided_by"
+        ]
+        == "bootstrap"
+    )

@@ -1,0 +1,34 @@
+"""A small table, and reading it as far as the design: the data layer needs no JAX."""
+
+import numpy as np
+import pandas as pd
+
+from lgmm_ppl.data.design import build_design
+from lgmm_ppl.data.formula import parse_formula
+from lgmm_ppl.data.sources import read_table
+
+FORMULA = "died ~ cost + ward + (1 | center)"
+
+
+def clean(seed=0):
+    rng = np.random.default_rng(seed)
+    return pd.DataFrame(
+        {
+            "died": np.tile([0, 1, 1, 0, 0], 12),
+            "cost": np.round(rng.uniform(-50, 9000, 60), 2),
+            "ward": rng.permutation(np.tile(["east", "süd", "west, old"], 20)),
+            "center": np.repeat(["007", "7", "NA", "Zoë"], 15),
+        }
+    )
+
+
+def design(data, formula=FORMULA, kind="binary", event=None, **options):
+    parsed = parse_formula(formula)
+    return build_design(parsed, read_table(data, list(parsed.symbols.values()), **options), kind, event)
+
+
+def assert_same(a, b):
+    assert list(a.labels) == list(b.labels)
+    for name in ("X", "y", "center", "offset", "trials"):
+        np.testing.assert_allclose(getattr(a.rows, name), getattr(b.rows, name), atol=1e-10)
+    np.testing.assert_allclose(a.coding.column_means, b.coding.column_means)

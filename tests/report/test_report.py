@@ -1,0 +1,134 @@
+import io
+import json
+import os
+import re
+import shutil
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.figure import Figure
+
+import lgmm_ppl as lgmm
+from lgmm_ppl import files
+
+AWKWARD = ["=1+1", "+a", "-b", "@c", "-5", "<img src=x onerror=\"document.title='ran'\">", "$\\bad{$", "Zoë"]
+NAMES = {"report.html", "centers.csv", "coefficients.csv", "summary.json", "fit.json"}
+
+
+@pytest.fixture(scope="module")
+def result(sim):
+    flagged = sim.centers.index[sim.centers["component"] == 2]
+    labels = sim.data["center"].astype(str).replace(dict(zip(map(str, flagged), AWKWARD, strict=False)))
+    data = sim.data.assign(center=labels).rename(columns={"x2": "<b>x</b>"})
+    data.loc[0, "x1"] = np.nan
+    return lgmm.analyze("y ~ x1 + `<b>x</b>` + (1 | center)", data, margin_ratio=1.25, higher_is="worse", bootstrap=0)
+
+
+@pytest.fixture(scope="module")
+def folder(result, tmp_path_factory):
+    path = tmp_path_factory.mktemp("out")
+    result.write(path)
+    return path
+
+
+def test_the_files_hold_the_result(result, folder):
+    assert {path.name for path in folder.iterdir()} == NAMES
+    centers, summary = (
+        pd.read_csv(folder / "centers.csv", dtype={"center": str}),
+        json.loads((folder / "summary.json").read_text("utf-8")),
+    )
+    np.testing.assert_allclose(centers["lfdr"], lgmm.screen(result.draws)["lfdr"], atol=1e-12)
+    np.testing.assert_allclose(centers["lfdr_plugin"], lgmm.screen(result.fit)["lfdr"], atol=1e-12)
+    assert {"'=1+1", "'+a", "'-b", "'@c", "-5", "Zoë"} <= set(centers["center"])
+    assert (summary["event"], summary["rows_dropped"], summary["missing"], summary["components"]) == (
+        "1",
+        1,
+        {"x1": 1},
+        2,
+    )
+    assert "=1+1" in summary["flagged"] and summary["settings"]["seed"] == 0
+    assert lgmm.load(folder / "fit.json").loglik == result.fit.loglik
+
+
+def test_users_text_is_escaped_and_nothing_is_fetched(result, folder):
+    page = (folder / "report.html").read_text("utf-8")
+    for html in (page, result._repr_html_(), result.fit._repr_html_(), result.draws._repr_html_()):
+        assert "<img src=x" not in html and "<b>x" not in html and "&lt;b&gt;x" in html
+    assert all(target.startswith(("data:", "#")) for target in re.findall(r'(?:src|href)="([^"]*)', page))
+    assert "odds ratio" in page and "does not prove" in page
+
+
+def test_the_report_in_a_browser(result, folder, tmp_path):
+    browser = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
+    if browser is None and not os.environ.get("CI"):
+        pytest.skip("Chromium is not installed")
+    probe = """<script>addEventListener("load", () => {
+      const shown = () => [...document.querySelectorAll("#center-table tbody tr")].filter((r) => r.offsetHeight);
+      const seen = {title: document.title, pictures: [...document.images].map((i) => i.naturalWidth)};
+      document.querySelectorAll("#center-table thead button")[2].click();
+      seen.sorted = shown().map((r) => Number(r.cells[2].textContent));
+      document.getElementById("only-flagged").click();
+      seen.flagged = shown().length;
+      const box = document.getElementById("search");
+      box.value = "zoë";
+      box.dispatchEvent(new Event("input"));
+      seen.found = shown().map((r) => r.cells[0].textContent);
+      document.body.textContent = "SEEN" + JSON.stringify(seen) + "SEEN";
+    })</script>"""
+    (tmp_path / "page.html").write_text((folder / "report.html").read_text("utf-8") + probe, "utf-8")
+    flags = (
+        "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking "
+        "--disable-component-update --disable-sync --dump-dom"
+    )
+    as_root = ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
+    command = [
+        browser,
+        *flags.split(),
+        *as_root,
+        f"--user-data-dir={tmp_path / 'profile'}",
+        (tmp_path / "page.html").as_uri(),
+    ]
+    seen = json.loads(
+        subprocess.run(command, capture_output=True, encoding="utf-8", timeout=120, check=True).stdout.split("SEEN")[1]
+    )
+    assert seen["title"].startswith("Comparison")
+    assert len(seen["pictures"]) == 7 and min(seen["pictures"]) > 0
+    assert seen["sorted"] == sorted(result.centers["observed"])
+    assert seen["flagged"] == (result.centers["flagged"] | result.centers["margin_flagged"]).sum()
+    assert seen["found"] == ["Zoë"]
+
+
+@pytest.mark.parametrize("name", ["caterpillar", "funnel", "lfdr", "mixture", "shrinkage"])
+def test_plots_take_and_return_axes(result, name):
+    for source in (result, result.fit, result.draws):
+        ax = Figure().subplots()
+        assert getattr(lgmm.plots, name)(source, ax) is ax
+        assert ax.has_data() and ax.get_xlabel()
+
+
+def test_labels_are_not_read_as_mathematics(sim):
+    data = sim.data[sim.data["center"] <= 15]
+    fit = lgmm.fit(sim.formula, data.assign(center=data["center"].astype(str).replace("1", "$\\bad{$")), 1)
+    ax = lgmm.plots.caterpillar(fit, Figure().subplots())
+    ax.figure.savefig(io.BytesIO())
+    assert len(ax.get_xticklabels()) == 15
+    np.testing.assert_allclose(ax.collections[1].get_offsets()[:, 1], fit.centers["gamma"] - fit.mixture.loc[1, "mean"])
+
+
+@pytest.mark.parametrize("failure", [OSError(28, "No space left on device"), KeyboardInterrupt()])
+def test_a_failed_write_leaves_earlier_results_whole(tmp_path, monkeypatch, failure):
+    paths, calls = [tmp_path / name for name in sorted(NAMES)], []
+    files.write_atomically(dict.fromkeys(paths, "earlier"))
+
+    def fail_on_the_third(descriptor):
+        calls.append(descriptor)
+        if len(calls) == 3:
+            raise failure
+
+    monkeypatch.setattr(files, "fsync", fail_on_the_third)
+    with pytest.raises((lgmm.InputError, KeyboardInterrupt)):
+        files.write_atomically(dict.fromkeys(paths, "later"))
+    assert {path: path.read_text() for path in Path(tmp_path).iterdir()} == dict.fromkeys(paths, "earlier")

@@ -1,0 +1,94 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import special, stats
+
+import lgmm_ppl as lgmm
+from lgmm_ppl.screening.stepup import step_up
+
+
+def test_the_papers_three_centres_are_all_flagged():
+    assert step_up(np.array([0.0736, 0.9, 0.0013, 0.0061]), 0.05).tolist() == [True, False, True, True]
+
+
+@given(
+    st.lists(st.sampled_from([0, 0.01, 0.04, 0.07, 0.2, 0.5, 1]), min_size=1, max_size=30),
+    st.sampled_from([0.013, 0.051, 0.207]),
+)
+def test_step_up_is_the_largest_threshold_rule_within_the_rate(errors, fdr):
+    errors = np.array(errors, float)
+    allowed = [t for t in errors if errors[errors <= t].mean() <= fdr + 1e-12]
+    np.testing.assert_array_equal(step_up(errors, fdr), errors <= max(allowed, default=-1))
+
+
+def test_flags_and_their_words(sim, two, draws):
+    for source in (two, draws):
+        table = lgmm.screen(source)
+        assert table["flagged"][sim.centers["component"] == 2].all()
+        assert table["lfdr"][table["flagged"]].mean() <= 0.05
+        np.testing.assert_allclose(lgmm.screen(source, null=[2])["lfdr"], 1 - table["lfdr"], atol=2e-3)
+    np.testing.assert_allclose(lgmm.screen(two)["lfdr"], two.centers["p_1"])
+    assert set(lgmm.screen(two)["direction"]) == {"", "higher"}
+    assert set(lgmm.screen(two, higher_is="worse")["direction"]) == {"", "worse"}
+    assert set(lgmm.screen(two, null=2, higher_is="worse")["direction"]) == {"", "better"}
+
+
+@pytest.mark.parametrize("options", [{"null": 0}, {"null": [1, 2]}, {"null": []}, {"fdr": 5}, {"higher_is": "good"}])
+def test_bad_options(two, options):
+    with pytest.raises(lgmm.InputError, match=next(iter(options))):
+        lgmm.screen(two, **options)
+
+
+def test_one_component_flags_nobody_and_says_so(one):
+    with pytest.warns(lgmm.AnalysisWarning, match="no lFDR"):
+        table = lgmm.screen(one)
+    assert len(table) == 60 and table["lfdr"].isna().all() and not table["flagged"].any()
+
+
+def test_exceedance_and_differences_match_the_normal_posterior():
+    sim = lgmm.simulate("model0", centers=30, sizes=10, family="gaussian")
+    fit = lgmm.fit(sim.formula, sim.data, 1, family="gaussian")
+    deviation, sd = fit.centers["gamma"] - fit.mixture.loc[1, "mean"], fit.centers["gamma_sd"]
+    table = lgmm.exceedance(fit, difference=0.2)
+    np.testing.assert_allclose(table["p_above"], stats.norm.sf(0.2, deviation, sd), atol=1e-4)
+    np.testing.assert_allclose(table["p_below"], stats.norm.cdf(-0.2, deviation, sd), atol=1e-4)
+    assert table["flagged"].any() and ((table["direction"] == "higher") == (table["flagged"] & (deviation > 0))).all()
+    np.testing.assert_allclose(lgmm.standardized_ratios(fit)["smoothed_difference"], deviation)
+    with pytest.raises(lgmm.InputError, match="as a difference"):
+        lgmm.exceedance(fit, ratio=1.25)
+
+
+def test_exceedance_from_draws_is_near_the_plug_in_one(two, draws):
+    np.testing.assert_allclose(
+        lgmm.exceedance(draws, ratio=1.25)["p_above"], lgmm.exceedance(two, ratio=1.25)["p_above"], atol=0.1
+    )
+
+
+def test_standardized_ratios_follow_their_definitions(sim, two):
+    table, data = lgmm.standardized_ratios(two), sim.data
+    typical = special.expit(
+        data[["x1", "x2"]] @ two.coefficients["estimate"] + two.mixture["weight"] @ two.mixture["mean"]
+    )
+    expected, predicted = (part.groupby(data["center"]).sum() for part in (typical, two.predict(data)))
+    np.testing.assert_allclose(table["expected"], expected)
+    np.testing.assert_allclose(table["observed_ratio"], data.groupby("center")["y"].sum() / expected)
+    np.testing.assert_allclose(table["standardized_rate"], predicted / expected * data["y"].mean())
+    interval = stats.binomtest(int(table.loc[1, "observed"]), 40).proportion_ci()
+    np.testing.assert_allclose(
+        table.loc[1, ["observed_ratio_lower", "observed_ratio_upper"]], 40 * np.array(interval) / expected[1], rtol=1e-6
+    )
+    assert table["smoothed_ratio"].between(table["smoothed_ratio_lower"], table["smoothed_ratio_upper"]).all()
+
+
+@pytest.mark.parametrize(
+    ("family", "parameters"),
+    [("poisson", {}), ("negative_binomial", {"dispersion": 0.5}), ("gamma", {"dispersion": 0.5})],
+)
+def test_observed_ratio_intervals_cover_the_true_ratio(family, parameters):
+    sim = lgmm.simulate(
+        "model0", means=[1], centers=400, sizes=15, beta=[0.3, 0.3], family=family, parameters=parameters
+    )
+    fit = lgmm.fit(sim.formula, sim.data, 1, family=family)
+    table, truth = lgmm.standardized_ratios(fit), np.exp(sim.centers["gamma"] - fit.mixture.loc[1, "mean"])
+    assert 0.9 < truth.between(table["observed_ratio_lower"], table["observed_ratio_upper"]).mean() < 0.99

@@ -1,0 +1,56 @@
+import ast
+from pathlib import Path
+
+import pytest
+
+import lgmm_ppl as lgmm
+
+ROOT = Path(__file__).parents[1]
+LAYERS = [
+    "data",
+    "density",
+    "estimation",
+    "order",
+    "posterior",
+    "screening",
+    "report",
+    "analysis",
+    "sensitivity",
+    "simulate",
+    "cli",
+]
+
+
+def imports(*patterns):
+    nodes = [
+        node
+        for pattern in patterns
+        for path in ROOT.glob(pattern)
+        for node in ast.walk(ast.parse(path.read_text("utf-8")))
+    ]
+    plain = {alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names}
+    return plain | {
+        f"{node.module}.{alias.name}" for node in nodes if isinstance(node, ast.ImportFrom) for alias in node.names
+    }
+
+
+@pytest.mark.parametrize("layer", LAYERS[:-1])
+def test_imports_run_one_way(layer):
+    banned = [f"lgmm_ppl.{later}." for later in LAYERS[LAYERS.index(layer) + 1 :]]
+    banned += {"data": ["jax", "numpyro"], "density": ["pandas", "lgmm_ppl.data"]}.get(layer, [])
+    found = imports(f"lgmm_ppl/{layer}/*.py", f"lgmm_ppl/{layer}.py")
+    assert found and not [name for name in found if name.startswith(tuple(banned))]
+
+
+def test_scripts_use_only_public_names():
+    assert {
+        name for name in imports("models/*.py", "inference/*.py", "examples/*.py") if name.startswith("lgmm_ppl")
+    } == {"lgmm_ppl"}
+
+
+def test_a_module_never_shadows_the_function_of_its_name():
+    import lgmm_ppl.sensitivity
+    import lgmm_ppl.simulate
+
+    assert callable(lgmm_ppl.simulate) and callable(lgmm_ppl.sensitivity)
+    assert sorted(lgmm._HOMES) == lgmm.__all__

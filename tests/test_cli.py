@@ -1,0 +1,76 @@
+import json
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+import lgmm_ppl as lgmm
+from lgmm_ppl.cli import main
+
+ROOT = Path(__file__).parents[1]
+
+
+def test_simulate_then_analyze_with_a_model_file(tmp_path, capsys):
+    rows, out = str(tmp_path / "rows.csv"), tmp_path / "new" / "out"
+    assert main(["simulate", "model1", "--centers", "40", "--out", rows, "--truth", str(tmp_path / "truth.csv")]) == 0
+    assert len(pd.read_csv(tmp_path / "truth.csv")) == 40
+    options = ["--components", "2", "--no-posterior", "--null", "1", "--model", f"{ROOT / 'models' / 'paper.py'}:model"]
+    assert main(["analyze", rows, "--formula", "y ~ x1 + x2 + (1 | center)", "--out", str(out), *options]) == 0
+    assert "Sampling was skipped" in capsys.readouterr().out
+    expected = lgmm.fit("y ~ x1 + x2 + (1 | center)", rows)
+    assert json.loads((out / "summary.json").read_text())["loglik"] == pytest.approx(expected.loglik)
+    assert pd.read_csv(out / "centers.csv")["lfdr"].tolist() == pytest.approx(expected.centers["p_1"].tolist())
+
+
+def test_the_demo_scores_its_flags(tmp_path, capsys):
+    assert main(["demo", "--centers", "100", "--no-posterior", "--bootstrap", "0", "--out", str(tmp_path)]) == 0
+    true, flags = map(int, re.search(r"(\d+) of the (\d+) flags are true", capsys.readouterr().out).groups())
+    flagged, truth = (
+        pd.read_csv(tmp_path / "centers.csv", index_col=0)["flagged"],
+        lgmm.simulate("registry", centers=100).centers,
+    )
+    assert (true, flags) == ((flagged & (truth["component"] == 1)).sum(), flagged.sum())
+    assert true > 0
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ([], "There is no file"),
+        (["--fdr", "5"], "fdr must be"),
+        (["--model", "nowhere.py:f"], "--model must be"),
+        (["--out", f"{__file__}/out"], "Cannot write"),
+    ],
+)
+def test_bad_input_exits_2_with_a_message(tmp_path, capsys, options, message):
+    assert main(["analyze", "absent.csv", "--formula", "y ~ (1 | c)", "--out", str(tmp_path / "out"), *options]) == 2
+    assert message in capsys.readouterr().err
+    assert not list(tmp_path.iterdir())
+
+
+def python(code, **environment):
+    kept = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
+    return subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, check=True, env={**kept, **environment}
+    )
+
+
+def test_help_imports_neither_jax_nor_pandas():
+    code = "import sys, lgmm_ppl.cli as c; c.build_parser().format_help(); print({'jax', 'pandas'} & set(sys.modules))"
+    assert python(code).stdout.strip() == "set()"
+
+
+@pytest.mark.parametrize("writable", [True, False])
+def test_the_compilation_cache_is_used_if_it_can_be(tmp_path, writable):
+    cache = tmp_path / "cache" if writable else Path(__file__) / "cache"
+    code = (
+        f"import lgmm_ppl.cli as c, jax; c.main(['simulate', 'model0', '--out', {str(tmp_path / 'a.csv')!r}]); "
+        "print(jax.config.jax_enable_x64)"
+    )
+    run = python(code, LGMM_CACHE_DIR=str(cache))
+    assert run.stdout.endswith("False\n") and not run.stderr
+    assert (cache.is_dir() and any(cache.iterdir())) == writable

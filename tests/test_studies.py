@@ -1,0 +1,49 @@
+import dataclasses
+
+import pytest
+
+from inference import discoveries, estimates, false_alarms, figures, power, rare_component, size
+
+
+@pytest.mark.parametrize(
+    ("module", "case", "quantity"),
+    [
+        (estimates, "model1", "covered_gamma"),
+        (size, "T1-50", "bootstrap"),
+        (power, "model3-stated", "power"),
+        (rare_component, "0.05", "power"),
+        (discoveries, "rare", "posterior_fdr"),
+        (false_alarms, "model0", "any_flag"),
+    ],
+)
+def test_quick_mode(module, case, quantity, tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr("sys.argv", ["study", "--quick", "--cases", case, "--out", str(tmp_path)])
+    module.STUDY.main()
+    row = module.STUDY.summary(tmp_path, quick=True).loc[case, quantity]
+    assert quantity in capsys.readouterr().out
+    assert 0 <= row["value"] <= 1 and (row["replicates"], row["failed"]) == (2, 0)
+
+
+def test_a_study_resumes_after_an_interruption(tmp_path):
+    seeds = []
+
+    def replicate(case, seed, quick):
+        seeds.append(seed)
+        if len(seeds) == 3:
+            raise KeyboardInterrupt
+        return {"error_mixture": seed % 97}
+
+    study = dataclasses.replace(estimates.STUDY, cases={"model1": 5}, replicate=replicate)
+    with pytest.raises(KeyboardInterrupt):
+        study.run(tmp_path)
+    with study.path(tmp_path, False).open("a") as file:
+        file.write('\n{"case": "model1", "repl')
+    resumed = study.run(tmp_path)
+    assert len(seeds) == 6 and seeds[2] == seeds[3] and len(set(seeds)) == 5
+    assert resumed.equals(study.run(tmp_path / "uninterrupted"))
+
+
+def test_figures(tmp_path):
+    size.STUDY.run(tmp_path, cases=["T1-282"], quick=True)
+    axes = figures.draw(tmp_path, quick=True).axes
+    assert len(axes) == 11 and "2 replicates" in axes[3].get_title() and axes[3].patches
