@@ -105,7 +105,7 @@ def simulate(
         ones,
         center,
         given.get("offset", 0 * ones),
-        given.get("trials", ones),
+        given.get("trials", ones).astype(int),
         {n: given[n] for n in needed},
         len(counts),
     )

@@ -17,7 +17,7 @@ from lgmm_ppl.density.model import MIXTURE_SITES, ColumnNeeded, Model, ModelData
 from lgmm_ppl.density.priors import unwrapped
 from lgmm_ppl.errors import InputError, listing
 
-Kind = Literal["binary", "count", "positive", "real"]
+Kind = Literal["binary", "count", "positive", "real", "any"]
 _PROBE_ROWS, _PROBE_CENTERS = 24, 6
 
 
@@ -37,7 +37,7 @@ def example_data(terms: int, columns: Sequence[str], rows: int = _PROBE_ROWS) ->
     y, center = np.ones(rows), np.arange(rows, dtype=np.int32) % _PROBE_CENTERS
     further = {name: rng.integers(0, 2, rows) + np.arange(rows) % 2.0 for name in columns}
     X, offset = rng.normal(0, 0.5, (rows, terms)), rng.normal(0, 0.1, rows)
-    return ModelData(X, y, center, offset, np.full(rows, 3.0), further, _PROBE_CENTERS)
+    return ModelData(X, y, center, offset, np.full(rows, 3), further, _PROBE_CENTERS)
 
 
 def requirements(model: Model, terms: int) -> tuple[Kind, tuple[str, ...]]:
@@ -54,8 +54,10 @@ def requirements(model: Model, terms: int) -> tuple[Kind, tuple[str, ...]]:
 
 def _outcome_kind(trace: tracing.Trace) -> Kind:
     support = trace["y"]["fn"].support
-    if support is constraints.boolean or isinstance(support, constraints.integer_interval):
+    if support is constraints.boolean:
         return "binary"
+    if isinstance(support, constraints.integer_interval):
+        return "any"  # two labels, cbind() or counts may all be meant
     if support.is_discrete:
         return "count"
     return "positive" if support is constraints.positive else "real"

@@ -43,7 +43,7 @@ class RowArrays(Protocol):
 
 def model_data(rows: RowArrays) -> ModelData:
     center = rows.center.astype(np.int32)
-    return ModelData(rows.X, rows.y, center, rows.offset, rows.trials, dict(rows.columns), rows.n_centers)
+    return ModelData(rows.X, rows.y, center, rows.offset, rows.trials.astype(int), dict(rows.columns), rows.n_centers)
 
 
 def chunk_of(data: ModelData, rows: slice, size: int) -> ModelData:
