@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import optimize, stats
 
 import lgmm_ppl as lgmm
 from inference.runner import QUICK_CENTERS, Study, averages
@@ -29,7 +30,8 @@ def replicate(case: str, seed: int, quick: bool) -> dict[str, Any]:
     fit = lgmm.fit(sim.formula, sim.data, len(sim.mixture), seed=seed)
     draws = lgmm.sample_posterior(fit, chains=2, warmup=150, draws=300, predictive=0, seed=seed)
 
-    deviation = truth["gamma"] - sim.mixture["weight"] @ sim.mixture["mean"]
+    weights, means, sds = sim.mixture.to_numpy().T
+    deviation = truth["gamma"] - optimize.brentq(lambda x: weights @ stats.norm.cdf(x, means, sds) - 0.5, -10, 10)
     beyond, margin = deviation.abs() > np.log(RATIO), lgmm.exceedance(draws, ratio=RATIO)
     same_side = (margin["direction"] == "higher") == (deviation > 0)
     lower, upper = np.quantile(draws.idata.posterior["gamma"], [0.025, 0.975], axis=(0, 1))

@@ -137,4 +137,4 @@ def _executor(workers: int, scheduler: str | None) -> Iterator[Any]:
 def averages(columns: Mapping[str, Any]) -> pd.DataFrame:
     """The mean of each column over the replicates, with its Monte Carlo error."""
     frame = pd.DataFrame(dict(columns)).astype(float)
-    return pd.DataFrame({"value": frame.mean(), "mc_error": frame.sem()})
+    return pd.DataFrame({"value": frame.mean(), "mc_error": frame.sem(), "n": frame.count()})

@@ -43,7 +43,7 @@ def summarize(records: pd.DataFrame) -> pd.DataFrame:
     # Resampling the replicates carries the critical value's own error, which a binomial formula would miss.
     rng = np.random.default_rng(0)
     resampled = [_pooled_size(records.sample(frac=1, replace=True, random_state=rng)) for _ in range(500)]
-    table.loc["bootstrap"] = _pooled_size(records), np.std(resampled)
+    table.loc["bootstrap"] = _pooled_size(records), np.std(resampled), len(records)
     return table
 
 

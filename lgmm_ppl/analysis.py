@@ -95,7 +95,7 @@ def analyze(
             selection = select_quietly(formula, data, alpha, max_components, halve_alpha, bootstrap, executor, options)
         fit = selection.fit if selection else fit_quietly(formula, data, components or 0, **options)
         gaussian = selection.fits[0] if selection else fit if components == 1 else refit(fit, 1)
-        null = null if fit.components > 1 else None
+        null = null if fit.components > 1 else None  # there is no lFDR, as the conclusion says
         plugin, cautions = screen_quietly(fit, fdr, null, higher_is)
         notes = [*fit.notes, *(selection.notes if selection else ())]
         bar.set_description("Posterior", refresh=False)
@@ -118,13 +118,17 @@ def analyze(
     return Analysis(fit, gaussian, selection, sampled, centers, settings, tuple(notes))
 
 
-def _sample(fit: Fit, draws: int, target_accept: float, null: Null, seed: int, notes: list[str]) -> Draws:
-    """With very many centres, fewer draws are kept rather than losing the fit and tests already done."""
+def _sample(fit: Fit, draws: int, target_accept: float, null: Null, seed: int, notes: list[str]) -> Draws | None:
+    """Past a size limit, take fewer draws or none rather than lose the fit and tests already done."""
     affordable = MAX_DRAW_CELLS // (4 * len(fit.centers))
     if 100 <= affordable < draws:
         notes.append(f"Each chain has {affordable} draws, not {draws:,}, to stay within the memory limit.")
         draws = affordable
-    return sample_quietly(fit, draws=draws, target_accept=target_accept, null=null, seed=seed)
+    try:
+        return sample_quietly(fit, draws=draws, target_accept=target_accept, null=null, seed=seed)
+    except InputError as error:
+        notes.append(str(error))
+        return None
 
 
 def _center_table(source: Fit | Draws, fit: Fit, flags: pd.DataFrame, notes: list[str]) -> pd.DataFrame:

@@ -139,6 +139,8 @@ def _add_analysis_options(parser: argparse.ArgumentParser) -> None:
 
 
 def _analyze(file: str, formula: str, out: Path, **options: Any) -> None:
+    if any((out / name).resolve() == Path(file).expanduser().resolve() for name in ("centers.csv", "coefficients.csv")):
+        raise InputError(f"The results would overwrite the input {file}. Choose another --out.")
     _start(out)
     if "model" in options:
         options["model"] = _load_model(options["model"])

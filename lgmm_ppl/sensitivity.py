@@ -8,10 +8,10 @@ from typing import Any
 import pandas as pd
 
 from lgmm_ppl.data.formula import parse_formula
-from lgmm_ppl.data.sources import read_table
+from lgmm_ppl.data.sources import READING, read_table
 from lgmm_ppl.display import Displayed, Section
 from lgmm_ppl.errors import InputError, check_between, warn
-from lgmm_ppl.estimation.fitting import READING, fit_quietly
+from lgmm_ppl.estimation.fitting import fit_quietly
 from lgmm_ppl.order.selection import MAX_ORDER, decided_test, evidence, select_quietly, why_stop
 from lgmm_ppl.parallel import run_tasks
 from lgmm_ppl.posterior.sampling import sample_quietly

@@ -74,3 +74,13 @@ def test_the_compilation_cache_is_used_if_it_can_be(tmp_path, writable):
     run = python(code, LGMM_CACHE_DIR=str(cache))
     assert run.stdout.endswith("False\n") and not run.stderr
     assert (cache.is_dir() and any(cache.iterdir())) == writable
+
+
+def test_the_input_is_never_overwritten(sim, tmp_path, capsys):
+    sim.data.to_csv(tmp_path / "centers.csv")
+    assert main(["analyze", str(tmp_path / "centers.csv"), "--formula", sim.formula, "--out", str(tmp_path)]) == 2
+    assert "overwrite the input" in capsys.readouterr().err
+
+
+def test_an_untested_order_is_not_claimed(sim):
+    assert "were modelled as one group" in str(lgmm.analyze(sim.formula, sim.data, max_components=1, posterior=False))

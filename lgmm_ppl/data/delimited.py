@@ -6,6 +6,7 @@ import csv
 import gzip
 import io
 import lzma
+import re
 import zipfile
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -17,6 +18,7 @@ from lgmm_ppl.errors import InputError
 
 _DELIMITERS = ",;\t| "
 _HEADER_SEARCH_LINES = 100
+_UTF8_RUN = rb"(?:[\xc2-\xdf][\x80-\xbf]|[\xe0-\xef][\x80-\xbf]{2}|[\xf0-\xf4][\x80-\xbf]{3})+"
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -39,6 +41,14 @@ def read_delimited(path: Path, wanted: Sequence[str], encoding: str | None) -> T
         header.pop()
     rows, line = [], position + 2
     for row in reader:
+        breaks = position + reader.line_num - line
+        if breaks and any(
+            "\n" in cell and cell.count(delimiter) >= (len(header) - 1) * max(breaks - 1, 1) for cell in row
+        ):
+            raise InputError(
+                f"A quote on line {line} of {path.name} is not closed, and swallows the rows after it. "
+                "Close or remove it."
+            )
         if len(row) < len(header) and "".join(row).strip() or "".join(row[len(header) :]).strip():
             raise InputError(
                 f"Line {line} of {path.name} has {len(row)} fields but the header has {len(header)}: "
@@ -95,6 +105,10 @@ def _decode(raw: bytes, encoding: str | None) -> tuple[str, tuple[str, ...]]:
     except (UnicodeDecodeError, LookupError) as error:
         if known:
             raise InputError(f"The file cannot be read as {known}: {error}. State the right encoding.") from None
+    non_ascii = re.findall(rb"[\x80-\xff]+", raw[:10_000_000])
+    if sum(bool(re.fullmatch(_UTF8_RUN, run)) for run in non_ascii) > 0.2 * len(non_ascii):
+        # Read as either, one centre's name could come out in two spellings.
+        raise InputError("The file mixes UTF-8 with another encoding. Save it again as UTF-8, or state the encoding.")
     try:
         note = "The file is not UTF-8 and was read as Windows-1252. If letters look wrong, state the encoding."
         return raw.decode("cp1252"), (note,)

@@ -199,6 +199,9 @@ def _doubts(formula: Formula, recipe: Recipe, labels: pd.Index) -> list[str]:
         notes.append(f"The centre label {listing(suspects)} was kept as a real centre. Leave unknown centres empty.")
     for name, levels in {**recipe.levels, str(labels.name): labels}.items():
         texts = pd.Series([level for level in levels if isinstance(level, str)], dtype=object)
-        if twins := list(texts[texts.str.casefold().duplicated(keep=False)]):
-            notes.append(f"{formula.display(name)}: {listing(twins)} differ only in letter case and were kept apart.")
+        if twins := list(texts[texts.str.casefold().str.replace(r"\.0+$", "", regex=True).duplicated(keep=False)]):
+            notes.append(
+                f"{formula.display(name)}: {listing(twins)} differ only in letter case or a final .0, "
+                "and were kept apart."
+            )
     return notes

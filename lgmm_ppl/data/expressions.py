@@ -1,7 +1,7 @@
 """The small language inside formula terms.
 
 formulaic hands each term to Python's ``eval``. Formulas also come from saved files, so every expression is first
-held to arithmetic, comparisons and the functions listed here: it can compute on columns and do nothing else.
+held to arithmetic, comparisons and the functions of `functions.py`: it can compute on columns and do nothing else.
 """
 
 import ast
@@ -10,41 +10,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic.transforms import TRANSFORMS
-from formulaic.utils.stateful_transforms import stateful_transform
 
+from lgmm_ppl.data.functions import BASES, CALLABLE, FUNCTIONS, NAMESPACE
 from lgmm_ppl.errors import InputError
 from lgmm_ppl.limits import MAX_TERMS
 
-
-@stateful_transform
-def _natural_spline(x: Any, df: int | None = None, knots: Any = None, _state: Any = None) -> Any:
-    """As R's ns(): `df` columns, with no intercept among them."""
-    if not _state and knots is None and df is not None:
-        if df < 2:
-            raise ValueError("ns() needs df of at least 2")
-        knots = np.quantile(x, np.linspace(0, 1, df + 1)[1:-1])
-    return TRANSFORMS["cr"](x, knots=knots, constraints="center", _state=_state)
-
-
-def _relevel(x: Any, ref: Any) -> Any:
-    return TRANSFORMS["C"](getattr(x, "__wrapped__", x), TRANSFORMS["contr"].treatment(ref))
-
-
-_ELEMENTWISE = "log log2 log10 log1p exp expm1 sqrt abs sin cos tanh floor ceil round sign minimum maximum where clip"
-FUNCTIONS: dict[str, Any] = {
-    **{name: getattr(np, name) for name in _ELEMENTWISE.split()},
-    **{name: TRANSFORMS[name] for name in ("C", "I", "bs", "cr", "cc", "poly", "scale", "center", "Treatment")},
-    "ns": _natural_spline,
-    "relevel": _relevel,
-    "c": lambda *values: list(values),
-    "pmin": np.minimum,
-    "pmax": np.maximum,
-    "ifelse": np.where,
-}
-NAMESPACE = {**FUNCTIONS, "np": np, "contr": TRANSFORMS["contr"]}
-_CALLABLE = {*FUNCTIONS, *(f"np.{name}" for name in _ELEMENTWISE.split()), "contr.treatment", "contr.sum"}
-_BASES = {"bs", "cr", "cc", "ns", "poly"}
 _SYNTAX = (ast.BinOp, ast.UnaryOp, ast.Compare, ast.List, ast.Tuple, ast.keyword, ast.Constant, ast.Name)
 _OPERATORS = (ast.operator, ast.unaryop, ast.cmpop, ast.Load)
 
@@ -61,14 +31,14 @@ def _check(node: ast.AST, symbols: Mapping[str, str]) -> None:
     children = list(ast.iter_child_nodes(node))
     if isinstance(node, ast.Call):
         function = ast.unparse(node.func)
-        if function not in _CALLABLE:
+        if function not in CALLABLE:
             raise InputError(
                 f"Formulas cannot call {function}(). Compute the column beforehand, or use one of: "
                 f"factor, offset, cbind, {', '.join(FUNCTIONS)}."
             )
         children.remove(node.func)
         sizes = [*node.args[1:], *(k.value for k in node.keywords if k.arg in ("df", "degree"))]
-        if function in _BASES and any(map(_is_oversized, sizes)):
+        if function in BASES and any(map(_is_oversized, sizes)):
             raise InputError(f"The size of {function}() must be a plain number, at most {MAX_TERMS}.")
     elif not isinstance(node, _SYNTAX + _OPERATORS) or isinstance(node, ast.Name) and node.id not in symbols:
         raise InputError(f"{ast.unparse(node)!r} is not allowed in a formula. Compute the column beforehand.")

@@ -10,16 +10,19 @@ from dataclasses import dataclass
 import formulaic
 from formulaic.errors import FormulaicError
 
-from lgmm_ppl.data.expressions import NAMESPACE, check_expression
+from lgmm_ppl.data.expressions import check_expression
+from lgmm_ppl.data.functions import FITTED, NAMESPACE
+from lgmm_ppl.data.logic import with_r_logic
 from lgmm_ppl.errors import InputError
 
 _TOKEN = re.compile(
     r"""(?P<text>"[^"]*"|'[^']*')|`(?P<quoted>[^`]+)`|Q\(\s*["'](?P<q>[^"']+)["']\s*\)"""
-    r"""|(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)|(?P<name>(?:[^\W\d]|\.)[\w.\u0300-\u036f]*)|(?P<other>.)""",
+    r"""|(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)|(?P<name>(?:[^\W\d]|\.)[\w.\u0300-\u036f]*)|(?P<logic>%in%|!=)|(?P<other>.)""",
     re.DOTALL,
 )
-_R_FUNCTIONS = {"factor": "C", "as.factor": "C", "as.numeric": "I", "ceiling": "ceil"}
+_R_FUNCTIONS = {"factor": "C", "as.factor": "C", "ceiling": "ceil"}
 _CONSTANTS = {"TRUE": "True", "FALSE": "False", "True": "True", "False": "False"}
+_LOGIC = {"&": " and ", "|": " or ", "!": " not ", "%in%": " in "}
 _EXAMPLE = "died ~ age + (1 | center)"
 
 
@@ -66,7 +69,7 @@ def parse_formula(text: str) -> Formula:
     if not isinstance(text, str):
         raise InputError(f"The formula must be text such as {_EXAMPLE!r}, not {type(text).__name__}.")
     python, symbols = _translate(text)
-    sides = [side for _, side in _split(python, "~")]
+    sides = [side for _, side in _split(_with_logic(python), "~")]
     if len(sides) != 2 or not sides[0]:
         raise InputError(f"The formula needs an outcome and one '~', as in {_EXAMPLE!r}.")
     fixed, offsets, groups, drops_intercept = "1", [], [], False
@@ -93,6 +96,8 @@ def parse_formula(text: str) -> Formula:
         ) from None
     for expression in expressions:
         check_expression(expression, symbols)
+    if fitted := re.search(rf"\b({'|'.join(FITTED)})\s*\(", " ".join(offsets)):
+        raise InputError(f"An offset cannot use {fitted[1]}(), which would differ for new rows. Compute it beforehand.")
     return formula
 
 
@@ -141,6 +146,21 @@ def _translate(text: str) -> tuple[str, dict[str, str]]:
     if depth:
         raise InputError(f"The parentheses of the formula {text!r} do not match.")
     return "".join(output), symbols
+
+
+def _with_logic(text: str) -> str:
+    """Rewrite R's logical operators within each outermost function call; outside them, | names the centre."""
+    output, call, depth = [], [], 0
+    for token in _TOKEN.finditer(text):
+        if not call and not (token["name"] and text[token.end() :].lstrip().startswith("(")):
+            output.append(token[0])
+            continue
+        call.append(_LOGIC.get(token[0], token[0]))
+        depth += (token[0] == "(") - (token[0] == ")")
+        if depth == 0 and token[0] == ")":
+            output.append(with_r_logic("".join(call)))
+            call = []
+    return "".join(output + call)
 
 
 def _symbol(name: str, symbols: dict[str, str]) -> str:

@@ -64,7 +64,12 @@ def _parse(texts: Iterable[str], mark: str) -> np.ndarray:
 
 
 def _marks_in_use(table: Table) -> set[str]:
-    """Decimal marks shown by cells elsewhere in the table that can be read only one way."""
-    cells = {cell.strip() for cell in table.frame.head(1000).to_numpy(object).ravel() if isinstance(cell, str)}
-    readings = ([mark for mark, pattern in _PATTERNS.items() if pattern.fullmatch(cell)] for cell in cells)
-    return {marks[0] for marks in readings if len(marks) == 1}
+    """Decimal marks shown by the other columns in use that can be read only one way."""
+    marks = set()
+    for name in filter(table.has, table.wanted):
+        cells = {
+            cell.strip() for cell in table.column(name).head(1000) if isinstance(cell, str) and re.search(r"\d", cell)
+        }
+        fitting = [mark for mark, pattern in _PATTERNS.items() if all(map(pattern.fullmatch, cells))]
+        marks |= set(fitting) if len(fitting) == 1 else set()
+    return marks

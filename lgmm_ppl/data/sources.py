@@ -2,7 +2,7 @@
 
 import dataclasses
 import importlib.util
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -12,9 +12,10 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from lgmm_ppl.data.delimited import read_delimited
-from lgmm_ppl.data.table import Table, header_position
+from lgmm_ppl.data.table import Table, header_position, name_key
 from lgmm_ppl.errors import InputError, check_choice, listing
 
+READING = ("decimal", "encoding", "sheet")  # the options of read_table
 # suffix -> (the module that reads it, the extra that installs the module)
 _OPTIONAL_READERS = {
     ".xlsx": ("openpyxl", "excel"),
@@ -45,7 +46,7 @@ def read_table(
         table = Table(_as_frame(data))
     if table.frame.empty:
         raise InputError("The data have no rows.")
-    return dataclasses.replace(table, decimal=decimal)
+    return dataclasses.replace(table, decimal=decimal, wanted=tuple(wanted))
 
 
 def from_arrays(X: ArrayLike, y: ArrayLike, center: ArrayLike) -> tuple[str, pd.DataFrame]:
@@ -102,9 +103,15 @@ def _read_file(path: Path, wanted: Sequence[str], encoding: str | None, sheet: s
         if extra == "parquet":
             return Table(pd.read_parquet(path))
         if extra == "spss":
-            return Table(pd.read_spss(path))
+            return _with_value_labels(
+                pd.read_spss(path, convert_categoricals=False), wanted, lambda name: pd.read_spss(path, [name])[name]
+            )
         if suffix == ".dta":
-            return Table(pd.read_stata(path))
+            return _with_value_labels(
+                pd.read_stata(path, convert_categoricals=False),
+                wanted,
+                lambda name: pd.read_stata(path, columns=[name])[name],
+            )
         if suffix in (".sas7bdat", ".xpt"):
             return Table(_read_sas(path, encoding))
         return read_delimited(path, wanted, encoding)
@@ -112,6 +119,24 @@ def _read_file(path: Path, wanted: Sequence[str], encoding: str | None, sheet: s
         raise
     except Exception as error:  # each reader has its own exceptions for a damaged file
         raise InputError(f"Cannot read {path.name}: {error}") from error
+
+
+def _with_value_labels(codes: pd.DataFrame, wanted: Sequence[str], read: Callable[[str], pd.Series]) -> Table:
+    """Labels stand in for codes only where each code has one of its own: two centres can share a name."""
+    notes = []
+    for name in [name for name in codes if name_key(name) in map(name_key, wanted) and codes[name].dtype.kind in "iuf"]:
+        try:
+            labelled = read(name)
+        except ValueError:  # pandas refuses repeated labels
+            labelled = pd.Series(dtype="category")
+        if not isinstance(labelled.dtype, pd.CategoricalDtype):
+            continue
+        levels = labelled.iloc[np.argsort(codes[name].to_numpy()[: len(labelled)])].dropna().unique().tolist()
+        if len(levels) == codes[name].nunique() and all(isinstance(level, str) for level in levels):
+            codes[name] = labelled.cat.set_categories(levels)
+        else:
+            notes.append(f"Column {name!r} was read as its numeric codes, since its labels are incomplete or repeated.")
+    return Table(codes, notes=tuple(notes))
 
 
 def _read_sas(path: Path, encoding: str | None) -> pd.DataFrame:

@@ -17,6 +17,7 @@ class Table:
     decimal: str | None = None  # as the user stated it
     delimiter: str | None = None
     notes: tuple[str, ...] = ()
+    wanted: tuple[str, ...] = ()  # the columns in use
 
     def has(self, name: str) -> bool:
         return any(name_key(str(column)) == name_key(name) for column in self.frame.columns)

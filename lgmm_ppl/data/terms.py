@@ -12,8 +12,9 @@ import numpy as np
 import pandas as pd
 from formulaic.parser.types import Factor
 
-from lgmm_ppl.data.expressions import NAMESPACE, evaluate
+from lgmm_ppl.data.expressions import evaluate
 from lgmm_ppl.data.formula import Formula
+from lgmm_ppl.data.functions import NAMESPACE
 from lgmm_ppl.data.values import check_finite
 from lgmm_ppl.errors import InputError, listing
 from lgmm_ppl.limits import MAX_DESIGN_CELLS, MAX_TERMS
@@ -36,19 +37,25 @@ def build_terms(formula: Formula, columns: pd.DataFrame) -> tuple[np.ndarray, Re
         for expression, (kind, state) in spec.encoder_state.items()
         if kind is Factor.Kind.CATEGORICAL
     }
+    _check_levels(formula, columns, levels, "that its list leaves out")
     text = tuple(symbol for symbol in columns if isinstance(columns[symbol].dtype, pd.CategoricalDtype))
     names = tuple(formula.display(name) for name in spec.column_names[1:])
     return matrix, Recipe(names, text, levels, dict(spec.transform_state))
 
 
-def rebuild_terms(formula: Formula, columns: pd.DataFrame, recipe: Recipe) -> np.ndarray:
-    for expression in {factor for term in formula.terms for factor in term} & set(recipe.levels):
-        known = recipe.levels[expression]
+def _check_levels(formula: Formula, columns: pd.DataFrame, levels: Mapping[str, list[Any]], problem: str) -> None:
+    """formulaic would code a level that it does not know as the reference."""
+    for expression in {factor for term in formula.terms for factor in term} & set(levels):
+        known = levels[expression]
         if new := [level for level in _levels(value_of(formula, expression, columns)) or [] if level not in known]:
             raise InputError(
-                f"{formula.display(expression)} has levels that the fit never saw: {listing(new)}. "
+                f"{formula.display(expression)} has levels {problem}: {listing(new)}. "
                 f"It knows {listing(known, most=20)}."
             )
+
+
+def rebuild_terms(formula: Formula, columns: pd.DataFrame, recipe: Recipe) -> np.ndarray:
+    _check_levels(formula, columns, recipe.levels, "that the fit never saw")
     spec = formulaic.ModelSpec(
         formula.fixed,
         transform_state=copy.deepcopy(dict(recipe.transforms)),

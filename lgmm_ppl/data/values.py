@@ -16,7 +16,8 @@ _MISSING = {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "\\n", "."}
 # Among numbers these mean "missing" too; in a factor they can be real levels.
 _MISSING_AMONG_NUMBERS = {"none", "missing", "-", "--", "\u2013", "\u2014", "?"}
 _TRUTH = {"true": 1.0, "false": 0.0}
-_DECORATED_NUMBER = re.compile(r"\W*\d[\d.,/:\-\sT]*\W*")
+_DECORATED_NUMBER = re.compile(r"\W*\d[\d.,/:\-\sT]*\W*|[\d.,]+ ?[^\W\d]{1,6}(/\w+)?")
+_CENSORED = re.compile(r"[<>\u2264\u2265]=? ?[\d.,]+")
 _MOST_NUMERIC_LEVELS = 12
 
 
@@ -25,7 +26,7 @@ def as_text(value: object) -> str:
     if isinstance(value, float | np.floating) and float(value).is_integer():
         return str(int(value))
     text = value.decode("utf-8", "replace") if isinstance(value, bytes) else str(value)
-    return text.strip() if text.isascii() else unicodedata.normalize("NFC", text).strip().strip("\u200b\ufeff")
+    return unicodedata.normalize("NFC", text).strip().strip("\0\u200b\ufeff").strip()
 
 
 def means_missing(text: str) -> bool:
@@ -73,10 +74,15 @@ def as_covariate(column: pd.Series, table: Table, declared_factor: bool) -> pd.S
         return levels
     advice = f"Correct them, or write factor({column.name}) if the column is categorical."
     counted = numbers.count()
-    if counted > strays.sum() and (numbers.nunique() > _MOST_NUMERIC_LEVELS or strays.sum() < 0.1 * counted):
+    is_censored = counted > 0 and any(map(_CENSORED.fullmatch, levels.cat.categories))
+    if (
+        is_censored
+        or counted > strays.sum()
+        and (numbers.nunique() > _MOST_NUMERIC_LEVELS or strays.sum() < 0.1 * counted)
+    ):
         raise _stray_error(column, strays, advice)
     if sum(bool(_DECORATED_NUMBER.fullmatch(level)) for level in levels.cat.categories) > _MOST_NUMERIC_LEVELS:
-        raise _stray_error(column, strays, f"Dates, currencies and percentages must be plain numbers. {advice}")
+        raise _stray_error(column, strays, f"Dates, currencies and values with units must be plain numbers. {advice}")
     return levels
 
 

@@ -81,10 +81,10 @@ def maximize_mixture(start: Integral, terrain: Terrain) -> Solution["Profile"]:
             return Solution(Profile(best, terrain, climb.converged), climb.converged, tuple(history))
         end = climb.point.base.moved(climb.point.whole, mixture=climb.point.mixing.mixture)
         agrees = abs(end.value - climb.point.value) < _AGREEMENT + 1e-14 * abs(end.value)
-        if agrees or end.value > best.value:
+        if end.value > best.value:
             best = end
-            history.append(max(end.value, history[-1]) if agrees else end.value)
-        else:  # the curves misled the climb; they are better now
+            history.append(end.value)
+        elif not agrees:  # the curves misled the climb; they are better now
             best = end.moved(best.position)
         if agrees:
             return Solution(Profile(best, terrain, climb.converged), climb.converged, tuple(history))

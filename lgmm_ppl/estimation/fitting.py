@@ -11,7 +11,7 @@ from lgmm_ppl import limits
 from lgmm_ppl.cores import serial_blas
 from lgmm_ppl.data.design import Design, build_design
 from lgmm_ppl.data.formula import Formula, parse_formula
-from lgmm_ppl.data.sources import read_table
+from lgmm_ppl.data.sources import READING, read_table
 from lgmm_ppl.data.table import Table
 from lgmm_ppl.density.contract import requirements
 from lgmm_ppl.density.families import FAMILIES, Link
@@ -102,7 +102,6 @@ def fit_quietly(formula: str, data: Any, components: int, **options: Any) -> Fit
 
 
 _DEFAULTS = dict(fit.__kwdefaults__ or {})
-READING = ("decimal", "encoding", "sheet")
 
 
 @serial_blas()

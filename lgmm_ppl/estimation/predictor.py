@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from lgmm_ppl.data.design import Coding, code_new_rows
-from lgmm_ppl.data.sources import read_table
+from lgmm_ppl.data.sources import READING, read_table
 from lgmm_ppl.data.values import as_text
 from lgmm_ppl.density.outcomes import row_moments
 from lgmm_ppl.density.rows import model_data
 from lgmm_ppl.density.spec import ModelSpec
 from lgmm_ppl.density.traced import traced_model
-from lgmm_ppl.errors import InputError, check_choice
+from lgmm_ppl.errors import InputError, check_choice, listing, warn
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,10 +26,18 @@ class Predictor:
 
     def predict(self, coding: Coding, gammas: pd.Series, data: Any, scale: str, reading: dict[str, Any]) -> pd.Series:
         check_choice("scale", scale, ("response", "link"))
+        for option in reading:
+            check_choice("An option of predict besides scale", option, READING)
         table = read_table(data, list(coding.formula.symbols.values()), **reading)
         rows, labels = code_new_rows(coding, table)
         gamma = labels.astype(object).map(gammas.set_axis(gammas.index.map(as_text))).to_numpy(float) + self.shift
         known = ~np.isnan(gamma)
+        if not known.all():
+            which = (
+                listing(labels[~known].dropna().unique())
+                or f"no {coding.formula.symbols[coding.formula.center]!r} given"
+            )
+            warn([f"{(~known).sum():,} of {len(known):,} rows were predicted as from new centres ({which})."])
         gamma[~known] = self.values["weights"] @ self.values["means"]
         if scale == "link":
             return pd.Series(rows.X @ self.values["beta"] + rows.offset + gamma, table.frame.index, name="link")

@@ -37,20 +37,8 @@ def find_modes(estimate: Estimate) -> tuple[list[Mode], np.ndarray]:
     terrain = free_terrain(coordinates, context, estimate.integral.position, baseline.spread, baseline.detectable)
     tops: list[Profile] = []
     for start in starts:
-        # Ordered, so that relabelled copies of one mode coincide; and pulled in from where only a flat prior allows
-        start = (
-            select(start, np.argsort(start.means))
-            if start is not starts[0] or not estimate.likelihood.traced.spec.priors
-            else start
-        )
-        mean, spread = reference.mixture.means[0], baseline.spread
-        start = Mixture(
-            start.weights,
-            np.clip(start.means, mean - 9 * spread, mean + 9 * spread),
-            np.clip(start.sds, None, 3 * spread),
-        )
-        top = maximize_mixture(placed(reference, coordinates, context, start), terrain).point
-        if all(abs(top.value - other.value) > 1e-3 for other in tops):
+        top = maximize_mixture(placed(reference, coordinates, context, _pulled_in(start, reference)), terrain).point
+        if not any(_is_relabelled(top.integral.mixture, other.integral.mixture) for other in tops):
             tops.append(top)
     highest = max(top.value for top in tops)
     tops = [maximize_all(top, baseline.theta_scale, 1e-3).point for top in tops if top.value > highest - 8]
@@ -60,6 +48,18 @@ def find_modes(estimate: Estimate) -> tuple[list[Mode], np.ndarray]:
     shares = np.exp([mode.log_mass - modes[0].log_mass for mode in modes])
     kept = int((shares >= _SMALLEST_SHARE * shares.sum()).sum())
     return modes[:kept], shares[:kept] / shares[:kept].sum()
+
+
+def _pulled_in(start: Mixture, reference: Integral) -> Mixture:
+    """From where only a flat prior would let a component go."""
+    _, [mean], [spread] = reference.mixture
+    means = np.clip(start.means, mean - 9 * spread, mean + 9 * spread)
+    return Mixture(start.weights, means, np.minimum(start.sds, 3 * spread))
+
+
+def _is_relabelled(a: Mixture, b: Mixture) -> bool:
+    a, b = (select(mixture, np.argsort(mixture.means + mixture.sds)) for mixture in (a, b))
+    return bool((np.abs(np.subtract(a, b)) < 0.05 * np.array([np.ones(len(a.sds)), a.sds, a.sds])).all())
 
 
 def _other_hills(estimate: Estimate, reference: Integral) -> list[Mixture]:

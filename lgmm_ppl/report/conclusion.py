@@ -20,9 +20,8 @@ def headline(found: Findings) -> str:
     flagged = found.centers.filter(like="flagged").any(axis=1).sum()
     groups = "one group" if found.fit.components == 1 else f"{found.fit.components} groups"
     verdict = "none is flagged" if flagged == 0 else f"{flagged:,} {'is' if flagged == 1 else 'are'} flagged"
-    return (
-        f"The {len(found.centers):,} centres {'form' if found.selection else 'were modelled as'} {groups}; {verdict}."
-    )
+    verb = "form" if found.selection and found.selection.tests else "were modelled as"
+    return f"The {len(found.centers):,} centres {verb} {groups}; {verdict}."
 
 
 def paragraphs(found: Findings) -> list[str]:
@@ -47,7 +46,7 @@ def _groups(found: Findings) -> str:
     elif fit.mixture["sd"].iloc[0] == 0:
         text = f"There is no detectable variation between centres in the risk-adjusted {outcome_words(found)}."
     else:
-        text = f"The risk-adjusted {outcome_words(found)} varies between centres as one bell curve."
+        text = f"The risk-adjusted {outcome_words(found)} is modelled as varying between centres along one bell curve."
     if found.selection is None:
         return f"{text} The number of groups was stated, not tested."
     evidence = [_evidence(test, fit.components) for test in found.selection.tests]

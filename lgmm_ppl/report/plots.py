@@ -143,6 +143,8 @@ def lfdr(result: Result, ax: Axes | None = None, fdr: float | None = None) -> Ax
 
 def null_distribution(test: OrderTest, ax: Axes | None = None) -> Axes:
     """The order test's statistic on its asymptotic and bootstrap null distributions."""
+    if not isinstance(test, OrderTest):
+        raise InputError("null_distribution plots one order test, such as result.selection.tests[0].")
     count = test.fit.components
     ax = style.prepared(
         ax,
@@ -172,6 +174,8 @@ def null_distribution(test: OrderTest, ax: Axes | None = None) -> Axes:
 
 def sensitivity_grid(study: Any, ax: Axes | None = None) -> Axes:
     """lFDR under each alternative of `lgmm.sensitivity`, for up to 30 centres: first those whose flags are disputed."""
+    if not hasattr(study, "agreement"):
+        raise InputError("sensitivity_grid plots the result of lgmm.sensitivity.")
     values, words = (
         study.centers[name].unstack("alternative")[study.centers.index.unique("alternative")]
         for name in ("lfdr", "direction")

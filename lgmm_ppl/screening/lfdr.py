@@ -3,13 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from lgmm_ppl.errors import warn
+from lgmm_ppl.errors import check_between, warn
 from lgmm_ppl.posterior.draws import Draws, pooled_draws
 from lgmm_ppl.posterior.null import Null, local_fdr, null_mask
-from lgmm_ppl.screening.source import Source, fit_of, weights_and_means
+from lgmm_ppl.screening.source import Source, fit_of, mixtures
 from lgmm_ppl.screening.stepup import directions, step_up
-
-_SETTLED_SHARE = 0.9
 
 
 def screen(source: Source, fdr: float = 0.05, null: Null = None, *, higher_is: str | None = None) -> pd.DataFrame:
@@ -25,9 +23,10 @@ def screen(source: Source, fdr: float = 0.05, null: Null = None, *, higher_is: s
 
 
 def screen_quietly(source: Source, fdr: float, null: Null, higher_is: str | None) -> tuple[pd.DataFrame, list[str]]:
+    check_between("fdr", fdr)
     fit, notes = fit_of(source), []
     null = source.null if null is None and isinstance(source, Draws) else null
-    weights, means = weights_and_means(source)
+    weights, means, _ = mixtures(source)
     mask = null_mask(weights, null)
     if fit.components == 1:
         lfdr, gamma = np.full(len(fit.centers), np.nan), fit.centers["gamma"].to_numpy()[None]
@@ -44,11 +43,10 @@ def screen_quietly(source: Source, fdr: float, null: Null, higher_is: str | None
             local_fdr(fit.centers.filter(regex=r"^p_\d+$").to_numpy(), mask[0]),
             fit.centers["gamma"].to_numpy()[None],
         )
-    if (share := mask.mean(axis=0).max()) < _SETTLED_SHARE:
+    if (doubt := 1 - mask.mean(axis=0).max()) > fdr / 2:
         notes.append(
-            f"No component is clearly the heaviest (one is in {share:.0%} of draws), "
-            "so which centres are usual is itself "
-            "in doubt and few can be flagged. If you know which group is the reference, name it with the null option."
+            f"Another component is the heaviest in {doubt:.0%} of draws, so which centres are usual is itself in doubt "
+            "and fewer can be flagged. If you know which group is the reference, name it with the null option."
         )
     reference = (mask * weights * means).sum(axis=1) / (mask * weights).sum(axis=1)
     flagged, is_higher = step_up(lfdr, fdr), (gamma - reference[:, None]).mean(axis=0) > 0

@@ -24,54 +24,40 @@ def standardized_ratios(source: Source) -> pd.DataFrame:
         by_row = row_moments(likelihood.traced, data, fit._predictor.values, typical + deviation, moment)
         return np.bincount(data.center, by_row)
 
-    observed, size, zero = (
-        np.bincount(data.center, data.y),
-        np.bincount(data.center, data.trials),
-        np.zeros(data.n_centers),
-    )
-    expected, variance, overall = totals(zero), totals(zero, "variance"), observed.sum() / size.sum()
+    observed, size = np.bincount(data.center, data.y), np.bincount(data.center, data.trials)
+    expected, variance = (totals(np.zeros(data.n_centers), moment) for moment in ("mean", "variance"))
     estimate, *ends = deviations(source)
-    predicted, bounds = totals(estimate), np.sort([totals(end) for end in ends], axis=0)
-    smoothed = np.array([predicted, *bounds])
+    predicted = totals(estimate)
+    smoothed = np.array([predicted, *np.sort([totals(end) for end in ends], axis=0)])
+    link, is_binary = fit._description["link"], fit.event is not None or len(fit._coding.formula.outcome) == 2
+    overall = observed.sum() / (np.exp(data.offset).sum() if link == "log" else size.sum())
     with np.errstate(divide="ignore", invalid="ignore"):  # a centre can have no trials
-        if fit._description["link"] == "identity" or (data.y < 0).any():
+        if link == "identity" or (data.y < 0).any():
             crude = observed + np.sqrt(variance) * np.append(0, stats.norm.ppf(TAILS))[:, None]
             name, crude, smoothed = "difference", (crude - expected) / size, (smoothed - expected) / size
             rate = overall + smoothed
         else:
-            crude = np.array(
-                [
-                    observed,
-                    *_observed_interval(observed, expected, variance, size, fit._description["family"], fit.event),
-                ]
-            )
-            name, crude, smoothed = "ratio", crude / expected, smoothed / expected
-            rate = overall * smoothed
+            interval = _event_interval(observed, size) if is_binary else _total_interval(observed, expected, variance)
+            name, crude, smoothed = "ratio", np.array([observed, *interval]) / expected, smoothed / expected
+            rate = np.minimum(overall * smoothed, 1 if is_binary else np.inf)
     columns = {"observed": observed, "expected": expected, "expected_sd": np.sqrt(variance), "predicted": predicted}
     for measure, rows in ((f"observed_{name}", crude), (f"smoothed_{name}", smoothed), ("standardized_rate", rate)):
         columns |= dict(zip((measure, f"{measure}_lower", f"{measure}_upper"), rows, strict=True))
     return pd.DataFrame(columns, fit.centers.index)
 
 
-def _observed_interval(
-    observed: np.ndarray,
-    expected: np.ndarray,
-    variance: np.ndarray,
-    size: np.ndarray,
-    family: str | None,
-    event: str | None,
-) -> tuple[np.ndarray, np.ndarray]:
-    """For the expectation of the observed total, from the centre's own outcomes alone."""
-    if family == "binomial" or event is not None:  # Clopper and Pearson's
-        lower, upper = (
-            stats.beta.ppf(TAILS[0], observed, size - observed + 1),
-            stats.beta.ppf(TAILS[1], observed + 1, size - observed),
-        )
-        return size * np.nan_to_num(lower), size * np.nan_to_num(upper, nan=1)
-    if (observed % 1 == 0).all() and family != "gamma":  # Garwood's, widened by any overdispersion
+def _event_interval(events: np.ndarray, trials: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Clopper and Pearson's, for the mean number of events."""
+    lower = stats.beta.ppf(TAILS[0], events, trials - events + 1)
+    upper = stats.beta.ppf(TAILS[1], events + 1, trials - events)
+    return trials * np.nan_to_num(lower), trials * np.nan_to_num(upper, nan=1)
+
+
+def _total_interval(total: np.ndarray, expected: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For the mean of a total of counts or of positive values."""
+    if (total % 1 == 0).all():  # Garwood's, widened by any overdispersion
         unit = variance / expected
-        return unit * np.nan_to_num(stats.gamma.ppf(TAILS[0], observed / unit)), unit * stats.gamma.ppf(
-            TAILS[1], observed / unit + 1
-        )
-    shape = expected**2 / variance  # a positive total, as a gamma variable of this shape
-    return observed * shape / stats.gamma.ppf(TAILS[1], shape), observed * shape / stats.gamma.ppf(TAILS[0], shape)
+        lower, upper = stats.gamma.ppf(TAILS[0], total / unit), stats.gamma.ppf(TAILS[1], total / unit + 1)
+        return unit * np.nan_to_num(lower), unit * upper
+    shape = expected**2 / variance  # as if the total were a gamma variable
+    return total * shape / stats.gamma.ppf(TAILS[1], shape), total * shape / stats.gamma.ppf(TAILS[0], shape)

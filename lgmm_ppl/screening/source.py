@@ -1,7 +1,9 @@
 """A fit and a posterior, seen alike: a fit is a posterior with one draw."""
 
 import numpy as np
+from scipy.special import ndtr
 
+from lgmm_ppl.density.mixing import Mixture
 from lgmm_ppl.errors import InputError
 from lgmm_ppl.estimation.result import Fit
 from lgmm_ppl.estimation.tables import TAILS
@@ -16,17 +18,22 @@ def fit_of(source: Source) -> Fit:
     return source.fit if isinstance(source, Draws) else source
 
 
-def weights_and_means(source: Source) -> tuple[np.ndarray, np.ndarray]:
-    """Each (draws, components)."""
+def mixtures(source: Source) -> Mixture:
+    """Each part is (draws, components)."""
     if isinstance(source, Draws):
-        return pooled_draws(source.idata, "weights"), pooled_draws(source.idata, "means")
-    return source.mixture["weight"].to_numpy()[None], source.mixture["mean"].to_numpy()[None]
+        return Mixture(*(pooled_draws(source.idata, site) for site in Mixture._fields))
+    return Mixture(*source.mixture[["weight", "mean", "sd"]].to_numpy().T[:, None])
 
 
 def typical_gamma(source: Source) -> np.ndarray:
-    """The mixture's mean: (draws,)."""
-    weights, means = weights_and_means(source)
-    return (weights * means).sum(axis=1)
+    """The mixture's median: (draws,). An outlying group would pull its mean away from every ordinary centre."""
+    weights, means, sds = mixtures(source)
+    low, high = means.min(axis=1), means.max(axis=1)
+    for _ in range(50 * (means.shape[1] > 1)):
+        middle = (low + high) / 2
+        is_above = (weights * ndtr((middle[:, None] - means) / sds)).sum(axis=1) > 0.5
+        low, high = np.where(is_above, low, middle), np.where(is_above, middle, high)
+    return (low + high) / 2
 
 
 def deviations(source: Source) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -61,6 +61,8 @@ def test_none_is_a_level_and_a_lost_centre_is_named():
     [
         (edited("cost", {3: "<5", 9: "high"}), "'cost' has 2 entries that are not numbers: '<5', 'high'.*row 4"),
         (clean().assign(cost=lambda t: t["cost"].map("${}".format)), "currencies"),
+        (clean().assign(cost=np.tile(["<5", "5", "6"], 20)), "not numbers: '<5'"),
+        (clean().assign(cost=lambda t: t["cost"].map("{} kg".format)), "units"),
         (clean().assign(cost=pd.date_range("2020", periods=60)), "'cost' holds dates"),
         (edited("cost", {3: np.inf}), "'cost' is infinite.*rows 4"),
         (edited("died", {3: "unknown"}), "two values but has 3"),

@@ -19,7 +19,7 @@ def test_r_spellings():
     np.testing.assert_allclose(columns("I(k^2)")["I(k ** 2)"], np.tile([1, 4, 9], 20))
     assert list(columns("factor(k)")) == list(columns("as.factor(k)")) == ["C(k)[T.2]", "C(k)[T.3]"]
     assert list(columns("(cost + k)^2")) == list(columns("cost * k")) == ["cost", "k", "cost:k"]
-    assert [name[-5:] for name in columns("relevel(factor(k), ref=3)")] == ["[T.1]", "[T.2]"]
+    assert [name[-5:] for name in columns("relevel(factor(k), ref='3')")] == ["[T.1]", "[T.2]"]
     assert list(columns("cost * k - cost:k")) == ["cost", "k"]
 
 
@@ -55,7 +55,8 @@ def test_a_categorical_keeps_its_reference_level():
 
 
 @pytest.mark.parametrize(
-    ("term", "width"), [("bs(cost, df=4)", 4), ("ns(cost, 3)", 3), ("poly(cost, 2)", 2), ("scale(cost):ward", 3)]
+    ("term", "width"),
+    [("bs(cost, df=4)", 4), ("ns(cost, 3)", 3), ("cc(cost, df=3)", 3), ("poly(cost, 2)", 2), ("scale(cost):ward", 3)],
 )
 def test_fitted_transforms_are_reused_for_new_rows(term, width):
     read = design(clean(), f"died ~ {term} + (1 | center)")
@@ -77,6 +78,9 @@ def test_fitted_transforms_are_reused_for_new_rows(term, width):
         ("died ~ total cost + (1 | center)", "backticks"),
         ("died ~ log(cost + (1 | center)", "do not match"),
         ("died ~ eval(cost) + (1 | center)", r"cannot call eval\(\)"),
+        ("died ~ sqrt(cost, cost) + (1 | center)", "Cannot compute"),
+        ("died ~ factor(ward, levels=c('east', 'süd')) + (1 | center)", "leaves out: 'west, old'"),
+        ("died ~ offset(scale(cost)) + (1 | center)", "offset cannot use scale"),
         ("died ~ died + (1 | center)", "also among the covariates"),
         ("died ~ log(cost - 100000) + (1 | center)", "log.*undefined"),
         ("died ~ bs(cost, df=100000000) + (1 | center)", "at most 500"),
@@ -85,3 +89,22 @@ def test_fitted_transforms_are_reused_for_new_rows(term, width):
 def test_refusals(formula, message):
     with pytest.raises(lgmm.InputError, match=message):
         design(clean(), formula)
+
+
+@pytest.mark.parametrize(
+    ("term", "expected"),
+    [
+        ("I((k > 1) + (k > 2) + (cost > 4000))", lambda k, cost: k - 1 + (cost > 4000)),
+        ("I((k > 1) - (k > 2))", lambda k, cost: k == 2),
+        ("I(k > 1 & cost < 4000)", lambda k, cost: (k > 1) & (cost < 4000)),
+        ("I((k != 1) & cost > 4000)", lambda k, cost: (k > 1) & (cost > 4000)),
+        ("ifelse(k == 1 | k == 3, 5, 0)", lambda k, cost: 5 * (k != 2)),
+        ("ifelse(k > 1, 'yes', 'no')", lambda k, cost: k > 1),
+        ("I(!(k %in% c(1, 2)))", lambda k, cost: k == 3),
+        ("pmax(k, 2, cost / 2000)", lambda k, cost: np.max([k, 0 * k + 2, cost / 2000], axis=0)),
+        ("log(k, 10)", lambda k, cost: np.log10(k)),
+        ("np.log(k)", lambda k, cost: np.log(k)),
+    ],
+)
+def test_terms_compute_what_they_do_in_r(term, expected):
+    np.testing.assert_allclose(columns(term).squeeze(), expected(np.tile([1, 2, 3], 20), clean()["cost"]), atol=1e-12)

@@ -27,7 +27,7 @@ import lgmm_ppl as lgmm
     title=st.sampled_from([[], [["Deaths by center, 2024"], []], [["died", "", "", ""]]]),
     outcome=st.sampled_from([("0", "1"), ("-1", "+1"), ("FALSE", "true"), ("no", "Yes"), ("N", "y")]),
     heading=st.sampled_from([str, str.upper, str.title]),
-    space=st.sampled_from(["", " "]),
+    space=st.sampled_from(["", " ", "\u00a0"]),
     gaps=st.booleans(),
     pack=st.sampled_from([bytes, gzip.compress, bz2.compress, lzma.compress]),
 )
@@ -109,7 +109,10 @@ def test_an_ambiguous_separator_is_never_guessed(tmp_path, mark):
     other = "," if mark == "." else "."
     assert_same(design(tmp_path / "table.csv", decimal=other), design(table))
     written.assign(height=f"1{other}8").to_csv(tmp_path / "table.csv", sep=";")
-    assert_same(design(tmp_path / "table.csv"), design(table))
+    with pytest.raises(lgmm.InputError, match="could be"):  # a column that is not in use may hold codes
+        design(tmp_path / "table.csv")
+    with_height = design(tmp_path / "table.csv", "died ~ cost + ward + offset(0 * height) + (1 | center)")
+    assert_same(with_height, design(table))
 
 
 def test_code_pages_are_named_or_stated(tmp_path):
@@ -133,3 +136,39 @@ def test_empty_files(tmp_path, text, message):
     (tmp_path / "table.csv").write_text(text)
     with pytest.raises(lgmm.InputError, match=message):
         design(tmp_path / "table.csv")
+
+
+def test_a_file_in_two_encodings_is_refused(tmp_path):
+    text = clean().to_csv(index=False)
+    (tmp_path / "table.csv").write_bytes(text[:-200].encode() + text[-200:].encode("cp1252"))
+    with pytest.raises(lgmm.InputError, match="mixes UTF-8"):
+        design(tmp_path / "table.csv")
+
+
+@pytest.mark.parametrize("notes", [{20: '"see chart'}, {20: '"5 ft', 30: '6 in"'}, {20: '"a', 21: 'b"'}])
+def test_a_stray_quote_never_swallows_rows(tmp_path, notes):
+    def read(notes):
+        header, *lines = clean().replace({"west, old": "west"}).to_csv(index=False).splitlines()
+        text = "".join([f"{header},note\n", *(f"{line},{notes.get(i, 'ok')}\n" for i, line in enumerate(lines))])
+        (tmp_path / "table.csv").write_text(text, encoding="utf-8")
+        return design(tmp_path / "table.csv")
+
+    with pytest.raises(lgmm.InputError, match="quote on line 22"):
+        read(notes)
+    assert len(read({20: '"two lines,\nproperly quoted"'}).rows.y) == 60
+
+
+@pytest.mark.parametrize(("suffix", "write"), [("sav", pyreadstat.write_sav), ("dta", pyreadstat.write_dta)])
+def test_value_labels_never_merge_or_recode_values(tmp_path, suffix, write):
+    table = clean().assign(
+        center=np.repeat([1, 2, 3, 4], 15), cost=np.tile([1, 2, 3, 7], 15), ward=np.tile([1, 2, 3], 20)
+    )
+    labels = {
+        "center": {1: "St Mary", 2: "St Mary", 3: "X", 4: "Y"},
+        "cost": {1: "low", 7: "high"},
+        "ward": {1: "z", 2: "a", 3: "b"},
+    }
+    write(table, str(tmp_path / f"table.{suffix}"), variable_value_labels=labels)
+    read = design(tmp_path / f"table.{suffix}")
+    assert list(read.labels) == [1, 2, 3, 4] and len(read.notes) == 2
+    assert read.coding.recipe.names == ("cost", "ward[T.a]", "ward[T.b]")

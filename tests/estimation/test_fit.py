@@ -117,7 +117,10 @@ def test_predictions_for_known_and_new_centres(two):
     averaged = integrate.quad(lambda g: special.expit(eta + g) * (weights @ stats.norm.pdf(g, means, sds)), -10, 10)[0]
     expected = pd.Series([special.expit(eta + two.centers.loc[3, "gamma"]), averaged], ["a", "b"], name="response")
     pd.testing.assert_series_equal(two.predict(new), expected, atol=1e-6)
-    assert two.predict(new.drop(columns="center"))["a"] == pytest.approx(averaged, abs=1e-6)
+    with pytest.warns(lgmm.AnalysisWarning, match="2 of 2 rows were predicted as from new centres"):
+        assert two.predict(new.drop(columns="center"))["a"] == pytest.approx(averaged, abs=1e-6)
+    with pytest.raises(lgmm.InputError, match="besides scale"):
+        two.predict(new, type="link")
     with pytest.raises(lgmm.InputError, match="'x1' is missing in data rows 2"):
         two.predict(new.assign(x1=[1, np.nan]))
 

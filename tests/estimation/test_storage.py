@@ -35,7 +35,7 @@ def test_a_version_1_file_still_opens():
     fit, rows = lgmm.load(FIXTURES / "fit-v1.json"), pd.read_csv(FIXTURES / "fit-v1-predictions.csv")
     np.testing.assert_allclose(fit.predict(rows), rows["predicted"], atol=1e-10)
     assert fit.event == "Yes" and "bs(x1, df=3)[1]" in str(fit)
-    assert lgmm.screen(fit)["flagged"].any()
+    assert lgmm.screen(fit, null=1)["lfdr"].equals(fit.centers["p_1"])
 
 
 def test_a_users_model_is_passed_again(sim, tmp_path):

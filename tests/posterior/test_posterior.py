@@ -56,7 +56,12 @@ def unmarginalized(small):
 def test_every_route_agrees_with_plain_nuts(small, unmarginalized, monkeypatch, route, trial):
     monkeypatch.setattr(routes, "_trial_mismatch", lambda *_: trial)
     draws = lgmm.sample_posterior(
-        lgmm.fit(*small, 2), priors=BETA_PRIOR, null=1, predictive=0, draws=1000 if route == "tables" else 400
+        lgmm.fit(*small, 2),
+        priors=BETA_PRIOR,
+        null=1,
+        predictive=0,
+        draws=1000 if route == "tables" else 500,
+        chains=4 if route == "tables" else 2,
     )
     assert draws.idata.posterior.attrs["route"] == route
     for name in ("beta", "weights", "means", "sds", "gamma", "lfdr"):
@@ -80,7 +85,7 @@ def test_a_failed_check_falls_back_to_the_rows(small, monkeypatch):
     monkeypatch.setattr(routes, "build_target", spoiled)
     monkeypatch.setattr(routes, "_trial_mismatch", lambda *_: 0.0)
     attributes = lgmm.sample_posterior(
-        lgmm.fit(*small, 2), priors=BETA_PRIOR, predictive=0, draws=100
+        lgmm.fit(*small, 2), priors=BETA_PRIOR, predictive=0, draws=100, chains=2
     ).idata.posterior.attrs
     assert attributes["route"] != "tables" and attributes["log_weight_sd"] < 0.01
 
@@ -91,7 +96,9 @@ def test_the_expansion_follows_a_covariate_that_is_constant_within_centres():
     estimate = lgmm.fit(sim.formula, sim.data.assign(x2=sim.data["center"] % 5), 1)._source[1]
     modes, _ = find_modes(estimate)
     target, at = build_target(modes, estimate.baseline), modes[0].integral
-    assert len(target.expansion.higher) and routes._trial_mismatch(modes[0], target, 0) < 0.02
+    plain = target._replace(expansion=target.expansion._replace(higher=0 * target.expansion.higher))
+    with_slide, without = (routes._trial_mismatch(modes[0], each, 0) for each in (target, plain))
+    assert with_slide < routes.LARGEST_MISMATCH < without
     density = compiled(jax.value_and_grad(lambda position, target: log_density(at.coordinates, position, target)))
     position = at.position + 0.1
     differences = [

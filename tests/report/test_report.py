@@ -24,7 +24,9 @@ def result(sim):
     labels = sim.data["center"].astype(str).replace(dict(zip(map(str, flagged), AWKWARD, strict=False)))
     data = sim.data.assign(center=labels).rename(columns={"x2": "<b>x</b>"})
     data.loc[0, "x1"] = np.nan
-    return lgmm.analyze("y ~ x1 + `<b>x</b>` + (1 | center)", data, margin_ratio=1.25, higher_is="worse", bootstrap=0)
+    return lgmm.analyze(
+        "y ~ x1 + `<b>x</b>` + (1 | center)", data, margin_ratio=1.25, higher_is="worse", bootstrap=0, null=1
+    )
 
 
 @pytest.fixture(scope="module")

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import special, stats
+from scipy import optimize, special, stats
 
 import lgmm_ppl as lgmm
 from lgmm_ppl.screening.stepup import step_up
@@ -24,10 +24,10 @@ def test_step_up_is_the_largest_threshold_rule_within_the_rate(errors, fdr):
 
 def test_flags_and_their_words(sim, two, draws):
     for source in (two, draws):
-        table = lgmm.screen(source)
+        table = lgmm.screen(source, null=1)
         assert table["flagged"][sim.centers["component"] == 2].all()
         assert table["lfdr"][table["flagged"]].mean() <= 0.05
-        np.testing.assert_allclose(lgmm.screen(source, null=[2])["lfdr"], 1 - table["lfdr"], atol=2e-3)
+        np.testing.assert_allclose(lgmm.screen(source, null=[2])["lfdr"], 1 - table["lfdr"], atol=1e-9)
     np.testing.assert_allclose(lgmm.screen(two)["lfdr"], two.centers["p_1"])
     assert set(lgmm.screen(two)["direction"]) == {"", "higher"}
     assert set(lgmm.screen(two, higher_is="worse")["direction"]) == {"", "worse"}
@@ -67,13 +67,13 @@ def test_exceedance_from_draws_is_near_the_plug_in_one(two, draws):
 
 def test_standardized_ratios_follow_their_definitions(sim, two):
     table, data = lgmm.standardized_ratios(two), sim.data
-    typical = special.expit(
-        data[["x1", "x2"]] @ two.coefficients["estimate"] + two.mixture["weight"] @ two.mixture["mean"]
-    )
+    weights, means, sds = two.mixture[["weight", "mean", "sd"]].to_numpy().T
+    median = optimize.brentq(lambda x: weights @ stats.norm.cdf(x, means, sds) - 0.5, -9, 9)
+    typical = special.expit(data[["x1", "x2"]] @ two.coefficients["estimate"] + median)
     expected, predicted = (part.groupby(data["center"]).sum() for part in (typical, two.predict(data)))
     np.testing.assert_allclose(table["expected"], expected)
     np.testing.assert_allclose(table["observed_ratio"], data.groupby("center")["y"].sum() / expected)
-    np.testing.assert_allclose(table["standardized_rate"], predicted / expected * data["y"].mean())
+    np.testing.assert_allclose(table["standardized_rate"], np.minimum(predicted / expected * data["y"].mean(), 1))
     interval = stats.binomtest(int(table.loc[1, "observed"]), 40).proportion_ci()
     np.testing.assert_allclose(
         table.loc[1, ["observed_ratio_lower", "observed_ratio_upper"]], 40 * np.array(interval) / expected[1], rtol=1e-6
@@ -92,3 +92,23 @@ def test_observed_ratio_intervals_cover_the_true_ratio(family, parameters):
     fit = lgmm.fit(sim.formula, sim.data, 1, family=family)
     table, truth = lgmm.standardized_ratios(fit), np.exp(sim.centers["gamma"] - fit.mixture.loc[1, "mean"])
     assert 0.9 < truth.between(table["observed_ratio_lower"], table["observed_ratio_upper"]).mean() < 0.99
+
+
+def test_doubt_about_the_heaviest_component_is_a_floor_under_lfdr_and_is_reported(draws):
+    doubt = float((draws.idata.posterior["weights"].sel(component=2) > 0.5).mean())
+    with pytest.warns(lgmm.AnalysisWarning, match="Another component is the heaviest"):
+        assert lgmm.screen(draws)["lfdr"].min() == pytest.approx(doubt, abs=0.005)
+
+
+def test_an_outlying_group_does_not_put_ordinary_centres_beyond_the_margin():
+    sim = lgmm.simulate(weights=[0.8, 0.2], means=[-1.5, 1.5], sds=[0.05, 0.05], centers=40, sizes=200)
+    flagged = lgmm.exceedance(lgmm.fit(sim.formula, sim.data, 2), ratio=1.25)["flagged"]
+    assert flagged[sim.centers["component"] == 2].all() and flagged[sim.centers["component"] == 1].sum() <= 1
+
+
+def test_a_count_rate_is_for_one_unit_of_exposure():
+    sim = lgmm.simulate(
+        "model0", sds=[0.1], beta=[0, 0], centers=30, sizes=30, family="poisson", columns={"offset": np.log(50)}
+    )
+    rates = lgmm.standardized_ratios(lgmm.fit(sim.formula, sim.data, 1, family="poisson"))["standardized_rate"]
+    np.testing.assert_allclose(rates, np.exp(sim.centers["gamma"]), rtol=0.2)
