@@ -1,10 +1,13 @@
 """The timed work. A job prepares its data and returns the function to time, which returns figures to print."""
 
 import importlib
+import multiprocessing
 import subprocess
 import sys
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -100,14 +103,16 @@ def new_data_set(folder: Path) -> Timed:
     return timed
 
 
-def bootstrap(folder: Path) -> Timed:
+def bootstrap(folder: Path, workers: int = 0) -> Timed:
+    """With workers, the time includes starting them and their compiling."""
     sim = lgmm.simulate("model0")
     fit = lgmm.fit(sim.formula, sim.data, 1)
     lgmm.order_test(fit, bootstrap=1)
 
     def timed() -> dict[str, Any]:
         start = time.perf_counter()
-        test = lgmm.order_test(fit, bootstrap=199, alpha=None)
+        with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn")) if workers else nullcontext() as pool:
+            test = lgmm.order_test(fit, bootstrap=199, alpha=None, executor=pool)
         return {"seconds": time.perf_counter() - start, "replicates": len(test.bootstrap_statistics)}
 
     return timed
@@ -205,4 +210,5 @@ JOBS: dict[str, Job] = {
     "paper-method": Job(partial(simulated_fit, scenario="model1", options={"starts": 3, "method": "paper"}), 1),
     "posterior": Job(posterior),
     "bootstrap": Job(bootstrap, 0),
+    "bootstrap-2-workers": Job(partial(bootstrap, workers=2), 0),
 }

@@ -121,10 +121,8 @@ def simulate(
         }
     )
     left = f"cbind({outcome}, trials - {outcome})" if "trials" in given else outcome
-    labels, numbers = (
-        pd.RangeIndex(1, len(counts) + 1, name="center"),
-        pd.RangeIndex(1, len(mixture.means) + 1, name="component"),
-    )
+    labels = pd.RangeIndex(1, len(counts) + 1, name="center")
+    numbers = pd.RangeIndex(1, len(mixture.means) + 1, name="component")
     return Simulation(
         frame,
         f"{left} ~ {' + '.join([*names, *['offset(offset)'] * ('offset' in given), '(1 | center)'])}",

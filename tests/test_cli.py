@@ -29,10 +29,8 @@ def test_simulate_then_analyze_with_a_model_file(tmp_path, capsys):
 def test_the_demo_scores_its_flags(tmp_path, capsys):
     assert main(["demo", "--centers", "100", "--no-posterior", "--bootstrap", "0", "--out", str(tmp_path)]) == 0
     true, flags = map(int, re.search(r"(\d+) of the (\d+) flags are true", capsys.readouterr().out).groups())
-    flagged, truth = (
-        pd.read_csv(tmp_path / "centers.csv", index_col=0)["flagged"],
-        lgmm.simulate("registry", centers=100).centers,
-    )
+    flagged = pd.read_csv(tmp_path / "centers.csv", index_col=0)["flagged"]
+    truth = lgmm.simulate("registry", centers=100).centers
     assert (true, flags) == ((flagged & (truth["component"] == 1)).sum(), flagged.sum())
     assert true > 0
 

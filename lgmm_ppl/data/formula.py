@@ -150,7 +150,9 @@ def _translate(text: str) -> tuple[str, dict[str, str]]:
 
 def _with_logic(text: str) -> str:
     """Rewrite R's logical operators within each outermost function call; outside them, | names the centre."""
-    output, call, depth = [], [], 0
+    output: list[str] = []
+    call: list[str] = []
+    depth = 0
     for token in _TOKEN.finditer(text):
         if not call and not (token["name"] and text[token.end() :].lstrip().startswith("(")):
             output.append(token[0])

@@ -85,7 +85,9 @@ def compiled(function: Callable[..., Any], runs_often: bool = True) -> Callable[
 
 @functools.cache
 def _options(runs_often: bool) -> dict[str, Any] | None:
-    options = {"xla_cpu_prefer_vector_width": 512} if runs_often else {"xla_backend_optimization_level": 0}
+    # Our own threads take a chunk or a chain each. XLA splitting such small loops again costs more than it gains.
+    fast = {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+    options = fast if runs_often else {"xla_backend_optimization_level": 0}
     try:
         jax.jit(lambda: (), compiler_options=options).lower().compile()
     except jax.errors.JaxRuntimeError:  # XLA's options come and go; these only change the speed

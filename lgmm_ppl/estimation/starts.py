@@ -27,11 +27,9 @@ def all_starts(tables: Tables, gammas: np.ndarray, spread: float, count: int, se
     weights = rng.dirichlet(np.full(shape[1], 2.0), count)
     sds = spread * np.exp(rng.uniform(np.log(0.15), np.log(1.3), shape))
     for row, tail in zip(range(1, count), (gammas.min(), gammas.max()), strict=False):
-        means[row], means[row, 0], weights[row, 0] = (
-            np.quantile(gammas, np.linspace(0, 1, shape[1] + 1)[:-1]),
-            tail,
-            0.01,
-        )
+        means[row] = np.quantile(gammas, np.linspace(0, 1, shape[1] + 1)[:-1])
+        means[row, 0] = tail
+        weights[row, 0] = 0.01
     starts = Mixture(weights / weights.sum(axis=1, keepdims=True), means, sds)
     for part, first in zip(starts, paper_start(tables, gammas, spread), strict=True):
         part[0] = first[0]

@@ -57,9 +57,8 @@ def report(estimate: Estimate, coding: Coding) -> Reported:
     jacobian = on_users_scale(jacobians, len(position))
     covariance = jacobian @ free_covariance @ jacobian.T
     if estimate.is_pooled:
-        covariance[len(lever) + 2] = covariance[:, len(lever) + 2] = (
-            np.nan
-        )  # an sd on its boundary has no standard error
+        sd = len(lever) + 2  # on its boundary, where it has no standard error
+        covariance[sd] = covariance[:, sd] = np.nan
     estimates = pd.Series(on_users_scale(values, 1)[:, 0], names)
     return Reported(
         values, order, float(lever @ values["beta"]), estimates, pd.DataFrame(covariance, names, names), notes

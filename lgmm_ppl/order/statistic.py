@@ -5,20 +5,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lgmm_ppl.density import derivatives
-from lgmm_ppl.density.integral import Integral, normalized
 from lgmm_ppl.density.mixing import Context, Coordinates, Mixture
 from lgmm_ppl.density.penalty import Penalty
 from lgmm_ppl.errors import InputError
-from lgmm_ppl.estimation.ascent import Profile
-from lgmm_ppl.estimation.em import Region, Tables, free_region, select
+from lgmm_ppl.estimation.em import Region, select
 from lgmm_ppl.estimation.estimate import Estimate, finish_free, placed, spread_out
 from lgmm_ppl.estimation.search import finish, leading_starts, search_tables
+from lgmm_ppl.order.release import THETA_TOLERANCE, free_em_step
 from lgmm_ppl.order.restriction import Restricted, Split, merge_mixture, parents
 from lgmm_ppl.order.strength import penalty_strength
 
-# In log-likelihood: theta is left alone once moving it would gain less. The statistic is exact where it stops.
-_THETA_TOLERANCE = 2e-5
 _WIDENING_SDS = 3.0
 
 
@@ -38,7 +34,6 @@ class SplitFit:
     split: Split
     restricted: Mixture
     released: Mixture  # after the free EM steps
-    objective: float  # penalized, at the restricted maximum
     loglik: float  # after the free EM steps
     converged: bool
 
@@ -120,16 +115,14 @@ def _against(null: Estimate, procedure: Procedure) -> Statistic:
             terrain,
             bend,
             baseline.theta_scale,
-            _THETA_TOLERANCE,
+            THETA_TOLERANCE,
         )
         if not np.isfinite(found.point.value):
             raise InputError("The priors rule out splitting a component, so this model's order cannot be tested.")
         released = found.point.integral
         for _ in range(procedure.free_steps):
-            released = _free_em_step(dataclasses.replace(found.point, integral=released))
-        return SplitFit(
-            split, found.point.integral.mixture, released.mixture, found.point.value, released.loglik, found.converged
-        )
+            released = free_em_step(dataclasses.replace(found.point, integral=released))
+        return SplitFit(split, found.point.integral.mixture, released.mixture, released.loglik, found.converged)
 
     return Statistic(null, tuple(map(fit, splits, leaders)), strength)
 
@@ -164,32 +157,3 @@ def _starts(
     means[:, pair] = np.where(rng.random(shape) < 0.6, near, rng.uniform(low, high, shape))
     sds[:, pair] *= np.exp(rng.uniform(np.log(0.25), np.log(1.6), shape))
     return Mixture(weights, means, sds)
-
-
-def _free_em_step(point: Profile) -> Integral:
-    """One step of plain EM on the true density, with tau and the intervals released."""
-    integral = point.integral
-    restricted, context, nodes = integral.coordinates, integral.context, integral.grid.nodes
-    free, others = Coordinates.of(restricted.traced, restricted.components), restricted.layout.split(integral.position)
-    likelihoods, _ = normalized(integral.curves.values @ integral.interpolator + integral.grid.log_weights)
-    tables = Tables(free, context._replace(constants=None), free.layout.join(others), nodes, likelihoods, 0 * nodes)
-    # The full step is the closed form where there is one. Elsewhere, take the longest that climbs.
-    lengths = np.array([1, 1 / 2, 1 / 4, 1 / 16, 0])
-    here, region = (
-        Mixture(*(np.tile(part, (len(lengths), 1)) for part in integral.mixture)),
-        free_region(len(lengths), context.penalty.pilots),
-    )
-    counts = np.broadcast_to(integral.shares * integral.masses.sum(axis=0), (len(lengths), *integral.shares.shape))
-    trials = tables.advance(here, tables.direction(here, region.pilots, counts), lengths, region)
-    values = tables.expect(trials, region.pilots)[0]
-    mixture = select(trials, np.argmax(values >= values[-1]))
-
-    context = context._replace(constants=merge_mixture(mixture, context.constants.component)[-1])
-    position, size = restricted.encode(mixture, others, context), restricted.theta_size
-    stepped = dataclasses.replace(integral, context=context)
-    if point.inherited is not None and point.promise(point.inherited) > _THETA_TOLERANCE:
-        bend = derivatives.row_curvature(integral) + integral.mixing.prior_bend[:size, :size]
-        moved = stepped.moved(position - np.pad(np.linalg.solve(bend, point.slope), (0, len(position) - size)))
-        if moved.value >= integral.value:
-            return moved
-    return stepped.moved(position)

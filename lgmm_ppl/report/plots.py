@@ -104,10 +104,8 @@ def funnel(result: Result, ax: Axes | None = None) -> Axes:
     )
     y = table["observed_ratio" if is_ratio else "observed_difference"]
     # A centre's variance depends on its case mix, so the limits use the average variance for a unit of x.
-    grid, variance = (
-        np.geomspace(x[x > 0].min() * 0.9, x.max() * 1.1, 200),
-        (table["expected_sd"] ** 2).sum() / unit.sum(),
-    )
+    grid = np.geomspace(x[x > 0].min() * 0.9, x.max() * 1.1, 200)
+    variance = (table["expected_sd"] ** 2).sum() / unit.sum()
     for level, dashes in ((0.95, "--"), (0.998, ":")):
         half = stats.norm.ppf((1 + level) / 2) * np.sqrt(variance / grid)
         ax.plot(grid, is_ratio + half, color=BLACK, ls=dashes, lw=1, label=f"{level * 100:g}% limits of chance")

@@ -34,15 +34,11 @@ def screen_quietly(source: Source, fdr: float, null: Null, higher_is: str | None
             "With one component there is no lFDR, so it flags nobody. A margin can still be tested (exceedance)."
         )
     elif isinstance(source, Draws):
-        lfdr, gamma = (
-            local_fdr(pooled_draws(source.idata, "membership"), mask).mean(axis=0),
-            pooled_draws(source.idata, "gamma_mean"),
-        )
+        lfdr = local_fdr(pooled_draws(source.idata, "membership"), mask).mean(axis=0)
+        gamma = pooled_draws(source.idata, "gamma_mean")
     else:
-        lfdr, gamma = (
-            local_fdr(fit.centers.filter(regex=r"^p_\d+$").to_numpy(), mask[0]),
-            fit.centers["gamma"].to_numpy()[None],
-        )
+        lfdr = local_fdr(fit.centers.filter(regex=r"^p_\d+$").to_numpy(), mask[0])
+        gamma = fit.centers["gamma"].to_numpy()[None]
     if (doubt := 1 - mask.mean(axis=0).max()) > fdr / 2:
         notes.append(
             f"Another component is the heaviest in {doubt:.0%} of draws, so which centres are usual is itself in doubt "

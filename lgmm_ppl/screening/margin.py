@@ -33,10 +33,8 @@ def exceedance(
         below, above = (deviation < -margin).mean(axis=0), (deviation > margin).mean(axis=0)
     else:
         integral, middle = source_of(fit)[1].integral, typical[0] + fit._predictor.shift
-        below, above = (
-            integral.grid.cdf(integral.masses, middle - margin),
-            1 - integral.grid.cdf(integral.masses, middle + margin),
-        )
+        below = integral.grid.cdf(integral.masses, middle - margin)
+        above = 1 - integral.grid.cdf(integral.masses, middle + margin)
     error = 1 - np.maximum(below, above)
     flagged = step_up(error, fdr)
     columns = {"p_below": below, "p_above": above, "margin_error": error, "flagged": flagged}

@@ -110,10 +110,8 @@ def test_failure_to_converge_is_a_warning_and_a_field(sim, monkeypatch):
 
 def test_predictions_for_known_and_new_centres(two):
     new = pd.DataFrame({"x1": [0.5, 0.5], "x2": [-1.0, -1.0], "center": ["3", "elsewhere"]}, index=["a", "b"])
-    eta, (weights, means, sds) = (
-        two.coefficients["estimate"] @ [0.5, -1],
-        two.mixture[["weight", "mean", "sd"]].to_numpy().T,
-    )
+    eta = two.coefficients["estimate"] @ [0.5, -1]
+    weights, means, sds = two.mixture[["weight", "mean", "sd"]].to_numpy().T
     averaged = integrate.quad(lambda g: special.expit(eta + g) * (weights @ stats.norm.pdf(g, means, sds)), -10, 10)[0]
     expected = pd.Series([special.expit(eta + two.centers.loc[3, "gamma"]), averaged], ["a", "b"], name="response")
     pd.testing.assert_series_equal(two.predict(new), expected, atol=1e-6)

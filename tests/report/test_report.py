@@ -38,10 +38,8 @@ def folder(result, tmp_path_factory):
 
 def test_the_files_hold_the_result(result, folder):
     assert {path.name for path in folder.iterdir()} == NAMES
-    centers, summary = (
-        pd.read_csv(folder / "centers.csv", dtype={"center": str}),
-        json.loads((folder / "summary.json").read_text("utf-8")),
-    )
+    centers = pd.read_csv(folder / "centers.csv", dtype={"center": str})
+    summary = json.loads((folder / "summary.json").read_text("utf-8"))
     np.testing.assert_allclose(centers["lfdr"], lgmm.screen(result.draws)["lfdr"], atol=1e-12)
     np.testing.assert_allclose(centers["lfdr_plugin"], lgmm.screen(result.fit)["lfdr"], atol=1e-12)
     assert {"'=1+1", "'+a", "'-b", "'@c", "-5", "Zoë"} <= set(centers["center"])
