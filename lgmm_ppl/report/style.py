@@ -65,5 +65,5 @@ def _annotate(ax: Axes, x: np.ndarray, y: np.ndarray, labels: Sequence[object]) 
 
 def legend(ax: Axes) -> Axes:
     if ax.get_legend_handles_labels()[0]:
-        ax.legend(frameon=False, fontsize=9)
+        ax.legend(fontsize=9, edgecolor="#cccccc", framealpha=0.85)
     return ax

@@ -7,7 +7,7 @@ from scipy import stats
 from lgmm_ppl.density.outcomes import row_moments
 from lgmm_ppl.estimation.result import source_of
 from lgmm_ppl.estimation.tables import TAILS
-from lgmm_ppl.screening.source import Source, deviations, fit_of, typical_gamma
+from lgmm_ppl.screening.source import Source, deviations, fit_of, point_estimate
 
 
 def standardized_ratios(source: Source) -> pd.DataFrame:
@@ -18,10 +18,10 @@ def standardized_ratios(source: Source) -> pd.DataFrame:
     """
     fit = fit_of(source)
     likelihood = source_of(fit)[1].likelihood
-    data, typical = likelihood.data, typical_gamma(fit)[0] + fit._predictor.shift
+    data, (values, typical) = likelihood.data, point_estimate(source)
 
     def totals(deviation: np.ndarray, moment: str = "mean") -> np.ndarray:
-        by_row = row_moments(likelihood.traced, data, fit._predictor.values, typical + deviation, moment)
+        by_row = row_moments(likelihood.traced, data, values, typical + deviation, moment)
         return np.bincount(data.center, by_row)
 
     observed, size = np.bincount(data.center, data.y), np.bincount(data.center, data.trials)

@@ -5,8 +5,8 @@ from scipy.special import ndtr
 
 from lgmm_ppl.density.mixing import Mixture
 from lgmm_ppl.errors import InputError
-from lgmm_ppl.estimation.result import Fit
-from lgmm_ppl.estimation.tables import TAILS
+from lgmm_ppl.estimation.result import Fit, source_of
+from lgmm_ppl.estimation.tables import TAILS, centering
 from lgmm_ppl.posterior.draws import Draws, pooled_draws
 
 Source = Fit | Draws
@@ -34,6 +34,20 @@ def typical_gamma(source: Source) -> np.ndarray:
         is_above = (weights * ndtr((middle[:, None] - means) / sds)).sum(axis=1) > 0.5
         low, high = np.where(is_above, low, middle), np.where(is_above, middle, high)
     return (low + high) / 2
+
+
+def point_estimate(source: Source) -> tuple[dict[str, np.ndarray], float]:
+    """The parameters and the typical gamma on the model's scale: the MAP of a fit, the posterior means of draws."""
+    fit, typical = fit_of(source), float(typical_gamma(source).mean())
+    if not isinstance(source, Draws):
+        return fit._predictor.values, typical + fit._predictor.shift
+    values = {
+        name: pooled_draws(source.idata, name).mean(axis=0) if value.size else value
+        for name, value in fit._predictor.values.items()
+    }
+    values["beta"] = values["beta"] * fit._coding.column_sds
+    lever = centering(fit._coding, source_of(fit)[1].likelihood.traced.structure.additive)
+    return values, typical + float(lever @ values["beta"])
 
 
 def deviations(source: Source) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

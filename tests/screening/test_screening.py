@@ -112,3 +112,11 @@ def test_a_count_rate_is_for_one_unit_of_exposure():
     )
     rates = lgmm.standardized_ratios(lgmm.fit(sim.formula, sim.data, 1, family="poisson"))["standardized_rate"]
     np.testing.assert_allclose(rates, np.exp(sim.centers["gamma"]), rtol=0.2)
+
+
+def test_ratios_from_draws_use_the_posterior_throughout(sim, draws):
+    """Mixing in the MAP's typical centre goes wrong by any amount when the two are far apart."""
+    beta, gamma = (draws.idata.posterior[name].values.mean(axis=(0, 1)) for name in ("beta", "gamma_mean"))
+    eta = sim.data[["x1", "x2"]] @ beta + gamma[sim.data["center"] - 1]
+    predicted = special.expit(eta).groupby(sim.data["center"]).sum()
+    np.testing.assert_allclose(lgmm.standardized_ratios(draws)["predicted"], predicted)
