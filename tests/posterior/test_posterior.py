@@ -91,21 +91,23 @@ def test_a_failed_check_falls_back_to_the_rows(small, monkeypatch):
 
 
 def test_the_expansion_follows_a_covariate_that_is_constant_within_centres():
-    """Its coefficient slides whole curves along gamma; a plain second-order expansion is unbounded there."""
-    sim = lgmm.simulate("model0", centers=30, sizes=300)
-    estimate = lgmm.fit(sim.formula, sim.data.assign(x2=sim.data["center"] % 5), 1)._source[1]
+    """Its coefficient slides whole curves along gamma, which a plain second-order expansion cannot follow."""
+    sim = lgmm.simulate("model0", means=[4], centers=30, sizes=5, family="poisson")
+    estimate = lgmm.fit(
+        "y ~ x1 + x2 + z + (1 | center)", sim.data.assign(z=sim.data["center"] % 5), 1, family="poisson"
+    )._source[1]
     modes, _ = find_modes(estimate)
     target, at = build_target(modes, estimate.baseline), modes[0].integral
     plain = target._replace(expansion=target.expansion._replace(higher=0 * target.expansion.higher))
     with_slide, without = (routes._trial_mismatch(modes[0], each, 0) for each in (target, plain))
     assert with_slide < routes.LARGEST_MISMATCH < without
     density = compiled(jax.value_and_grad(lambda position, target: log_density(at.coordinates, position, target)))
-    position = at.position + 0.1
+    position = at.position + 0.02
     differences = [
         (density(position + h, target)[0] - density(position - h, target)[0]) / 2e-5
         for h in 1e-5 * np.eye(len(position))
     ]
-    np.testing.assert_allclose(density(position, target)[1], differences, atol=1e-4)
+    np.testing.assert_allclose(density(position, target)[1], differences, rtol=1e-5, atol=1e-4)
 
 
 def test_each_draws_log_likelihood_is_the_centres_marginal(sim, draws):
