@@ -115,7 +115,7 @@ def funnel(result: Result, ax: Axes | None = None) -> Axes:
     ax.set_xscale("log")
     ax.xaxis.set(major_formatter=FuncFormatter(lambda v, _: f"{v:,g}"), minor_formatter=NullFormatter())
     ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if grid[-1] < 300 * grid[0] else (1,)))
-    room = 0.12 * (y.max() - y.min())
+    room = 0.12 * (y.max() - y.min()) or 0.1
     ax.set_ylim(y.min() - room, y.max() + 2 * room)
     return style.legend(ax)
 
