@@ -18,7 +18,7 @@ from lgmm_ppl.posterior.null import Null
 from lgmm_ppl.posterior.sampling import sample_quietly
 from lgmm_ppl.progress import progress_bar
 from lgmm_ppl.report import conclusion, export
-from lgmm_ppl.report.findings import Findings
+from lgmm_ppl.report.findings import Findings, any_flag
 from lgmm_ppl.screening.lfdr import screen_quietly
 from lgmm_ppl.screening.margin import exceedance, margin_in_gamma
 from lgmm_ppl.screening.ratios import standardized_ratios
@@ -38,7 +38,7 @@ class Analysis(Findings, Displayed):
         write_atomically({Path(folder) / name: text for name, text in export.output_files(self).items()})
 
     def _sections(self) -> list[Section]:
-        flags = self.centers.filter(like="flagged").any(axis=1)
+        flags = any_flag(self.centers)
         shown = ["size", "gamma", "lfdr", "direction", "margin_error", "margin_direction"]
         return [
             Section("\n".join(conclusion.paragraphs(self))),

@@ -11,7 +11,7 @@ from lgmm_ppl.errors import InputError
 from lgmm_ppl.estimation.result import Fit
 from lgmm_ppl.estimation.tables import TAILS
 from lgmm_ppl.posterior import arviz_compat
-from lgmm_ppl.posterior.null import Null, local_fdr, null_mask
+from lgmm_ppl.posterior.null import Null, plugin_lfdr
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -27,8 +27,7 @@ class Draws(Displayed):
         """Each centre's gamma and lFDR: the MAP value, posterior mean, sd, 95% interval and diagnostics."""
         plugin = {"gamma": self.fit.centers["gamma"]}
         if self.fit.components > 1:
-            mask = null_mask(self.fit.mixture["weight"].to_numpy(), self.null)
-            plugin["lfdr"] = local_fdr(self.fit.centers.filter(regex=r"^p_\d+$").to_numpy(), mask)
+            plugin["lfdr"] = plugin_lfdr(self.fit, self.null)
         index = pd.MultiIndex.from_product([list(plugin), self.fit.centers.index], names=["quantity", "center"])
         return describe(self.idata, list(plugin), pd.Series(np.concatenate(list(plugin.values())), index))
 

@@ -5,6 +5,7 @@ from collections.abc import Collection
 import numpy as np
 
 from lgmm_ppl.errors import InputError
+from lgmm_ppl.estimation.result import Fit
 
 Null = int | Collection[int] | None  # component numbers, from 1 by rising mean; None is the heaviest
 
@@ -23,3 +24,9 @@ def null_mask(weights: np.ndarray, null: Null) -> np.ndarray:
 def local_fdr(memberships: np.ndarray, mask: np.ndarray) -> np.ndarray:
     """From memberships (..., centres, components) and a mask (..., components) to (..., centres)."""
     return np.minimum(np.einsum("...ic,...c->...i", memberships, mask), 1)
+
+
+def plugin_lfdr(fit: Fit, null: Null) -> np.ndarray:
+    """At the point estimate: (centres,)."""
+    memberships = fit.centers.filter(regex=r"^p_\d+$").to_numpy()
+    return local_fdr(memberships, null_mask(fit.mixture["weight"].to_numpy(), null))

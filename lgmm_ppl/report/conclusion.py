@@ -4,7 +4,7 @@ import pandas as pd
 
 from lgmm_ppl.order.result import OrderTest
 from lgmm_ppl.order.selection import deciding_p_value
-from lgmm_ppl.report.findings import Findings
+from lgmm_ppl.report.findings import Findings, any_flag
 from lgmm_ppl.screening.margin import RATIO_OF
 
 _MOST_NAMED = 12
@@ -17,7 +17,7 @@ CAVEAT = (
 
 
 def headline(found: Findings) -> str:
-    flagged = found.centers.filter(like="flagged").any(axis=1).sum()
+    flagged = any_flag(found.centers).sum()
     groups = "one group" if found.fit.components == 1 else f"{found.fit.components} groups"
     verdict = "none is flagged" if flagged == 0 else f"{flagged:,} {'is' if flagged == 1 else 'are'} flagged"
     verb = "form" if found.selection and found.selection.tests else "were modelled as"

@@ -19,3 +19,8 @@ class Findings:
     centers: pd.DataFrame
     settings: dict[str, Any]
     notes: tuple[str, ...]
+
+
+def any_flag(centers: pd.DataFrame) -> pd.Series:
+    """Whether lFDR or the margin rule flags each centre."""
+    return centers.filter(like="flagged").any(axis=1)

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 
 from lgmm_ppl.display import number
 from lgmm_ppl.report import conclusion, plots
-from lgmm_ppl.report.findings import Findings
+from lgmm_ppl.report.findings import Findings, any_flag
 
 _RATIO_NAMES = {"logit": "odds ratio", "log": "ratio of means", "cloglog": "hazard ratio"}
 
@@ -121,7 +121,7 @@ def _center_columns(centers: pd.DataFrame) -> dict[str, str]:
 
 def _center_rows(centers: pd.DataFrame) -> list[dict[str, Any]]:
     """Flagged centres first. Each cell has a value to sort by, a text, and perhaps an interval."""
-    table, columns = centers.assign(any_flag=centers.filter(like="flagged").any(axis=1)), _center_columns(centers)
+    table, columns = centers.assign(any_flag=any_flag(centers)), _center_columns(centers)
     keys = [name for name in ("lfdr", "margin_error") if name in table]
     table = table.sort_values(["any_flag", *keys], ascending=[False, *[True] * len(keys)], kind="stable")
 

@@ -17,7 +17,7 @@ from lgmm_ppl.estimation.fitting import refit
 from lgmm_ppl.estimation.result import Fit, source_of
 from lgmm_ppl.order.result import OrderTest
 from lgmm_ppl.report import style
-from lgmm_ppl.report.findings import Findings
+from lgmm_ppl.report.findings import Findings, any_flag
 from lgmm_ppl.report.style import BLACK, BLUE, GREY, ORANGE, literal
 from lgmm_ppl.screening.lfdr import screen_quietly
 from lgmm_ppl.screening.ratios import standardized_ratios
@@ -215,6 +215,4 @@ def _flags(result: Result) -> pd.DataFrame | None:
     """An analysis's flags by either rule. A bare fit or posterior has none."""
     if not isinstance(result, Findings):
         return None
-    return pd.DataFrame(
-        {"flagged": result.centers.filter(like="flagged").any(axis=1), "is_higher": result.centers["effect"] > 0}
-    )
+    return pd.DataFrame({"flagged": any_flag(result.centers), "is_higher": result.centers["effect"] > 0})

@@ -5,7 +5,7 @@ import pandas as pd
 
 from lgmm_ppl.errors import check_between, warn
 from lgmm_ppl.posterior.draws import Draws, pooled_draws
-from lgmm_ppl.posterior.null import Null, local_fdr, null_mask
+from lgmm_ppl.posterior.null import Null, local_fdr, null_mask, plugin_lfdr
 from lgmm_ppl.screening.source import Source, fit_of, mixtures
 from lgmm_ppl.screening.stepup import directions, step_up
 
@@ -37,7 +37,7 @@ def screen_quietly(source: Source, fdr: float, null: Null, higher_is: str | None
         lfdr = local_fdr(pooled_draws(source.idata, "membership"), mask).mean(axis=0)
         gamma = pooled_draws(source.idata, "gamma_mean")
     else:
-        lfdr = local_fdr(fit.centers.filter(regex=r"^p_\d+$").to_numpy(), mask[0])
+        lfdr = plugin_lfdr(fit, null)
         gamma = fit.centers["gamma"].to_numpy()[None]
     if (doubt := 1 - mask.mean(axis=0).max()) > fdr / 2:
         notes.append(
