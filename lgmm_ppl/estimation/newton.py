@@ -106,6 +106,9 @@ class _Quadratic:
             damping += (length / radius - 1) * length**2 / (step @ (step / (self.bends + damping)))
         if self.room is not None:
             step = self._within(self.room, step, np.sqrt(self.bends + damping))
+            # Sliding along a wall can lengthen the step. Unless it is cut back, a rejected one is tried forever.
+            if (slid := np.sqrt(step @ step)) > 1.05 * radius:
+                step = step * radius / slid
         return self.axes @ step, float(self.slope @ step - step @ (self.bends * step) / 2)
 
     def _within(self, room: Bounds, step: np.ndarray, root: np.ndarray) -> np.ndarray:

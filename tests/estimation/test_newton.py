@@ -1,0 +1,41 @@
+from typing import NamedTuple
+
+import numpy as np
+from hypothesis import example, given
+from hypothesis import strategies as st
+
+from lgmm_ppl.estimation.newton import Bounds, maximize
+
+
+class Promising(NamedTuple):
+    position: np.ndarray
+    value: float
+    slope: np.ndarray
+    bend: np.ndarray
+
+    def derivatives(self):
+        return self.slope, self.bend
+
+
+def against_a_wall(seed):
+    """A steep direction and a nearly flat one: sliding along the wall can be far longer than the free step."""
+    rng = np.random.default_rng(seed)
+    axes = np.linalg.qr(rng.standard_normal((3, 3)))[0]
+    bend = -(axes * [1e3, 1, 1e-4]) @ axes.T
+    free_step = axes @ [0.1, 0.1, 0]
+    wall = axes @ [1, 0, 10 ** rng.uniform(-3, 0)]
+    return Promising(np.zeros(3), 0.0, -bend @ free_step, bend), Bounds(wall[None], np.zeros(1))
+
+
+@given(st.integers(0, 10_000))
+@example(0)
+def test_rejected_steps_shrink_and_stay_feasible_until_the_climb_gives_up(seed):
+    (start, bounds), lengths = against_a_wall(seed), []
+
+    def reject(point, position):
+        lengths.append(np.linalg.norm(position))
+        assert lengths[-1] <= 1.05 * 0.27 ** (len(lengths) - 1)
+        assert (bounds.matrix @ position <= 1e-9).all()
+
+    assert not maximize(start, reject, np.ones(3), 1e-10, bounds=bounds).converged
+    assert len(lengths) > 1
