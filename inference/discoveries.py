@@ -1,19 +1,20 @@
 """Realised false discovery rate and share found at a nominal 5%, with the true number of components.
 
-Flags come from the plug-in lFDR, the posterior-averaged lFDR, and the margin rule (odds 1.25 times the typical
-centre's). The posterior has 2 chains of 300 draws here, not the default 4 of 1,000.
+Flags come from the lFDR at the true parameters, the plug-in lFDR, the lFDR averaged over the default posterior, and the
+margin rule (odds 1.25 times the typical centre's).
 """
 
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import optimize, stats
+from scipy import optimize, special, stats
 
 import lgmm_ppl as lgmm
 from inference.runner import QUICK_CENTERS, Study, averages
 
 RATIO = 1.25
+QUICK_SAMPLER: dict[str, Any] = {"chains": 2, "warmup": 150, "draws": 300}
 NULLS = {"model1": [1], "model3": [1], "rare": None, "near": None, "model0": None}  # None: the heaviest
 
 
@@ -24,11 +25,23 @@ def _score(rule: str, flagged: pd.Series, right: pd.Series, findable: pd.Series)
     }
 
 
+def _flags_by_truth(sim: Any, null: list[int]) -> pd.Series:
+    """The step-up rule at the true parameters, by brute force: a yardstick that owes nothing to the library's fit."""
+    gammas, rows = np.linspace(-10, 6, 321), sim.data
+    linear = (rows[sim.coefficients.index] @ sim.coefficients).to_numpy()[:, None] + gammas
+    by_row = rows[["y"]].to_numpy() * linear - np.log1p(np.exp(linear))
+    likelihoods = special.softmax(pd.DataFrame(by_row).groupby(rows["center"]).sum().to_numpy(), axis=1)
+    weights, means, sds = sim.mixture.to_numpy().T
+    joint = pd.DataFrame(likelihoods @ (weights * stats.norm.pdf(gammas[:, None], means, sds)), sim.centers.index)
+    lfdr = joint[[c - 1 for c in null]].sum(axis=1) / joint.sum(axis=1)
+    return (lfdr.sort_values().expanding().mean() <= 0.05).reindex(lfdr.index)
+
+
 def replicate(case: str, seed: int, quick: bool) -> dict[str, Any]:
     sim = lgmm.simulate(case, centers=QUICK_CENTERS if quick else None, seed=seed)
     null, truth = NULLS[case], sim.centers
     fit = lgmm.fit(sim.formula, sim.data, len(sim.mixture), seed=seed)
-    draws = lgmm.sample_posterior(fit, chains=2, warmup=150, draws=300, predictive=0, seed=seed)
+    draws = lgmm.sample_posterior(fit, predictive=0, seed=seed, **(QUICK_SAMPLER if quick else {}))
 
     weights, means, sds = sim.mixture.to_numpy().T
     deviation = truth["gamma"] - optimize.brentq(lambda x: weights @ stats.norm.cdf(x, means, sds) - 0.5, -10, 10)
@@ -39,16 +52,25 @@ def replicate(case: str, seed: int, quick: bool) -> dict[str, Any]:
         **_score("margin", margin["flagged"], beyond & same_side, beyond),
         "covered_gamma": truth["gamma"].between(lower, upper).mean(),
         "divergent": draws.divergences > 0,
+        "unmixed": draws.parameters["r_hat"].max() > 1.01,
     }
     if fit.components > 1:
-        non_null = ~truth["component"].isin(null or [sim.mixture["weight"].idxmax()])
+        true_null = null or [sim.mixture["weight"].idxmax()]
+        non_null = ~truth["component"].isin(true_null)
+        measured |= {"non_null": non_null.sum(), **_score("known", _flags_by_truth(sim, true_null), non_null, non_null)}
         for rule, source in (("plugin", fit), ("posterior", draws)):
             measured |= _score(rule, lgmm.screen(source, null=null)["flagged"], non_null, non_null)
     return measured
 
 
 def summarize(records: pd.DataFrame) -> pd.DataFrame:
-    return averages(records.drop(columns=["case", "replicate", "done"]))
+    """`found` weighs every data set alike, and `pooled` every non-null centre."""
+    table = averages(records.drop(columns=["case", "replicate", "done"]))
+    for rule in ("known", "plugin", "posterior") if "non_null" in records else ():
+        found, weights = records[f"{rule}_found"].fillna(0), records["non_null"] / records["non_null"].mean()
+        share = (found * weights).mean()
+        table.loc[f"{rule}_pooled"] = share, ((found - share) * weights).sem(), len(records)
+    return table
 
 
 STUDY = Study("discoveries", dict.fromkeys(NULLS, 200), replicate, summarize)

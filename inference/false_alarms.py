@@ -7,18 +7,18 @@ import pandas as pd
 import lgmm_ppl as lgmm
 from inference.runner import QUICK_CENTERS, Study, averages
 
+QUICK_OPTIONS: dict[str, Any] = {"bootstrap": 19, "draws": 100}
+
 
 def replicate(case: str, seed: int, quick: bool) -> dict[str, Any]:
     sim = lgmm.simulate(case, centers=QUICK_CENTERS if quick else None, seed=seed)
-    # These are the steps by which `analyze` flags. With one component it flags nobody, so nothing need be sampled.
-    choice = lgmm.select_order(sim.formula, sim.data, bootstrap=19 if quick else None, seed=seed)
-    several = choice.components > 1
+    result = lgmm.analyze(sim.formula, sim.data, seed=seed, **(QUICK_OPTIONS if quick else {}))
+    assert result.selection is not None
     return {
-        "bootstrapped": choice.tests[0].bootstrap_p_value is not None,
-        "several_components": several,
-        "any_plugin_flag": several and lgmm.screen(choice.fit)["flagged"].any(),
-        "any_flag": several
-        and lgmm.screen(lgmm.sample_posterior(choice.fit, predictive=0, seed=seed))["flagged"].any(),
+        "bootstrapped": result.selection.tests[0].bootstrap_p_value is not None,
+        "several_components": result.fit.components > 1,
+        "any_plugin_flag": lgmm.screen(result.fit)["flagged"].any(),
+        "any_flag": result.centers["flagged"].any(),
     }
 
 

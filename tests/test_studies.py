@@ -1,5 +1,7 @@
 import dataclasses
 
+import numpy as np
+import pandas as pd
 import pytest
 
 from inference import discoveries, estimates, false_alarms, figures, power, rare_component, size
@@ -41,6 +43,14 @@ def test_a_study_resumes_after_an_interruption(tmp_path):
     resumed = study.run(tmp_path)
     assert len(seeds) == 6 and seeds[2] == seeds[3] and len(set(seeds)) == 5
     assert resumed.equals(study.run(tmp_path / "uninterrupted"))
+
+
+def test_the_pooled_share_weighs_centres_and_the_plain_one_data_sets():
+    found = {f"{rule}_found": [1.0, 0.0, np.nan] for rule in ("known", "plugin", "posterior")}
+    table = discoveries.summarize(
+        pd.DataFrame({"case": "", "replicate": 0, "done": True, "non_null": [3, 1, 0], **found})
+    )
+    assert table.loc[["posterior_found", "posterior_pooled"], "value"].tolist() == pytest.approx([0.5, 0.75])
 
 
 def test_figures(tmp_path):
