@@ -6,6 +6,7 @@ The range is cut into panels shared by all centres. On each, the curves are Cheb
 import functools
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -69,6 +70,11 @@ class Curves:
     def values(self) -> np.ndarray:
         """(centres, panels * NODES)"""
         return np.concatenate([panel.values for panel in self.panels], axis=1)
+
+    @functools.cached_property
+    def gridded(self) -> dict[bytes, Any]:
+        """What `on_grid` keeps."""
+        return {}
 
     def slopes(self, centers: slice = slice(None)) -> np.ndarray:
         """(centres, theta, panels * NODES)"""

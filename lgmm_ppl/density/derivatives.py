@@ -30,8 +30,7 @@ def gradient(integral: Integral) -> np.ndarray:
 
 def mixing_hessian(mixing: Mixing, counts: np.ndarray, scores: np.ndarray) -> np.ndarray:
     """`counts` (nodes,) sums the posteriors over centres; `scores` is (centres, mixing)."""
-    direct = (counts @ mixing.bends.reshape(len(counts), -1)).reshape(mixing.bends.shape[1:])
-    return direct + (mixing.slopes.T * counts) @ mixing.slopes - scores.T @ scores
+    return mixing.curvature(counts) - scores.T @ scores
 
 
 def row_curvature(integral: Integral, by_center: bool = False) -> np.ndarray:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lgmm_ppl.density.curves import Curves, panel_nodes
+from lgmm_ppl.density.gridded import on_grid
 from lgmm_ppl.density.grids import Grid
 from lgmm_ppl.density.mixing import Context, Coordinates, Mixing, Mixture
 from lgmm_ppl.errors import InputError
@@ -16,7 +17,6 @@ _TOTAL_ERROR, _CENTER_ERROR = 2e-5, 1e-6
 _ROUGHNESS = 1e-3
 _COVERED_SDS, _MARGIN_SDS = 5.5, 1.25
 _MOST_PANELS = 120
-_NEGLIGIBLE = -300.0  # smaller logs become exact zeros: subnormal numbers slow every product they touch
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,11 +135,9 @@ def _on_fine_enough_grid(
                 f"Integrating {curves.likelihood.n_centers:,} centres needs more than {MAX_GRID_CELLS:,} grid cells: "
                 "their effects are measured almost without error. Analyse the centres' own estimates instead."
             )
-        mixing, interpolator = coordinates.evaluate(position, context, grid.nodes), curves.interpolator(grid.nodes)
-        logs = curves.values @ interpolator
-        logs += mixing.log_density + grid.log_weights
-        masses, logliks = normalized(logs)
-        integral = Integral(curves, coordinates, context, position, grid, interpolator, mixing, masses, logliks)
+        mixing, table = coordinates.evaluate(position, context, grid.nodes), on_grid(curves, grid)
+        masses, logliks = table.posterior(mixing.log_density)
+        integral = Integral(curves, coordinates, context, position, grid, table.interpolator, mixing, masses, logliks)
         roughness = grid.roughness(masses)
         if not (roughness > _ROUGHNESS).any() or (
             may_refine and _rests_on_bounds(integral) and len(curves.panels) < _MOST_PANELS
@@ -147,18 +145,6 @@ def _on_fine_enough_grid(
             break
         grid = grid.halved(roughness > _ROUGHNESS)
     return integral
-
-
-def normalized(logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Rows of exp(logs) scaled to sum to 1, and the logs of their sums. Overwrites `logs`."""
-    top = logs.max(axis=1, keepdims=True)
-    logs -= top
-    kept = logs > _NEGLIGIBLE
-    masses = np.exp(np.maximum(logs, _NEGLIGIBLE, out=logs), out=logs)
-    masses *= kept
-    totals = masses.sum(axis=1, keepdims=True)
-    masses /= totals
-    return masses, (top + np.log(totals))[:, 0]
 
 
 def _span(mixture: Mixture, sds: float) -> tuple[float, float]:

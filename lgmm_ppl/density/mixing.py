@@ -1,6 +1,8 @@
 """The part of the density that never touches the rows: gamma's mixture, the priors and the penalty."""
 
 import functools
+import itertools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -10,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro.distributions import biject_to
 
-from lgmm_ppl.density import tracing
+from lgmm_ppl.density import parabolas, tracing
 from lgmm_ppl.density.model import MIXTURE_SITES, Model, ModelData
 from lgmm_ppl.density.penalty import Penalty, penalized
 from lgmm_ppl.density.priors import unwrapped
@@ -37,11 +39,11 @@ class Context(NamedTuple):
 class Mixing:
     """At one position. Derivatives of the density are in `Coordinates.mixing`; those of the prior, in everything."""
 
-    mixture: Mixture
     component_logs: np.ndarray  # (components, nodes)
     log_density: np.ndarray  # (nodes,)
-    slopes: np.ndarray  # (nodes, mixing)
-    bends: np.ndarray  # (nodes, mixing, mixing)
+    slopes: np.ndarray  # (nodes, mixing), of the log density
+    curvature: parabolas.Curvature  # counts (nodes,) -> the sum with them of the density's Hessian over the density
+    mixture: Mixture
     prior: float
     prior_slope: np.ndarray
     prior_bend: np.ndarray
@@ -78,39 +80,74 @@ class Coordinates:
         return tracing.run(model, data, self.components, free, {"gamma": jnp.zeros(data.n_centers), **(fixed or {})})
 
     def evaluate(self, position: np.ndarray, context: Context, nodes: np.ndarray) -> Mixing:
-        chunks = [nodes[start : start + _CHUNK_NODES] for start in range(0, len(nodes), _CHUNK_NODES)]
-        parts = [self._evaluate(position, context, tracing.padded(chunk, _CHUNK_NODES)) for chunk in chunks]
-        by_node, rest = np.concatenate([part[0] for part in parts])[: len(nodes)], parts[0][1]
-        c, m, d = self.components, len(self.mixing), len(position)
+        tabulate = self._from_anchors if self.traced.structure.gaussian_components else self._node_by_node
+        (component_logs, log_density, slopes, curvature), rest = tabulate(position, context, nodes)
+        c, d = self.components, len(position)
+        mixture, prior, prior_slope, prior_bend = _unpacked(rest, (3, c), (), (d,), (d, d))
         return Mixing(
-            Mixture(*rest[: 3 * c].reshape(3, c)),
-            by_node[:, :c].T,
-            by_node[:, c],
-            by_node[:, c + 1 : c + 1 + m],
-            by_node[:, c + 1 + m :].reshape(len(nodes), m, m),
-            float(rest[3 * c]),
-            rest[3 * c + 1 : 3 * c + 1 + d],
-            rest[3 * c + 1 + d :].reshape(d, d),
+            component_logs, log_density, slopes, curvature, Mixture(*mixture), float(prior), prior_slope, prior_bend
         )
 
     def mixture(self, position: np.ndarray, context: Context) -> Mixture:
         return self.evaluate(position, context, np.zeros(1)).mixture
 
-    @functools.cached_property
-    def _evaluate(self) -> Callable[..., Any]:
-        def kernel(position: jax.Array, context: Context, nodes: jax.Array) -> tuple[jax.Array, jax.Array]:
-            def log_density(mixing: jax.Array) -> tuple[jax.Array, Any]:
-                trace = self.trace(position.at[self.mixing].set(mixing), context)
-                logs = tracing.component_logs(trace, nodes)
-                return jax.nn.logsumexp(logs, axis=0), (logs, [trace[name]["value"] for name in MIXTURE_SITES])
+    def _from_anchors(self, position: np.ndarray, context: Context, nodes: np.ndarray) -> tuple[Any, np.ndarray]:
+        packed, rest = self._anchors_kernel(position, context)
+        shape, m = (self.components, 3), len(self.mixing)
+        return parabolas.mixture_at(nodes, *_unpacked(packed, shape, shape, (*shape, m), (*shape, m, m))), rest
 
-            density, slopes, bends, (logs, mixture) = _twice_differentiated(log_density, position[self.mixing])
-            prior = _twice_differentiated(lambda at: (tracing.log_prior(self.trace(at, context)), ()), position)[:3]
-            # Two packed arrays: each further output costs as much as the arithmetic here.
-            by_node = jnp.concatenate([logs, density[None], slopes, bends.reshape(-1, len(nodes))]).T
-            return by_node, jnp.concatenate([jnp.ravel(part) for part in (*mixture, *prior)])
+    def _node_by_node(self, position: np.ndarray, context: Context, nodes: np.ndarray) -> tuple[Any, np.ndarray]:
+        chunks = [nodes[start : start + _CHUNK_NODES] for start in range(0, len(nodes), _CHUNK_NODES)]
+        parts = [self._nodes_kernel(position, context, tracing.padded(chunk, _CHUNK_NODES)) for chunk in chunks]
+        c, m = self.components, len(self.mixing)
+        by_node = np.concatenate([part[0] for part in parts])[: len(nodes)]
+        logs, density, slopes, bends = np.split(by_node, [c, c + 1, c + 1 + m], axis=1)
+
+        def curvature(counts: np.ndarray) -> np.ndarray:
+            return (counts @ bends).reshape(m, m) + (slopes.T * counts) @ slopes
+
+        return (logs.T, density[:, 0], slopes, curvature), parts[0][1]
+
+    # Each kernel returns two packed arrays: a further output costs as much as the arithmetic here.
+    @functools.cached_property
+    def _anchors_kernel(self) -> Callable[..., Any]:
+        def kernel(position: jax.Array, context: Context) -> tuple[jax.Array, jax.Array]:
+            mixture, rest = self._mixture_and_prior(position, context)
+            anchors = mixture.means[:, None] + mixture.sds[:, None] * np.array([-1, 0, 1])
+
+            def own_logs(mixing: jax.Array) -> tuple[jax.Array, Any]:
+                logs = tracing.component_logs(
+                    self.trace(position.at[self.mixing].set(mixing), context), anchors.ravel()
+                )
+                return jnp.stack([logs[c, 3 * c : 3 * c + 3] for c in range(self.components)]), ()
+
+            logs, slopes, bends, _ = _twice_differentiated(own_logs, position[self.mixing])
+            return _packed(anchors, logs, slopes.transpose(1, 2, 0), bends.transpose(2, 3, 0, 1)), rest
 
         return tracing.compiled(kernel)
+
+    @functools.cached_property
+    def _nodes_kernel(self) -> Callable[..., Any]:
+        def kernel(position: jax.Array, context: Context, nodes: jax.Array) -> tuple[jax.Array, jax.Array]:
+            def log_density(mixing: jax.Array) -> tuple[jax.Array, jax.Array]:
+                logs = tracing.component_logs(self.trace(position.at[self.mixing].set(mixing), context), nodes)
+                return jax.nn.logsumexp(logs, axis=0), logs
+
+            density, slopes, bends, logs = _twice_differentiated(log_density, position[self.mixing])
+            by_node = jnp.concatenate([logs, density[None], slopes, bends.reshape(-1, len(nodes))]).T
+            return by_node, self._mixture_and_prior(position, context)[1]
+
+        return tracing.compiled(kernel)
+
+    def _mixture_and_prior(self, position: jax.Array, context: Context) -> tuple[Mixture, jax.Array]:
+        """The mixture, and packed: the mixture, the log prior and its two derivatives."""
+
+        def log_prior(at: jax.Array) -> tuple[jax.Array, Mixture]:
+            trace = self.trace(at, context)
+            return tracing.log_prior(trace), Mixture(*(trace[name]["value"] for name in MIXTURE_SITES))
+
+        *prior, mixture = _twice_differentiated(log_prior, position)
+        return mixture, _packed(*mixture, *prior)
 
     @functools.cached_property
     def decode(self) -> Callable[[np.ndarray, Context], tuple[dict[str, np.ndarray], dict[str, np.ndarray]]]:
@@ -164,6 +201,15 @@ class Coordinates:
             return mixture.sample(jax.random.fold_in(jax.random.key(seed), start), (1024,))
 
         return tracing.compiled(kernel, runs_often=False)
+
+
+def _packed(*parts: Any) -> jax.Array:
+    return jnp.concatenate([jnp.ravel(part) for part in parts])
+
+
+def _unpacked(packed: np.ndarray, *shapes: tuple[int, ...]) -> list[np.ndarray]:
+    ends = list(itertools.accumulate(map(math.prod, shapes), initial=0))
+    return [packed[start:end].reshape(shape) for start, end, shape in zip(ends, ends[1:], shapes, strict=False)]
 
 
 def _twice_differentiated(function: Callable[[jax.Array], tuple[jax.Array, Any]], point: jax.Array) -> tuple[Any, ...]:

@@ -12,6 +12,7 @@ import numpyro
 from numpyro import handlers
 from numpyro.distributions import biject_to
 
+from lgmm_ppl.density.logarithms import with_fast_logs
 from lgmm_ppl.density.model import MIXTURE_SITES, Model, ModelData
 from lgmm_ppl.density.priors import unwrapped
 from lgmm_ppl.errors import InputError
@@ -74,7 +75,7 @@ def component_logs(trace: Trace, nodes: jax.Array) -> jax.Array:
 
 def compiled(function: Callable[..., Any], runs_often: bool = True) -> Callable[..., Any]:
     """`jax.jit` in float64, from NumPy to NumPy. What seldom runs is compiled quickly rather than well."""
-    jitted = jax.jit(function, compiler_options=_options(runs_often))
+    jitted = jax.jit(with_fast_logs(function) if runs_often else function, compiler_options=_options(runs_often))
 
     def call(*arguments: Any) -> Any:
         with jax.enable_x64(True):

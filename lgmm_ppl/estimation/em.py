@@ -4,6 +4,7 @@ The M-step is written through the traced density's gradient. For Gaussian compon
 exactly the paper's closed form; for any other model it is a scoring step towards the same maximum.
 """
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -12,10 +13,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lgmm_ppl.density import tracing
+from lgmm_ppl.density import parabolas, tracing
 from lgmm_ppl.density.mixing import Context, Coordinates, Mixture
 
-_BATCH = 32
+_BATCH = 64  # starts whose densities fit in the processor's cache
 NODES_PER_COMPONENT = 48
 
 
@@ -51,16 +52,37 @@ class Tables:
     narrowest: np.ndarray  # (nodes,), the smallest sd that the nodes resolve there
 
     def expect(self, mixtures: Mixture, pilots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The objective (starts,) up to a constant, and the expected counts (starts, components, nodes)."""
-        joint, prior = self._traced("densities", mixtures, pilots, None)
-        marginal = np.maximum(joint.sum(axis=1) @ self.likelihoods.T, 1e-290)
-        value = np.log(marginal).sum(axis=1) + prior
-        return np.where(np.isfinite(value), value, -np.inf), joint * ((1 / marginal) @ self.likelihoods)[:, None]
+        """The objective (starts,) up to a constant, and the expected counts (starts, components, support)."""
+        packed, values, counts = np.stack([*mixtures, pilots], axis=1), [], []
+        for first in range(0, len(packed), _BATCH):
+            joint, prior = self._densities(packed[first : first + _BATCH])
+            marginal = np.maximum(joint.sum(axis=1) @ self.likelihoods.T, 1e-290)
+            values.append(np.log(marginal).sum(axis=1) + prior)
+            counts.append(self.condensed(joint * ((1 / marginal) @ self.likelihoods)[:, None]))
+        value = np.concatenate(values)
+        return np.where(np.isfinite(value), value, -np.inf), np.concatenate(counts)
+
+    @functools.cached_property
+    def support(self) -> np.ndarray:
+        """Where the M-step traces the density: three anchors for Gaussian components, and otherwise every node."""
+        if not self.coordinates.traced.structure.gaussian_components:
+            return self.nodes
+        return np.linspace(self.nodes[0], self.nodes[-1], 3)
+
+    def condensed(self, counts: np.ndarray) -> np.ndarray:
+        """From counts (..., nodes) to those at the support that give every component the same expected log density."""
+        if self.support is self.nodes:
+            return counts
+        return (counts.reshape(-1, len(self.nodes)) @ self._basis.T).reshape(*counts.shape[:-1], -1)
+
+    @functools.cached_property
+    def _basis(self) -> np.ndarray:
+        return parabolas.basis(self.support, self.nodes)
 
     def direction(self, mixtures: Mixture, pilots: np.ndarray, counts: np.ndarray) -> Mixture:
         """The M-step, as changes in log weights, means and log sds."""
         weights, _, sds = mixtures
-        by_weight, by_mean, by_sd = self._traced("gradient", mixtures, pilots, counts)
+        by_weight, by_mean, by_sd = self._gradient(np.stack([*mixtures, pilots], axis=1), counts)
         sizes = counts.sum(axis=2) + 1e-12
         centered = by_weight - (weights * by_weight).sum(axis=1, keepdims=True)
         shift = sds**2 * by_mean / sizes
@@ -79,32 +101,39 @@ class Tables:
         )
         return Mixture(weights, means, sds)
 
-    def _traced(self, name: str, mixtures: Mixture, pilots: np.ndarray, counts: np.ndarray | None) -> Any:
-        """Run a kernel in blocks of one shape."""
-        coordinates, count = self.coordinates, len(pilots)
-        kernel = coordinates.traced.once((name, coordinates.components), lambda: _KERNELS[name](coordinates))
-        width = NODES_PER_COMPONENT * coordinates.components
-        packed = np.stack([*mixtures, pilots], axis=1)
-        joint = np.empty((count, coordinates.components, len(self.nodes)))
-        prior, gradient = np.empty(count), np.zeros((count, 3, coordinates.components))
-        for first in range(0, count, _BATCH):
-            starts, size = slice(first, first + _BATCH), min(_BATCH, count - first)
-            for left in range(0, len(self.nodes), width):
-                at, used = slice(left, left + width), min(width, len(self.nodes) - left)
-                shared = (
-                    tracing.padded(packed[starts], _BATCH),
-                    tracing.padded(self.nodes[at], width),
-                    self.position,
-                    self.context,
+    def _densities(self, packed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For one batch: weight * density (starts, components, nodes), and the log prior."""
+        kernel, width = self._kernel(_densities_kernel), NODES_PER_COMPONENT * self.coordinates.components
+        parts = [
+            kernel(tracing.padded(packed, _BATCH), nodes, self.position, self.context)
+            for nodes in _blocks(self.nodes, width)
+        ]
+        joint = parts[0][0] if len(parts) == 1 else np.concatenate([part[0] for part in parts], axis=2)
+        return joint[: len(packed), :, : len(self.nodes)], parts[0][1][: len(packed)]
+
+    def _gradient(self, packed: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        """Of the expected log density and the prior, in the weights, means and sds: (3, starts, components)."""
+        kernel, components = self._kernel(_gradient_kernel), self.coordinates.components
+        width, size = (NODES_PER_COMPONENT * components, _BATCH) if self.support is self.nodes else (3, 2 * _BATCH)
+        whole = np.zeros((-(-len(packed) // size) * size, components, -(-len(self.support) // width) * width))
+        whole[: len(packed), :, : len(self.support)] = counts
+        gradient = np.zeros((len(whole), 3, components))
+        for first, starts in zip(range(0, len(whole), size), _blocks(packed, size), strict=True):
+            for left, nodes in zip(range(0, whole.shape[2], width), _blocks(self.support, width), strict=True):
+                block = whole[first : first + size, :, left : left + width]
+                gradient[first : first + size] += kernel(
+                    starts, nodes, self.position, self.context, block, float(left == 0)
                 )
-                if counts is None:
-                    block, priors = kernel(*shared)
-                    joint[starts, :, at], prior[starts] = block[:size, :, :used], priors[:size]
-                else:
-                    block = np.zeros((_BATCH, coordinates.components, width))
-                    block[:size, :, :used] = counts[starts, :, at]
-                    gradient[starts] += kernel(*shared, block, float(left == 0))[:size]
-        return (joint, prior) if counts is None else gradient.transpose(1, 0, 2)
+        return gradient[: len(packed)].transpose(1, 0, 2)
+
+    def _kernel(self, build: Callable[[Coordinates], Callable[..., Any]]) -> Callable[..., Any]:
+        coordinates = self.coordinates
+        return coordinates.traced.once((build.__name__, coordinates.components), lambda: build(coordinates))
+
+
+def _blocks(array: np.ndarray, size: int) -> list[np.ndarray]:
+    """Of one shape, so that a kernel compiles once."""
+    return [tracing.padded(array[start : start + size], size) for start in range(0, len(array), size)]
 
 
 def _bounded_log1p(change: np.ndarray) -> np.ndarray:
@@ -120,7 +149,8 @@ def _logs(coordinates: Coordinates, packed: jax.Array, nodes: jax.Array, positio
 def _densities_kernel(coordinates: Coordinates) -> Callable[..., Any]:
     def one(*arguments: Any) -> tuple[jax.Array, jax.Array]:
         logs, prior = _logs(coordinates, *arguments)
-        return jnp.exp(jnp.maximum(logs, -300)), prior
+        # Stacked, so that the compiled loop runs along the nodes rather than the few components
+        return jnp.stack([jnp.exp(jnp.maximum(row, -300)) for row in logs]), prior
 
     return tracing.compiled(jax.vmap(one, (0, None, None, None)))
 
@@ -131,9 +161,6 @@ def _gradient_kernel(coordinates: Coordinates) -> Callable[..., Any]:
         return jnp.sum(counts * logs) + with_prior * prior
 
     return tracing.compiled(jax.vmap(lambda *at: jax.grad(expected)(*at)[:3], (0, None, None, None, 0, None)))
-
-
-_KERNELS = {"densities": _densities_kernel, "gradient": _gradient_kernel}
 
 
 def run_em(

@@ -6,7 +6,8 @@ import numpy as np
 from numpy.polynomial.hermite import hermgauss
 
 from lgmm_ppl.density.curves import Curves
-from lgmm_ppl.density.integral import integrate, normalized
+from lgmm_ppl.density.gridded import normalized
+from lgmm_ppl.density.integral import integrate
 from lgmm_ppl.density.mixing import Context, Coordinates, Mixture
 from lgmm_ppl.density.rows import NODES, Likelihood
 from lgmm_ppl.density.tracing import padded

@@ -4,8 +4,9 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from lgmm_ppl.density.gridded import normalized
 from lgmm_ppl.density.grids import Stretch
-from lgmm_ppl.density.integral import Integral, normalized
+from lgmm_ppl.density.integral import Integral
 from lgmm_ppl.density.mixing import Context, Coordinates, Mixture
 from lgmm_ppl.estimation.ascent import Profile, Terrain, maximize_all, maximize_mixture
 from lgmm_ppl.estimation.em import NODES_PER_COMPONENT, Region, Tables, run_em, select

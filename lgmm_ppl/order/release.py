@@ -5,7 +5,8 @@ import dataclasses
 import numpy as np
 
 from lgmm_ppl.density import derivatives
-from lgmm_ppl.density.integral import Integral, normalized
+from lgmm_ppl.density.gridded import on_grid
+from lgmm_ppl.density.integral import Integral
 from lgmm_ppl.density.mixing import Coordinates, Mixture
 from lgmm_ppl.estimation.ascent import Profile
 from lgmm_ppl.estimation.em import Tables, free_region, select
@@ -20,13 +21,13 @@ def free_em_step(point: Profile) -> Integral:
     integral = point.integral
     restricted, context, nodes = integral.coordinates, integral.context, integral.grid.nodes
     free, others = Coordinates.of(restricted.traced, restricted.components), restricted.layout.split(integral.position)
-    likelihoods, _ = normalized(integral.curves.values @ integral.interpolator + integral.grid.log_weights)
+    likelihoods, _ = on_grid(integral.curves, integral.grid).likelihoods
     tables = Tables(free, context._replace(constants=None), free.layout.join(others), nodes, likelihoods, 0 * nodes)
     # The full step is the closed form where there is one. Elsewhere, take the longest that climbs.
     lengths = np.array([1, 1 / 2, 1 / 4, 1 / 16, 0])
     here = Mixture(*(np.tile(part, (len(lengths), 1)) for part in integral.mixture))
     region = free_region(len(lengths), context.penalty.pilots)
-    counts = np.broadcast_to(integral.shares * integral.masses.sum(axis=0), (len(lengths), *integral.shares.shape))
+    counts = np.tile(tables.condensed(integral.shares * integral.masses.sum(axis=0)), (len(lengths), 1, 1))
     trials = tables.advance(here, tables.direction(here, region.pilots, counts), lengths, region)
     values = tables.expect(trials, region.pilots)[0]
     mixture = select(trials, np.argmax(values >= values[-1]))

@@ -72,11 +72,12 @@ def _loglik_and_gradients(theta: jax.Array, masses: jax.Array, expansion: Expans
     by_theta = expansion.slopes.reshape(len(theta), posterior.size) @ posterior.ravel() + is_real @ (
         expansion.bends @ step
     )
-    for table, order, factorial in zip(expansion.higher, _ORDERS.tolist(), _FACTORIALS, strict=False):
-        by_slide = (
-            jnp.einsum("ij,ij->i", table, posterior) * (expansion.levers @ step) ** (order - 1) * order / factorial
+    if len(expansion.higher):
+        by_slide = sum(
+            table * ((expansion.levers @ step) ** (order - 1) * order / factorial)[:, None]
+            for table, order, factorial in zip(expansion.higher, _ORDERS.tolist(), _FACTORIALS, strict=True)
         )
-        by_theta += by_slide @ expansion.levers
+        by_theta += ((by_slide * likelihoods) @ masses * is_real / marginal) @ expansion.levers
     return is_real @ jnp.log(marginal), (by_theta, (is_real / marginal) @ likelihoods)
 
 

@@ -5,6 +5,7 @@ from scipy import special, stats
 
 from lgmm_ppl.density import derivatives
 from lgmm_ppl.density.curves import Curves
+from lgmm_ppl.density.gridded import on_grid
 from lgmm_ppl.density.integral import integrate
 from lgmm_ppl.density.mixing import Context, Coordinates, Mixture
 from lgmm_ppl.density.model import ModelData
@@ -80,6 +81,29 @@ def test_gradient_and_hessian_match_finite_differences(two):
     bends = [(derivatives.gradient(up) - derivatives.gradient(down)) / 2e-4 for up, down in sides]
     np.testing.assert_allclose(derivatives.hessian(at), bends, atol=2e-3)
     np.testing.assert_allclose(derivatives.row_curvature(at, by_center=True).sum(axis=0), derivatives.row_curvature(at))
+
+
+@pytest.mark.parametrize("sds", [(0.01, 8), (0.3, 1)])
+def test_three_anchors_give_what_tracing_every_node_does(extremes, sds):
+    at = integral_at("bernoulli", *(part[:700] for part in extremes), ((0.7, 0.3), (-1, 0.5), sds))
+    fast, slow = (
+        route(at.position, at.context, at.grid.nodes)[0]
+        for route in (at.coordinates._from_anchors, at.coordinates._node_by_node)
+    )
+    for ours, traced in zip(fast[:3], slow[:3], strict=True):
+        np.testing.assert_allclose(ours, traced, rtol=1e-9, atol=1e-9)
+    np.testing.assert_allclose(fast[3](at.masses.sum(axis=0)), slow[3](at.masses.sum(axis=0)), rtol=1e-9, atol=1e-8)
+
+
+@pytest.mark.parametrize("mean", [-1, 3])  # at 3, the largest centre's likelihood underflows wherever the density is
+def test_kept_likelihoods_give_the_posterior_under_any_density(extremes, mean):
+    at = integral_at("bernoulli", *extremes, ((0.7, 0.3), (-1, 0.5), (0.3, 1)))
+    table, log_density = on_grid(at.curves, at.grid), stats.norm.logpdf(at.grid.nodes, mean, 0.05)
+    logs = at.curves.values @ at.interpolator + at.grid.log_weights + log_density
+    masses, logliks = table.posterior(log_density)
+    assert table.is_kept
+    np.testing.assert_allclose(masses, special.softmax(logs, axis=1), atol=1e-10)
+    np.testing.assert_allclose(logliks, special.logsumexp(logs, axis=1), rtol=1e-12, atol=1e-10)
 
 
 def test_penalty_is_chen_and_lis(extremes):

@@ -35,9 +35,12 @@ def test_an_em_step_is_the_papers_closed_form_and_never_falls(one):
     tables = estimate.mixture_tables(source.integral, source, 2)
     mixtures = starts.all_starts(tables, source.integral.gamma, source.baseline.spread, 12, 0)
     region, (strength, pilots) = em.free_region(12, tables.context.penalty.pilots), tables.context.penalty
-    counts = tables.expect(mixtures, region.pilots)[1]
+    direction = tables.direction(mixtures, region.pilots, tables.expect(mixtures, region.pilots)[1])
     unbounded = dataclasses.replace(tables, narrowest=0 * tables.narrowest)
-    stepped = unbounded.advance(mixtures, tables.direction(mixtures, region.pilots, counts), np.ones(12), region)
+    stepped = unbounded.advance(mixtures, direction, np.ones(12), region)
+    weights, means, sds = (part[..., None] for part in mixtures)
+    joint = weights * stats.norm.pdf(tables.nodes, means, sds)
+    counts = joint * ((1 / (joint.sum(axis=1) @ tables.likelihoods.T)) @ tables.likelihoods)[:, None]
     sizes = counts.sum(axis=2)
     means = counts @ tables.nodes / sizes
     variances = ((counts * (tables.nodes - means[..., None]) ** 2).sum(axis=2) + 2 * strength * pilots) / (
