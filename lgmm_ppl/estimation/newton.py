@@ -9,10 +9,12 @@ from dataclasses import dataclass
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
-from scipy.optimize import nnls
+from scipy.optimize import brentq, nnls
 
 _NOISE = 1e-6  # a gain smaller than this can be lost in the integral's own error
 _KINK_GAP = 1e-12
+_LEAST_DAMPING = 1e-6  # holds the free step to a million radii, so that its projection keeps its digits
+_TOUCHING = 1e-8  # distance from a wall, in large steps
 
 
 class Point(Protocol):
@@ -92,6 +94,8 @@ class _Quadratic:
 
     def __init__(self, slope: np.ndarray, information: np.ndarray, room: Bounds | None) -> None:
         eigenvalues, self.axes = np.linalg.eigh(information)
+        if eigenvalues[0] < 0 and room is not None:
+            eigenvalues, self.axes = np.linalg.eigh(_decoupled(information, slope, room))
         self.bends = np.maximum(np.abs(eigenvalues), 1e-15 * np.abs(eigenvalues).max() + 1e-100)
         self.slope, self.room = self.axes.T @ slope, room
 
@@ -104,15 +108,29 @@ class _Quadratic:
             if length <= 1.05 * radius:
                 break
             damping += (length / radius - 1) * length**2 / (step @ (step / (self.bends + damping)))
-        if self.room is not None:
-            step = self._within(self.room, step, np.sqrt(self.bends + damping))
-            # Sliding along a wall can lengthen the step. Unless it is cut back, a rejected one is tried forever.
-            if (slid := np.sqrt(step @ step)) > 1.05 * radius:
-                step = step * radius / slid
+        if self.room is not None and (self.room.matrix @ (self.axes @ step) > self.room.limits).any():
+            step = self._walled(self.room, radius)
         return self.axes @ step, float(self.slope @ step - step @ (self.bends * step) / 2)
 
-    def _within(self, room: Bounds, step: np.ndarray, root: np.ndarray) -> np.ndarray:
+    def _walled(self, room: Bounds, radius: float) -> np.ndarray:
+        """A wall can shorten a step, or lengthen it into a slide, so its damping is found afresh."""
+
+        def shortfall(damping: float) -> float:
+            ratio = radius / (float(np.linalg.norm(self._within(room, damping))) + 1e-300)
+            return 0.0 if abs(ratio - 1) < 0.04 else min(ratio, 1e6) - 1
+
+        most = float(np.linalg.norm(self.slope)) / radius
+        least = _LEAST_DAMPING * most
+        if shortfall(least) >= 0:
+            return self._within(room, least)
+        if shortfall(most) > 0:
+            return self._within(room, brentq(shortfall, least, most, xtol=least + 1e-300, disp=False))
+        step = self._within(room, most)  # from outside the walls, which no damping brings nearer
+        return step * min(1, radius / float(np.linalg.norm(step)))
+
+    def _within(self, room: Bounds, damping: float) -> np.ndarray:
         """The nearest feasible step in the model's metric: Lawson and Hanson's least-distance problem."""
+        step, root = self.slope / (self.bends + damping), np.sqrt(self.bends + damping)
         matrix = room.matrix @ self.axes
         excess = matrix @ step - room.limits
         if (excess <= 0).all():
@@ -123,6 +141,21 @@ class _Quadratic:
         target = np.eye(len(system))[-1]
         residual = system @ nnls(system, target)[0] - target
         return step - unit * residual[:-1] / residual[-1] / root
+
+
+def _decoupled(information: np.ndarray, slope: np.ndarray, room: Bounds) -> np.ndarray:
+    """Without the terms that tie directions along the walls being pushed against to those across them.
+
+    Curvature across such a wall may be negative even at the maximum. Turning it positive would spoil the curvature
+    along the wall too, and the climb would crawl.
+    """
+    touches = room.limits < _TOUCHING * np.linalg.norm(room.matrix, axis=1)
+    walls = room.matrix[touches & (room.matrix @ slope > 0)]
+    if not len(walls):
+        return information
+    across = np.linalg.pinv(walls) @ walls
+    along = np.eye(len(slope)) - across
+    return np.asarray(along @ information @ along + across @ information @ across)
 
 
 def _one_sided(position: np.ndarray, slope: np.ndarray, kinks: np.ndarray) -> tuple[np.ndarray, Bounds]:

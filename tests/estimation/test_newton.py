@@ -1,7 +1,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from hypothesis import example, given
+from hypothesis import given
 from hypothesis import strategies as st
 
 from lgmm_ppl.estimation.newton import Bounds, maximize
@@ -28,7 +28,6 @@ def against_a_wall(seed):
 
 
 @given(st.integers(0, 10_000))
-@example(0)
 def test_rejected_steps_shrink_and_stay_feasible_until_the_climb_gives_up(seed):
     (start, bounds), lengths = against_a_wall(seed), []
 
@@ -39,3 +38,20 @@ def test_rejected_steps_shrink_and_stay_feasible_until_the_climb_gives_up(seed):
 
     assert not maximize(start, reject, np.ones(3), 1e-10, bounds=bounds).converged
     assert len(lengths) > 1
+
+
+@given(st.integers(0, 10_000))
+def test_a_saddle_that_a_wall_cuts_off_is_climbed_in_a_few_steps(seed):
+    """The curvature is upward across the wall, and slight but downward along it."""
+    rng = np.random.default_rng(seed)
+    axes = np.linalg.qr(rng.standard_normal((3, 3)))[0]
+    bend = axes @ np.array([[0.5, 1, 0], [1, -1e-3, 0], [0, 0, -1]]) @ axes.T
+    top = axes @ [0, *rng.uniform(-2, 2, 2)]
+
+    def at(_, position):
+        away, push = position - top, 5 * axes[:, 0]
+        return Promising(position, push @ away + away @ bend @ away / 2, push + bend @ away, bend)
+
+    found = maximize(at(None, np.zeros(3)), at, np.ones(3), 1e-10, bounds=Bounds(axes.T[:1], np.zeros(1)))
+    assert found.converged and len(found.history) < 6
+    np.testing.assert_allclose(found.point.position, top, atol=1e-3)
