@@ -26,6 +26,7 @@ def _random_effects(axes: np.ndarray, centers: int | None) -> None:
         ax.plot(x, _density(fit.mixture, x), "--", label="fitted")
         ax.plot(x, stats.gaussian_kde(fit.centers["gamma"], 0.2)(x), "-.", label="of predictions")
         ax.set(title=f"Model 1 fitted with C = {count}", xlabel="gamma", ylabel="Density")
+        ax.set_ylim(0, 1.3 * ax.get_ylim()[1])  # room for the legend
     for name, dashes in (("model3", "-"), ("model4", "--")):
         axes[2].plot(x, _density(lgmm.simulate(name, centers=2).mixture, x), dashes, label=f"Model {name[-1]}")
     axes[2].set(title="The power studies' mixtures", xlabel="gamma", ylabel="Density")
