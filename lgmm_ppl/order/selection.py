@@ -15,7 +15,7 @@ from lgmm_ppl.order.statistic import Procedure
 from lgmm_ppl.parallel import check_executor
 
 # The asymptotic p-value is in doubt between these multiples of the level. It runs about 2 times too small for one
-# component and up to 4 times too large for three.
+# component and some 4 times too large for three.
 _DOUBT = (0.1, 5.0)
 MAX_ORDER = 5
 
