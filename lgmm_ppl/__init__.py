@@ -10,13 +10,12 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from lgmm_ppl.analysis import analyze
-    from lgmm_ppl.data.sources import from_arrays
+    from lgmm_ppl.data.files.sources import from_arrays
     from lgmm_ppl.errors import AnalysisWarning, InputError
-    from lgmm_ppl.estimation.fitting import fit
-    from lgmm_ppl.estimation.result import Fit
-    from lgmm_ppl.estimation.storage import load
+    from lgmm_ppl.fitting.fit import fit
+    from lgmm_ppl.fitting.result import Fit, load
     from lgmm_ppl.order.selection import select_order
-    from lgmm_ppl.order.single import order_test
+    from lgmm_ppl.order.testing import order_test
     from lgmm_ppl.posterior.sampling import sample_posterior
     from lgmm_ppl.report import plots
     from lgmm_ppl.screening.lfdr import screen
@@ -48,14 +47,14 @@ __all__ = [
 
 _HOMES = {
     "AnalysisWarning": "errors",
-    "Fit": "estimation.result",
+    "Fit": "fitting.result",
     "InputError": "errors",
     "analyze": "analysis",
     "exceedance": "screening.margin",
-    "fit": "estimation.fitting",
-    "from_arrays": "data.sources",
-    "load": "estimation.storage",
-    "order_test": "order.single",
+    "fit": "fitting.fit",
+    "from_arrays": "data.files.sources",
+    "load": "fitting.result",
+    "order_test": "order.testing",
     "plots": "report.plots",
     "sample_posterior": "posterior.sampling",
     "screen": "screening.lfdr",
@@ -73,7 +72,7 @@ class _Package(types.ModuleType):
         home = importlib.import_module(f"{__name__}.{_HOMES[name]}")
         return home if name == "plots" else getattr(home, name)
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         # Importing the module `simulate` would otherwise put it in the place of the function `simulate`.
         if not (name in _HOMES and isinstance(value, types.ModuleType)):
             super().__setattr__(name, value)

@@ -2,28 +2,32 @@
 
 import dataclasses
 from pathlib import Path
-from typing import Any
+from typing import Unpack
 
 import pandas as pd
 
-from lgmm_ppl.display import Displayed, Section
-from lgmm_ppl.errors import InputError, check_between, check_count, warn
-from lgmm_ppl.estimation.fitting import fit_quietly, refit
-from lgmm_ppl.estimation.result import Fit
-from lgmm_ppl.files import StrPath, write_atomically
-from lgmm_ppl.limits import MAX_DRAW_CELLS
-from lgmm_ppl.order.selection import MAX_ORDER, select_quietly
+from lgmm_ppl.data.files.sources import Data
+from lgmm_ppl.errors import InputError, check_between, check_count, quiet, warn
+from lgmm_ppl.fitting.fit import fit as fit_model
+from lgmm_ppl.fitting.fit import refit
+from lgmm_ppl.fitting.options import FitOptions, check_option_names
+from lgmm_ppl.fitting.result import Fit
+from lgmm_ppl.order.selection import MAX_ORDER, select_order
 from lgmm_ppl.posterior.draws import Draws
-from lgmm_ppl.posterior.null import Null
-from lgmm_ppl.posterior.sampling import sample_quietly
-from lgmm_ppl.progress import progress_bar
+from lgmm_ppl.posterior.lfdr import Null
+from lgmm_ppl.posterior.sampling import sample_posterior
 from lgmm_ppl.report import conclusion, export
-from lgmm_ppl.report.findings import Findings, any_flag
-from lgmm_ppl.screening.lfdr import screen_quietly
+from lgmm_ppl.report.findings import Findings, Settings, any_flag
+from lgmm_ppl.screening.lfdr import screen_with_notes
 from lgmm_ppl.screening.margin import exceedance, margin_in_gamma
 from lgmm_ppl.screening.ratios import standardized_ratios
 from lgmm_ppl.screening.source import deviations
 from lgmm_ppl.screening.stepup import direction_words
+from lgmm_ppl.support.display import Displayed, Section, sections_of
+from lgmm_ppl.support.executors import Executor
+from lgmm_ppl.support.files import StrPath, write_atomically
+from lgmm_ppl.support.limits import MAX_DRAW_CELLS
+from lgmm_ppl.support.progress import progress_bar
 
 _WITHOUT_POSTERIOR = (
     "Sampling was skipped, so flags and intervals treat the estimated mixture as known. When groups overlap, the real "
@@ -33,8 +37,29 @@ _WITHOUT_POSTERIOR = (
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Analysis(Findings, Displayed):
+    """What `lgmm.analyze` found.
+
+    Attributes
+    ----------
+    centers : pandas.DataFrame
+        Every measure and flag, by centre, as in centers.csv.
+    fit, gaussian : Fit
+        The fit of the chosen order, and the one-component fit.
+    selection : OrderSelection or None
+        None if the order was stated.
+    draws : Draws or None
+    settings : dict
+    notes : tuple of str
+    """
+
     def write(self, folder: StrPath) -> None:
-        """Write report.html, centers.csv, coefficients.csv, summary.json and fit.json: all of them, or none."""
+        """Write report.html, centers.csv, coefficients.csv, summary.json and fit.json: all of them, or none.
+
+        Parameters
+        ----------
+        folder : str or path
+            It is made if it does not exist.
+        """
         write_atomically({Path(folder) / name: text for name, text in export.output_files(self).items()})
 
     def _sections(self) -> list[Section]:
@@ -42,15 +67,15 @@ class Analysis(Findings, Displayed):
         shown = ["size", "gamma", "lfdr", "direction", "margin_error", "margin_direction"]
         return [
             Section("\n".join(conclusion.paragraphs(self))),
-            *self.fit._sections(),
-            *(self.selection._sections() if self.selection else []),
+            *sections_of(self.fit),
+            *(sections_of(self.selection) if self.selection else []),
             Section("Flagged centres:", self.centers[flags].filter(shown).dropna(axis=1, how="all")),
         ]
 
 
 def analyze(
     formula: str,
-    data: Any,
+    data: Data,
     *,
     components: int | None = None,
     alpha: float = 0.05,
@@ -65,22 +90,48 @@ def analyze(
     posterior: bool = True,
     draws: int = 1000,
     target_accept: float = 0.9,
-    executor: Any = None,
-    **options: Any,
+    executor: Executor | None = None,
+    **options: Unpack[FitOptions],
 ) -> Analysis:
     """Choose the number of components, sample the posterior, and flag centres.
 
-        result = lgmm.analyze("died ~ age + (1 | center)", df, higher_is="worse", margin_ratio=1.25)
-        result.write("results")
+    Parameters
+    ----------
+    formula, data
+        As in `lgmm.fit`.
+    components : int, optional
+        State the number of components instead of testing for it.
+    alpha, max_components, halve_alpha, bootstrap, executor
+        As in `lgmm.select_order`.
+    fdr, null, higher_is
+        As in `lgmm.screen`.
+    margin_ratio, margin_difference : float, optional
+        Also flag the centres beyond this margin, as `lgmm.exceedance` does.
+    posterior : bool
+        False skips sampling and uses the paper's plug-in rule, whose error rate is not assured.
+    draws, target_accept
+        As in `lgmm.sample_posterior`.
+    **options
+        Those of `lgmm.fit`.
 
-    components: fix the order instead of testing for it.
-    margin_ratio, margin_difference: also flag centres beyond this margin, as `exceedance` does.
-    posterior: False skips sampling and uses the paper's plug-in rule, whose error rate is not assured.
-    The rest are as in `select_order`, `screen`, `sample_posterior` and `fit`.
+    Returns
+    -------
+    Analysis
+
+    Examples
+    --------
+    >>> sim = lgmm.simulate("model1", centers=40)
+    >>> result = lgmm.analyze(sim.formula, sim.data, higher_is="worse", bootstrap=0)
+    >>> result.fit.components
+    2
+    >>> result.write("results")
     """
-    settings = {
-        name: value for name, value in locals().items() if name not in ("formula", "data", "executor", "options")
-    }
+    settings = Settings(
+        components=components, alpha=alpha, max_components=max_components, halve_alpha=halve_alpha, bootstrap=bootstrap,
+        fdr=fdr, null=null, margin_ratio=margin_ratio, margin_difference=margin_difference, higher_is=higher_is,
+        posterior=posterior, draws=draws, target_accept=target_accept,
+    )  # fmt: skip
+    check_option_names(options)
     check_between("fdr", fdr)
     check_between("target_accept", target_accept)
     check_count("draws", draws, 10, 10**6)
@@ -89,14 +140,23 @@ def analyze(
         link = options.get("link") or ("identity" if options.get("family") == "gaussian" else None)
         margin_in_gamma(margin_ratio, margin_difference, link)
 
-    with progress_bar("Fitting and testing", 3, delay=0) as bar:
+    with progress_bar("Fitting and testing", 3, delay=0) as bar, quiet():
         selection = None
         if components is None:
-            selection = select_quietly(formula, data, alpha, max_components, halve_alpha, bootstrap, executor, options)
-        fit = selection.fit if selection else fit_quietly(formula, data, components or 0, **options)
+            selection = select_order(
+                formula,
+                data,
+                alpha,
+                max_components=max_components,
+                halve_alpha=halve_alpha,
+                bootstrap=bootstrap,
+                executor=executor,
+                **options,
+            )
+        fit = selection.fit if selection else fit_model(formula, data, components or 0, **options)
         gaussian = selection.fits[0] if selection else fit if components == 1 else refit(fit, 1)
         null = null if fit.components > 1 else None  # there is no lFDR, as the conclusion says
-        plugin, cautions = screen_quietly(fit, fdr, null, higher_is)
+        plugin, cautions = screen_with_notes(fit, fdr, null, higher_is)
         notes = [*fit.notes, *(selection.notes if selection else ())]
         bar.set_description("Posterior", refresh=False)
         bar.update()
@@ -104,7 +164,7 @@ def analyze(
         notes += sampled.notes if sampled else [_WITHOUT_POSTERIOR]
         bar.set_description("Screening", refresh=False)
         bar.update()
-        flags, cautions = screen_quietly(sampled, fdr, null, higher_is) if sampled else (plugin, cautions)
+        flags, cautions = screen_with_notes(sampled, fdr, null, higher_is) if sampled else (plugin, cautions)
         centers = _center_table(sampled or fit, fit, flags.assign(lfdr_plugin=plugin["lfdr"]), notes)
         if has_margin:
             beyond = exceedance(
@@ -125,7 +185,7 @@ def _sample(fit: Fit, draws: int, target_accept: float, null: Null, seed: int, n
         notes.append(f"Each chain has {affordable} draws, not {draws:,}, to stay within the memory limit.")
         draws = affordable
     try:
-        return sample_quietly(fit, draws=draws, target_accept=target_accept, null=null, seed=seed)
+        return sample_posterior(fit, draws=draws, target_accept=target_accept, null=null, seed=seed)
     except InputError as error:
         notes.append(str(error))
         return None

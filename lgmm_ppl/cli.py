@@ -6,14 +6,15 @@ import os
 import runpy
 import sys
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import lgmm_ppl as lgmm
 from lgmm_ppl.errors import AnalysisWarning, InputError
-from lgmm_ppl.files import check_writable, write_atomically
 from lgmm_ppl.scenarios import SCENARIOS
+from lgmm_ppl.support.executors import Executor
+from lgmm_ppl.support.files import check_writable, write_atomically
 
 _FAMILIES = "bernoulli (default), binomial, poisson, negative_binomial, gaussian or gamma"
 
@@ -43,7 +44,7 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"lgmm-ppl {lgmm.__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
-    def command(name: str, run: Any, summary: str, example: str) -> argparse.ArgumentParser:
+    def command(name: str, run: Callable[..., None], summary: str, example: str) -> argparse.ArgumentParser:
         sub = commands.add_parser(
             name,
             help=summary,
@@ -171,7 +172,7 @@ def _simulate(scenario: str, out: Path, truth: Path | None = None, **options: An
     print(f"{simulation}\n\nWrote {out}")
 
 
-def _run(formula: str, data: Any, out: Path, scheduler: str | None = None, **options: Any) -> Any:
+def _run(formula: str, data: object, out: Path, scheduler: str | None = None, **options: Any) -> Any:
     with _cluster(scheduler) as executor:
         result = lgmm.analyze(formula, data, executor=executor, **options)
     result.write(out)
@@ -202,7 +203,7 @@ def use_compilation_cache() -> None:
             jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
-def _load_model(reference: str) -> Any:
+def _load_model(reference: str) -> object:
     path, _, name = reference.rpartition(":")
     if not Path(path).is_file():
         raise InputError(
@@ -218,7 +219,7 @@ def _load_model(reference: str) -> Any:
 
 
 @contextlib.contextmanager
-def _cluster(scheduler: str | None) -> Iterator[Any]:
+def _cluster(scheduler: str | None) -> Iterator[Executor | None]:
     if scheduler is None:
         yield None
         return

@@ -2,7 +2,9 @@
 
 import inspect
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from numbers import Integral, Real
 from pathlib import Path
 
@@ -15,8 +17,23 @@ class AnalysisWarning(UserWarning):
     """Something that bears on how a result should be read. The result's ``notes`` repeat it."""
 
 
+_IS_QUIET = ContextVar("is_quiet", default=False)
+
+
+@contextmanager
+def quiet() -> Iterator[None]:
+    """For a function that calls other public ones and reports their notes itself."""
+    token = _IS_QUIET.set(True)
+    try:
+        yield
+    finally:
+        _IS_QUIET.reset(token)
+
+
 def warn(notes: Iterable[str]) -> None:
     """Issue each note as a warning that points at the user's own line."""
+    if _IS_QUIET.get():
+        return
     package, level, frame = str(Path(__file__).parent), 1, inspect.currentframe()
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1

@@ -3,23 +3,37 @@
 import functools
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Unpack
 
 import pandas as pd
 
-from lgmm_ppl.data.formula import parse_formula
-from lgmm_ppl.data.sources import READING, read_table
-from lgmm_ppl.display import Displayed, Section
-from lgmm_ppl.errors import InputError, check_between, warn
-from lgmm_ppl.estimation.fitting import fit_quietly
-from lgmm_ppl.order.selection import MAX_ORDER, decided_test, evidence, select_quietly, why_stop
-from lgmm_ppl.parallel import run_tasks
-from lgmm_ppl.posterior.sampling import sample_quietly
-from lgmm_ppl.progress import progress_bar
-from lgmm_ppl.screening.lfdr import screen_quietly
+from lgmm_ppl.data.files.sources import READING, Data, read_table
+from lgmm_ppl.data.formula.parser import parse_formula
+from lgmm_ppl.data.table import Table
+from lgmm_ppl.errors import InputError, check_between, quiet, warn
+from lgmm_ppl.fitting.fit import fit as fit_model
+from lgmm_ppl.fitting.options import FitOptions, check_option_names
+from lgmm_ppl.order.selection import decided_test, evidence, select_order, why_stop
+from lgmm_ppl.posterior.lfdr import Null
+from lgmm_ppl.posterior.sampling import sample_posterior
+from lgmm_ppl.screening.lfdr import screen_with_notes
+from lgmm_ppl.support.display import Displayed, Section
+from lgmm_ppl.support.executors import Executor, run_tasks
+from lgmm_ppl.support.progress import progress_bar
 
 _FIT_COLUMNS = ["components", "loglik", "aic", "bic", "converged", "flagged", "notes", "error"]
 _TEST_COLUMNS = ["components", "statistic", "p_value", "bootstrap_p_value", "decided_by"]
+
+
+class Alternative(FitOptions, total=False):
+    """The options of one alternative."""
+
+    formula: str
+    components: int | None
+    alpha: float
+    bootstrap: int | None
+    null: Null
+    posterior: bool
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -47,19 +61,40 @@ class Sensitivity(Displayed):
 
 def sensitivity(
     formula: str,
-    data: Any,
-    alternatives: Mapping[str, Mapping[str, Any]],
+    data: Data,
+    alternatives: Mapping[str, Alternative],
     *,
     fdr: float = 0.05,
-    executor: Any = None,
+    executor: Executor | None = None,
     **shared: Any,
 ) -> Sensitivity:
-    """Run each named alternative on the same data.
+    """Analyse the same data under several models, and see which flags survive them all.
 
-        lgmm.sensitivity(formula, df, {"logit": {}, "probit": {"link": "probit"}, "three": {"components": 3}})
+    Parameters
+    ----------
+    formula, data
+        As in `lgmm.fit`.
+    alternatives : dict
+        From a name to its options: those of `lgmm.fit`, and any of `formula`; `components` (else chosen by
+        `lgmm.select_order`); `alpha`; `bootstrap`; `null`; and `posterior` (False for the quicker plug-in lFDR).
+    fdr : float
+    executor : optional
+        A `concurrent.futures` executor or a Dask client, to run the alternatives on.
+    **shared
+        Options for every alternative.
 
-    An alternative, or `shared` for all of them, holds options of `fit` and any of: `formula`; `components` (else chosen
-    by `select_order`); `alpha`; `bootstrap`; `null`; `posterior` (False for the plug-in lFDR, which is quicker).
+    Returns
+    -------
+    Sensitivity
+        An alternative that fails is left out, with its error recorded.
+
+    Examples
+    --------
+    >>> sim = lgmm.simulate("model1", centers=40)
+    >>> alternatives = {"logit": {}, "probit": {"link": "probit"}}
+    >>> study = lgmm.sensitivity(sim.formula, sim.data, alternatives, posterior=False, bootstrap=0)
+    >>> study.fits["components"].tolist()
+    [2, 2]
     """
     check_between("fdr", fdr)
     if (
@@ -94,33 +129,37 @@ def sensitivity(
     return Sensitivity(fits, tests, coefficients, centers, _agreement(centers, len(fits) - len(failures)), notes)
 
 
-def _attempt(table: Any, fdr: float, choices: Mapping[str, Mapping[str, Any]], name: str) -> dict[str, Any]:
+def _attempt(table: Table, fdr: float, choices: Mapping[str, Mapping[str, Any]], name: str) -> dict[str, Any]:
     try:
-        return _run(table, fdr, **choices[name])
+        with quiet():
+            return _run(table, fdr, **choices[name])
     except Exception as error:  # whatever stops one alternative, the others' results stand
         return {"fit": {"error": str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"}}
 
 
 def _run(
-    table: Any,
+    table: Table,
     fdr: float,
     formula: str,
     components: int | None = None,
     alpha: float = 0.05,
     bootstrap: int | None = None,
-    null: Any = None,
+    null: Null = None,
     posterior: bool = True,
-    **options: Any,
+    **options: Unpack[FitOptions],
 ) -> dict[str, Any]:
+    check_option_names(options)
     if components is None:
-        selection = select_quietly(formula, table, alpha, MAX_ORDER, False, bootstrap, None, options)
+        selection = select_order(formula, table, alpha, bootstrap=bootstrap, **options)
         fit, tests, notes = selection.fit, list(selection.tests), list(selection.notes)
     else:
-        fit = fit_quietly(formula, table, components, **options)
+        fit = fit_model(formula, table, components, **options)
         tests = [] if why_stop(fit, components + 1) else [decided_test(fit, alpha, bootstrap, None)]
         fit, notes = (tests[0].fit, list(tests[0].notes)) if tests else (fit, [])
-    draws = sample_quietly(fit, predictive=0, seed=options.get("seed", 0)) if posterior and fit.components > 1 else None
-    flags, cautions = screen_quietly(draws or fit, fdr, null if fit.components > 1 else None, None)
+    draws = (
+        sample_posterior(fit, predictive=0, seed=options.get("seed", 0)) if posterior and fit.components > 1 else None
+    )
+    flags, cautions = screen_with_notes(draws or fit, fdr, null if fit.components > 1 else None, None)
     summary = {name: getattr(fit, name) for name in _FIT_COLUMNS[:5]}
     evidences = [{"components": test.fit.components, **evidence(test)} for test in tests]
     return {

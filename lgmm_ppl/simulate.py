@@ -3,23 +3,25 @@
 import dataclasses
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from lgmm_ppl.density.contract import requirements
-from lgmm_ppl.density.families import Link
-from lgmm_ppl.density.mixing import Context, Coordinates, Mixture
-from lgmm_ppl.density.model import Model, ModelData
-from lgmm_ppl.density.outcomes import simulate_outcomes
-from lgmm_ppl.density.penalty import Penalty
-from lgmm_ppl.density.spec import model_spec
-from lgmm_ppl.density.traced import TracedModel, traced_model
-from lgmm_ppl.display import Displayed, Section
 from lgmm_ppl.errors import InputError, check_choice, check_count, check_seed, listing
-from lgmm_ppl.limits import MAX_COMPONENTS, MAX_DESIGN_CELLS
+from lgmm_ppl.likelihood.mixture import Mixture
+from lgmm_ppl.likelihood.parameterization import Hyperparameters, Parameterization
+from lgmm_ppl.model.contract import requirements
+from lgmm_ppl.model.data import ModelData
+from lgmm_ppl.model.families import Link
+from lgmm_ppl.model.glmm import Model
+from lgmm_ppl.model.outcomes import simulate_outcomes
+from lgmm_ppl.model.penalty import Penalty
+from lgmm_ppl.model.spec import model_spec
+from lgmm_ppl.model.traced import TracedModel, traced_model
 from lgmm_ppl.scenarios import REGISTRY_COEFFICIENTS, SCENARIOS
+from lgmm_ppl.support.display import Displayed, Section
+from lgmm_ppl.support.limits import MAX_COMPONENTS, MAX_DESIGN_CELLS
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -50,26 +52,51 @@ def simulate(
     link: Link | None = None,
     model: Model | None = None,
     component_df: float | None = None,
-    parameters: Mapping[str, Any] | None = None,
-    columns: Mapping[str, Any] | None = None,
+    parameters: Mapping[str, ArrayLike] | None = None,
+    columns: Mapping[str, ArrayLike] | None = None,
     seed: int = 0,
 ) -> Simulation:
-    """Draw a data set, and return it with the truth. Any argument overrides the scenario's.
+    """Draw a data set with a known truth. Any argument overrides the scenario's.
 
-        sim = lgmm.simulate("model1", seed=1)
-        fit = lgmm.fit(sim.formula, sim.data)
+    Parameters
+    ----------
+    scenario : str
+        "model0" to "model4" are the paper's. In "rare" 2% of centres are far lower, and in "near" 10% a little higher.
+        "registry" imitates the paper's registry, with its published estimates and assumed covariate distributions.
+    weights, means, sds : sequence of float, optional
+        The mixture.
+    centers : int, optional
+    sizes : str, int or sequence of int, optional
+        Rows a centre: "stated", Poisson(5) + Exponential(45) as in the paper; "large", Poisson(55) + Exponential(95)
+        as in its authors' later scripts; "registry"; one number; or one for each centre.
+    beta : sequence of float, optional
+        Coefficients of that many standard normal covariates.
+    family, link, model, component_df
+        As in `lgmm.fit`.
+    parameters : dict, optional
+        Values of the model's other sites, such as ``{"dispersion": 2.0}``. A positive site defaults to 1.
+    columns : dict, optional
+        "trials", "offset" or columns that the model reads, each a number or one value a row.
+    seed : int
 
-    scenario: model0 to model4 (the paper's), rare, near, or registry.
-    sizes: rows a centre: "stated" (the paper's), "large", "registry", one number, or one for each centre.
-    beta: coefficients of that many standard normal covariates.
-    parameters: values of the model's other sites, such as {"dispersion": 2.0}; a positive site defaults to 1.
-    columns: "trials", "offset" or columns that the model reads, each a number or one value a row.
+    Returns
+    -------
+    Simulation
+        The `data` and their `formula`, and the true `centers`, `mixture` and `coefficients`.
+
+    Examples
+    --------
+    >>> sim = lgmm.simulate("model0", centers=30, sizes=10, seed=1)
+    >>> sim.formula, len(sim.data)
+    ('y ~ x1 + x2 + (1 | center)', 300)
     """
     check_choice("scenario", scenario, SCENARIOS)
     check_seed(seed)
     preset, rng = SCENARIOS[scenario], np.random.default_rng(seed)
     mixture = _mixture(
-        *(default if given is None else given for given, default in zip((weights, means, sds), preset, strict=False))
+        preset.weights if weights is None else weights,
+        preset.means if means is None else means,
+        preset.sds if sds is None else sds,
     )
     counts = _sizes(preset.sizes if sizes is None else sizes, preset.centers if centers is None else centers, rng)
     is_registry = scenario == "registry" and beta is None
@@ -132,7 +159,7 @@ def simulate(
     )
 
 
-def _mixture(*parts: Any) -> Mixture:
+def _mixture(*parts: Sequence[float]) -> Mixture:
     weights, means, sds = (np.atleast_1d(np.asarray(part, float)) for part in parts)
     if not weights.shape == means.shape == sds.shape == (weights.size,) or weights.size > MAX_COMPONENTS:
         raise InputError(f"weights, means and sds must be lists of one length, at most {MAX_COMPONENTS}.")
@@ -146,7 +173,7 @@ def _mixture(*parts: Any) -> Mixture:
     return Mixture(weights[order] / weights.sum(), means[order], sds[order])
 
 
-def _sizes(sizes: Any, centers: int, rng: np.random.Generator) -> np.ndarray:
+def _sizes(sizes: str | int | Sequence[int], centers: int, rng: np.random.Generator) -> np.ndarray:
     check_count("centers", centers, 1, 10_000_000)
     if not isinstance(sizes, str):
         counts = np.full(centers, sizes) if np.ndim(sizes) == 0 else np.asarray(sizes)
@@ -171,9 +198,9 @@ def _registry_covariates(rows: int, rng: np.random.Generator) -> np.ndarray:
     return np.column_stack([cold_time, age, rng.random(rows) < 0.6, np.eye(4)[bmi, 1:], np.eye(5)[era, 1:]])
 
 
-def _other_values(traced: TracedModel, parameters: Mapping[str, Any]) -> dict[str, np.ndarray]:
-    coordinates = Coordinates.of(traced, 1)
-    values = coordinates.decode(np.zeros(coordinates.layout.size), _UNPENALIZED)[0]
+def _other_values(traced: TracedModel, parameters: Mapping[str, ArrayLike]) -> dict[str, np.ndarray]:
+    parameterization = Parameterization.of(traced, 1)
+    values = parameterization.decode(np.zeros(parameterization.layout.size), _UNPENALIZED)[0]
     if unknown := [name for name in parameters if name not in values or name in ("beta", *Mixture._fields)]:
         raise InputError(
             f"parameters cannot set {listing(unknown)}. It is for the model's sites other than beta and the mixture."
@@ -186,9 +213,9 @@ def _other_values(traced: TracedModel, parameters: Mapping[str, Any]) -> dict[st
 
 def _standard_effects(traced: TracedModel, values: Mapping[str, np.ndarray], count: int, seed: int) -> np.ndarray:
     """Draws from the model's own kind of component, at location 0 and scale 1."""
-    coordinates = Coordinates.of(traced, 1)
+    parameterization = Parameterization.of(traced, 1)
     standard = {**values, **Mixture(np.ones(1), np.zeros(1), np.ones(1))._asdict()}
-    return coordinates.draw_gamma(standard, _UNPENALIZED, count, seed)
+    return parameterization.draw_gamma(standard, _UNPENALIZED, count, seed)
 
 
-_UNPENALIZED = Context(Penalty(0.0, np.ones(1)))
+_UNPENALIZED = Hyperparameters(Penalty(0.0, np.ones(1)))

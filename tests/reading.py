@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from lgmm_ppl.data.design import build_design
-from lgmm_ppl.data.formula import parse_formula
-from lgmm_ppl.data.sources import read_table
+from lgmm_ppl.data.files.sources import read_table
+from lgmm_ppl.data.formula.parser import parse_formula
 
 FORMULA = "died ~ cost + ward + (1 | center)"
 

@@ -1,4 +1,5 @@
 import ast
+import graphlib
 from pathlib import Path
 
 import pytest
@@ -6,19 +7,10 @@ import pytest
 import lgmm_ppl as lgmm
 
 ROOT = Path(__file__).parents[1]
-LAYERS = [
-    "data",
-    "density",
-    "estimation",
-    "order",
-    "posterior",
-    "screening",
-    "report",
-    "analysis",
-    "sensitivity",
-    "simulate",
-    "cli",
-]
+LAYERS = ["support", "data", "model", "likelihood", "estimation", "fitting", "order", "posterior", "screening"]
+LAYERS += ["report", "analysis", "sensitivity", "simulate", "cli"]
+ARRAYS_ONLY = ["pandas", "lgmm_ppl.data"]
+BANNED = {"data": ["jax", "numpyro"], "model": ARRAYS_ONLY, "likelihood": ARRAYS_ONLY, "estimation": ARRAYS_ONLY}
 
 
 def imports(*patterns):
@@ -37,9 +29,19 @@ def imports(*patterns):
 @pytest.mark.parametrize("layer", LAYERS[:-1])
 def test_imports_run_one_way(layer):
     banned = [f"lgmm_ppl.{later}." for later in LAYERS[LAYERS.index(layer) + 1 :]]
-    banned += {"data": ["jax", "numpyro"], "density": ["pandas", "lgmm_ppl.data"]}.get(layer, [])
-    found = imports(f"lgmm_ppl/{layer}/*.py", f"lgmm_ppl/{layer}.py")
+    banned += BANNED.get(layer, [])
+    found = imports(f"lgmm_ppl/{layer}/**/*.py", f"lgmm_ppl/{layer}.py")
     assert found and not [name for name in found if name.startswith(tuple(banned))]
+
+
+def test_no_modules_import_each_other_even_within_a_folder():
+    paths = [path.relative_to(ROOT) for path in ROOT.glob("lgmm_ppl/**/*.py") if path.stem != "__init__"]
+    modules = {".".join(path.with_suffix("").parts): str(path) for path in paths}
+    graph = {
+        module: {used for name in imports(path) for used in (name, name.rpartition(".")[0]) if used in modules}
+        for module, path in modules.items()
+    }
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(modules) > 50
 
 
 def test_scripts_use_only_public_names():

@@ -1,15 +1,19 @@
 """The examples, and the Python in the README and docs, run as written."""
 
 import argparse
+import ast
+import doctest
 import inspect
 import re
 import runpy
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import pytest
 
 import lgmm_ppl as lgmm
 from lgmm_ppl.cli import build_parser
+from lgmm_ppl.fitting.options import FitOptions
 
 ROOT = Path(__file__).parents[1]
 PAGES = [
@@ -45,3 +49,33 @@ def test_the_reference_names_every_public_name_argument_and_flag():
         *(name for f in functions for name in inspect.signature(f).parameters),
     }
     assert not [name for name in names if not re.search(rf"(?<![\w-]){name}(?![\w-])", reference)]
+
+
+PUBLIC = [getattr(lgmm, name) for name in lgmm.__all__] + [getattr(lgmm.plots, name) for name in lgmm.plots.__all__]
+
+
+@pytest.mark.parametrize("function", [*filter(inspect.isfunction, PUBLIC), lgmm.Fit.predict], ids=lambda f: f.__name__)
+def test_a_docstring_describes_every_argument_and_its_example_runs(function, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text = inspect.getdoc(function)
+    described = re.search(r"Parameters\n-+\n(.*)\nReturns\n-+\n.*\nExamples\n-+\n", text, re.DOTALL)[1]
+    named = re.findall(r"\w+", " ".join(re.findall(r"^\S[^:\n]*", described, re.MULTILINE)))
+    assert set(named) == set(inspect.signature(function).parameters) - {"self"}
+    example = doctest.DocTestParser().get_doctest(text, {"lgmm": lgmm}, function.__name__, None, 0)
+    result = doctest.DocTestRunner().run(example)
+    plt.close("all")
+    assert result.attempted and not result.failed
+
+
+def test_the_options_that_are_passed_on_are_those_of_fit():
+    assert set(FitOptions.__annotations__) == set(lgmm.fit.__kwdefaults__)
+
+
+def test_every_name_in_the_table_of_equations_exists():
+    names = re.findall(r"`([\w/]+\.py)::([\w.]+)`", (ROOT / "docs" / "equations.md").read_text("utf-8"))
+    assert len(names) > 40
+    for path, name in names:
+        scope = ast.parse((ROOT / ("" if path.startswith("tests/") else "lgmm_ppl") / path).read_text("utf-8"))
+        for part in name.split("."):
+            scope = {getattr(node, "name", None): node for node in scope.body}.get(part)
+            assert scope is not None, f"{path} has no {name}"

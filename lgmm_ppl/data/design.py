@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from lgmm_ppl.data import identifiability, values
-from lgmm_ppl.data.formula import Formula, factor_symbols, symbols_in
+from lgmm_ppl.data.formula.parser import Formula, factor_symbols, symbols_in
+from lgmm_ppl.data.formula.terms import Recipe, build_terms, numbers_of, rebuild_terms, total_offset, value_of
 from lgmm_ppl.data.outcome import Kind, binary_labels, check_values, code_binary
 from lgmm_ppl.data.table import Table
-from lgmm_ppl.data.terms import Recipe, build_terms, numbers_of, rebuild_terms, total_offset, value_of
 from lgmm_ppl.errors import InputError, listing
 
 

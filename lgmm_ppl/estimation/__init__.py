@@ -1,1 +1,1 @@
-"""Penalized MAP-EM, its Newton finish, standard errors, and the `Fit`."""
+"""Penalized MAP-EM, its Newton finish, and the information matrix. Arrays in, arrays out: no pandas."""

@@ -5,21 +5,22 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lgmm_ppl.density.curves import Curves
-from lgmm_ppl.density.integral import Integral, integrate
-from lgmm_ppl.density.mixing import Context, Coordinates, Mixture
-from lgmm_ppl.density.penalty import Penalty
-from lgmm_ppl.density.rows import Likelihood
-from lgmm_ppl.estimation.ascent import Profile, Terrain, maximize_all, maximize_mixture
-from lgmm_ppl.estimation.em import Tables, free_region
+from lgmm_ppl.estimation.em import Problem, unconstrained
 from lgmm_ppl.estimation.newton import Bounds, Solution
 from lgmm_ppl.estimation.pooled import Pooled, fit_pooled, theta_scale
-from lgmm_ppl.estimation.search import finish, leading_starts, search_tables
+from lgmm_ppl.estimation.profile import Profile, SearchSpace, maximize_all, maximize_mixture
+from lgmm_ppl.estimation.search import em_problem_on, finish, leading_starts
 from lgmm_ppl.estimation.starts import all_starts
+from lgmm_ppl.likelihood.curves import Curves
+from lgmm_ppl.likelihood.integral import Integral, integrate
+from lgmm_ppl.likelihood.mixture import Mixture
+from lgmm_ppl.likelihood.parameterization import Hyperparameters, Parameterization
+from lgmm_ppl.likelihood.rows import Likelihood
+from lgmm_ppl.model.penalty import Penalty
 
 TOLERANCE = 1e-8
 DEFAULT_STARTS = 50
-_ROUGH_SLACK, _ROUGH_TOLERANCE = 3e3, 0.02
+_ROUGH_FACTOR, _ROUGH_TOLERANCE = 3e3, 0.02
 _SD_FLOOR = 0.01  # times the smallest sd that the data could detect; an sd at the floor counts as 0
 
 
@@ -34,13 +35,13 @@ class Settings:
 
 
 @dataclass(frozen=True, eq=False)
-class Baseline:
+class GaussianFit:
     """The one-component fit, which gives every later step its start and its sense of scale."""
 
     solution: Solution[Profile]
     pooled: Pooled
     theta_scale: np.ndarray
-    detectable: float  # about the smallest sd of gamma that these data could tell from 0
+    detectable_sd: float  # about the smallest sd of gamma that these data could tell from 0
     no_variation: bool
 
     @property
@@ -48,15 +49,15 @@ class Baseline:
         return self.solution.point.integral
 
     @property
-    def spread(self) -> float:
+    def sd(self) -> float:
         """The sd of gamma, but never 0."""
-        return max(float(self.integral.mixture.sds[0]), self.detectable)
+        return max(float(self.integral.mixture.sds[0]), self.detectable_sd)
 
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
     settings: Settings
-    baseline: Baseline
+    gaussian: GaussianFit
     solution: Solution[Profile]
 
     @property
@@ -69,120 +70,137 @@ class Estimate:
 
     @property
     def components(self) -> int:
-        return self.integral.coordinates.components
+        return self.integral.parameterization.components
 
     @property
     def loglik(self) -> float:
-        return float(self.baseline.pooled.center_logliks.sum()) if self.is_pooled else self.integral.loglik
+        return float(self.gaussian.pooled.center_logliks.sum()) if self.is_pooled else self.integral.loglik
 
     @property
     def is_pooled(self) -> bool:
-        """One component with sd 0. What is reported then comes from `baseline.pooled`."""
-        return self.components == 1 and self.baseline.no_variation
+        """One component with sd 0. What is reported then comes from `gaussian.pooled`."""
+        return self.components == 1 and self.gaussian.no_variation
 
 
 def one_component(likelihood: Likelihood, settings: Settings) -> Estimate:
-    baseline = fit_baseline(likelihood, settings)
-    return Estimate(settings, baseline, baseline.solution)
+    gaussian = fit_gaussian(likelihood, settings)
+    return Estimate(settings, gaussian, gaussian.solution)
 
 
-def fit_baseline(likelihood: Likelihood, settings: Settings) -> Baseline:
+def fit_gaussian(likelihood: Likelihood, settings: Settings) -> GaussianFit:
     # With its own variance as pilot the penalty moves nothing, so it enters only when the user states a pilot.
     penalty = Penalty(_strength(likelihood, settings) if settings.pilot else 0.0, np.full(1, settings.pilot or 1.0))
-    coordinates, context = Coordinates.of(likelihood.traced, 1), Context(penalty, likelihood.prior_data)
-    pooled, pooled_converged = fit_pooled(likelihood, coordinates, context._replace(penalty=Penalty(0.0, np.ones(1))))
-    theta, scores, information = pooled.whole[:-1], pooled.center_scores[:, -1], np.abs(pooled.center_bends)
-    detectable = float((2 / (information @ information)) ** 0.25)
+    parameterization, hyper = Parameterization.of(likelihood.traced, 1), Hyperparameters(penalty, likelihood.prior_data)
+    pooled, pooled_converged = fit_pooled(
+        likelihood, parameterization, hyper._replace(penalty=Penalty(0.0, np.ones(1)))
+    )
+    theta, scores, information = pooled.whole[:-1], pooled.center_scores[:, -1], np.abs(pooled.center_curvatures)
+    detectable_sd = float((2 / (information @ information)) ** 0.25)
     # Each centre's one-step estimate, summarised robustly: a few wild ones would make the first range far too wide.
     steps = np.abs(scores[information > 0] / information[information > 0])
     moment = np.sqrt(max((scores @ scores - information.sum()) / (information @ information), 0))
-    sd = max(min(moment, 3 * np.quantile(steps, 0.9)), detectable)
+    sd = max(min(moment, 3 * np.quantile(steps, 0.9)), detectable_sd)
     start = Mixture(np.ones(1), pooled.whole[-1:], np.array([sd]))
-    position = coordinates.encode(start, likelihood.traced.row_layout.split(theta), context)
-    terrain = free_terrain(coordinates, context, position, sd, detectable)
+    position = parameterization.encode(start, likelihood.traced.row_layout.split(theta), hyper)
+    space = search_space(parameterization, hyper, position, sd, detectable_sd)
     scale = theta_scale(pooled, likelihood)[:-1]
     scale[: likelihood.traced.terms] = np.maximum(scale[: likelihood.traced.terms], sd)
     # The first steps are long and need few digits, so they run on rough curves.
-    rough = integrate(Curves(likelihood, theta, slack=_ROUGH_SLACK), coordinates, context, position)
-    near = maximize_all(maximize_mixture(rough, terrain).point, scale, _ROUGH_TOLERANCE).point
-    exact = dataclasses.replace(near.integral.curves, slack=1.0)
-    first = maximize_mixture(integrate(exact, coordinates, context, near.integral.position), terrain)
-    climb = maximize_all(dataclasses.replace(first.point, inherited=near.bend), scale, TOLERANCE)
-    no_variation = bool(climb.point.integral.mixture.sds[0] < 1.5 * _SD_FLOOR * detectable)
-    converged = pooled_converged if no_variation else climb.converged
-    return Baseline(
-        Solution(climb.point, converged, first.history + climb.history[1:]), pooled, scale, detectable, no_variation
+    rough = integrate(Curves(likelihood, theta, tolerance_factor=_ROUGH_FACTOR), parameterization, hyper, position)
+    near = maximize_all(maximize_mixture(rough, space).point, scale, _ROUGH_TOLERANCE).point
+    exact = dataclasses.replace(near.integral.curves, tolerance_factor=1.0)
+    first = maximize_mixture(integrate(exact, parameterization, hyper, near.integral.position), space)
+    ascent = maximize_all(dataclasses.replace(first.point, nearby_hessian=near.hessian), scale, TOLERANCE)
+    no_variation = bool(ascent.point.integral.mixture.sds[0] < 1.5 * _SD_FLOOR * detectable_sd)
+    converged = pooled_converged if no_variation else ascent.converged
+    return GaussianFit(
+        Solution(ascent.point, converged, first.history + ascent.history[1:]),
+        pooled,
+        scale,
+        detectable_sd,
+        no_variation,
     )
 
 
 def with_components(one: Estimate, components: int) -> Estimate:
     """The fit of that order to the same data."""
-    baseline, settings = one.baseline, one.settings
+    gaussian, settings = one.gaussian, one.settings
     if components == 1:
-        return dataclasses.replace(one, solution=baseline.solution)
-    best = _search_from(spread_out(baseline), one, components)
-    # The starts were ranked at the one-component theta. If that moved far, other hills may have risen.
-    moved = best.point.position - baseline.solution.point.position
-    if -moved @ baseline.solution.point.bend @ moved > 0.5:
+        return dataclasses.replace(one, solution=gaussian.solution)
+    best = _search_from(reference_integral(gaussian), one, components)
+    # The starts were ranked at the one-component theta. If that moved far, another maximum may now be highest.
+    moved = best.point.position - gaussian.solution.point.position
+    if -moved @ gaussian.solution.point.hessian @ moved > 0.5:
         again = _search_from(best.point.integral, one, components)
         best = again if again.point.value > best.point.value + 1e-6 else best
-    return Estimate(settings, baseline, best)
+    return Estimate(settings, gaussian, best)
 
 
-def spread_out(baseline: Baseline) -> Integral:
-    """The one-component integral, widened to `spread` if its sd is (nearly) 0."""
-    integral = baseline.integral
-    if integral.mixture.sds[0] >= baseline.spread:
+def reference_integral(gaussian: GaussianFit) -> Integral:
+    """The one-component integral, widened to `sd` if its sd is (nearly) 0."""
+    integral = gaussian.integral
+    if integral.mixture.sds[0] >= gaussian.sd:
         return integral
-    return placed(
-        integral, integral.coordinates, integral.context, integral.mixture._replace(sds=np.array([baseline.spread]))
+    return integral_at(
+        integral, integral.parameterization, integral.hyper, integral.mixture._replace(sds=np.array([gaussian.sd]))
     )
 
 
-def mixture_tables(reference: Integral, one: Estimate, components: int) -> Tables:
-    settings, baseline, likelihood = one.settings, one.baseline, one.likelihood
-    variance = (baseline.spread if baseline.no_variation else baseline.integral.mixture.sds[0]) ** 2
+def em_problem(reference: Integral, one: Estimate, components: int) -> Problem:
+    settings, gaussian, likelihood = one.settings, one.gaussian, one.likelihood
+    variance = (gaussian.sd if gaussian.no_variation else gaussian.integral.mixture.sds[0]) ** 2
     penalty = Penalty(_strength(likelihood, settings), np.full(components, settings.pilot or variance))
-    coordinates = Coordinates.of(likelihood.traced, components)
-    return search_tables(reference, coordinates, Context(penalty, likelihood.prior_data), baseline.detectable)
+    parameterization = Parameterization.of(likelihood.traced, components)
+    return em_problem_on(
+        reference, parameterization, Hyperparameters(penalty, likelihood.prior_data), gaussian.detectable_sd
+    )
 
 
 def _search_from(reference: Integral, one: Estimate, components: int) -> Solution[Profile]:
-    tables, count = mixture_tables(reference, one, components), one.settings.starts
-    starts = all_starts(tables, reference.gamma, one.baseline.spread, count, one.settings.seed)
-    [leaders] = leading_starts(tables, starts, free_region(count, tables.context.penalty.pilots), np.zeros(count))
-    return finish_free(leaders, reference, tables.context, one.baseline)
+    problem, count = em_problem(reference, one, components), one.settings.starts
+    starts = all_starts(problem, reference.gamma, one.gaussian.sd, count, one.settings.seed)
+    [leaders] = leading_starts(problem, starts, unconstrained(count, problem.hyper.penalty.pilots), np.zeros(count))
+    return finish_free(leaders, reference, problem.hyper, one.gaussian)
 
 
-def finish_free(leaders: list[Mixture], reference: Integral, context: Context, baseline: Baseline) -> Solution[Profile]:
-    coordinates = Coordinates.of(reference.coordinates.traced, len(leaders[0].means))
-    origin = coordinates.layout.join(reference.coordinates.layout.split(reference.position))
-    terrain = free_terrain(coordinates, context, origin, baseline.spread, baseline.detectable)
-    bend = baseline.solution.point.bend
+def finish_free(
+    leaders: list[Mixture], reference: Integral, hyper: Hyperparameters, gaussian: GaussianFit
+) -> Solution[Profile]:
+    parameterization = Parameterization.of(reference.parameterization.traced, len(leaders[0].means))
+    origin = parameterization.layout.join(reference.parameterization.layout.split(reference.position))
+    space = search_space(parameterization, hyper, origin, gaussian.sd, gaussian.detectable_sd)
+    hessian = gaussian.solution.point.hessian
     return finish(
-        leaders, lambda m: placed(reference, coordinates, context, m), terrain, bend, baseline.theta_scale, TOLERANCE
+        leaders,
+        lambda m: integral_at(reference, parameterization, hyper, m),
+        space,
+        hessian,
+        gaussian.theta_scale,
+        TOLERANCE,
     )
 
 
-def placed(reference: Integral, coordinates: Coordinates, context: Context, mixture: Mixture) -> Integral:
+def integral_at(
+    reference: Integral, parameterization: Parameterization, hyper: Hyperparameters, mixture: Mixture
+) -> Integral:
     """The integral at a mixture, with the reference's curves and other parameters."""
-    position = coordinates.encode(mixture, reference.coordinates.layout.split(reference.position), context)
-    return integrate(reference.curves, coordinates, context, position, reference.grid)
+    position = parameterization.encode(mixture, reference.parameterization.layout.split(reference.position), hyper)
+    return integrate(reference.curves, parameterization, hyper, position, reference.grid)
 
 
-def free_terrain(
-    coordinates: Coordinates, context: Context, position: np.ndarray, spread: float, detectable: float
-) -> Terrain:
-    layout, size = coordinates.layout, coordinates.theta_size
+def search_space(
+    parameterization: Parameterization, hyper: Hyperparameters, position: np.ndarray, sd: float, detectable_sd: float
+) -> SearchSpace:
+    layout, size = parameterization.layout, parameterization.theta_size
     scale = np.ones(layout.size)
-    scale[layout.slices["means"]] = spread
+    scale[layout.slices["means"]] = sd
     at = layout.positions("sds")
-    mixture = coordinates.mixture(position, context)
-    floor = np.full(coordinates.components, _SD_FLOOR * detectable)
-    lowest = coordinates.encode(mixture._replace(sds=floor), layout.split(position), context)
-    if not np.allclose(coordinates.mixture(lowest, context).sds, floor, atol=0):
-        return Terrain(scale[size:])  # the prior already keeps the sds above the floor
-    return Terrain(scale[size:], Bounds(-np.eye(layout.size)[at, size:], -lowest[at]))
+    mixture = parameterization.mixture(position, hyper)
+    floor = np.full(parameterization.components, _SD_FLOOR * detectable_sd)
+    lowest = parameterization.encode(mixture._replace(sds=floor), layout.split(position), hyper)
+    if not np.allclose(parameterization.mixture(lowest, hyper).sds, floor, atol=0):
+        return SearchSpace(scale[size:])  # the prior already keeps the sds above the floor
+    return SearchSpace(scale[size:], Bounds(-np.eye(layout.size)[at, size:], -lowest[at]))
 
 
 def _strength(likelihood: Likelihood, settings: Settings) -> float:

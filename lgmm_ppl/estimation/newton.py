@@ -14,7 +14,7 @@ from scipy.optimize import brentq, nnls
 _NOISE = 1e-6  # a gain smaller than this can be lost in the integral's own error
 _KINK_GAP = 1e-12
 _LEAST_DAMPING = 1e-6  # holds the free step to a million radii, so that its projection keeps its digits
-_TOUCHING = 1e-8  # distance from a wall, in large steps
+_TOUCHING = 1e-8  # distance from a bound, in large steps
 
 
 class Point(Protocol):
@@ -53,33 +53,31 @@ def maximize(
     kinks: np.ndarray | None = None,
     most_steps: int = 200,
 ) -> Solution[P]:
-    """Climb until a Newton step promises less than `tolerance`.
+    """Ascend until a Newton step predicts a gain of less than `tolerance`.
 
     `move(point, position)` evaluates a trial, or returns None if it is not admissible. `scale` is a large but
     plausible step in each coordinate. `kinks` is the drop in slope as each coordinate passes zero (a Laplace prior).
     """
     point, history = start, [start.value]
     for _ in range(most_steps):
-        slope, bend = point.derivatives()
-        if not (np.isfinite(slope).all() and np.isfinite(bend).all()):
+        grad, hessian = point.derivatives()
+        if not (np.isfinite(grad).all() and np.isfinite(hessian).all()):
             break
-        if not len(slope):
+        if not len(grad):
             return Solution(point, True, tuple(history))
-        slope, walls = (
-            _one_sided(point.position, slope, kinks) if kinks is not None and kinks.any() else (slope, bounds)
-        )
-        room = None if walls is None else Bounds(walls.matrix * scale, walls.limits - walls.matrix @ point.position)
-        model = _Quadratic(slope * scale, -bend * scale * scale[:, None], room)
-        step, promised = model.step(max(radius, 1.0))
-        if promised < tolerance:
+        grad, active = _one_sided(point.position, grad, kinks) if kinks is not None and kinks.any() else (grad, bounds)
+        room = None if active is None else Bounds(active.matrix * scale, active.limits - active.matrix @ point.position)
+        model = _Quadratic(grad * scale, -hessian * scale * scale[:, None], room)
+        step, predicted = model.step(max(radius, 1.0))
+        if predicted < tolerance:
             return Solution(point, True, tuple(history))
-        step, gain = model.step(radius) if radius < 1 else (step, promised)
+        step, gain = model.step(radius) if radius < 1 else (step, predicted)
         while True:
             trial = move(point, point.position + step * scale)
             if trial is not None and trial.value > point.value:
                 break
-            if not gain > _NOISE / 100 or promised < _NOISE:
-                return Solution(point, promised < 100 * _NOISE, tuple(history))
+            if not gain > _NOISE / 100 or predicted < _NOISE:
+                return Solution(point, predicted < 100 * _NOISE, tuple(history))
             radius = float(np.linalg.norm(step)) / 4
             step, gain = model.step(radius)
         achieved, length = (trial.value - point.value) / gain, float(np.linalg.norm(step))
@@ -90,49 +88,49 @@ def maximize(
 
 
 class _Quadratic:
-    """slope @ step - step @ information @ step / 2, with negative curvature turned positive."""
+    """grad @ step - step @ information @ step / 2, with negative curvature turned positive."""
 
-    def __init__(self, slope: np.ndarray, information: np.ndarray, room: Bounds | None) -> None:
+    def __init__(self, grad: np.ndarray, information: np.ndarray, bounds: Bounds | None) -> None:
         eigenvalues, self.axes = np.linalg.eigh(information)
-        if eigenvalues[0] < 0 and room is not None:
-            eigenvalues, self.axes = np.linalg.eigh(_decoupled(information, slope, room))
-        self.bends = np.maximum(np.abs(eigenvalues), 1e-15 * np.abs(eigenvalues).max() + 1e-100)
-        self.slope, self.room = self.axes.T @ slope, room
+        if eigenvalues[0] < 0 and bounds is not None:
+            eigenvalues, self.axes = np.linalg.eigh(_decoupled(information, grad, bounds))
+        self.curvatures = np.maximum(np.abs(eigenvalues), 1e-15 * np.abs(eigenvalues).max() + 1e-100)
+        self.grad, self.bounds = self.axes.T @ grad, bounds
 
     def step(self, radius: float) -> tuple[np.ndarray, float]:
         """The best step of about that length at most, and its predicted gain."""
-        damping = max(0.0, float((np.abs(self.slope) / radius - self.bends).max()))
+        damping = max(0.0, float((np.abs(self.grad) / radius - self.curvatures).max()))
         for _ in range(20):
-            step = self.slope / (self.bends + damping)
+            step = self.grad / (self.curvatures + damping)
             length = np.sqrt(step @ step)
             if length <= 1.05 * radius:
                 break
-            damping += (length / radius - 1) * length**2 / (step @ (step / (self.bends + damping)))
-        if self.room is not None and (self.room.matrix @ (self.axes @ step) > self.room.limits).any():
-            step = self._walled(self.room, radius)
-        return self.axes @ step, float(self.slope @ step - step @ (self.bends * step) / 2)
+            damping += (length / radius - 1) * length**2 / (step @ (step / (self.curvatures + damping)))
+        if self.bounds is not None and (self.bounds.matrix @ (self.axes @ step) > self.bounds.limits).any():
+            step = self._constrained_step(self.bounds, radius)
+        return self.axes @ step, float(self.grad @ step - step @ (self.curvatures * step) / 2)
 
-    def _walled(self, room: Bounds, radius: float) -> np.ndarray:
-        """A wall can shorten a step, or lengthen it into a slide, so its damping is found afresh."""
+    def _constrained_step(self, bounds: Bounds, radius: float) -> np.ndarray:
+        """A bound can shorten a step, or lengthen it into a slide, so its damping is found afresh."""
 
         def shortfall(damping: float) -> float:
-            ratio = radius / (float(np.linalg.norm(self._within(room, damping))) + 1e-300)
+            ratio = radius / (float(np.linalg.norm(self._within(bounds, damping))) + 1e-300)
             return 0.0 if abs(ratio - 1) < 0.04 else min(ratio, 1e6) - 1
 
-        most = float(np.linalg.norm(self.slope)) / radius
+        most = float(np.linalg.norm(self.grad)) / radius
         least = _LEAST_DAMPING * most
         if shortfall(least) >= 0:
-            return self._within(room, least)
+            return self._within(bounds, least)
         if shortfall(most) > 0:
-            return self._within(room, brentq(shortfall, least, most, xtol=least + 1e-300, disp=False))
-        step = self._within(room, most)  # from outside the walls, which no damping brings nearer
+            return self._within(bounds, brentq(shortfall, least, most, xtol=least + 1e-300, disp=False))
+        step = self._within(bounds, most)  # from outside the bounds, which no damping brings nearer
         return step * min(1, radius / float(np.linalg.norm(step)))
 
-    def _within(self, room: Bounds, damping: float) -> np.ndarray:
+    def _within(self, bounds: Bounds, damping: float) -> np.ndarray:
         """The nearest feasible step in the model's metric: Lawson and Hanson's least-distance problem."""
-        step, root = self.slope / (self.bends + damping), np.sqrt(self.bends + damping)
-        matrix = room.matrix @ self.axes
-        excess = matrix @ step - room.limits
+        step, root = self.grad / (self.curvatures + damping), np.sqrt(self.curvatures + damping)
+        matrix = bounds.matrix @ self.axes
+        excess = matrix @ step - bounds.limits
         if (excess <= 0).all():
             return step
         norms = np.linalg.norm(matrix / root, axis=1)
@@ -143,25 +141,25 @@ class _Quadratic:
         return step - unit * residual[:-1] / residual[-1] / root
 
 
-def _decoupled(information: np.ndarray, slope: np.ndarray, room: Bounds) -> np.ndarray:
-    """Without the terms that tie directions along the walls being pushed against to those across them.
+def _decoupled(information: np.ndarray, grad: np.ndarray, bounds: Bounds) -> np.ndarray:
+    """Without the terms that tie directions along the bounds being pushed against to those across them.
 
-    Curvature across such a wall may be negative even at the maximum. Turning it positive would spoil the curvature
-    along the wall too, and the climb would crawl.
+    Curvature across such a bound may be negative even at the maximum. Turning it positive would spoil the curvature
+    along the bound too, and the ascent would crawl.
     """
-    touches = room.limits < _TOUCHING * np.linalg.norm(room.matrix, axis=1)
-    walls = room.matrix[touches & (room.matrix @ slope > 0)]
-    if not len(walls):
+    touches = bounds.limits < _TOUCHING * np.linalg.norm(bounds.matrix, axis=1)
+    active = bounds.matrix[touches & (bounds.matrix @ grad > 0)]
+    if not len(active):
         return information
-    across = np.linalg.pinv(walls) @ walls
-    along = np.eye(len(slope)) - across
+    across = np.linalg.pinv(active) @ active
+    along = np.eye(len(grad)) - across
     return np.asarray(along @ information @ along + across @ information @ across)
 
 
-def _one_sided(position: np.ndarray, slope: np.ndarray, kinks: np.ndarray) -> tuple[np.ndarray, Bounds]:
+def _one_sided(position: np.ndarray, grad: np.ndarray, kinks: np.ndarray) -> tuple[np.ndarray, Bounds]:
     """Keep each kinked coordinate on its side of zero, unless it is at zero and the other side is uphill."""
     side = np.where(position < 0, -1.0, 1.0)
-    across = slope + side * kinks
+    across = grad + side * kinks
     crosses = (kinks > 0) & (np.abs(position) < 100 * _KINK_GAP) & (side * across < 0)
-    walls = -np.diag(np.where(crosses, -side, side))[kinks > 0]
-    return np.where(crosses, across, slope), Bounds(walls, np.full(len(walls), -_KINK_GAP))
+    active = -np.diag(np.where(crosses, -side, side))[kinks > 0]
+    return np.where(crosses, across, grad), Bounds(active, np.full(len(active), -_KINK_GAP))

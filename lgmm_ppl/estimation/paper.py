@@ -5,18 +5,18 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial.hermite import hermgauss
 
-from lgmm_ppl.density.curves import Curves
-from lgmm_ppl.density.gridded import normalized
-from lgmm_ppl.density.integral import integrate
-from lgmm_ppl.density.mixing import Context, Coordinates, Mixture
-from lgmm_ppl.density.rows import NODES, Likelihood
-from lgmm_ppl.density.tracing import padded
 from lgmm_ppl.errors import InputError
-from lgmm_ppl.estimation.ascent import Profile
-from lgmm_ppl.estimation.em import select
-from lgmm_ppl.estimation.estimate import Estimate, free_terrain, mixture_tables, spread_out
+from lgmm_ppl.estimation.estimate import Estimate, em_problem, reference_integral, search_space
 from lgmm_ppl.estimation.newton import Solution, maximize
+from lgmm_ppl.estimation.profile import Profile
 from lgmm_ppl.estimation.starts import all_starts
+from lgmm_ppl.likelihood.curves import Curves
+from lgmm_ppl.likelihood.integral import integrate
+from lgmm_ppl.likelihood.mixture import Mixture
+from lgmm_ppl.likelihood.parameterization import Hyperparameters, Parameterization
+from lgmm_ppl.likelihood.quadrature import normalized
+from lgmm_ppl.likelihood.rows import NODES, Likelihood
+from lgmm_ppl.support.compilation import padded
 
 _ABSCISSAS, _WEIGHTS = hermgauss(100)
 _STOP, _MOST_STEPS = 1e-3, 2000
@@ -24,25 +24,25 @@ _STOP, _MOST_STEPS = 1e-3, 2000
 
 def paper_estimate(one: Estimate, components: int) -> Estimate:
     """Starts, as the paper does, from the one-component fit. The end point is then evaluated on the true density."""
-    reference, likelihood, baseline = spread_out(one.baseline), one.likelihood, one.baseline
-    tables = mixture_tables(reference, one, components)
-    coordinates, context, traced = tables.coordinates, tables.context, likelihood.traced
+    reference, likelihood, gaussian = reference_integral(one.gaussian), one.likelihood, one.gaussian
+    problem = em_problem(reference, one, components)
+    parameterization, hyper, traced = problem.parameterization, problem.hyper, likelihood.traced
     if (
-        coordinates.has_priors(context)
+        parameterization.has_priors(hyper)
         or not traced.structure.gaussian_components
-        or len(traced.structure.mixing_sites) > 3
+        or len(traced.structure.mixture_sites) > 3
     ):
         raise InputError("method='paper' has closed-form updates only for Gaussian components with flat priors.")
-    starts = all_starts(tables, reference.gamma, baseline.spread, one.settings.starts, one.settings.seed)
+    starts = all_starts(problem, reference.gamma, gaussian.sd, one.settings.starts, one.settings.seed)
     runs = [
-        _run(likelihood, reference.curves.theta, select(starts, i), context, baseline.theta_scale)
+        plain_em(likelihood, reference.curves.theta, starts.select(i), hyper, gaussian.theta_scale)
         for i in range(len(starts.means))
     ]
     theta, mixture, converged, history = max(runs, key=lambda run: run[3][-1])
-    position = coordinates.encode(mixture, traced.row_layout.split(theta), context)
-    integral = integrate(Curves(likelihood, theta), coordinates, context, position)
-    terrain = free_terrain(coordinates, context, position, baseline.spread, baseline.detectable)
-    return Estimate(one.settings, baseline, Solution(Profile(integral, terrain, converged), converged, history))
+    position = parameterization.encode(mixture, traced.row_layout.split(theta), hyper)
+    integral = integrate(Curves(likelihood, theta), parameterization, hyper, position)
+    space = search_space(parameterization, hyper, position, gaussian.sd, gaussian.detectable_sd)
+    return Estimate(one.settings, gaussian, Solution(Profile(integral, space, converged), converged, history))
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +54,7 @@ class _Expected:
     groups: np.ndarray  # (passes, NODES)
     weights: np.ndarray  # (centres, passes * NODES), the paper's omega
     values: np.ndarray
-    slopes: np.ndarray
+    grads: np.ndarray
 
     @property
     def value(self) -> float:
@@ -62,10 +62,10 @@ class _Expected:
 
     def derivatives(self) -> tuple[np.ndarray, np.ndarray]:
         parts = zip(self.groups, np.split(self.weights, len(self.groups), axis=1), strict=True)
-        bend = np.sum(
-            [self.likelihood.curvature(self.position, nodes, part, False)[0] for nodes, part in parts], axis=0
+        hessian = np.sum(
+            [self.likelihood.hessian(self.position, nodes, part, False)[0] for nodes, part in parts], axis=0
         )
-        return np.einsum("ipk,ik->p", self.slopes, self.weights), bend
+        return np.einsum("ipk,ik->p", self.grads, self.weights), hessian
 
     def moved(self, theta: np.ndarray) -> "_Expected":
         return _Expected(
@@ -74,24 +74,28 @@ class _Expected:
 
 
 def _tabulate(likelihood: Likelihood, theta: np.ndarray, groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    values, slopes = (
+    values, grads = (
         np.concatenate(part, axis=-1) for part in zip(*(likelihood.tabulate(theta, g) for g in groups), strict=True)
     )
-    return np.where(np.isfinite(values), values, -1e100), np.where(np.isfinite(slopes), slopes, 0)
+    return np.where(np.isfinite(values), values, -1e100), np.where(np.isfinite(grads), grads, 0)
 
 
-def _run(
-    likelihood: Likelihood, theta: np.ndarray, mixture: Mixture, context: Context, scale: np.ndarray
+def plain_em(
+    likelihood: Likelihood, theta: np.ndarray, mixture: Mixture, hyper: Hyperparameters, scale: np.ndarray
 ) -> tuple[np.ndarray, Mixture, bool, tuple[float, ...]]:
-    strength, pilots = context.penalty
-    coordinates, history = Coordinates.of(likelihood.traced, len(pilots)), []
+    """Section 3.1, step by step: omega_icm, the closed-form M-step, a Newton step for theta, and the stopping rule
+
+    max_l |theta_l(t) - theta_l(t - 1)| / (|theta_l(t - 1)| + 0.001) < 0.001
+    """
+    strength, pilots = hyper.penalty
+    parameterization, history = Parameterization.of(likelihood.traced, len(pilots)), []
     for _ in range(_MOST_STEPS):
         nodes = mixture.means[:, None] + np.sqrt(2) * mixture.sds[:, None] * _ABSCISSAS
         groups = padded(nodes.ravel(), -(-nodes.size // NODES) * NODES).reshape(-1, NODES)
-        values, slopes = _tabulate(likelihood, theta, groups)
+        values, grads = _tabulate(likelihood, theta, groups)
         prior_masses = mixture.weights[:, None] * _WEIGHTS / np.sqrt(np.pi)
         omega, logliks = normalized(values[:, : nodes.size] + np.log(prior_masses).ravel())
-        penalty = coordinates.evaluate(coordinates.encode(mixture, {}, context), context, np.zeros(1)).prior
+        penalty = parameterization.evaluate(parameterization.encode(mixture, {}, hyper), hyper).prior
         history.append(float(logliks.sum()) + penalty)
 
         counts = omega.sum(axis=0).reshape(nodes.shape) + 1e-300
@@ -101,7 +105,7 @@ def _run(
             sizes + 2 * strength
         )
         expected = _Expected(
-            likelihood, theta, groups, np.pad(omega, ((0, 0), (0, groups.size - nodes.size))), values, slopes
+            likelihood, theta, groups, np.pad(omega, ((0, 0), (0, groups.size - nodes.size))), values, grads
         )
         before = np.concatenate([theta, *mixture])
         theta = maximize(expected, _Expected.moved, scale, 1e-6).point.position

@@ -1,13 +1,14 @@
 """The fit with one gamma for all centres. It finds the outcome's scale, starts the rest, and shows separation."""
 
+import dataclasses
 from dataclasses import dataclass
 
 import numpy as np
 
-from lgmm_ppl.density.mixing import Context, Coordinates
-from lgmm_ppl.density.rows import Likelihood
 from lgmm_ppl.errors import InputError
 from lgmm_ppl.estimation.newton import maximize
+from lgmm_ppl.likelihood.parameterization import Hyperparameters, Parameterization
+from lgmm_ppl.likelihood.rows import Likelihood
 
 _SEPARATED_SE_GROWTH = 300.0
 
@@ -26,10 +27,10 @@ class Pooled:
     varied: np.ndarray  # which of those the present stage moves
     center_logliks: np.ndarray
     center_scores: np.ndarray  # (centres, theta + 1)
-    center_bends: np.ndarray  # second derivatives in gamma
+    center_curvatures: np.ndarray  # second derivatives in gamma
     value: float  # this and the next two include the priors
-    slope: np.ndarray
-    bend: np.ndarray
+    grad: np.ndarray
+    hessian: np.ndarray
 
     @property
     def position(self) -> np.ndarray:
@@ -38,42 +39,44 @@ class Pooled:
     @property
     def scale(self) -> np.ndarray:
         """The standard errors that the diagonal alone implies."""
-        return 1 / np.sqrt(np.abs(np.diag(self.bend)) + 1e-300)
+        return 1 / np.sqrt(np.abs(np.diag(self.hessian)) + 1e-300)
 
     def derivatives(self) -> tuple[np.ndarray, np.ndarray]:
-        return self.slope[self.varied], self.bend[np.ix_(self.varied, self.varied)]
+        return self.grad[self.varied], self.hessian[np.ix_(self.varied, self.varied)]
 
 
-def fit_pooled(likelihood: Likelihood, coordinates: Coordinates, context: Context) -> tuple[Pooled, bool]:
+def fit_pooled(
+    likelihood: Likelihood, parameterization: Parameterization, hyper: Hyperparameters
+) -> tuple[Pooled, bool]:
     """Frees gamma, then beta, then the rest: a dispersion far from its scale would throw the first steps off."""
-    size, terms, layout = likelihood.size, likelihood.traced.terms, coordinates.layout
+    size, terms, layout = likelihood.size, likelihood.traced.terms, parameterization.layout
     places = np.append(np.arange(size), layout.positions("means"))
     origin = np.zeros(layout.size)
     # The prior on the mean counts only if that site is gamma's own coordinate, not a transform of it.
-    has_prior = np.append(np.ones(size), coordinates.mixture(origin + 0.5, context).means == 0.5)
-    kinks = np.append(coordinates.kinks(context), 0)
+    has_prior = np.append(np.ones(size), parameterization.mixture(origin + 0.5, hyper).means == 0.5)
+    kinks = np.append(parameterization.kinks(hyper), 0)
 
     def evaluate(whole: np.ndarray, varied: np.ndarray) -> Pooled:
-        values, scores, bends, hessian = likelihood.pooled(whole[:-1], whole[-1])
+        values, scores, in_gamma, hessian = likelihood.pooled(whole[:-1], whole[-1])
         position = origin.copy()
         position[places] = whole * has_prior
-        mixing = coordinates.evaluate(position, context, np.zeros(1))
-        slope = scores.sum(axis=0) + mixing.prior_slope[places] * has_prior
-        bend = hessian + mixing.prior_bend[np.ix_(places, places)] * np.outer(has_prior, has_prior)
-        return Pooled(whole, varied, values, scores, bends, float(values.sum()) + mixing.prior, slope, bend)
+        density = parameterization.evaluate(position, hyper)
+        grad = scores.sum(axis=0) + density.prior_grad[places] * has_prior
+        hessian = hessian + density.prior_hessian[np.ix_(places, places)] * np.outer(has_prior, has_prior)
+        return Pooled(whole, varied, values, scores, in_gamma, float(values.sum()) + density.prior, grad, hessian)
 
     def move(point: Pooled, position: np.ndarray) -> Pooled | None:
         whole = point.whole.copy()
         whole[point.varied] = position
         trial = evaluate(whole, point.varied)
-        return trial if np.isfinite(trial.value + trial.bend.sum()) else None
+        return trial if np.isfinite(trial.value + trial.hessian.sum()) else None
 
     def stage(
         point: Pooled, varied: np.ndarray, scale: np.ndarray, radius: float, tolerance: float
     ) -> tuple[Pooled, bool]:
-        start = Pooled(**{**vars(point), "varied": varied})
-        climb = maximize(start, move, scale[varied], tolerance, radius=radius, kinks=kinks[varied])
-        return climb.point, climb.converged
+        start = dataclasses.replace(point, varied=varied)
+        ascent = maximize(start, move, scale[varied], tolerance, radius=radius, kinks=kinks[varied])
+        return ascent.point, ascent.converged
 
     # Not at exact zeros, where automatic derivatives of |x| and max(x, 0) are wrong.
     point = evaluate(np.append(np.full(size, 1e-11), 0.0123), np.array([size]))
@@ -100,5 +103,5 @@ def theta_scale(point: Pooled, likelihood: Likelihood) -> np.ndarray:
 
 
 def _standard_errors(point: Pooled, at: np.ndarray) -> np.ndarray:
-    eigenvalues, axes = np.linalg.eigh(point.bend[np.ix_(at, at)])
+    eigenvalues, axes = np.linalg.eigh(point.hessian[np.ix_(at, at)])
     return np.sqrt(axes**2 @ (1 / np.maximum(np.abs(eigenvalues), 1e-16 * np.abs(eigenvalues).max() + 1e-300)))

@@ -1,21 +1,19 @@
 """The parametric bootstrap, stopped early by Besag and Clifford's rule."""
 
-import dataclasses
 import math
 from contextlib import closing
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from lgmm_ppl.density.mixing import Context, Coordinates
-from lgmm_ppl.density.outcomes import simulate_outcomes
-from lgmm_ppl.density.rows import Likelihood
 from lgmm_ppl.errors import InputError
 from lgmm_ppl.estimation.estimate import Estimate, Settings, one_component, with_components
+from lgmm_ppl.likelihood.parameterization import Hyperparameters, Parameterization
+from lgmm_ppl.likelihood.rows import Likelihood
+from lgmm_ppl.model.outcomes import simulate_outcomes
 from lgmm_ppl.order.statistic import Procedure, compute_statistic
-from lgmm_ppl.parallel import run_tasks
-from lgmm_ppl.progress import progress_bar
+from lgmm_ppl.support.executors import Executor, run_tasks
+from lgmm_ppl.support.progress import progress_bar
 
 _LEAST_EXCEEDANCES = 10
 _BATCH = 4  # replicates in one task for an executor
@@ -26,8 +24,8 @@ class Replicator:
     """The fitted null, reduced to what a worker needs."""
 
     likelihood: Likelihood
-    coordinates: Coordinates
-    context: Context
+    parameterization: Parameterization
+    hyper: Hyperparameters
     position: np.ndarray
     settings: Settings
     procedure: Procedure
@@ -35,17 +33,15 @@ class Replicator:
     @classmethod
     def of(cls, null: Estimate, procedure: Procedure) -> "Replicator":
         at = null.integral
-        return cls(null.likelihood, at.coordinates, at.context, at.position, null.settings, procedure)
+        return cls(null.likelihood, at.parameterization, at.hyper, at.position, null.settings, procedure)
 
     def simulate(self, replicate: int) -> Likelihood:
         """New centre effects and outcomes on the user's own design. The seed belongs to the replicate."""
         for_gamma, for_outcome = np.random.SeedSequence([self.procedure.seed, replicate]).generate_state(2).tolist()
         traced, data = self.likelihood.traced, self.likelihood.data
-        values = self.coordinates.decode(self.position, self.context)[0]
-        gamma = self.coordinates.draw_gamma(values, self.context, data.n_centers, for_gamma)
-        return Likelihood(
-            traced, dataclasses.replace(data, y=simulate_outcomes(traced, data, values, gamma, for_outcome))
-        )
+        values = self.parameterization.decode(self.position, self.hyper)[0]
+        gamma = self.parameterization.draw_gamma(values, self.hyper, data.n_centers, for_gamma)
+        return Likelihood(traced, data.replace(y=simulate_outcomes(traced, data, values, gamma, for_outcome)))
 
     def __call__(self, replicates: range) -> list[float]:
         return [self._statistic(replicate) for replicate in replicates]
@@ -53,7 +49,9 @@ class Replicator:
     def _statistic(self, replicate: int) -> float:
         """NaN if the replicate cannot be fitted, as under separation."""
         try:
-            null = with_components(one_component(self.simulate(replicate), self.settings), self.coordinates.components)
+            null = with_components(
+                one_component(self.simulate(replicate), self.settings), self.parameterization.components
+            )
             statistic = compute_statistic(null, self.procedure)
         except (InputError, np.linalg.LinAlgError):
             return math.nan
@@ -62,12 +60,12 @@ class Replicator:
     def check_generative(self) -> None:
         """The score has mean 0 in data from the model. It fails if `sample` ignores what `log_prob` knows."""
         data, traced = self.likelihood.data, self.likelihood.traced
-        values = self.coordinates.decode(self.position, self.context)[0]
+        values = self.parameterization.decode(self.position, self.hyper)[0]
         gamma = float(values["weights"] @ values["means"])
         y = simulate_outcomes(traced, data, values, np.full(data.n_centers, gamma), 0)
-        simulated = Likelihood(traced, dataclasses.replace(data, y=y))
-        _, scores, bends, _ = simulated.pooled(self.position[: self.coordinates.theta_size], gamma)
-        if abs(scores[:, -1].sum()) > 6 * math.sqrt(max(abs(bends.sum()), scores[:, -1] @ scores[:, -1] / 2)):
+        simulated = Likelihood(traced, data.replace(y=y))
+        _, scores, in_gamma, _ = simulated.pooled(self.position[: self.parameterization.theta_size], gamma)
+        if abs(scores[:, -1].sum()) > 6 * math.sqrt(max(abs(in_gamma.sum()), scores[:, -1] @ scores[:, -1] / 2)):
             raise InputError(
                 "Outcomes simulated from the model do not follow its own likelihood, so it cannot be bootstrapped. "
                 "This happens when censoring is in log_prob but not in sample: see models/weibull.py."
@@ -82,7 +80,9 @@ class Bootstrap:
     se: float
 
 
-def run_bootstrap(replicator: Replicator, observed: float, most: int, alpha: float | None, executor: Any) -> Bootstrap:
+def run_bootstrap(
+    replicator: Replicator, observed: float, most: int, alpha: float | None, executor: Executor | None
+) -> Bootstrap:
     """Stops once so many replicates have reached `observed` that p <= alpha has become impossible.
 
     Replicates count in their own order, so the result does not depend on the workers. With alpha None, all run.

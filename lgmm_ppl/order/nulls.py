@@ -5,27 +5,34 @@ import math
 import numpy as np
 from scipy.special import eval_hermitenorm
 
-from lgmm_ppl.density.derivatives import center_scores
-from lgmm_ppl.density.integral import Integral
+from lgmm_ppl.likelihood.derivatives import center_scores
+from lgmm_ppl.likelihood.integral import Integral
 
 _DRAWS = 100_000
 
 
 def hermite_scores(null: Integral) -> np.ndarray:
-    """The scores for splitting each component: (centres, components, 2), of degrees 3 and 4."""
+    """The scores in lambda for splitting each component (section 4.2): (centres, components, 2), for k = 3 and 4.
+
+    s_ic = E(1{i is in c} H_k((gamma_i - mu_c) / sigma_c) / (k! sigma_c^k) | Y_i), where H_k is Hermite's polynomial
+    """
     _, means, sds = null.mixture
     z = (null.grid.nodes - means[:, None]) / sds[:, None]
     polynomials = [eval_hermitenorm(k, z) / (math.factorial(k) * sds[:, None] ** k) for k in (3, 4)]
-    return np.stack([null.masses @ (null.shares * polynomial).T for polynomial in polynomials], axis=2)
+    return np.stack([null.masses @ (null.responsibilities * polynomial).T for polynomial in polynomials], axis=2)
 
 
 def score_count(null: Integral) -> int:
-    return len(null.position) + 2 * null.coordinates.components
+    return len(null.position) + 2 * null.parameterization.components
 
 
 def null_draws(null: Integral, seed: int) -> np.ndarray:
-    """Draws of the largest of the components' correlated chi-square(2) variables."""
-    rng, count = np.random.default_rng(seed), null.coordinates.components
+    """Draws of the largest of the components' correlated chi-square(2) variables (section 4.2 and Appendix A).
+
+    max_c S_c' I_c^-1 S_c, where S ~ Normal(0, I) and I = I_ll - I_le I_ee^-1 I_el is the information in the lambdas
+    (l) that the other parameters (e) leave. Here that is the covariance of the residuals of a regression of scores.
+    """
+    rng, count = np.random.default_rng(seed), null.parameterization.components
     if count == 1:
         return rng.chisquare(2, _DRAWS)
     order = np.argsort(null.mixture.means)

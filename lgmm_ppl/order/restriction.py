@@ -1,37 +1,46 @@
 """Kasahara and Shimotsu's (nu, lambda) coordinates: one component split in two, with the split's share fixed."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from numpyro import handlers
 
-from lgmm_ppl.density import tracing
-from lgmm_ppl.density.mixing import Context, Coordinates, Mixture
-from lgmm_ppl.density.model import Model, ModelData
-from lgmm_ppl.density.penalty import Penalty
-from lgmm_ppl.estimation.ascent import Terrain
 from lgmm_ppl.estimation.newton import Bounds
+from lgmm_ppl.estimation.profile import SearchSpace
+from lgmm_ppl.likelihood.mixture import Mixture
+from lgmm_ppl.likelihood.parameterization import Hyperparameters, Parameterization
+from lgmm_ppl.model import tracing
+from lgmm_ppl.model.data import ModelData
+from lgmm_ppl.model.glmm import Model
+from lgmm_ppl.model.penalty import Penalty
+from lgmm_ppl.support.compilation import Array
 
 
 class Split(NamedTuple):
-    component: Any  # c, from 0
-    tau: Any  # the first daughter's share
+    component: int  # c, from 0
+    tau: float  # the first daughter's share
 
 
-def parents(components: int, split: Any) -> Any:
+def parents(components: int, split: int) -> np.ndarray:
     """The reduced model's component that each of the full model's comes from."""
     index = np.arange(components)
     return index - (index > split)
 
 
-def split_mixture(weights: Any, nu_mu: Any, nu_sigma: Any, lambdas: Any, split: Split) -> Mixture:
-    """The full mixture from the reduced one's weights, means and variances, and (lambda_mu, lambda_sigma)."""
+def split_mixture(weights: Array, nu_mu: Array, nu_sigma: Array, lambdas: Array, split: Split) -> Mixture:
+    """The (nu, lambda) map (section 4.2): from the reduced mixture's weights, means and variances to the full one.
+
+    mu_c = nu_mu + (1 - tau) lambda_mu
+    mu_c+1 = nu_mu - tau lambda_mu
+    sigma_c^2 = nu_sigma + (1 - tau) (2 lambda_sigma - (1 + tau) / 3 lambda_mu^2)
+    sigma_c+1^2 = nu_sigma - tau (2 lambda_sigma + (2 - tau) / 3 lambda_mu^2)
+    """
     (c, tau), (lambda_mu, lambda_sigma) = split, lambdas
     index, parent = np.arange(len(nu_mu) + 1), parents(len(nu_mu) + 1, c)
 
-    def daughters(first: Any, second: Any, others: float) -> jax.Array:
+    def daughters(first: Array | float, second: Array | float, others: float) -> jax.Array:
         return jnp.where(index == c, first, jnp.where(index == c + 1, second, others))
 
     variances = nu_sigma[parent] + daughters(
@@ -54,21 +63,23 @@ def merge_mixture(mixture: Mixture, c: int) -> tuple[np.ndarray, np.ndarray, np.
     return totals, nu_mu, nu_sigma, np.array([lambda_mu, lambda_sigma]), Split(int(c), float(tau))
 
 
-class Restricted(Coordinates):
-    """`components` counts the full model's. The context's constants are the `Split`."""
+class Restricted(Parameterization):
+    """`components` counts the full model's. `hyper.constants` is the `Split`."""
 
     def shapes(self) -> dict[str, tuple[int, ...]]:
         count, shapes = self.components - 1, super().shapes()
         own = {"_log_odds": (count - 1,), "_nu_mu": (count,), "_log_nu_sigma": (count,), "_lambdas": (2,)}
         return {**{name: shape for name, shape in shapes.items() if name not in Mixture._fields}, **own}
 
-    def wrap(self, model: Model, free: tracing.Arrays, constants: Split) -> Model:
+    def wrap(self, model: Model, free: tracing.Sites, hyper: Hyperparameters) -> Model:
         weights = jax.nn.softmax(jnp.append(free["_log_odds"], 0))
-        mixture = split_mixture(weights, free["_nu_mu"], jnp.exp(free["_log_nu_sigma"]), free["_lambdas"], constants)
+        mixture = split_mixture(
+            weights, free["_nu_mu"], jnp.exp(free["_log_nu_sigma"]), free["_lambdas"], hyper.constants
+        )
         return handlers.substitute(model, data=mixture._asdict())
 
-    def encode(self, mixture: Mixture, others: tracing.Arrays, context: Context) -> np.ndarray:
-        weights, nu_mu, nu_sigma, lambdas, _ = merge_mixture(mixture, context.constants.component)
+    def encode(self, mixture: Mixture, others: tracing.Sites, hyper: Hyperparameters) -> np.ndarray:
+        weights, nu_mu, nu_sigma, lambdas, _ = merge_mixture(mixture, hyper.constants.component)
         own = {"_log_odds": np.log(weights[:-1] / weights[-1]), "_nu_mu": nu_mu, "_log_nu_sigma": np.log(nu_sigma)}
         return self.layout.join({**others, **own, "_lambdas": lambdas})
 
@@ -77,12 +88,12 @@ class Restricted(Coordinates):
         priors = []
         for size, tau in ((0.1, 0.2), (0.3, 0.45)):
             own = {name: np.full(shape, size) for name, shape in self.layout.shapes.items() if name.startswith("_")}
-            context = Context(Penalty(0.0, np.ones(self.components)), data, Split(0, tau))
-            priors.append(self.evaluate(self.layout.join(own), context, np.zeros(1)).prior)
+            hyper = Hyperparameters(Penalty(0.0, np.ones(self.components)), data, Split(0, tau))
+            priors.append(self.evaluate(self.layout.join(own), hyper).prior)
         return not abs(priors[0] - priors[1]) < 1e-12
 
-    def terrain(self, split: Split, cuts: np.ndarray, scales: np.ndarray) -> Terrain:
-        """Each mean is held between the cuts around its parent: constraints that are linear here."""
+    def search_space(self, split: Split, cuts: np.ndarray, scales: np.ndarray) -> SearchSpace:
+        """N_C+1(c, tau) of section 4.2: each mean is held between the cuts around its parent. That is linear here."""
         layout, parent = self.layout, parents(self.components, split.component)
         scale, unit = np.ones(layout.size), scales[split.component]
         scale[layout.slices["_nu_mu"]], scale[layout.slices["_lambdas"]] = scales, (2 * unit, unit**2)
@@ -91,4 +102,4 @@ class Restricted(Coordinates):
         matrix, limits = np.vstack([to_means, -to_means]), np.concatenate([cuts[1:][parent], -cuts[:-1][parent]])
         finite = np.isfinite(limits)
         bounds = Bounds(matrix[finite, self.theta_size :], limits[finite]) if finite.any() else None
-        return Terrain(scale[self.theta_size :], bounds)
+        return SearchSpace(scale[self.theta_size :], bounds)

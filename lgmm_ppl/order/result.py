@@ -6,24 +6,44 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from lgmm_ppl.display import Displayed, Section
-from lgmm_ppl.estimation.result import Fit
+from lgmm_ppl.fitting.result import Fit
+from lgmm_ppl.support.display import Displayed, Section
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class OrderTest(Displayed):
-    """C components against C + 1."""
+    """C components against C + 1, as `lgmm.order_test` returns it.
 
-    fit: Fit  # the null; refitted if the test found a higher maximum
+    Attributes
+    ----------
+    fit : Fit
+        The null. It is refitted if the test found a higher maximum.
+    statistic, p_value : float
+        The p-value is the asymptotic one, and NaN where that null does not hold.
+    table : pandas.DataFrame
+        The restricted fits, by component and tau.
+    penalty : float
+        a_n.
+    converged : bool
+    notes : tuple of str
+    null_statistics, bootstrap_statistics : numpy.ndarray
+        Draws from the asymptotic null, and the bootstrap's replicates.
+    bootstrap_p_value, bootstrap_se : float or None
+        The bootstrap's p-value and its Monte Carlo error.
+    bootstrap_failed : int
+        Replicates that could not be fitted and were left out.
+    """
+
+    fit: Fit
     statistic: float
-    p_value: float  # asymptotic; NaN where that null does not hold
-    table: pd.DataFrame  # by (component, tau)
-    penalty: float  # a_n
+    p_value: float
+    table: pd.DataFrame
+    penalty: float
     converged: bool
     notes: tuple[str, ...]
-    null_statistics: np.ndarray  # draws from the asymptotic null
+    null_statistics: np.ndarray
     bootstrap_p_value: float | None = None
-    bootstrap_se: float | None = None  # its Monte Carlo error
+    bootstrap_se: float | None = None
     bootstrap_failed: int = 0
     bootstrap_statistics: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
@@ -44,10 +64,24 @@ class OrderTest(Displayed):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class OrderSelection(Displayed):
-    fit: Fit  # of the chosen order
-    table: pd.DataFrame  # by order
+    """The sequence of tests, as `lgmm.select_order` returns it.
+
+    Attributes
+    ----------
+    fit : Fit
+        Of the chosen order, which is `components`.
+    table : pandas.DataFrame
+        By order: `loglik`, `aic`, `bic`, and its test against the next order.
+    tests : tuple of OrderTest
+    fits : tuple of Fit
+        Of orders 1, 2, ...
+    notes : tuple of str
+    """
+
+    fit: Fit
+    table: pd.DataFrame
     tests: tuple[OrderTest, ...]
-    fits: tuple[Fit, ...]  # of orders 1, 2, ...
+    fits: tuple[Fit, ...]
     notes: tuple[str, ...]
 
     @property

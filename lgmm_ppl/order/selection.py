@@ -1,18 +1,21 @@
 """`select_order`: the sequence of tests."""
 
 import math
-from typing import Any
+from typing import Unpack
 
 import pandas as pd
 
-from lgmm_ppl import limits
-from lgmm_ppl.errors import InputError, check_between, check_count, warn
-from lgmm_ppl.estimation.fitting import fit_quietly, refit
-from lgmm_ppl.estimation.result import Fit, source_of
+from lgmm_ppl.data.files.sources import Data
+from lgmm_ppl.errors import InputError, check_between, check_count, quiet, warn
+from lgmm_ppl.fitting.fit import fit as fit_model
+from lgmm_ppl.fitting.fit import refit
+from lgmm_ppl.fitting.options import FitOptions, check_option_names
+from lgmm_ppl.fitting.result import Fit, estimate_of
 from lgmm_ppl.order.result import OrderSelection, OrderTest
-from lgmm_ppl.order.single import asymptotic_test, has_few_centers, with_bootstrap
 from lgmm_ppl.order.statistic import Procedure
-from lgmm_ppl.parallel import check_executor
+from lgmm_ppl.order.testing import asymptotic_test, has_few_centers, with_bootstrap
+from lgmm_ppl.support import limits
+from lgmm_ppl.support.executors import Executor, check_executor
 
 # The asymptotic p-value is in doubt between these multiples of the level. It runs about 2 times too small for one
 # component and some 4 times too large for three.
@@ -22,44 +25,54 @@ MAX_ORDER = 5
 
 def select_order(
     formula: str,
-    data: Any,
+    data: Data,
     alpha: float = 0.05,
     *,
     max_components: int = MAX_ORDER,
     halve_alpha: bool = False,
     bootstrap: int | None = None,
-    executor: Any = None,
-    **options: Any,
+    executor: Executor | None = None,
+    **options: Unpack[FitOptions],
 ) -> OrderSelection:
     """Test 1 against 2 components, 2 against 3, and so on, and keep the first order that is not rejected.
 
-    halve_alpha: test at alpha/2, alpha/4, ..., which holds the error over all the tests to alpha.
-    bootstrap: the most replicates for a test whose asymptotic p-value is in doubt or not valid. The default is
-        10/level - 1 (199 at 5%); 0 gives the paper's procedure.
-    options: those of `fit`.
+    This is section 4.3 of the paper. A test whose asymptotic p-value is in doubt, or not valid, is bootstrapped.
+
+    Parameters
+    ----------
+    formula, data
+        As in `lgmm.fit`.
+    alpha : float
+        The level of each test.
+    max_components : int
+    halve_alpha : bool
+        Test at alpha/2, alpha/4, ..., which holds the error over all the tests to alpha.
+    bootstrap : int, optional
+        The most replicates for one test. The default is 10 / level - 1 (199 at 5%), and 0 gives the paper's procedure.
+    executor : optional
+        A `concurrent.futures` executor or a Dask client, for the bootstrap.
+    **options
+        Those of `lgmm.fit`.
+
+    Returns
+    -------
+    OrderSelection
+
+    Examples
+    --------
+    >>> sim = lgmm.simulate("model1", centers=40)
+    >>> lgmm.select_order(sim.formula, sim.data, bootstrap=0).components
+    2
     """
-    selection = select_quietly(formula, data, alpha, max_components, halve_alpha, bootstrap, executor, options)
-    warn((*selection.fit.notes, *selection.notes))
-    return selection
-
-
-def select_quietly(
-    formula: str,
-    data: Any,
-    alpha: float,
-    max_components: int,
-    halve_alpha: bool,
-    bootstrap: int | None,
-    executor: Any,
-    options: dict[str, Any],
-) -> OrderSelection:
     check_between("alpha", alpha)
     check_count("max_components", max_components, 1, limits.MAX_COMPONENTS)
     check_count("bootstrap", 0 if bootstrap is None else bootstrap, 0, limits.MAX_REPLICATES)
     check_executor(executor)
     if "components" in options:
         raise InputError("The number of components is what is being chosen. Set max_components, or use lgmm.fit.")
-    fit = fit_quietly(formula, data, 1, **options)
+    check_option_names(options)
+    with quiet():
+        fit = fit_model(formula, data, 1, **options)
     fits: list[Fit] = []
     tests: list[OrderTest] = []
     rows, notes = [], []
@@ -80,23 +93,24 @@ def select_quietly(
         rows.append(_criteria(fit))
         notes.append(limit)
     table = pd.DataFrame(rows, pd.RangeIndex(1, len(rows) + 1, name="components"), _COLUMNS)
+    warn((*fits[-1].notes, *notes))
     return OrderSelection(fits[-1], table, tuple(tests), tuple(fits), tuple(notes))
 
 
 _COLUMNS = ["loglik", "aic", "bic", "statistic", "p_value", "bootstrap_p_value", "decided_by", "level", "rejected"]
 
 
-def decided_test(fit: Fit, level: float, bootstrap: int | None, executor: Any) -> OrderTest:
+def decided_test(fit: Fit, level: float, bootstrap: int | None, executor: Executor | None) -> OrderTest:
     """The asymptotic test, and the bootstrap too unless the decision is already clear."""
     most = min(math.ceil(10 / level - 1e-9) - 1, limits.MAX_REPLICATES) if bootstrap is None else bootstrap
     if most and 1 / (most + 1) > level:
         raise InputError(
             f"{most} replicates can never reject at level {level:g}. Use {math.ceil(1 / level) - 1} or more."
         )
-    procedure = Procedure(seed=source_of(fit)[1].settings.seed)
+    procedure = Procedure(seed=estimate_of(fit).settings.seed)
     test = asymptotic_test(fit, procedure)
     low, high = (level * multiple for multiple in _DOUBT)
-    is_clear = test.p_value < (low / 10 if has_few_centers(source_of(test.fit)[1]) else low) or test.p_value > high
+    is_clear = test.p_value < (low / 10 if has_few_centers(estimate_of(test.fit)) else low) or test.p_value > high
     return test if is_clear or not most else with_bootstrap(test, procedure, most, level, executor)
 
 
@@ -104,7 +118,7 @@ def deciding_p_value(test: OrderTest) -> float:
     return test.p_value if test.bootstrap_p_value is None else test.bootstrap_p_value
 
 
-def evidence(test: OrderTest) -> dict[str, Any]:
+def evidence(test: OrderTest) -> dict[str, object]:
     return {
         "statistic": test.statistic,
         "p_value": test.p_value,
@@ -113,7 +127,7 @@ def evidence(test: OrderTest) -> dict[str, Any]:
     }
 
 
-def _criteria(fit: Fit) -> dict[str, Any]:
+def _criteria(fit: Fit) -> dict[str, object]:
     return {"loglik": fit.loglik, "aic": fit.aic, "bic": fit.bic}
 
 

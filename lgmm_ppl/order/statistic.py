@@ -5,15 +5,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lgmm_ppl.density.mixing import Context, Coordinates, Mixture
-from lgmm_ppl.density.penalty import Penalty
 from lgmm_ppl.errors import InputError
-from lgmm_ppl.estimation.em import Region, select
-from lgmm_ppl.estimation.estimate import Estimate, finish_free, placed, spread_out
-from lgmm_ppl.estimation.search import finish, leading_starts, search_tables
-from lgmm_ppl.order.release import THETA_TOLERANCE, free_em_step
+from lgmm_ppl.estimation.em import Constraints
+from lgmm_ppl.estimation.estimate import Estimate, finish_free, integral_at, reference_integral
+from lgmm_ppl.estimation.search import em_problem_on, finish, leading_starts
+from lgmm_ppl.likelihood.mixture import Mixture
+from lgmm_ppl.likelihood.parameterization import Hyperparameters, Parameterization
+from lgmm_ppl.model.penalty import Penalty
+from lgmm_ppl.order.free_steps import THETA_TOLERANCE, free_em_step
+from lgmm_ppl.order.penalty import penalty_strength
 from lgmm_ppl.order.restriction import Restricted, Split, merge_mixture, parents
-from lgmm_ppl.order.strength import penalty_strength
 
 _WIDENING_SDS = 3.0
 
@@ -46,7 +47,10 @@ class Statistic:
 
     @property
     def value(self) -> float:
-        """It compares unpenalized likelihoods, so it can come out just below 0."""
+        """T_C = max over c and tau of 2 (l_n(full fit for c and tau) - l_n(reduced fit)): sections 4.1 and 4.2.
+
+        It compares unpenalized likelihoods, so it can come out just below 0.
+        """
         return max(0.0, 2 * (max(fit.loglik for fit in self.fits) - self.null.loglik))
 
     @property
@@ -68,53 +72,49 @@ def _better_null(statistic: Statistic) -> Estimate | None:
     null = statistic.null
     if null.components == 1:
         return None
-    best = _by_mean(max(statistic.fits, key=lambda fit: fit.loglik).released)
+    best = max(statistic.fits, key=lambda fit: fit.loglik).released.by_mean()
     merged = (merge_mixture(best, c) for c in range(null.components))
     starts = [Mixture(weights, means, np.sqrt(variances)) for weights, means, variances, *_ in merged]
-    found = finish_free(starts, null.integral, null.integral.context, null.baseline)
+    found = finish_free(starts, null.integral, null.integral.hyper, null.gaussian)
     return dataclasses.replace(null, solution=found) if found.point.value > null.integral.value + 1e-3 else None
 
 
-def _by_mean(mixture: Mixture) -> Mixture:
-    return select(mixture, np.argsort(mixture.means))
-
-
 def _against(null: Estimate, procedure: Procedure) -> Statistic:
-    count, baseline, traced = null.components, null.baseline, null.likelihood.traced
-    reference = spread_out(baseline) if count == 1 else null.integral
-    reduced = _by_mean(reference.mixture if null.is_pooled else null.integral.mixture)
+    count, gaussian, traced = null.components, null.gaussian, null.likelihood.traced
+    reference = reference_integral(gaussian) if count == 1 else null.integral
+    reduced = (reference.mixture if null.is_pooled else null.integral.mixture).by_mean()
     strength = penalty_strength(null.integral) if procedure.penalty is None else procedure.penalty
     pilots = reduced.sds**2 if procedure.pilots is None else np.array(procedure.pilots)
     cuts = _cuts(reduced, reference.gamma) if procedure.cuts is None else np.array(procedure.cuts)
-    scales = np.maximum(reduced.sds, baseline.detectable)
+    scales = np.maximum(reduced.sds, gaussian.detectable_sd)
     splits = [Split(c, tau) for c in range(count) for tau in procedure.taus]
 
-    context = Context(Penalty(strength, np.ones(count + 1)), null.likelihood.prior_data)
-    tables = search_tables(reference, Coordinates.of(traced, count + 1), context, baseline.detectable)
+    hyper = Hyperparameters(Penalty(strength, np.ones(count + 1)), null.likelihood.prior_data)
+    problem = em_problem_on(reference, Parameterization.of(traced, count + 1), hyper, gaussian.detectable_sd)
     rng = np.random.default_rng(procedure.seed)
     starts = [
         _starts(reduced._replace(sds=scales), split, reference.gamma, cuts, procedure.starts, rng) for split in splits
     ]
-    regions = [_region(split, cuts, pilots, procedure.starts) for split in splits]
+    constraints = [_constraints(split, cuts, pilots, procedure.starts) for split in splits]
     groups = np.repeat(np.arange(len(splits)), procedure.starts)
     leaders = leading_starts(
-        tables,
+        problem,
         Mixture(*map(np.concatenate, zip(*starts, strict=True))),
-        Region(*map(np.concatenate, zip(*regions, strict=True))),
+        Constraints(*map(np.concatenate, zip(*constraints, strict=True))),
         groups,
     )
 
-    restricted, bend = Restricted.of(traced, count + 1), null.solution.point.bend
+    restricted, hessian = Restricted.of(traced, count + 1), null.solution.point.hessian
 
     def fit(split: Split, leaders: list[Mixture]) -> SplitFit:
-        own = Context(Penalty(strength, pilots[parents(count + 1, split.component)]), context.data, split)
-        terrain = restricted.terrain(split, cuts, scales)
+        own = Hyperparameters(Penalty(strength, pilots[parents(count + 1, split.component)]), hyper.data, split)
+        space = restricted.search_space(split, cuts, scales)
         found = finish(
             leaders,
-            lambda m: placed(reference, restricted, own, m),
-            terrain,
-            bend,
-            baseline.theta_scale,
+            lambda m: integral_at(reference, restricted, own, m),
+            space,
+            hessian,
+            gaussian.theta_scale,
             THETA_TOLERANCE,
         )
         if not np.isfinite(found.point.value):
@@ -137,12 +137,12 @@ def _cuts(reduced: Mixture, gammas: np.ndarray) -> np.ndarray:
     )
 
 
-def _region(split: Split, cuts: np.ndarray, pilots: np.ndarray, starts: int) -> Region:
+def _constraints(split: Split, cuts: np.ndarray, pilots: np.ndarray, starts: int) -> Constraints:
     parent, pair = parents(len(pilots) + 1, split.component), slice(split.component, split.component + 2)
     ties = np.eye(len(parent))
     ties[pair, pair] = (split.tau, 1 - split.tau)
     parts = (cuts[:-1][parent], cuts[1:][parent], pilots[parent], ties)
-    return Region(*(np.broadcast_to(part, (starts, *part.shape)) for part in parts))
+    return Constraints(*(np.broadcast_to(part, (starts, *part.shape)) for part in parts))
 
 
 def _starts(

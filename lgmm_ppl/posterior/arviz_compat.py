@@ -2,13 +2,16 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any
+from types import ModuleType
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
+InferenceData: TypeAlias = Any  # InferenceData in ArviZ 0.23, DataTree in 1
 
-def _arviz() -> Any:
+
+def _arviz() -> ModuleType:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)  # 0.23 announces version 1 when imported
         import arviz
@@ -16,9 +19,8 @@ def _arviz() -> Any:
 
 
 def container(
-    groups: Mapping[str, Mapping[str, np.ndarray]], coords: Mapping[str, Any], dims: Mapping[str, list[str]]
-) -> Any:
-    """InferenceData in 0.23, DataTree in 1."""
+    groups: Mapping[str, Mapping[str, np.ndarray]], coords: Mapping[str, list[object]], dims: Mapping[str, list[str]]
+) -> InferenceData:
     az = _arviz()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*[Mm]ore chains", UserWarning)
@@ -27,7 +29,7 @@ def container(
         return az.from_dict(dict(groups), coords=dict(coords), dims=dict(dims))
 
 
-def diagnostics(idata: Any, names: Sequence[str]) -> pd.DataFrame:
+def diagnostics(idata: InferenceData, names: Sequence[str]) -> pd.DataFrame:
     """R-hat, bulk and tail ESS and the mean's Monte Carlo error: a row for each element of the variables, in order."""
     az, posterior = _arviz(), idata.posterior
     draws = (posterior.to_dataset() if hasattr(posterior, "to_dataset") else posterior)[list(names)]

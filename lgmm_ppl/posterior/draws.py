@@ -1,30 +1,53 @@
 """The result of sampling."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from lgmm_ppl.display import Displayed, Section
 from lgmm_ppl.errors import InputError
-from lgmm_ppl.estimation.result import Fit
-from lgmm_ppl.estimation.tables import TAILS
+from lgmm_ppl.fitting.result import Fit
+from lgmm_ppl.fitting.tables import TAILS
 from lgmm_ppl.posterior import arviz_compat
-from lgmm_ppl.posterior.null import Null, plugin_lfdr
+from lgmm_ppl.posterior.arviz_compat import InferenceData
+from lgmm_ppl.posterior.lfdr import Null, plugin_lfdr
+from lgmm_ppl.support.display import Displayed, Section
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Draws(Displayed):
+    """The posterior, as `lgmm.sample_posterior` returns it.
+
+    Attributes
+    ----------
+    fit : Fit
+    idata
+        ArviZ's own container. Its `posterior` holds the model's sites, `gamma`, `gamma_mean`, and with several
+        components `membership` and `lfdr`. In `log_likelihood`, `y` is each centre's marginal log-likelihood, so
+        `az.loo` leaves out centres. In `observed_data` and `posterior_predictive`, `y` is each centre's mean outcome.
+    parameters : pandas.DataFrame
+        Each parameter's MAP value, posterior mean, sd, 95% interval and diagnostics.
+    null
+        The null components behind `lfdr`, as they were given.
+    divergences : int
+    notes : tuple of str
+    """
+
     fit: Fit
-    idata: Any  # ArviZ's own container
-    parameters: pd.DataFrame  # the model's parameters: MAP, mean, sd, interval and diagnostics
-    null: Null  # the null components behind `lfdr`
+    idata: InferenceData
+    parameters: pd.DataFrame
+    null: Null
     divergences: int
     notes: tuple[str, ...]
 
     def summary(self) -> pd.DataFrame:
-        """Each centre's gamma and lFDR: the MAP value, posterior mean, sd, 95% interval and diagnostics."""
+        """Each centre's gamma and lFDR.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By quantity and centre: the MAP value, posterior mean, sd, 95% interval and diagnostics.
+        """
         plugin = {"gamma": self.fit.centers["gamma"]}
         if self.fit.components > 1:
             plugin["lfdr"] = plugin_lfdr(self.fit, self.null)
@@ -34,7 +57,10 @@ class Draws(Displayed):
     def predictive_check(self) -> pd.DataFrame:
         """Features of the centres' mean outcomes, observed and as replicated with new centre effects.
 
-        `p_value` is the share of replicates at least as large; values near 0 or 1 show misfit.
+        Returns
+        -------
+        pandas.DataFrame
+            By feature. `p_value` is the share of replicates at least as large; values near 0 or 1 show misfit.
         """
         if not hasattr(self.idata, "posterior_predictive"):
             raise InputError("These draws have no predictive replicates. Sample with predictive above 0.")
@@ -54,13 +80,13 @@ class Draws(Displayed):
         ]
 
 
-def pooled_draws(idata: Any, name: str) -> np.ndarray:
+def pooled_draws(idata: InferenceData, name: str) -> np.ndarray:
     """A variable with its chains end to end: (draws, ...)."""
     values = np.asarray(idata.posterior[name])
     return values.reshape(values.shape[0] * values.shape[1], *values.shape[2:])
 
 
-def describe(idata: Any, names: list[str], plugin: pd.Series) -> pd.DataFrame:
+def describe(idata: InferenceData, names: list[str], plugin: pd.Series) -> pd.DataFrame:
     """One row for each element of the variables, in the order of `plugin`, their values at the MAP."""
     pooled = [pooled_draws(idata, name) for name in names]
     values = np.hstack([part.reshape(len(part), -1) for part in pooled])

@@ -10,9 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lgmm_ppl.density import derivatives, tracing
-from lgmm_ppl.density.curves import Curves
+from lgmm_ppl.likelihood import derivatives
+from lgmm_ppl.likelihood.curves import Curves
 from lgmm_ppl.posterior.modes import Mode
+from lgmm_ppl.support.compilation import padded
 
 _ORDERS = np.array([2, 3, 4])
 _FACTORIALS = np.array([2.0, 6.0, 24.0])
@@ -20,15 +21,15 @@ _NEGLIGIBLE_SLIDE = 0.01  # in log-likelihood, at one posterior sd of theta
 
 
 class Expansion(NamedTuple):
-    theta: Any
-    values: Any  # (centres, nodes), less the heights
-    slopes: Any  # (theta, centres, nodes)
-    bends: Any  # (centres, theta, theta), averaged over gamma
-    levers: Any  # (centres, theta): how far a step in theta slides each curve
-    higher: Any  # (3 or 0, centres, nodes): derivatives in gamma, beyond what `bends` holds
+    theta: np.ndarray
+    values: np.ndarray  # (centres, nodes), less the heights
+    grads: np.ndarray  # (theta, centres, nodes)
+    hessians: np.ndarray  # (centres, theta, theta), averaged over gamma
+    shifts: np.ndarray  # (centres, theta): how far a step in theta slides each curve
+    higher: np.ndarray  # (3 or 0, centres, nodes): derivatives in gamma, beyond what `hessians` holds
 
 
-def expand(mode: Mode, curves: Curves, nodes: np.ndarray, heights: np.ndarray, size: int) -> Expansion:
+def expand(mode: Mode, curves: Curves, nodes: np.ndarray, log_scales: np.ndarray, size: int) -> Expansion:
     """At the mode's theta, with the centres padded to `size`."""
     top, interpolator = mode.integral, curves.interpolator(nodes)
 
@@ -37,19 +38,19 @@ def expand(mode: Mode, curves: Curves, nodes: np.ndarray, heights: np.ndarray, s
         return np.einsum("i...k,ik->i...", tabulated, weights)
 
     second, third = posterior_mean(2, top.curves.values), posterior_mean(3, top.curves.values)
-    levers = posterior_mean(1, top.curves.slopes()) * (second / (second**2 + 1e-12 * np.mean(second**2)))[:, None]
-    slides = np.linalg.norm(levers @ mode.root[: len(curves.theta)], axis=1)
-    higher = np.zeros((0, len(heights), len(nodes)))
+    shifts = posterior_mean(1, top.curves.grads()) * (second / (second**2 + 1e-12 * np.mean(second**2)))[:, None]
+    slides = np.linalg.norm(shifts @ mode.root[: len(curves.theta)], axis=1)
+    higher = np.zeros((0, len(log_scales), len(nodes)))
     if np.linalg.norm(third * slides**2 * (slides + top.gamma_sd)) + abs(third @ slides**3) / 6 > _NEGLIGIBLE_SLIDE:
         higher = np.array([curves.values @ curves.interpolator(nodes, order) for order in _ORDERS])
         higher[0] -= second[:, None]
     return Expansion(
         curves.theta,
-        tracing.padded(curves.values @ interpolator - heights[:, None], size),
-        np.ascontiguousarray(tracing.padded(curves.slopes() @ interpolator, size).transpose(1, 0, 2)),
-        tracing.padded(derivatives.row_curvature(top, by_center=True), size),
-        tracing.padded(levers, size),
-        tracing.padded(higher, size, axis=1),
+        padded(curves.values @ interpolator - log_scales[:, None], size),
+        np.ascontiguousarray(padded(curves.grads() @ interpolator, size).transpose(1, 0, 2)),
+        padded(derivatives.row_hessian(top, by_center=True), size),
+        padded(shifts, size),
+        padded(higher, size, axis=1),
     )
 
 
@@ -59,9 +60,9 @@ def bounded_exp(logs: jax.Array) -> jax.Array:
 
 def expanded_likelihoods(theta: jax.Array, expansion: Expansion) -> jax.Array:
     step = theta - expansion.theta
-    logs = expansion.values + jnp.tensordot(step, expansion.slopes, 1) + (expansion.bends @ step @ step / 2)[:, None]
+    logs = expansion.values + jnp.tensordot(step, expansion.grads, 1) + (expansion.hessians @ step @ step / 2)[:, None]
     for table, order, factorial in zip(expansion.higher, _ORDERS.tolist(), _FACTORIALS, strict=False):
-        logs += table * ((expansion.levers @ step) ** order / factorial)[:, None]
+        logs += table * ((expansion.shifts @ step) ** order / factorial)[:, None]
     return bounded_exp(logs)
 
 
@@ -69,15 +70,15 @@ def _loglik_and_gradients(theta: jax.Array, masses: jax.Array, expansion: Expans
     likelihoods, step = expanded_likelihoods(theta, expansion), theta - expansion.theta
     marginal = likelihoods @ masses
     posterior = likelihoods * masses * (is_real / marginal)[:, None]
-    by_theta = expansion.slopes.reshape(len(theta), posterior.size) @ posterior.ravel() + is_real @ (
-        expansion.bends @ step
+    by_theta = expansion.grads.reshape(len(theta), posterior.size) @ posterior.ravel() + is_real @ (
+        expansion.hessians @ step
     )
     if len(expansion.higher):
         by_slide = sum(
-            table * ((expansion.levers @ step) ** (order - 1) * order / factorial)[:, None]
+            table * ((expansion.shifts @ step) ** (order - 1) * order / factorial)[:, None]
             for table, order, factorial in zip(expansion.higher, _ORDERS.tolist(), _FACTORIALS, strict=True)
         )
-        by_theta += ((by_slide * likelihoods) @ masses * is_real / marginal) @ expansion.levers
+        by_theta += ((by_slide * likelihoods) @ masses * is_real / marginal) @ expansion.shifts
     return is_real @ jnp.log(marginal), (by_theta, (is_real / marginal) @ likelihoods)
 
 

@@ -2,19 +2,19 @@
 
 import threading
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpyro.infer.hmc import hmc
+from numpyro.infer.hmc import HMCState, hmc
 
-from lgmm_ppl.cores import thread_map
-from lgmm_ppl.density import tracing
-from lgmm_ppl.density.mixing import Coordinates
+from lgmm_ppl.likelihood.parameterization import Parameterization
 from lgmm_ppl.posterior.modes import Mode
 from lgmm_ppl.posterior.target import Target, log_density
-from lgmm_ppl.progress import progress_bar
+from lgmm_ppl.support.compilation import Kernel, compiled
+from lgmm_ppl.support.progress import progress_bar
+from lgmm_ppl.support.threads import thread_map
 
 _SEGMENT = 50  # iterations between looks at the progress bar and at Ctrl-C
 _MOST_DENSE = (
@@ -22,6 +22,9 @@ _MOST_DENSE = (
 )
 _PLACE = ("z", "z_grad", "potential_energy")
 _START_SPREAD = 1.5  # times Laplace's sds
+
+Frame = tuple[Target, jax.Array, jax.Array]  # with a mode and the root of its covariance
+Record = dict[str, jax.Array]
 
 
 class Sampler(NamedTuple):
@@ -35,9 +38,9 @@ def run_chains(
     modes: list[Mode], target: Target, sampler: Sampler, seed: int
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """Positions (chains, draws, position) and ArviZ's sampler statistics. Each lesser mode starts one chain."""
-    coordinates, rng = modes[0].integral.coordinates, np.random.default_rng(seed)
-    key = ("nuts", coordinates.components, sampler.warmup, sampler.target_accept)
-    begin, advance = coordinates.traced.once(key, lambda: _kernels(coordinates, sampler))
+    parameterization, rng = modes[0].integral.parameterization, np.random.default_rng(seed)
+    key = ("nuts", parameterization.components, sampler.warmup, sampler.target_accept)
+    begin, advance = parameterization.traced.once(key, lambda: _kernels(parameterization, sampler))
     with jax.enable_x64(True):
         resident = jax.device_put(target)
     frames = [
@@ -53,7 +56,7 @@ def run_chains(
 
     def chain(index: int) -> dict[str, np.ndarray]:
         state = states[index]
-        parts: list[Any] = []
+        parts: list[Record] = []
         while len(parts) < segments and not abandoned.is_set():
             state, part = advance(state, frames[index], _SEGMENT)
             parts.append(part)
@@ -68,19 +71,19 @@ def run_chains(
     return statistics.pop("position"), statistics
 
 
-def _kernels(coordinates: Coordinates, sampler: Sampler) -> tuple[Callable[..., Any], Callable[..., Any]]:
+def _kernels(parameterization: Parameterization, sampler: Sampler) -> tuple[Kernel, Kernel]:
     """The sampler moves in coordinates in which Laplace's approximation is a standard normal."""
 
     def potential(target: Target, origin: jax.Array, root: jax.Array) -> Callable[[jax.Array], jax.Array]:
-        return lambda z: -log_density(coordinates, origin + root @ z, target)
+        return lambda z: -log_density(parameterization, origin + root @ z, target)
 
-    def started(z: jax.Array, key: jax.Array, frame: Any) -> tuple[Any, Any]:
+    def started(z: jax.Array, key: jax.Array, frame: Frame) -> tuple[HMCState, Kernel]:
         init, step = hmc(potential_fn_gen=potential, algo="NUTS")
         options = {"step_size": 0.5, "target_accept_prob": sampler.target_accept, "trajectory_length": None}
         options |= {"max_tree_depth": 8, "dense_mass": len(z) <= _MOST_DENSE}
         return init(z, sampler.warmup, model_args=frame, rng_key=key, **options), step
 
-    def record(state: Any, frame: Any) -> dict[str, jax.Array]:
+    def record(state: HMCState, frame: Frame) -> dict[str, jax.Array]:
         return {
             "position": frame[1] + frame[2] @ state.z,
             "diverging": state.diverging,
@@ -91,21 +94,21 @@ def _kernels(coordinates: Coordinates, sampler: Sampler) -> tuple[Callable[..., 
             "step_size": state.adapt_state.step_size,
         }
 
-    def advance(state: Any, frame: Any, count: jax.Array) -> tuple[Any, dict[str, jax.Array]]:
+    def advance(state: HMCState, frame: Frame, count: jax.Array) -> tuple[HMCState, Record]:
         step = started(state.z, state.rng_key, frame)[1]  # NumPyro sets the step up during initialisation
 
         target, origin, root = frame
         corrects = target.expansion is not None and target.rows is not None
 
-        def log_weight(state: Any) -> jax.Array:
+        def log_weight(state: HMCState) -> jax.Array:
             if not corrects:
                 return jnp.zeros(())
             return (
-                log_density(coordinates, origin + root @ state.z, target._replace(expansion=None))
+                log_density(parameterization, origin + root @ state.z, target._replace(expansion=None))
                 + state.potential_energy
             )
 
-        def body(i: jax.Array, carried: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
+        def body(i: jax.Array, carried: tuple[HMCState, jax.Array, Record]) -> tuple[HMCState, jax.Array, Record]:
             old, old_weight, kept = carried
             new = step(old, model_args=frame)
             weight = log_weight(new)
@@ -121,4 +124,4 @@ def _kernels(coordinates: Coordinates, sampler: Sampler) -> tuple[Callable[..., 
         state, _, kept = jax.lax.fori_loop(0, count, body, (state, log_weight(state), empty))
         return state, kept
 
-    return tracing.compiled(lambda *at: started(*at)[0], runs_often=False), tracing.compiled(advance)
+    return compiled(lambda *at: started(*at)[0], runs_often=False), compiled(advance)

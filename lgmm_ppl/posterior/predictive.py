@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from lgmm_ppl.cores import thread_map
-from lgmm_ppl.density.integral import Integral
-from lgmm_ppl.density.model import ModelData
-from lgmm_ppl.density.outcomes import simulate_outcomes
+from lgmm_ppl.likelihood.integral import Integral
+from lgmm_ppl.model.data import ModelData
+from lgmm_ppl.model.outcomes import simulate_outcomes
+from lgmm_ppl.support.threads import thread_map
 
 
 def center_outcomes(data: ModelData, y: np.ndarray) -> np.ndarray:
@@ -20,7 +20,7 @@ def replicate_centers(at: Integral, sites: dict[str, np.ndarray], count: int, se
     def replicate(index: tuple[int, int]) -> np.ndarray:
         values = {name: site[index] for name, site in sites.items()}
         for_gamma, for_outcome = np.random.SeedSequence([seed, *index]).generate_state(2).tolist()
-        gamma = at.coordinates.draw_gamma(values, at.context, likelihood.n_centers, for_gamma)
+        gamma = at.parameterization.draw_gamma(values, at.hyper, likelihood.n_centers, for_gamma)
         return center_outcomes(
             likelihood.data, simulate_outcomes(likelihood.traced, likelihood.data, values, gamma, for_outcome)
         )

@@ -1,6 +1,6 @@
 """Proper priors for the sites that the fit left flat, and the Jacobian that sampling needs."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,27 +9,28 @@ import numpyro.distributions as dist
 from numpyro import handlers
 from numpyro.distributions import biject_to
 
-from lgmm_ppl.density import tracing
-from lgmm_ppl.density.mixing import Coordinates
-from lgmm_ppl.density.model import Model, ModelData
-from lgmm_ppl.density.priors import ReplacePriors, is_improper
 from lgmm_ppl.estimation.estimate import Estimate
+from lgmm_ppl.likelihood.parameterization import Hyperparameters, Parameterization
+from lgmm_ppl.model import tracing
+from lgmm_ppl.model.data import ModelData
+from lgmm_ppl.model.glmm import Model
+from lgmm_ppl.model.priors import ReplacePriors, Site, is_improper
 
 
 class Normals(NamedTuple):
     """A normal prior for every unconstrained coordinate."""
 
-    locations: Any  # (position,)
-    scales: Any
+    locations: np.ndarray  # (position,)
+    scales: np.ndarray
 
 
 def default_priors(estimate: Estimate) -> Normals:
     """Weakly informative on the data's own scale: m and s are the one-component fit's mean and sd."""
-    baseline, layout = estimate.baseline, estimate.integral.coordinates.layout
-    m, s = float(baseline.integral.mixture.means[0]), baseline.spread
-    beta = baseline.integral.position[layout.slices["beta"]]
-    one_row = baseline.pooled.scale[-1] * np.sqrt(estimate.likelihood.n_rows)  # the sd of gamma from a single row
-    locations = layout.join(baseline.integral.coordinates.layout.split(baseline.integral.position))
+    gaussian, layout = estimate.gaussian, estimate.integral.parameterization.layout
+    m, s = float(gaussian.integral.mixture.means[0]), gaussian.sd
+    beta = gaussian.integral.position[layout.slices["beta"]]
+    one_row = gaussian.pooled.scale[-1] * np.sqrt(estimate.likelihood.n_rows)  # the sd of gamma from a single row
+    locations = layout.join(gaussian.integral.parameterization.layout.split(gaussian.integral.position))
     scales = np.full(layout.size, 2.0)
     for site, location, scale in (
         ("beta", 0, 2.5 * max(one_row, s, *np.abs(beta))),
@@ -40,13 +41,13 @@ def default_priors(estimate: Estimate) -> Normals:
     return Normals(locations, scales)
 
 
-class Sampled(Coordinates):
-    """The posterior density of the unconstrained position. The context's constants are `Normals`."""
+class Sampled(Parameterization):
+    """The posterior density of the unconstrained position. `hyper.constants` is `Normals`."""
 
-    def wrap(self, model: Model, free: tracing.Arrays, constants: Normals) -> Model:
-        locations, scales = (self.layout.split(part) for part in constants)
+    def wrap(self, model: Model, free: tracing.Sites, hyper: Hyperparameters) -> Model:
+        locations, scales = (self.layout.split(part) for part in hyper.constants)
 
-        def proper(site: dict[str, Any], components: int) -> dist.Distribution | None:
+        def proper(site: Site, components: int) -> dist.Distribution | None:
             name, flat = site["name"], site["fn"]
             if not is_improper(flat):
                 return None

@@ -6,35 +6,36 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lgmm_ppl.cores import thread_map
-from lgmm_ppl.density import tracing
-from lgmm_ppl.density.mixing import Coordinates
+from lgmm_ppl.likelihood.parameterization import Parameterization
+from lgmm_ppl.model import tracing
 from lgmm_ppl.posterior.target import Target, evaluate
+from lgmm_ppl.support.compilation import compiled, padded
+from lgmm_ppl.support.threads import thread_map
 
 _CELLS_AT_ONCE = 400_000
 _BLOCK = 16  # divides the number of nodes
 
 
-def recover(coordinates: Coordinates, target: Target, positions: np.ndarray, seed: int) -> dict[str, Any]:
+def recover(parameterization: Parameterization, target: Target, positions: np.ndarray, seed: int) -> dict[str, Any]:
     """From positions (draws, position) to `sites`, and arrays that begin (draws, centres)."""
 
     def one(position: jax.Array, target: Target) -> tuple[jax.Array, jax.Array, dict[str, jax.Array]]:
-        likelihoods, masses, trace = evaluate(coordinates, position, target)
+        likelihoods, masses, trace = evaluate(parameterization, position, target)
         return (
             likelihoods,
             masses,
             {name: jnp.asarray(site["value"]) for name, site in tracing.parameter_sites(trace).items()},
         )
 
-    kernel = coordinates.traced.once(
-        ("recover", coordinates.components), lambda: tracing.compiled(jax.vmap(one, (0, None)))
+    kernel = parameterization.traced.once(
+        ("recover", parameterization.components), lambda: compiled(jax.vmap(one, (0, None)))
     )
-    size, centers = max(1, _CELLS_AT_ONCE // (len(target.heights) * len(target.nodes))), int(target.is_real.sum())
+    size, centers = max(1, _CELLS_AT_ONCE // (len(target.log_scales) * len(target.nodes))), int(target.is_real.sum())
     with jax.enable_x64(True):
         resident = jax.device_put(target)
 
     def batch(start: int) -> dict[str, Any]:
-        likelihoods, masses, sites = kernel(tracing.padded(positions[start : start + size], size), resident)
+        likelihoods, masses, sites = kernel(padded(positions[start : start + size], size), resident)
         found = _conditionals(likelihoods[:, :centers], masses, target, np.random.default_rng([seed, start]))
         return {**found, "sites": sites}
 
@@ -59,7 +60,7 @@ def _conditionals(
         "gamma": middle + mean + offset * np.sqrt(variance / (variance + smear)),
         "gamma_mean": middle + mean,
         "membership": sums[..., 4:] / sums[..., :1],
-        "loglik": np.log(total) + target.heights[: total.shape[1]],
+        "loglik": np.log(total) + target.log_scales[: total.shape[1]],
     }
 
 

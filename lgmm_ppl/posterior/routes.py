@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from lgmm_ppl.estimation.estimate import Baseline
+from lgmm_ppl.estimation.estimate import GaussianFit
 from lgmm_ppl.posterior.modes import Mode
 from lgmm_ppl.posterior.nuts import Sampler, run_chains
 from lgmm_ppl.posterior.recovery import recover
@@ -30,14 +30,14 @@ class Run:
     mismatch: float
 
 
-def sample_checked(modes: list[Mode], baseline: Baseline, sampler: Sampler, seed: int) -> Run:
-    target, rows = build_target(modes, baseline), modes[0].integral.curves.likelihood.data
+def sample_checked(modes: list[Mode], gaussian: GaussianFit, sampler: Sampler, seed: int) -> Run:
+    target, rows = build_target(modes, gaussian), modes[0].integral.curves.likelihood.data
     mismatch = _trial_mismatch(modes[0], target, seed)
     if mismatch < LARGEST_MISMATCH:
         run = _sample("tables", modes, target, sampler, seed)
         if (mismatch := run.mismatch) < LARGEST_MISMATCH:
             return run
-        target = build_target(modes, baseline, finer=1.5)  # the expansion had looked sound, so the grid may be to blame
+        target = build_target(modes, gaussian, finer=1.5)  # the expansion had looked sound, so the grid may be to blame
     if mismatch < _CORRECTABLE_MISMATCH:
         return _sample("corrected", modes, target._replace(rows=rows), sampler, seed)
     return _sample("rows", modes, target._replace(rows=rows, expansion=None), sampler, seed)
@@ -49,14 +49,17 @@ def _trial_mismatch(mode: Mode, target: Target, seed: int) -> float:
         return 0.0
     normals = np.random.default_rng(seed).standard_normal((_TRIAL_DRAWS, len(mode.root)))
     positions = mode.integral.position + normals @ mode.root.T
-    return _mismatch(mode, positions, recover(mode.integral.coordinates, target, positions, seed)["loglik"])
+    return _mismatch(mode, positions, recover(mode.integral.parameterization, target, positions, seed)["loglik"])
 
 
 def _sample(route: str, modes: list[Mode], target: Target, sampler: Sampler, seed: int) -> Run:
     positions, statistics = run_chains(modes, target, sampler, seed)
     flat = positions.reshape(-1, positions.shape[-1])
     found = recover(
-        modes[0].integral.coordinates, target if target.rows is None else target._replace(expansion=None), flat, seed
+        modes[0].integral.parameterization,
+        target if target.rows is None else target._replace(expansion=None),
+        flat,
+        seed,
     )
     checked = np.linspace(0, len(flat) - 1, _CHECKED_DRAWS).astype(int)
     mismatch = _mismatch(modes[0], flat[checked], found["loglik"][checked])

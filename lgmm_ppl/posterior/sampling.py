@@ -6,25 +6,27 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lgmm_ppl.cores import serial_blas
-from lgmm_ppl.density.model import MIXTURE_SITES
-from lgmm_ppl.density.priors import Prior
 from lgmm_ppl.errors import InputError, check_between, check_count, check_seed, warn
-from lgmm_ppl.estimation.fitting import with_priors
-from lgmm_ppl.estimation.result import Fit, source_of
-from lgmm_ppl.estimation.tables import centering
-from lgmm_ppl.limits import MAX_DRAW_CELLS
+from lgmm_ppl.fitting.fit import with_priors
+from lgmm_ppl.fitting.result import Fit, design_of, estimate_of, model_of
+from lgmm_ppl.fitting.tables import centering
+from lgmm_ppl.model.glmm import MIXTURE_SITES
+from lgmm_ppl.model.priors import Prior
 from lgmm_ppl.posterior import arviz_compat
+from lgmm_ppl.posterior.arviz_compat import InferenceData
 from lgmm_ppl.posterior.draws import Draws, describe
+from lgmm_ppl.posterior.lfdr import Null, local_fdr, null_mask
 from lgmm_ppl.posterior.modes import find_modes
-from lgmm_ppl.posterior.null import Null, local_fdr, null_mask
 from lgmm_ppl.posterior.nuts import Sampler
 from lgmm_ppl.posterior.predictive import center_outcomes, replicate_centers
 from lgmm_ppl.posterior.routes import LARGEST_MISMATCH, sample_checked
+from lgmm_ppl.support.limits import MAX_DRAW_CELLS
+from lgmm_ppl.support.threads import serial_blas
 
 _LARGEST_R_HAT, _LEAST_ESS = 1.01, 400
 
 
+@serial_blas()
 def sample_posterior(
     fit: Fit,
     *,
@@ -41,25 +43,42 @@ def sample_posterior(
 
     Sites that the fit left flat get the weakly informative priors of docs/method.md.
 
-    draws, warmup: for each chain.
-    priors: NumPyro distributions by site name, in place of those.
-    null: the null components behind `lfdr`; by default the heaviest in each draw.
-    predictive: posterior predictive replicates for each chain.
+    Parameters
+    ----------
+    fit : Fit
+    draws, warmup : int
+        For each chain.
+    chains : int
+    target_accept : float
+        Raise it if draws diverge.
+    priors : dict, optional
+        NumPyro distributions by site name, in place of the default ones.
+    null : int or list of int, optional
+        The null components behind `lfdr`. The default is the heaviest in each draw.
+    predictive : int
+        Posterior predictive replicates for each chain.
+    seed : int
+
+    Returns
+    -------
+    Draws
+
+    Examples
+    --------
+    >>> sim = lgmm.simulate("model1", centers=40)
+    >>> draws = lgmm.sample_posterior(lgmm.fit(sim.formula, sim.data))
+    >>> draws.idata.posterior["gamma"].dims
+    ('chain', 'draw', 'center')
     """
-    result = sample_quietly(**locals())
-    warn(result.notes)
-    return result
-
-
-@serial_blas()
-def sample_quietly(fit: Fit, **options: Any) -> Draws:
-    options = {**(sample_posterior.__kwdefaults__ or {}), **options}
-    sampler, null, seed = _sampler(fit, options), options["null"], options["seed"]
+    sampler = Sampler(chains, warmup, draws, target_accept)
+    _check_sampler(sampler, len(design_of(fit).labels))
+    check_count("predictive", predictive, 0, 10**6)
+    check_seed(seed)
     null_mask(fit.mixture["weight"].to_numpy(), null)
-    estimate = source_of(with_priors(fit, options["priors"]) if options["priors"] else fit)[1]
+    estimate = estimate_of(with_priors(fit, priors) if priors else fit)
     modes, shares = find_modes(estimate)
     top = modes[0].integral
-    run = sample_checked(modes, estimate.baseline, sampler, seed)
+    run = sample_checked(modes, estimate.gaussian, sampler, seed)
     statistics, found, mismatch = run.statistics, run.found, run.mismatch
     groups = {
         "posterior": _posterior(fit, found, null),
@@ -68,9 +87,9 @@ def sample_quietly(fit: Fit, **options: Any) -> Draws:
     }
     data, notes = estimate.likelihood.data, []
     groups["observed_data"] = {"y": center_outcomes(data, data.y)}
-    if options["predictive"]:
+    if predictive:
         try:
-            replicates = replicate_centers(top, found["sites"], min(options["predictive"], sampler.draws), seed)
+            replicates = replicate_centers(top, found["sites"], min(predictive, sampler.draws), seed)
             groups["posterior_predictive"] = {"y": replicates}
         except InputError as error:
             notes.append(f"There is no predictive check. {error}")
@@ -79,29 +98,21 @@ def sample_quietly(fit: Fit, **options: Any) -> Draws:
     sites = dict.fromkeys(["beta", *MIXTURE_SITES, *sorted(found["sites"])])
     parameters = describe(idata, [name for name in sites if name in groups["posterior"]], _estimates(fit))
     divergences = int(statistics["diverging"].sum())
-    return Draws(
-        fit, idata, parameters, null, divergences, (*notes, *_cautions(parameters, divergences, shares, mismatch))
-    )
+    notes += _cautions(parameters, divergences, shares, mismatch)
+    warn(notes)
+    return Draws(fit, idata, parameters, null, divergences, tuple(notes))
 
 
-def _sampler(fit: Fit, options: Mapping[str, Any]) -> Sampler:
-    for name, lowest, highest in (
-        ("draws", 10, 10**6),
-        ("warmup", 20, 10**6),
-        ("chains", 2, 64),
-        ("predictive", 0, 10**6),
-    ):
-        check_count(name, options[name], lowest, highest)
-    check_between("target_accept", options["target_accept"])
-    check_seed(options["seed"])
-    centers = source_of(fit)[0].rows.n_centers
-    if options["draws"] * options["chains"] * centers > MAX_DRAW_CELLS:
+def _check_sampler(sampler: Sampler, centers: int) -> None:
+    check_count("draws", sampler.draws, 10, 10**6)
+    check_count("warmup", sampler.warmup, 20, 10**6)
+    check_count("chains", sampler.chains, 2, 64)
+    check_between("target_accept", sampler.target_accept)
+    if sampler.draws * sampler.chains * centers > MAX_DRAW_CELLS:
         raise InputError(
-            f"{centers:,} centres by {options['draws'] * options['chains']:,} draws is past the limit of "
-            f"{MAX_DRAW_CELLS:,} "
-            f"values. Use draws={MAX_DRAW_CELLS // (centers * options['chains'])} or fewer."
+            f"{centers:,} centres by {sampler.draws * sampler.chains:,} draws is past the limit of "
+            f"{MAX_DRAW_CELLS:,} values. Use draws={MAX_DRAW_CELLS // (centers * sampler.chains)} or fewer."
         )
-    return Sampler(*(options[name] for name in Sampler._fields))
 
 
 def _estimates(fit: Fit) -> pd.Series:
@@ -113,8 +124,8 @@ def _estimates(fit: Fit) -> pd.Series:
 
 def _posterior(fit: Fit, found: dict[str, Any], null: Null) -> dict[str, np.ndarray]:
     """On the user's scale, with the components of every draw ordered by mean."""
-    sites, coding = dict(found["sites"]), fit._coding
-    shift = (sites["beta"] @ centering(coding, source_of(fit)[1].likelihood.traced.structure.additive))[..., None]
+    sites, coding = dict(found["sites"]), model_of(fit).coding
+    shift = (sites["beta"] @ centering(coding, estimate_of(fit).likelihood.traced.structure.additive))[..., None]
     order = np.argsort(sites["means"], axis=-1)
     sites |= {name: np.take_along_axis(sites[name], order, -1) for name in MIXTURE_SITES}
     sites |= {"beta": sites["beta"] / coding.column_sds, "means": sites["means"] - shift}
@@ -125,7 +136,7 @@ def _posterior(fit: Fit, found: dict[str, Any], null: Null) -> dict[str, np.ndar
     return {name: values for name, values in sites.items() if values.size}
 
 
-def _container(fit: Fit, groups: Mapping[str, Mapping[str, np.ndarray]]) -> Any:
+def _container(fit: Fit, groups: Mapping[str, Mapping[str, np.ndarray]]) -> InferenceData:
     coords = {"term": fit.coefficients.index, "component": fit.mixture.index, "center": fit.centers.index}
     dims = {
         "beta": ["term"],

@@ -2,6 +2,7 @@
 
 import pandas as pd
 
+from lgmm_ppl.fitting.result import model_of
 from lgmm_ppl.order.result import OrderTest
 from lgmm_ppl.order.selection import deciding_p_value
 from lgmm_ppl.report.findings import Findings, any_flag
@@ -30,7 +31,7 @@ def paragraphs(found: Findings) -> list[str]:
 
 
 def outcome_words(found: Findings) -> str:
-    formula = found.fit._coding.formula
+    formula = model_of(found.fit).coding.formula
     name = formula.display(formula.outcome[0])
     return f"rate of {name} = {found.fit.event}" if found.fit.event else f"level of {name}"
 
@@ -115,7 +116,7 @@ def _margin_flags(found: Findings) -> str:
     ratio, difference = found.settings["margin_ratio"], found.settings["margin_difference"]
     if ratio is None and difference is None:
         return "To ask which centres differ from the typical one by an amount that matters, set a margin."
-    measure = RATIO_OF.get(found.fit._description["link"], "exp(gamma)")
+    measure = RATIO_OF.get(model_of(found.fit).description["link"], "exp(gamma)")
     margin = f"a factor of {ratio:g} in {measure}" if ratio else f"{difference:g} on the model's scale"
     centers = found.centers.sort_values("margin_error", kind="stable")
     if not centers["margin_flagged"].any():

@@ -6,13 +6,13 @@ import json
 import math
 import platform
 import re
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import lgmm_ppl
-from lgmm_ppl.estimation.storage import to_json
+from lgmm_ppl.fitting.result import model_of
+from lgmm_ppl.fitting.storage import Json, to_json
 from lgmm_ppl.report import conclusion
 from lgmm_ppl.report.findings import Findings
 
@@ -29,7 +29,7 @@ def output_files(found: Findings) -> dict[str, str]:
         "centers.csv": to_csv(found.centers.rename_axis("center")),
         "coefficients.csv": to_csv(found.fit.coefficients),
         "summary.json": json.dumps(facts, indent=2, allow_nan=False, ensure_ascii=False) + "\n",
-        "fit.json": to_json(found.fit),
+        "fit.json": to_json(found.fit, model_of(found.fit)),
     }
 
 
@@ -46,7 +46,7 @@ def _as_text(label: object) -> object:
     return f"'{label}" if is_formula else label
 
 
-def summary(found: Findings) -> dict[str, Any]:
+def summary(found: Findings) -> Json:
     fit, centers, draws = found.fit, found.centers, found.draws
     sampling = draws and {
         "divergences": draws.divergences,
@@ -58,7 +58,7 @@ def summary(found: Findings) -> dict[str, Any]:
         "conclusion": conclusion.paragraphs(found),
         "formula": fit.formula,
         "event": fit.event,
-        **{name: getattr(fit._coding, name) for name in ("rows_used", "rows_dropped", "missing")},
+        **{name: getattr(model_of(fit).coding, name) for name in ("rows_used", "rows_dropped", "missing")},
         "centers": len(centers),
         **{
             name: getattr(fit, name)
@@ -70,7 +70,7 @@ def summary(found: Findings) -> dict[str, Any]:
         "posterior": sampling,
         "notes": found.notes,
         "settings": {
-            **{name: value for name, value in fit._description.items() if name != "dispersion"},
+            **{name: value for name, value in model_of(fit).description.items() if name != "dispersion"},
             **found.settings,
         },
         "versions": {
@@ -82,7 +82,7 @@ def summary(found: Findings) -> dict[str, Any]:
     return dict(_plain(content))
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> Json:
     """Strict JSON: tables become lists of rows, and NaN becomes null."""
     if isinstance(value, pd.DataFrame):
         return _plain(value.reset_index().to_dict("records"))

@@ -1,13 +1,32 @@
 """What an analysis found: all that the report and the exported files are made from."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TypedDict
 
 import pandas as pd
 
-from lgmm_ppl.estimation.result import Fit
+from lgmm_ppl.fitting.result import Fit
 from lgmm_ppl.order.result import OrderSelection
 from lgmm_ppl.posterior.draws import Draws
+from lgmm_ppl.posterior.lfdr import Null
+
+
+class Settings(TypedDict):
+    """The arguments of `analyze`, as summary.json records them."""
+
+    components: int | None
+    alpha: float
+    max_components: int
+    halve_alpha: bool
+    bootstrap: int | None
+    fdr: float
+    null: Null
+    margin_ratio: float | None
+    margin_difference: float | None
+    higher_is: str | None
+    posterior: bool
+    draws: int
+    target_accept: float
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -17,7 +36,7 @@ class Findings:
     selection: OrderSelection | None  # None if the order was stated
     draws: Draws | None
     centers: pd.DataFrame
-    settings: dict[str, Any]
+    settings: Settings
     notes: tuple[str, ...]
 
 

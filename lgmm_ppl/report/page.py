@@ -5,21 +5,23 @@ import functools
 import io
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import jinja2
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from lgmm_ppl.display import number
+from lgmm_ppl.fitting.result import model_of
+from lgmm_ppl.fitting.storage import Json
 from lgmm_ppl.report import conclusion, plots
 from lgmm_ppl.report.findings import Findings, any_flag
+from lgmm_ppl.support.display import number
 
-_RATIO_NAMES = {"logit": "odds ratio", "log": "ratio of means", "cloglog": "hazard ratio"}
+_RATIO_NAMES: dict[str | None, str] = {"logit": "odds ratio", "log": "ratio of means", "cloglog": "hazard ratio"}
 
 
-def render(found: Findings, facts: dict[str, Any]) -> str:
+def render(found: Findings, facts: Json) -> str:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("lgmm_ppl.report"), autoescape=True, undefined=jinja2.StrictUndefined
     )
@@ -49,8 +51,8 @@ def _cell(value: object) -> str:
     return number(value) if isinstance(value, float) else str(value)
 
 
-def _figures(found: Findings) -> Iterator[tuple[str, str, Callable[..., Any]]]:
-    def of(plot: Callable[..., Any]) -> Callable[..., Any]:
+def _figures(found: Findings) -> Iterator[tuple[str, str, Callable[..., Axes]]]:
+    def of(plot: Callable[..., Axes]) -> Callable[..., Axes]:
         return functools.partial(plot, found)
 
     yield (
@@ -88,7 +90,7 @@ def _figures(found: Findings) -> Iterator[tuple[str, str, Callable[..., Any]]]:
         )
 
 
-def _picture(draw: Callable[..., Any]) -> str:
+def _picture(draw: Callable[..., Axes]) -> str:
     """An SVG as an image, in which nothing can run."""
     figure, buffer = Figure((5.6, 3.7), layout="constrained"), io.BytesIO()
     draw(figure.subplots())
@@ -119,20 +121,20 @@ def _center_columns(centers: pd.DataFrame) -> dict[str, str]:
     return {name: heading for name, heading in headings.items() if name in centers and name not in unused}
 
 
-def _center_rows(centers: pd.DataFrame) -> list[dict[str, Any]]:
+def _center_rows(centers: pd.DataFrame) -> list[dict[str, object]]:
     """Flagged centres first. Each cell has a value to sort by, a text, and perhaps an interval."""
     table, columns = centers.assign(any_flag=any_flag(centers)), _center_columns(centers)
     keys = [name for name in ("lfdr", "margin_error") if name in table]
     table = table.sort_values(["any_flag", *keys], ascending=[False, *[True] * len(keys)], kind="stable")
 
-    def text(name: str, value: Any) -> str:
+    def text(name: str, value: object) -> str:
         if not isinstance(value, float) or not np.isfinite(value):
             return _cell(value)
         if name in ("lfdr", "margin_error"):
             return "<0.001" if value < 0.001 else f"{value:.3f}"
         return f"{value:,.0f}" if abs(value) >= 100 or (name == "observed" and value.is_integer()) else f"{value:#.3g}"
 
-    def cell(row: dict[str, Any], name: str) -> tuple[Any, str, str]:
+    def cell(row: dict[str, object], name: str) -> tuple[object, str, str]:
         ends = [text(name, row[end]) for end in (f"{name}_lower", f"{name}_upper") if end in row]
         return row[name], text(name, row[name]), " to ".join(ends)
 
@@ -144,7 +146,7 @@ def _center_rows(centers: pd.DataFrame) -> list[dict[str, Any]]:
 
 
 def _coefficients(found: Findings) -> pd.DataFrame:
-    table, ratio = found.fit.coefficients, _RATIO_NAMES.get(found.fit._description["link"])
+    table, ratio = found.fit.coefficients, _RATIO_NAMES.get(model_of(found.fit).description["link"])
     if ratio is None:
         return table
     with np.errstate(over="ignore"):

@@ -1,7 +1,4 @@
-"""Plots. Each takes a result and optional Matplotlib axes, and returns the axes.
-
-lgmm.plots.funnel(lgmm.analyze(formula, df))
-"""
+"""Plots. Each takes a result and optional Matplotlib axes, and returns the axes."""
 
 from typing import Any
 
@@ -13,13 +10,13 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 from scipy import stats
 
 from lgmm_ppl.errors import InputError
-from lgmm_ppl.estimation.fitting import refit
-from lgmm_ppl.estimation.result import Fit, source_of
+from lgmm_ppl.fitting.fit import refit
+from lgmm_ppl.fitting.result import Fit, estimate_of, model_of
 from lgmm_ppl.order.result import OrderTest
 from lgmm_ppl.report import style
 from lgmm_ppl.report.findings import Findings, any_flag
 from lgmm_ppl.report.style import BLACK, BLUE, GREY, ORANGE, literal
-from lgmm_ppl.screening.lfdr import screen_quietly
+from lgmm_ppl.screening.lfdr import screen_with_notes
 from lgmm_ppl.screening.ratios import standardized_ratios
 from lgmm_ppl.screening.source import Source, deviations, fit_of
 
@@ -30,7 +27,22 @@ _MOST_TICKS = 40
 
 
 def mixture(result: Result, ax: Axes | None = None) -> Axes:
-    """The fitted density of gamma, its components, and a rug of the centres."""
+    """The fitted density of gamma, its components, and a rug of the centres.
+
+    Parameters
+    ----------
+    result : Analysis, Fit or Draws
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> sim = lgmm.simulate("model1", centers=40)
+    >>> ax = lgmm.plots.mixture(lgmm.fit(sim.formula, sim.data))
+    """
     fit = _fit(result)
     ax, gamma = style.prepared(ax, "Centre effect (gamma)", "Density"), fit.centers["gamma"]
     ax.plot(
@@ -46,14 +58,14 @@ def mixture(result: Result, ax: Axes | None = None) -> Axes:
     if fit.mixture["sd"].max() == 0:
         ax.axvline(gamma.iloc[0], color=BLACK, label="no detectable variation")
         return style.legend(ax)
-    integral, (_, means, sds) = source_of(fit)[1].integral, fit.mixture[["weight", "mean", "sd"]].to_numpy().T
+    integral, (_, means, sds) = estimate_of(fit).integral, fit.mixture[["weight", "mean", "sd"]].to_numpy().T
     low, high = min(gamma.min(), (means - 3 * sds).min()), max(gamma.max(), (means + 3 * sds).max())
     reach = np.ptp(gamma) / 2 + sds.min()  # a barely identified component would otherwise squeeze out the centres
     x = np.linspace(max(low, gamma.min() - reach), min(high, gamma.max() + reach), 600)
     x = np.sort(
         np.concatenate([x, np.clip(means[:, None] + sds[:, None] * np.linspace(-4, 4, 81), x[0], x[-1]).ravel()])
     )
-    logs = integral.coordinates.evaluate(integral.position, integral.context, x + fit._predictor.shift).component_logs
+    logs = integral.parameterization.evaluate(integral.position, integral.hyper, x + model_of(fit).shift).component_logs
     densities = np.exp(logs[np.argsort(integral.mixture.means)])
     ax.fill_between(x, densities.sum(axis=0), color=GREY, alpha=0.25, lw=0, label="all centres")
     for c, (density, weight) in enumerate(zip(densities, fit.mixture["weight"], strict=True)):
@@ -64,7 +76,22 @@ def mixture(result: Result, ax: Axes | None = None) -> Axes:
 
 
 def shrinkage(result: Result, ax: Axes | None = None) -> Axes:
-    """The mixture's predictions against a single Gaussian's, which pulls outlying centres towards the middle."""
+    """The mixture's predictions against a single Gaussian's, which pulls outlying centres towards the middle.
+
+    Parameters
+    ----------
+    result : Analysis, Fit or Draws
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> sim = lgmm.simulate("model1", centers=40)
+    >>> ax = lgmm.plots.shrinkage(lgmm.fit(sim.formula, sim.data))
+    """
     fit = _fit(result)
     gaussian = result.gaussian if isinstance(result, Findings) else refit(fit, 1)
     ax = style.prepared(ax, "Centre effect under one Gaussian", "Centre effect under the mixture")
@@ -75,7 +102,22 @@ def shrinkage(result: Result, ax: Axes | None = None) -> Axes:
 
 
 def caterpillar(result: Result, ax: Axes | None = None) -> Axes:
-    """Each centre's effect relative to the typical centre, with its 95% interval, in rising order."""
+    """Each centre's effect relative to the typical centre, with its 95% interval, in rising order.
+
+    Parameters
+    ----------
+    result : Analysis, Fit or Draws
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> sim = lgmm.simulate("model1", centers=40)
+    >>> ax = lgmm.plots.caterpillar(lgmm.fit(sim.formula, sim.data))
+    """
     estimate, lower, upper = deviations(_source(result))
     order, labels = np.argsort(estimate, kind="stable"), _fit(result).centers.index
     rank, few, flags = np.argsort(order) + 1, len(order) <= _MOST_TICKS, _flags(result)
@@ -89,7 +131,22 @@ def caterpillar(result: Result, ax: Axes | None = None) -> Axes:
 
 
 def funnel(result: Result, ax: Axes | None = None) -> Axes:
-    """Observed against expected outcomes by precision, with the limits of chance for a typical centre."""
+    """Observed against expected outcomes by precision, with the limits of chance for a typical centre.
+
+    Parameters
+    ----------
+    result : Analysis, Fit or Draws
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> sim = lgmm.simulate("model1", centers=40)
+    >>> ax = lgmm.plots.funnel(lgmm.fit(sim.formula, sim.data))
+    """
     table = (
         result.centers
         if isinstance(result, Findings) and "expected" in result.centers
@@ -121,12 +178,29 @@ def funnel(result: Result, ax: Axes | None = None) -> Axes:
 
 
 def lfdr(result: Result, ax: Axes | None = None, fdr: float | None = None) -> Axes:
-    """Sorted lFDR, its running mean, and the step-up rule's cut-off."""
+    """Sorted lFDR, its running mean, and the step-up rule's cut-off.
+
+    Parameters
+    ----------
+    result : Analysis, Fit or Draws
+    ax : matplotlib.axes.Axes, optional
+    fdr : float, optional
+        The default is the analysis's own, or 0.05.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> sim = lgmm.simulate("model1", centers=40)
+    >>> ax = lgmm.plots.lfdr(lgmm.fit(sim.formula, sim.data))
+    """
     if _fit(result).components == 1:
         raise InputError("With one component there is no lFDR to plot.")
-    settings: dict[str, Any] = result.settings if isinstance(result, Findings) else {"fdr": 0.05, "null": None}
-    level = settings["fdr"] if fdr is None else fdr
-    table = screen_quietly(_source(result), level, settings["null"], None)[0].sort_values("lfdr")
+    stated, null = (result.settings["fdr"], result.settings["null"]) if isinstance(result, Findings) else (0.05, None)
+    level = stated if fdr is None else fdr
+    table = screen_with_notes(_source(result), level, null, None)[0].sort_values("lfdr")
     rank, count = np.arange(1, len(table) + 1), int(table["flagged"].sum())
     ax = style.prepared(ax, "Centres, by rising lFDR", "Chance that a flag is false (lFDR)")
     style.draw_centers(ax, rank, table["lfdr"], table.assign(is_higher=table["direction"] == "higher"), annotate=False)
@@ -140,7 +214,23 @@ def lfdr(result: Result, ax: Axes | None = None, fdr: float | None = None) -> Ax
 
 
 def null_distribution(test: OrderTest, ax: Axes | None = None) -> Axes:
-    """The order test's statistic on its asymptotic and bootstrap null distributions."""
+    """The order test's statistic on its asymptotic and bootstrap null distributions.
+
+    Parameters
+    ----------
+    test : OrderTest
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> sim = lgmm.simulate("model1", centers=40)
+    >>> test = lgmm.order_test(lgmm.fit(sim.formula, sim.data, 1))
+    >>> ax = lgmm.plots.null_distribution(test)
+    """
     if not isinstance(test, OrderTest):
         raise InputError("null_distribution plots one order test, such as result.selection.tests[0].")
     count = test.fit.components
@@ -171,7 +261,23 @@ def null_distribution(test: OrderTest, ax: Axes | None = None) -> Axes:
 
 
 def sensitivity_grid(study: Any, ax: Axes | None = None) -> Axes:
-    """lFDR under each alternative of `lgmm.sensitivity`, for up to 30 centres: first those whose flags are disputed."""
+    """lFDR under each alternative of `lgmm.sensitivity`, for up to 30 centres: first those whose flags are disputed.
+
+    Parameters
+    ----------
+    study : Sensitivity
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> sim = lgmm.simulate("model1", centers=40)
+    >>> study = lgmm.sensitivity(sim.formula, sim.data, {"logit": {}}, posterior=False, bootstrap=0)
+    >>> ax = lgmm.plots.sensitivity_grid(study)
+    """
     if not hasattr(study, "agreement"):
         raise InputError("sensitivity_grid plots the result of lgmm.sensitivity.")
     values, words = (

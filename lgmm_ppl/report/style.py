@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
 
 BLUE, ORANGE, GREEN, GREY, BLACK = "#0072B2", "#D55E00", "#009E73", "#8a8a8a", "#222222"
 DASHES = ("--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)))
@@ -33,7 +34,7 @@ def point_size(count: int) -> float:
     return float(np.clip(300 / np.sqrt(count), 4, 36))
 
 
-def draw_centers(ax: Axes, x: Any, y: Any, flags: pd.DataFrame | None, annotate: bool = True) -> None:
+def draw_centers(ax: Axes, x: ArrayLike, y: ArrayLike, flags: pd.DataFrame | None, annotate: bool = True) -> None:
     """Points, with flagged centres as triangles that point their way. `flags` has the columns flagged and is_higher."""
     x, y = np.asarray(x), np.asarray(y)
     flagged = np.zeros(len(x), bool) if flags is None else flags["flagged"].to_numpy()

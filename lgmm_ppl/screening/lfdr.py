@@ -5,24 +5,45 @@ import pandas as pd
 
 from lgmm_ppl.errors import check_between, warn
 from lgmm_ppl.posterior.draws import Draws, pooled_draws
-from lgmm_ppl.posterior.null import Null, local_fdr, null_mask, plugin_lfdr
+from lgmm_ppl.posterior.lfdr import Null, local_fdr, null_mask, plugin_lfdr
 from lgmm_ppl.screening.source import Source, fit_of, mixtures
 from lgmm_ppl.screening.stepup import directions, step_up
 
 
 def screen(source: Source, fdr: float = 0.05, null: Null = None, *, higher_is: str | None = None) -> pd.DataFrame:
-    """Each centre's lFDR, whether the step-up rule flags it, and a flag's direction from the null components.
+    """Flag the centres that lie outside the reference group, by the paper's lFDR rule (section 5).
 
-    source: a `Fit` for the paper's plug-in rule, or draws for lFDR averaged over the posterior.
-    null: component numbers. By default the heaviest, or those that the draws were made with.
-    higher_is: "better" or "worse", to have those words for "higher" and "lower".
+    Parameters
+    ----------
+    source : Fit or Draws
+        A fit gives the paper's plug-in rule. Draws average the lFDR over the posterior, which is safer.
+    fdr : float
+        The false discovery rate.
+    null : int or list of int, optional
+        The components that form the reference group. The default is the heaviest, or those given to the draws.
+    higher_is : {"better", "worse"}, optional
+        What a higher outcome means, to have those words in place of "higher" and "lower".
+
+    Returns
+    -------
+    pandas.DataFrame
+        By centre: `lfdr`, the chance that it belongs to the reference group; `flagged`; and a flag's `direction`.
+        With one component there is no lFDR, and no flag.
+
+    Examples
+    --------
+    >>> sim = lgmm.simulate("model1", centers=40)
+    >>> fit = lgmm.fit(sim.formula, sim.data)
+    >>> flags = lgmm.screen(fit, fdr=0.05, null=1)
+    >>> set(flags[flags["flagged"]]["direction"])
+    {'higher'}
     """
-    table, notes = screen_quietly(source, fdr, null, higher_is)
+    table, notes = screen_with_notes(source, fdr, null, higher_is)
     warn(notes)
     return table
 
 
-def screen_quietly(source: Source, fdr: float, null: Null, higher_is: str | None) -> tuple[pd.DataFrame, list[str]]:
+def screen_with_notes(source: Source, fdr: float, null: Null, higher_is: str | None) -> tuple[pd.DataFrame, list[str]]:
     check_between("fdr", fdr)
     fit, notes = fit_of(source), []
     null = source.null if null is None and isinstance(source, Draws) else null

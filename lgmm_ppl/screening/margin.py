@@ -4,13 +4,13 @@ import numpy as np
 import pandas as pd
 
 from lgmm_ppl.errors import InputError, check_between
-from lgmm_ppl.estimation.result import source_of
+from lgmm_ppl.fitting.result import estimate_of, model_of
 from lgmm_ppl.posterior.draws import Draws, pooled_draws
 from lgmm_ppl.screening.source import Source, fit_of, typical_gamma
 from lgmm_ppl.screening.stepup import directions, step_up
 
 # What exp(gamma) multiplies, by link
-RATIO_OF = {"logit": "odds", "log": "mean", "cloglog": "hazard"}
+RATIO_OF: dict[str | None, str] = {"logit": "odds", "log": "mean", "cloglog": "hazard"}
 
 
 def exceedance(
@@ -21,18 +21,40 @@ def exceedance(
     fdr: float = 0.05,
     higher_is: str | None = None,
 ) -> pd.DataFrame:
-    """Each centre's probability of lying above and below a margin, with step-up flags. It works with one component.
+    """Flag the centres that differ from the typical one by an amount that matters. It works with one component.
 
-    Give the margin as a `ratio` (of odds, rates or hazards, such as 1.25) or as a `difference` in gamma. A flag is
-    false unless the centre lies beyond the margin on the side named; `margin_error` is the chance of that.
+    Parameters
+    ----------
+    source : Fit or Draws
+    ratio : float, optional
+        The margin as a ratio of odds, rates or hazards, such as 1.25.
+    difference : float, optional
+        The margin as a difference in gamma. Give one of the two.
+    fdr : float
+        The false discovery rate. A flag is false unless the centre lies beyond the margin on the side named.
+    higher_is : {"better", "worse"}, optional
+        What a higher outcome means, to have those words in place of "higher" and "lower".
+
+    Returns
+    -------
+    pandas.DataFrame
+        By centre: `p_below` and `p_above`, its chances of lying beyond the margin; `margin_error`, 1 less the larger of
+        them; `flagged`; and `direction`.
+
+    Examples
+    --------
+    >>> sim = lgmm.simulate("model1", centers=40)
+    >>> fit = lgmm.fit(sim.formula, sim.data)
+    >>> bool(lgmm.exceedance(fit, ratio=1.25)["flagged"].any())
+    True
     """
     fit = fit_of(source)
-    margin, typical = margin_in_gamma(ratio, difference, fit._description["link"]), typical_gamma(source)
+    margin, typical = margin_in_gamma(ratio, difference, model_of(fit).description["link"]), typical_gamma(source)
     if isinstance(source, Draws):
         deviation = pooled_draws(source.idata, "gamma") - typical[:, None]
         below, above = (deviation < -margin).mean(axis=0), (deviation > margin).mean(axis=0)
     else:
-        integral, middle = source_of(fit)[1].integral, typical[0] + fit._predictor.shift
+        integral, middle = estimate_of(fit).integral, typical[0] + model_of(fit).shift
         below = integral.grid.cdf(integral.masses, middle - margin)
         above = 1 - integral.grid.cdf(integral.masses, middle + margin)
     error = 1 - np.maximum(below, above)

@@ -4,20 +4,36 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from lgmm_ppl.density.outcomes import row_moments
-from lgmm_ppl.estimation.result import source_of
-from lgmm_ppl.estimation.tables import TAILS
+from lgmm_ppl.fitting.result import estimate_of, model_of
+from lgmm_ppl.fitting.tables import TAILS
+from lgmm_ppl.model.outcomes import row_moments
 from lgmm_ppl.screening.source import Source, deviations, fit_of, point_estimate
 
 
 def standardized_ratios(source: Source) -> pd.DataFrame:
-    """For each centre: observed, expected and predicted totals, two ratios, and the standardized rate, with intervals.
+    """Observed against expected outcomes, as provider profiling reports them.
 
-    Expected totals are those of the centre's own rows at a typical centre. With the identity link the ratios are
-    replaced by differences of means. docs/method.md defines every column.
+    Parameters
+    ----------
+    source : Fit or Draws
+
+    Returns
+    -------
+    pandas.DataFrame
+        By centre: the totals `observed`, `expected` (for its own rows at a typical centre), `expected_sd` and
+        `predicted`; and `observed_ratio`, `smoothed_ratio` and `standardized_rate`, each with `_lower` and `_upper`.
+        With the identity link, differences of means replace the ratios. docs/method.md defines every column.
+
+    Examples
+    --------
+    >>> sim = lgmm.simulate("model1", centers=40)
+    >>> fit = lgmm.fit(sim.formula, sim.data)
+    >>> table = lgmm.standardized_ratios(fit)
+    >>> bool(table["observed"].sum() == sim.data["y"].sum())
+    True
     """
     fit = fit_of(source)
-    likelihood = source_of(fit)[1].likelihood
+    likelihood = estimate_of(fit).likelihood
     data, (values, typical) = likelihood.data, point_estimate(source)
 
     def totals(deviation: np.ndarray, moment: str = "mean") -> np.ndarray:
@@ -29,7 +45,10 @@ def standardized_ratios(source: Source) -> pd.DataFrame:
     estimate, *ends = deviations(source)
     predicted = totals(estimate)
     smoothed = np.array([predicted, *np.sort([totals(end) for end in ends], axis=0)])
-    link, is_binary = fit._description["link"], fit.event is not None or len(fit._coding.formula.outcome) == 2
+    link, is_binary = (
+        model_of(fit).description["link"],
+        fit.event is not None or len(model_of(fit).coding.formula.outcome) == 2,
+    )
     overall = observed.sum() / (np.exp(data.offset).sum() if link == "log" else size.sum())
     with np.errstate(divide="ignore", invalid="ignore"):  # a centre can have no trials
         if link == "identity" or (data.y < 0).any():

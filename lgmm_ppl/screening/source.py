@@ -3,10 +3,10 @@
 import numpy as np
 from scipy.special import ndtr
 
-from lgmm_ppl.density.mixing import Mixture
 from lgmm_ppl.errors import InputError
-from lgmm_ppl.estimation.result import Fit, source_of
-from lgmm_ppl.estimation.tables import TAILS, centering
+from lgmm_ppl.fitting.result import Fit, estimate_of, model_of
+from lgmm_ppl.fitting.tables import TAILS, centering
+from lgmm_ppl.likelihood.mixture import Mixture
 from lgmm_ppl.posterior.draws import Draws, pooled_draws
 
 Source = Fit | Draws
@@ -40,14 +40,14 @@ def point_estimate(source: Source) -> tuple[dict[str, np.ndarray], float]:
     """The parameters and the typical gamma on the model's scale: the MAP of a fit, the posterior means of draws."""
     fit, typical = fit_of(source), float(typical_gamma(source).mean())
     if not isinstance(source, Draws):
-        return fit._predictor.values, typical + fit._predictor.shift
+        return model_of(fit).values, typical + model_of(fit).shift
     values = {
         name: pooled_draws(source.idata, name).mean(axis=0) if value.size else value
-        for name, value in fit._predictor.values.items()
+        for name, value in model_of(fit).values.items()
     }
-    values["beta"] = values["beta"] * fit._coding.column_sds
-    lever = centering(fit._coding, source_of(fit)[1].likelihood.traced.structure.additive)
-    return values, typical + float(lever @ values["beta"])
+    values["beta"] = values["beta"] * model_of(fit).coding.column_sds
+    column_centers = centering(model_of(fit).coding, estimate_of(fit).likelihood.traced.structure.additive)
+    return values, typical + float(column_centers @ values["beta"])
 
 
 def deviations(source: Source) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -9,7 +9,10 @@ _TIE = 1e-10
 
 
 def step_up(errors: np.ndarray, fdr: float) -> np.ndarray:
-    """Flag the most centres whose mean error probability is at most `fdr`. Equal centres are never split."""
+    """The step-up rule (section 5): flag the k smallest, for the largest k with (lFDR_(1) + ... + lFDR_(k)) / k <= fdr.
+
+    Equal centres are never split.
+    """
     check_between("fdr", fdr)
     ranked = np.sort(errors)
     allowed = (np.cumsum(ranked) <= fdr * np.arange(1, len(ranked) + 1) + _TIE) & (

@@ -5,7 +5,7 @@ from reading import assert_same, clean, design
 
 import lgmm_ppl as lgmm
 from lgmm_ppl.data.design import code_new_rows
-from lgmm_ppl.data.sources import read_table
+from lgmm_ppl.data.files.sources import read_table
 
 
 def columns(terms, table=None):

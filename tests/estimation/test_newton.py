@@ -10,21 +10,21 @@ from lgmm_ppl.estimation.newton import Bounds, maximize
 class Promising(NamedTuple):
     position: np.ndarray
     value: float
-    slope: np.ndarray
-    bend: np.ndarray
+    grad: np.ndarray
+    hessian: np.ndarray
 
     def derivatives(self):
-        return self.slope, self.bend
+        return self.grad, self.hessian
 
 
 def against_a_wall(seed):
     """A steep direction and a nearly flat one: sliding along the wall can be far longer than the free step."""
     rng = np.random.default_rng(seed)
     axes = np.linalg.qr(rng.standard_normal((3, 3)))[0]
-    bend = -(axes * [1e3, 1, 1e-4]) @ axes.T
+    hessian = -(axes * [1e3, 1, 1e-4]) @ axes.T
     free_step = axes @ [0.1, 0.1, 0]
     wall = axes @ [1, 0, 10 ** rng.uniform(-3, 0)]
-    return Promising(np.zeros(3), 0.0, -bend @ free_step, bend), Bounds(wall[None], np.zeros(1))
+    return Promising(np.zeros(3), 0.0, -hessian @ free_step, hessian), Bounds(wall[None], np.zeros(1))
 
 
 @given(st.integers(0, 10_000))
@@ -45,12 +45,12 @@ def test_a_saddle_that_a_wall_cuts_off_is_climbed_in_a_few_steps(seed):
     """The curvature is upward across the wall, and slight but downward along it."""
     rng = np.random.default_rng(seed)
     axes = np.linalg.qr(rng.standard_normal((3, 3)))[0]
-    bend = axes @ np.array([[0.5, 1, 0], [1, -1e-3, 0], [0, 0, -1]]) @ axes.T
+    hessian = axes @ np.array([[0.5, 1, 0], [1, -1e-3, 0], [0, 0, -1]]) @ axes.T
     top = axes @ [0, *rng.uniform(-2, 2, 2)]
 
     def at(_, position):
         away, push = position - top, 5 * axes[:, 0]
-        return Promising(position, push @ away + away @ bend @ away / 2, push + bend @ away, bend)
+        return Promising(position, push @ away + away @ hessian @ away / 2, push + hessian @ away, hessian)
 
     found = maximize(at(None, np.zeros(3)), at, np.ones(3), 1e-10, bounds=Bounds(axes.T[:1], np.zeros(1)))
     assert found.converged and len(found.history) < 6

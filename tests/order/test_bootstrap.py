@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import lgmm_ppl as lgmm
+from lgmm_ppl.fitting.result import estimate_of
 from lgmm_ppl.order.bootstrap import Replicator, run_bootstrap
 from lgmm_ppl.order.statistic import Procedure
 
@@ -42,7 +43,7 @@ def test_failed_replicates_are_counted():
 
 def test_a_replicate_repeats_the_whole_statistic(sim, one):
     test = lgmm.order_test(one, bootstrap=2, starts=10, seed=5)
-    simulated = Replicator.of(one._source[1], Procedure(seed=5)).simulate(1).data.y
+    simulated = Replicator.of(estimate_of(one), Procedure(seed=5)).simulate(1).data.y
     refitted = lgmm.fit(sim.formula, sim.data.assign(y=simulated), 1)
     assert test.bootstrap_statistics[1] == pytest.approx(
         lgmm.order_test(refitted, starts=10, seed=5).statistic, abs=1e-8

@@ -4,8 +4,10 @@ from oracle import brute_force
 from scipy import optimize, special, stats
 
 import lgmm_ppl as lgmm
-from lgmm_ppl.density.mixing import Mixture
-from lgmm_ppl.estimation import estimate, fitting
+from lgmm_ppl.estimation import estimate
+from lgmm_ppl.fitting.fit import assemble
+from lgmm_ppl.fitting.result import estimate_of, model_of
+from lgmm_ppl.likelihood.mixture import Mixture
 from lgmm_ppl.order import selection
 from lgmm_ppl.order.statistic import Procedure, compute_statistic
 
@@ -44,12 +46,12 @@ def test_the_restricted_fit_is_a_maximum_of_the_brute_force_objective(small):
 def test_free_steps_are_plain_em_steps(small):
     """One step frees tau to the mean membership."""
     fit = lgmm.fit(small.formula, small.data, 1)
-    [found] = compute_statistic(fit._source[1], Procedure(taus=(0.1,), free_steps=1)).fits
+    [found] = compute_statistic(estimate_of(fit), Procedure(taus=(0.1,), free_steps=1)).fits
     assert found.restricted.weights[0] == pytest.approx(0.1)
     eta = (
         fit.predict(small.data, scale="link")
         - fit.centers["gamma"].loc[small.data["center"]].to_numpy()
-        - fit._predictor.shift
+        - model_of(fit).shift
     )
     memberships = brute_force(small.data["y"], eta, small.data["center"], found.restricted)[2]
     assert found.released.weights[0] == pytest.approx(memberships[:, 0].mean(), abs=2e-3)
@@ -95,10 +97,10 @@ def test_a_null_at_a_local_maximum_is_refitted():
         Mixture(*np.array(m)) for m in ([[0.45, 0.55], [-3, 0.7], [0.2, 1.2]], [[0.85, 0.15], [-1.6, 2.5], [1.5, 0.2]])
     ]
     lower = min(
-        (estimate.finish_free([m], source.integral, source.integral.context, source.baseline) for m in hills),
+        (estimate.finish_free([m], source.integral, source.integral.hyper, source.gaussian) for m in hills),
         key=lambda s: s.point.value,
     )
-    stuck = fitting.assemble(design, estimate.Estimate(source.settings, source.baseline, lower))
+    stuck = assemble(design, estimate.Estimate(source.settings, source.gaussian, lower))
     assert stuck.loglik < best.loglik - 1
     with pytest.warns(lgmm.AnalysisWarning, match="local maximum"):
         assert lgmm.order_test(stuck, starts=30).fit.loglik == pytest.approx(best.loglik, abs=1e-4)

@@ -5,9 +5,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from lgmm_ppl.density.integral import integrate
-from lgmm_ppl.density.mixing import Context, Mixture
-from lgmm_ppl.density.penalty import Penalty
+from lgmm_ppl.fitting.result import estimate_of
+from lgmm_ppl.likelihood.integral import integrate
+from lgmm_ppl.likelihood.mixture import Mixture
+from lgmm_ppl.likelihood.parameterization import Hyperparameters
+from lgmm_ppl.model.penalty import Penalty
 from lgmm_ppl.order.nulls import hermite_scores
 from lgmm_ppl.order.restriction import Restricted, Split, merge_mixture, split_mixture
 
@@ -22,8 +24,8 @@ def test_the_map_round_trips(seed, c):
 
 @pytest.mark.parametrize("split", [Split(0, 0.1), Split(1, 0.5)])
 def test_lambda_zero_is_the_reduced_density(two, split):
-    null = two._source[1].integral
-    restricted, (weights, means, sds) = Restricted.of(null.coordinates.traced, 3), null.mixture
+    null = estimate_of(two).integral
+    restricted, (weights, means, sds) = Restricted.of(null.parameterization.traced, 3), null.mixture
     own = {
         "beta": null.curves.theta,
         "_log_odds": np.log(weights[:1] / weights[1]),
@@ -31,7 +33,7 @@ def test_lambda_zero_is_the_reduced_density(two, split):
         "_log_nu_sigma": np.log(sds**2),
     }
     full = integrate(
-        null.curves, restricted, Context(Penalty(0.0, np.ones(3)), None, split), restricted.layout.join(own)
+        null.curves, restricted, Hyperparameters(Penalty(0.0, np.ones(3)), None, split), restricted.layout.join(own)
     )
     np.testing.assert_allclose(full.center_logliks, null.center_logliks, atol=1e-8)
 
@@ -39,9 +41,9 @@ def test_lambda_zero_is_the_reduced_density(two, split):
 @pytest.mark.parametrize("c", [0, 1])
 def test_hermite_scores_are_derivatives_in_lambda(two, c):
     """In these coordinates, the mixed second derivative gives H3, and the second in lambda_sigma gives H4."""
-    null, tau = two._source[1].integral, 0.3
+    null, tau = estimate_of(two).integral, 0.3
     weights, means, sds = null.mixture
-    ratios = null.masses / np.exp(null.mixing.log_density)
+    ratios = null.masses / np.exp(null.density.log_density)
 
     def likelihood_ratio(lambda_mu, lambda_sigma):
         w, m, s = split_mixture(weights, means, sds**2, (lambda_mu, lambda_sigma), Split(c, tau))

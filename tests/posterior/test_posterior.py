@@ -9,10 +9,10 @@ import xarray
 from oracle import brute_force
 
 import lgmm_ppl as lgmm
-from lgmm_ppl.density.tracing import compiled
 from lgmm_ppl.posterior import routes
 from lgmm_ppl.posterior.modes import find_modes
 from lgmm_ppl.posterior.target import build_target, log_density
+from lgmm_ppl.support.compilation import compiled
 from models import weibull
 
 BETA_PRIOR = {"beta": dist.Normal(0, 2)}
@@ -80,7 +80,7 @@ def test_every_route_agrees_with_plain_nuts(small, unmarginalized, monkeypatch, 
 def test_a_failed_check_falls_back_to_the_rows(small, monkeypatch):
     def spoiled(*arguments, **options):
         target = build_target(*arguments, **options)
-        return target._replace(expansion=target.expansion._replace(bends=3 * target.expansion.bends))
+        return target._replace(expansion=target.expansion._replace(hessians=3 * target.expansion.hessians))
 
     monkeypatch.setattr(routes, "build_target", spoiled)
     monkeypatch.setattr(routes, "_trial_mismatch", lambda *_: 0.0)
@@ -97,11 +97,11 @@ def test_the_expansion_follows_a_covariate_that_is_constant_within_centres():
         "y ~ x1 + x2 + z + (1 | center)", sim.data.assign(z=sim.data["center"] % 5), 1, family="poisson"
     )._source[1]
     modes, _ = find_modes(estimate)
-    target, at = build_target(modes, estimate.baseline), modes[0].integral
+    target, at = build_target(modes, estimate.gaussian), modes[0].integral
     plain = target._replace(expansion=target.expansion._replace(higher=0 * target.expansion.higher))
     with_slide, without = (routes._trial_mismatch(modes[0], each, 0) for each in (target, plain))
     assert with_slide < routes.LARGEST_MISMATCH < without
-    density = compiled(jax.value_and_grad(lambda position, target: log_density(at.coordinates, position, target)))
+    density = compiled(jax.value_and_grad(lambda position, target: log_density(at.parameterization, position, target)))
     position = at.position + 0.02
     differences = [
         (density(position + h, target)[0] - density(position - h, target)[0]) / 2e-5

@@ -12,7 +12,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import lgmm_ppl as lgmm
-from lgmm_ppl import files
+from lgmm_ppl.support import files
 
 AWKWARD = ["=1+1", "+a", "-b", "@c", "-5", "<img src=x onerror=\"document.title='ran'\">", "$\\bad{$", "Zoë"]
 NAMES = {"report.html", "centers.csv", "coefficients.csv", "summary.json", "fit.json"}

@@ -1,0 +1,192 @@
+"""Data frames, arrays and files of every supported format, as one `Table`."""
+
+import dataclasses
+import importlib.util
+from collections.abc import Callable, Mapping, Sequence
+from os import PathLike
+from pathlib import Path
+from typing import Any, TypeAlias, TypedDict
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from lgmm_ppl.data.files.delimited import read_delimited
+from lgmm_ppl.data.table import Table, header_position, name_key
+from lgmm_ppl.errors import InputError, check_choice, listing
+
+Data: TypeAlias = Any  # a pandas or Polars frame, a dict of columns, or a path
+# suffix -> (the module that reads it, the extra that installs the module)
+_OPTIONAL_READERS = {
+    ".xlsx": ("openpyxl", "excel"),
+    ".xlsm": ("openpyxl", "excel"),
+    ".xls": ("xlrd", "excel"),
+    ".parquet": ("pyarrow", "parquet"),
+    ".pq": ("pyarrow", "parquet"),
+    ".sav": ("pyreadstat", "spss"),
+    ".zsav": ("pyreadstat", "spss"),
+}
+
+
+class ReadingOptions(TypedDict, total=False):
+    """How to read a file, where it does not say so itself."""
+
+    decimal: str | None
+    encoding: str | None
+    sheet: str | None
+
+
+READING = tuple(ReadingOptions.__annotations__)
+
+
+def read_table(
+    data: Data,
+    wanted: Sequence[str],
+    *,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+) -> Table:
+    """`wanted` names the columns in use; they tell the header from a title above it."""
+    if isinstance(data, Table):
+        return data
+    check_choice("decimal", decimal, (None, ".", ","))
+    if isinstance(data, str | PathLike):
+        table = _read_file(Path(data).expanduser(), wanted, encoding, sheet)
+    else:
+        table = Table(_as_frame(data))
+    if table.frame.empty:
+        raise InputError("The data have no rows.")
+    return dataclasses.replace(table, decimal=decimal, wanted=tuple(wanted))
+
+
+def from_arrays(X: ArrayLike, y: ArrayLike, center: ArrayLike) -> tuple[str, pd.DataFrame]:
+    """A formula and a data frame for plain arrays.
+
+    Parameters
+    ----------
+    X : array of shape (rows, terms)
+        The covariates, without an intercept. They are named x1, x2, ...
+    y, center : arrays of shape (rows,)
+        The outcome, and each row's centre.
+
+    Returns
+    -------
+    formula : str
+    data : pandas.DataFrame
+
+    Examples
+    --------
+    >>> rows = lgmm.simulate("model1", centers=40).data
+    >>> formula, data = lgmm.from_arrays(rows[["x1", "x2"]].to_numpy(), rows["y"], rows["center"])
+    >>> formula
+    'y ~ x1 + x2 + (1 | center)'
+    """
+    matrix = np.asarray(X)
+    if matrix.ndim not in (1, 2):
+        raise InputError(f"X must have the shape (rows, terms), not {matrix.shape}.")
+    columns = {f"x{j + 1}": column for j, column in enumerate(np.atleast_2d(matrix.T))}
+    frame = _as_frame({**columns, "y": np.asarray(y), "center": np.asarray(center)})
+    return f"y ~ {' + '.join([*columns, '(1 | center)'])}", frame
+
+
+def _as_frame(data: Data) -> pd.DataFrame:
+    if isinstance(data, pd.DataFrame):
+        return data
+    if type(data).__module__.startswith("polars"):
+        frame = data.collect() if hasattr(data, "collect") else data
+        return pd.DataFrame({column.name: _from_polars(column) for column in frame.get_columns()})
+    if isinstance(data, Mapping):
+        shapes = {name: np.shape(values) for name, values in data.items()}
+        if len(set(shapes.values())) > 1 or any(len(shape) != 1 for shape in shapes.values()):
+            raise InputError(f"The columns must be vectors of one length, but their shapes are {shapes}.")
+        return pd.DataFrame({name: pd.Series(values).reset_index(drop=True) for name, values in data.items()})
+    raise InputError(
+        f"data must be a pandas or Polars frame, a dict of columns or a path, not {type(data).__name__}. "
+        "For plain arrays use lgmm.from_arrays(X, y, center)."
+    )
+
+
+def _from_polars(column: Any) -> Any:
+    """Polars' own conversion needs pyarrow, which is only an extra here."""
+    if hasattr(column.dtype, "categories") and type(column.dtype).__name__ == "Enum":
+        return pd.Categorical(column.to_list(), categories=column.dtype.categories.to_list())
+    if column.dtype.is_integer() and column.null_count():
+        return pd.array(column.to_list(), dtype="Int64")
+    return column.to_numpy()
+
+
+def _read_file(path: Path, wanted: Sequence[str], encoding: str | None, sheet: str | None) -> Table:
+    if not path.is_file():
+        raise InputError(f"There is no file {path}.")
+    suffix = path.suffix.lower()
+    module, extra = _OPTIONAL_READERS.get(suffix, ("pandas", ""))
+    if importlib.util.find_spec(module) is None:
+        raise InputError(f"Reading {suffix} files needs {module}. Install it with: pip install {module}")
+    try:
+        if extra == "excel":
+            return Table(_read_workbook(path, wanted, sheet))
+        if extra == "parquet":
+            return Table(pd.read_parquet(path))
+        if extra == "spss":
+            return _with_value_labels(
+                pd.read_spss(path, convert_categoricals=False), wanted, lambda name: pd.read_spss(path, [name])[name]
+            )
+        if suffix == ".dta":
+            return _with_value_labels(
+                pd.read_stata(path, convert_categoricals=False),
+                wanted,
+                lambda name: pd.read_stata(path, columns=[name])[name],
+            )
+        if suffix in (".sas7bdat", ".xpt"):
+            return Table(_read_sas(path, encoding))
+        return read_delimited(path, wanted, encoding)
+    except InputError:
+        raise
+    except Exception as error:  # each reader has its own exceptions for a damaged file
+        raise InputError(f"Cannot read {path.name}: {error}") from error
+
+
+def _with_value_labels(codes: pd.DataFrame, wanted: Sequence[str], read: Callable[[str], pd.Series]) -> Table:
+    """Labels stand in for codes only where each code has one of its own: two centres can share a name."""
+    notes = []
+    for name in [name for name in codes if name_key(name) in map(name_key, wanted) and codes[name].dtype.kind in "iuf"]:
+        try:
+            labelled = read(name)
+        except ValueError:  # pandas refuses repeated labels
+            labelled = pd.Series(dtype="category")
+        if not isinstance(labelled.dtype, pd.CategoricalDtype):
+            continue
+        levels = labelled.iloc[np.argsort(codes[name].to_numpy()[: len(labelled)])].dropna().unique().tolist()
+        if len(levels) == codes[name].nunique() and all(isinstance(level, str) for level in levels):
+            codes[name] = labelled.cat.set_categories(levels)
+        else:
+            notes.append(f"Column {name!r} was read as its numeric codes, since its labels are incomplete or repeated.")
+    return Table(codes, notes=tuple(notes))
+
+
+def _read_sas(path: Path, encoding: str | None) -> pd.DataFrame:
+    if path.suffix.lower() == ".sas7bdat":
+        return pd.read_sas(path, encoding=encoding or "infer")
+    frame = pd.read_sas(path, encoding=encoding or "utf-8")
+    # pandas decodes a transport file's zero as the smallest IBM float, 2 ** -260.
+    return frame.replace(2.0**-260, 0.0)
+
+
+def _read_workbook(path: Path, wanted: Sequence[str], sheet: str | None) -> pd.DataFrame:
+    sheets = pd.read_excel(path, sheet_name=None, header=None, dtype=object, keep_default_na=False)
+    if sheet is not None:
+        check_choice("sheet", sheet, sheets)
+        sheets = {sheet: sheets[sheet]}
+    headers = {name: header_position(s.head(100).values.tolist(), wanted) for name, s in sheets.items() if len(s)}
+    if not headers:
+        raise InputError(f"{path.name} is empty.")
+    most = max(matches for _, matches in headers.values())
+    best = [name for name, (_, matches) in headers.items() if matches == most]
+    if len(best) > 1 and most > 0:
+        raise InputError(
+            f"The sheets {listing(best)} all hold the formula's columns. Choose one with the sheet option."
+        )
+    cells, position = sheets[best[0]], headers[best[0]][0]
+    body = cells.iloc[position + 1 :].set_axis([str(c) for c in cells.iloc[position]], axis=1)
+    return body[body.map(lambda cell: str(cell).strip() != "").any(axis=1)]

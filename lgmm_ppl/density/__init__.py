@@ -1,1 +1,0 @@
-"""The NumPyro model, its penalty, and the integral over gamma. Knows nothing of pandas or EM."""

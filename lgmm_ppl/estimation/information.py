@@ -1,0 +1,38 @@
+"""The covariance of the estimate, from the information matrix."""
+
+import numpy as np
+
+from lgmm_ppl.estimation.estimate import Estimate
+from lgmm_ppl.likelihood import derivatives
+
+
+def position_covariance(estimate: Estimate) -> tuple[np.ndarray, tuple[str, ...]]:
+    """The inverse information (position, position), and cautions about it.
+
+    The information is minus the Hessian, or with se="scores" the paper's sum_i s_i s_i' (Appendix A).
+    """
+    integral, pooled, notes = estimate.integral, estimate.gaussian.pooled, []
+    parameterization, size, centers = integral.parameterization, len(integral.position), estimate.likelihood.n_centers
+    at = np.arange(size)
+    if estimate.is_pooled:
+        at = np.append(at[: parameterization.theta_size], parameterization.layout.positions("means"))
+    if estimate.settings.se == "scores":
+        scores = pooled.center_scores if estimate.is_pooled else derivatives.center_scores(integral)
+        information = scores.T @ scores
+        if centers < 10 * size:
+            notes.append(
+                f"se='scores' needs many more centres ({centers}) than parameters ({size}). Prefer 'observed'."
+            )
+    else:
+        information = -(pooled.hessian if estimate.is_pooled else estimate.solution.point.full_hessian)
+    kinked = parameterization.kinks(integral.hyper) > 0
+    if (np.abs(integral.curves.theta[kinked]) < 1e-9).any():
+        notes.append("The prior holds some coefficients at exactly 0; their standard errors ignore that selection.")
+    unit = 1 / np.sqrt(np.abs(np.diag(information)) + 1e-300)
+    eigenvalues, axes = np.linalg.eigh(information * unit * unit[:, None])
+    if (eigenvalues < 1e-10).any():
+        notes.append("The information matrix is singular, so there are no standard errors. Try fewer components.")
+        return np.full((size, size), np.nan), tuple(notes)
+    covariance = np.zeros((size, size))
+    covariance[np.ix_(at, at)] = (axes / eigenvalues) @ axes.T * unit * unit[:, None]
+    return covariance, tuple(notes)

@@ -1,0 +1,1 @@
+"""The public `fit`: its options, the `Fit`, its tables, prediction and the saved format."""

@@ -1,0 +1,54 @@
+"""The model and options of a fit as plain data, for printing and saving."""
+
+from typing import TypedDict
+
+import numpy as np
+import numpyro.distributions as dist
+
+from lgmm_ppl.estimation.estimate import Settings
+from lgmm_ppl.model.families import FAMILIES
+from lgmm_ppl.model.priors import Prior
+from lgmm_ppl.model.spec import ModelSpec
+
+USERS_LINK = "user's link"
+
+
+class Description(TypedDict):
+    """These keys are part of the saved format and of summary.json."""
+
+    family: str | None  # None with a user's model, as is the link
+    link: str | None
+    model: str | None  # the name of a user's model
+    component_df: float | None
+    dispersion: str | None  # what that site means
+    priors: dict[str, str]
+    starts: int
+    seed: int
+    penalty: float | None
+    pilot: float | None
+    method: str
+    se: str
+
+
+def describe(spec: ModelSpec, settings: Settings) -> Description:
+    return Description(
+        family=spec.family,
+        link=USERS_LINK if callable(spec.link) else spec.link,
+        model=None if spec.model is None else getattr(spec.model, "__name__", "user's model"),
+        component_df=spec.component_df,
+        dispersion=FAMILIES[spec.family].dispersion if spec.family else None,
+        priors={site: _describe_prior(prior) for site, prior in spec.priors},
+        starts=settings.starts,
+        seed=settings.seed,
+        penalty=settings.penalty,
+        pilot=settings.pilot,
+        method=settings.method,
+        se=settings.se,
+    )
+
+
+def _describe_prior(prior: Prior) -> str:
+    if not isinstance(prior, dist.Distribution):
+        return "a function of the number of components"
+    stated = {name: vars(prior)[name] for name in prior.arg_constraints if name in vars(prior)}
+    return f"{type(prior).__name__}({', '.join(f'{name}={np.asarray(v).tolist()}' for name, v in stated.items())})"

@@ -1,0 +1,214 @@
+"""`fit`: from a formula and data to a `Fit`."""
+
+import dataclasses
+from collections.abc import Mapping
+
+import numpy as np
+
+from lgmm_ppl.data.design import Design, build_design
+from lgmm_ppl.data.files.sources import Data, read_table
+from lgmm_ppl.data.formula.parser import Formula, parse_formula
+from lgmm_ppl.data.table import Table
+from lgmm_ppl.errors import InputError, check_count, listing, warn
+from lgmm_ppl.estimation.estimate import Estimate, Settings, one_component, with_components
+from lgmm_ppl.estimation.paper import paper_estimate
+from lgmm_ppl.estimation.pooled import Separation
+from lgmm_ppl.fitting import tables
+from lgmm_ppl.fitting.description import describe
+from lgmm_ppl.fitting.options import checked_settings
+from lgmm_ppl.fitting.prediction import FittedModel
+from lgmm_ppl.fitting.result import Fit, design_of, estimate_of
+from lgmm_ppl.likelihood.rows import Likelihood
+from lgmm_ppl.model.contract import requirements
+from lgmm_ppl.model.data import model_data
+from lgmm_ppl.model.families import FAMILIES, Link
+from lgmm_ppl.model.glmm import Model
+from lgmm_ppl.model.priors import Prior
+from lgmm_ppl.model.spec import ModelSpec, checked_priors, model_spec
+from lgmm_ppl.model.traced import traced_model
+from lgmm_ppl.support import limits
+from lgmm_ppl.support.threads import serial_blas
+
+
+def fit(
+    formula: str,
+    data: Data,
+    components: int = 2,
+    *,
+    family: str = "bernoulli",
+    link: Link | None = None,
+    model: Model | None = None,
+    priors: Mapping[str, Prior] | None = None,
+    component_df: float | None = None,
+    penalty: float | None = None,
+    pilot: float | None = None,
+    starts: int | None = None,
+    method: str = "newton",
+    se: str = "observed",
+    event: object = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+    seed: int = 0,
+) -> Fit:
+    """Fit a GLMM whose centre effect is a mixture of Gaussians, by penalized maximum likelihood.
+
+    Parameters
+    ----------
+    formula : str
+        As in lme4, with one centre term: ``"died ~ age + factor(era) + (1 | center)"``.
+    data : data frame, dict of columns, or path
+        A pandas or Polars frame, or a CSV, Parquet, Excel, SAS, Stata or SPSS file.
+    components : int
+        The number of Gaussians. With 1, this is the usual GLMM.
+    family : {"bernoulli", "binomial", "poisson", "negative_binomial", "gaussian", "gamma"}
+        An outcome ``cbind(events, non_events)`` is binomial without being told.
+    link : str or function, optional
+        "logit", "probit", "cloglog", "log" or "identity"; or a JAX function from the linear predictor to the mean.
+    model : function, optional
+        Your own NumPyro function ``model(data, components)``, in place of the family and link.
+    priors : dict, optional
+        NumPyro distributions by site name, on the scale of the standardized columns. The default is flat.
+    component_df : float, optional
+        Degrees of freedom, for Student-t components.
+    penalty, pilot : float, optional
+        The variance penalty's strength (1 / centres) and pilot variance (the one-component fit's).
+    starts : int, optional
+        How many starts to search from: 50, or 1 for the paper's method.
+    method : {"newton", "paper"}
+        Finish EM with Newton steps, or run the paper's plain EM.
+    se : {"observed", "scores"}
+        Standard errors from the observed information, or from the paper's outer products of scores.
+    event : optional
+        The value of a binary outcome that is the event, where that is not obvious.
+    decimal, encoding, sheet : str, optional
+        How to read a file, where it does not say so itself.
+    seed : int
+        Of the random starts.
+
+    Returns
+    -------
+    Fit
+
+    Examples
+    --------
+    >>> sim = lgmm.simulate("model1", centers=40)
+    >>> fit = lgmm.fit("y ~ x1 + x2 + (1 | center)", sim.data, components=2)
+    >>> fit.mixture["mean"].round().tolist()
+    [-3.0, 1.0]
+    """
+    check_count("components", components, 1, limits.MAX_COMPONENTS)
+    settings, parsed = checked_settings(starts, seed, penalty, pilot, method, se), parse_formula(formula)
+    family = "binomial" if family == "bernoulli" and len(parsed.outcome) == 2 else family
+    spec = model_spec(family, link, model, priors, component_df)
+    table = read_table(data, list(parsed.symbols.values()), decimal=decimal, encoding=encoding, sheet=sheet)
+    result = _fit_design(_design(parsed, table, spec, event), spec, settings, components)
+    warn(result.notes)
+    return result
+
+
+@serial_blas()
+def _fit_design(design: Design, spec: ModelSpec, settings: Settings, components: int) -> Fit:
+    check_enough_centers(design.rows.n_centers, components)
+    traced = traced_model(spec, design.rows.X.shape[1], design.coding.extra_columns)
+    traced.shapes(components)  # a prior of the wrong shape is refused before the work starts
+    try:
+        one = one_component(Likelihood(traced, model_data(design.rows)), settings)
+    except Separation as error:
+        raise InputError(
+            f"Separation: {listing(design.coding.recipe.names[j] for j in error.terms)} predicts the outcome "
+            "perfectly in "
+            "some rows, so the estimate is infinite. Merge or remove that term, or give beta a prior: "
+            "priors={'beta': dist.Normal(0, 2.5)}."
+        ) from None
+    return _of_order(design, one, components)
+
+
+@serial_blas()
+def refit(other: Fit, components: int) -> Fit:
+    """The same model and data with another number of components."""
+    design, estimate = design_of(other), estimate_of(other)
+    check_enough_centers(design.rows.n_centers, components)
+    return _of_order(design, estimate, components)
+
+
+def with_priors(other: Fit, priors: Mapping[str, Prior]) -> Fit:
+    """The same fit with some priors replaced."""
+    design, estimate = design_of(other), estimate_of(other)
+    traced = estimate.likelihood.traced
+    spec = dataclasses.replace(
+        traced.spec, priors=checked_priors({**dict(traced.spec.priors), **dict(checked_priors(priors))})
+    )
+    likelihood = Likelihood(traced_model(spec, traced.terms, traced.columns), estimate.likelihood.data)
+    return assemble(design, with_components(one_component(likelihood, estimate.settings), other.components))
+
+
+def check_enough_centers(centers: int, components: int) -> None:
+    if components > 1 and centers < limits.CENTERS_PER_COMPONENT * components:
+        raise InputError(
+            f"{centers} centres are too few for {components} components, which need at least "
+            f"{limits.CENTERS_PER_COMPONENT * components}. Use fewer components."
+        )
+
+
+def _of_order(design: Design, one: Estimate, components: int) -> Fit:
+    use_paper = one.settings.method == "paper" and not (components == 1 and one.gaussian.no_variation)
+    return assemble(design, (paper_estimate if use_paper else with_components)(one, components))
+
+
+def _design(formula: Formula, table: Table, spec: ModelSpec, event: object) -> Design:
+    if spec.model is None:
+        return build_design(formula, table, FAMILIES[str(spec.family)].kind, event)
+    # A user's model tells what it needs only when traced, and tracing needs the number of terms.
+    kind, columns = requirements(spec.model, build_design(formula, table, "any", event).rows.X.shape[1])
+    return build_design(formula, table, kind, event, columns)
+
+
+def assemble(design: Design, estimate: Estimate) -> Fit:
+    integral, coding = estimate.integral, design.coding
+    spec, reported = estimate.likelihood.traced.spec, tables.report(estimate, coding)
+    coefficients, mixture, parameters = tables.parameter_tables(reported, len(coding.recipe.names))
+    masses = np.exp(integral.density.log_density + integral.grid.log_weights)
+    nodes, masses = (
+        (reported.values["means"], np.ones(1)) if estimate.is_pooled else (integral.grid.nodes, masses / masses.sum())
+    )
+    return Fit(
+        coefficients=coefficients,
+        mixture=mixture,
+        parameters=parameters,
+        centers=tables.center_table(estimate, reported, design.rows.sizes, design.labels),
+        covariance=reported.covariance,
+        loglik=estimate.loglik,
+        n_parameters=len(integral.position),
+        converged=estimate.solution.converged,
+        history=estimate.solution.history,
+        notes=(*design.notes, *_cautions(estimate), *reported.notes),
+        _model=FittedModel(
+            describe(spec, estimate.settings), coding, spec, reported.values, reported.shift, nodes, masses
+        ),
+        _source=(design, estimate),
+    )
+
+
+def _cautions(estimate: Estimate) -> list[str]:
+    notes, (weights, _, sds) = [], estimate.integral.mixture
+    if not estimate.solution.converged:
+        notes.append(
+            "The fit did not converge, so do not rely on it. Try more starts, fewer components or proper priors."
+        )
+    if estimate.gaussian.no_variation:
+        consequence = "every centre has the same gamma" if estimate.is_pooled else "the components mean little"
+        notes.append(f"There is no detectable variation between centres: the one-component sd is 0, and {consequence}.")
+    elif sds.max() > 5 * estimate.gaussian.sd:
+        notes.append(
+            "One component is far wider than the centres' overall spread. "
+            "It holds centres whose outcomes never vary, and "
+            "the data hardly fix its mean and sd. A larger penalty or a prior on sds gives a more readable fit."
+        )
+    if estimate.components > 1 and weights.min() * estimate.likelihood.n_centers < 0.5:
+        notes.append("One component holds less than half a centre: fewer components fit as well.")
+    if not estimate.likelihood.traced.structure.additive:
+        notes.append(
+            "The model does not add gamma to X @ beta, so gamma and the means are given at the average covariates."
+        )
+    return notes

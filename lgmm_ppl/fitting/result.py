@@ -1,0 +1,187 @@
+"""The result of a fit."""
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Unpack
+
+import pandas as pd
+
+from lgmm_ppl.data.design import Design
+from lgmm_ppl.data.files.sources import Data, ReadingOptions
+from lgmm_ppl.errors import InputError
+from lgmm_ppl.estimation.estimate import Estimate
+from lgmm_ppl.fitting import storage
+from lgmm_ppl.fitting.prediction import FittedModel
+from lgmm_ppl.fitting.tables import Results
+from lgmm_ppl.model.families import Link
+from lgmm_ppl.model.glmm import Model
+from lgmm_ppl.support.display import Displayed, Section
+from lgmm_ppl.support.files import StrPath, write_atomically
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit(Results, Displayed):
+    """A fitted model, as `lgmm.fit` and `lgmm.load` return it. Everything is on the scale of the user's columns.
+
+    Attributes
+    ----------
+    coefficients : pandas.DataFrame
+        By term: `estimate`, `se`, `z`, `p_value`, and the 95% interval `lower` to `upper`.
+    mixture : pandas.DataFrame
+        By component, numbered from 1 by rising mean: `weight`, `mean`, `sd` and their standard errors. The means hold
+        the intercept.
+    parameters : pandas.DataFrame
+        Any other site, such as the dispersion: `estimate` and `se`.
+    centers : pandas.DataFrame
+        By centre: its rows (`size`), its predicted effect `gamma` with `gamma_sd` and the 95% interval `lower` to
+        `upper`, and its chances `p_1`, `p_2`, ... of belonging to each component. These take the estimates as known.
+    covariance : pandas.DataFrame
+        Of all the estimates.
+    loglik : float
+        The marginal log-likelihood with all its constants, and without the penalty and priors.
+    n_parameters : int
+    converged : bool
+    history : tuple of float
+        The penalized objective after each Newton step, or each EM step of the paper's method.
+    notes : tuple of str
+        The warnings that the fit raised.
+    """
+
+    _model: FittedModel
+    _source: tuple[Design, Estimate] | None  # None once saved: it holds the rows
+
+    @property
+    def components(self) -> int:
+        return len(self.mixture)
+
+    @property
+    def formula(self) -> str:
+        return self._model.coding.formula.text
+
+    @property
+    def event(self) -> str | None:
+        """The value of a binary outcome that was coded 1."""
+        return self._model.coding.event
+
+    @property
+    def aic(self) -> float:
+        return -2 * self.loglik + 2 * self.n_parameters
+
+    @property
+    def bic(self) -> float:
+        """With the number of centres as the sample size, as in the paper."""
+        return -2 * self.loglik + math.log(len(self.centers)) * self.n_parameters
+
+    def predict(self, data: Data, scale: str = "response", **reading: Unpack[ReadingOptions]) -> pd.Series:
+        """Predict new rows.
+
+        A known centre enters at its predicted gamma. For a new or absent centre the mean is averaged over the mixture.
+
+        Parameters
+        ----------
+        data : data frame, dict of columns, or path
+            The covariates, and the centre where it is known.
+        scale : {"response", "link"}
+            The mean outcome (for one trial, if binomial), or the linear predictor.
+        **reading
+            `decimal`, `encoding` and `sheet`, as in `lgmm.fit`.
+
+        Returns
+        -------
+        pandas.Series
+            One value for each row.
+
+        Examples
+        --------
+        >>> sim = lgmm.simulate("model1", centers=40)
+        >>> fit = lgmm.fit(sim.formula, sim.data)
+        >>> bool(fit.predict(sim.data.head()).between(0, 1).all())
+        True
+        """
+        return self._model.predict(self.centers["gamma"], data, scale, reading)
+
+    def save(self, path: StrPath) -> None:
+        """Write the fit as versioned JSON, with no rows and no code. `lgmm.load` reads it, and has an example.
+
+        Parameters
+        ----------
+        path : str or path
+        """
+        write_atomically({Path(path): storage.to_json(self, self._model)})
+
+    def _sections(self) -> list[Section]:
+        about, coding = self._model.description, self._model.coding
+        model = about["model"] or f"{about['family']} ({about['link']})"
+        lines = [
+            (
+                f"Latent mixture GLMM with {self.components} component{'s' * (self.components > 1)}, "
+                "fit by penalized likelihood"
+            ),
+            f"{' Model' if about['model'] else 'Family':>7}: {model}",
+            f"Formula: {self.formula}",
+            *([f"  Event: {coding.formula.display(coding.formula.outcome[0])} = {self.event}"] if self.event else []),
+            *(f"  Prior: {site} ~ {prior}" for site, prior in about["priors"].items()),
+            f"Number of obs: {coding.rows_used:,}, centres: {self.centers.index.name}, {len(self.centers):,}",
+            f"AIC {self.aic:.1f}   BIC {self.bic:.1f}   logLik {self.loglik:.3f}   parameters {self.n_parameters}",
+        ]
+        shape = "Gaussian" if about["component_df"] is None else f"Student-t, {about['component_df']:g} df"
+        return [
+            Section("\n".join(lines)),
+            Section(
+                f"Centre effects ({'' if about['model'] else shape + '; '}the means hold the intercept):", self.mixture
+            ),
+            Section("Fixed effects:", self.coefficients),
+            Section(
+                f"Other parameters{f' ({about_dispersion})' if (about_dispersion := about['dispersion']) else ''}:",
+                self.parameters,
+            ),
+        ]
+
+
+def load(path: StrPath, *, model: Model | None = None, link: Link | None = None) -> Fit:
+    """Read a fit that `Fit.save` wrote, in this or any earlier release. Nothing in the file is run.
+
+    Parameters
+    ----------
+    path : str or path
+    model, link : function, optional
+        Your own function, if the fit had one. Only prediction needs it.
+
+    Returns
+    -------
+    Fit
+        It prints, predicts and can be screened. Whatever needs the rows, such as an order test, needs a new fit.
+
+    Examples
+    --------
+    >>> sim = lgmm.simulate("model1", centers=40)
+    >>> lgmm.fit(sim.formula, sim.data).save("fit.json")
+    >>> lgmm.load("fit.json").components
+    2
+    """
+    results, fitted = storage.read(path, model, link)
+    return Fit(**vars(results), _model=fitted, _source=None)
+
+
+# The rest of the library reads a fit's hidden parts through these, which keeps them out of the public interface.
+
+
+def model_of(fit: Fit) -> FittedModel:
+    return fit._model  # noqa: SLF001
+
+
+def design_of(fit: Fit) -> Design:
+    return _source_of(fit)[0]
+
+
+def estimate_of(fit: Fit) -> Estimate:
+    return _source_of(fit)[1]
+
+
+def _source_of(fit: Fit) -> tuple[Design, Estimate]:
+    if not isinstance(fit, Fit):
+        raise InputError(f"Expected the result of lgmm.fit, not {type(fit).__name__}.")
+    if (source := fit._source) is None:  # noqa: SLF001
+        raise InputError("This needs the rows, and a loaded fit has none. Fit the data again.")
+    return source

@@ -1,0 +1,159 @@
+"""A fit as JSON. The format is described in docs/input.md; a change to it needs a new version and a migration."""
+
+import json
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from lgmm_ppl.data.design import Coding
+from lgmm_ppl.data.formula.parser import parse_formula
+from lgmm_ppl.data.formula.terms import Recipe
+from lgmm_ppl.errors import InputError
+from lgmm_ppl.fitting.description import USERS_LINK, Description
+from lgmm_ppl.fitting.prediction import FittedModel
+from lgmm_ppl.fitting.tables import Results
+from lgmm_ppl.model.families import Link
+from lgmm_ppl.model.glmm import Model
+from lgmm_ppl.model.spec import ModelSpec, model_spec
+from lgmm_ppl.support.files import StrPath
+
+FORMAT, VERSION = "lgmm-ppl fit", 1
+Json: TypeAlias = Any  # nested lists and dicts
+
+
+def to_json(results: Results, fitted: FittedModel) -> str:
+    """Every key is written out here and in `_from_content`, so that renaming a field cannot change the format."""
+    coding, recipe = fitted.coding, fitted.coding.recipe
+    content = {
+        "coefficients": results.coefficients,
+        "mixture": results.mixture,
+        "parameters": results.parameters,
+        "centers": results.centers,
+        "covariance": results.covariance,
+        "loglik": results.loglik,
+        "n_parameters": results.n_parameters,
+        "converged": results.converged,
+        "history": results.history,
+        "notes": results.notes,
+        "description": fitted.description,
+        "coding": {
+            "formula": coding.formula.text,
+            "recipe": {
+                "names": recipe.names,
+                "text_symbols": recipe.text_symbols,
+                "levels": recipe.levels,
+                "transforms": recipe.transforms,
+            },
+            "column_means": coding.column_means,
+            "column_sds": coding.column_sds,
+            "extra_columns": coding.extra_columns,
+            "event": coding.event,
+            "rows_used": coding.rows_used,
+            "rows_dropped": coding.rows_dropped,
+            "missing": coding.missing,
+        },
+        "predictor": {"values": fitted.values, "shift": fitted.shift, "nodes": fitted.nodes, "masses": fitted.masses},
+    }
+    saved = {"format": FORMAT, "version": VERSION, **_encode(content)}
+    return json.dumps(saved, allow_nan=False, ensure_ascii=False) + "\n"
+
+
+def read(path: StrPath, model: Model | None, link: Link | None) -> tuple[Results, FittedModel]:
+    try:
+        raw = json.loads(Path(path).read_text(encoding="utf-8-sig"))
+    except (OSError, ValueError) as error:
+        raise InputError(f"Cannot read {path}: {error}") from None
+    if not isinstance(raw, dict) or raw.get("format") != FORMAT:
+        raise InputError(f"{path} is not a saved fit.")
+    if (version := raw.get("version")) != VERSION:
+        raise InputError(f"{path} has format version {version}, and this release reads {VERSION}. Upgrade lgmm-ppl.")
+    try:
+        return _from_content(_decode(raw), model, link)
+    except (KeyError, TypeError, ValueError, AttributeError) as error:
+        raise InputError(f"Cannot load {path}: {error}") from error
+
+
+def _from_content(content: Json, model: Model | None, link: Link | None) -> tuple[Results, FittedModel]:
+    results = Results(
+        *(content[key] for key in ("coefficients", "mixture", "parameters", "centers", "covariance")),
+        *(content[key] for key in ("loglik", "n_parameters", "converged", "history", "notes")),
+    )
+    saved, description = content["coding"], content["description"]
+    coding = Coding(
+        parse_formula(saved["formula"]),
+        Recipe(*(saved["recipe"][key] for key in ("names", "text_symbols", "levels", "transforms"))),
+        *(saved[key] for key in ("column_means", "column_sds", "extra_columns", "event")),
+        *(saved[key] for key in ("rows_used", "rows_dropped", "missing")),
+    )
+    predictor = (content["predictor"][key] for key in ("values", "shift", "nodes", "masses"))
+    return results, FittedModel(description, coding, _spec(description, model, link), *predictor)
+
+
+def _spec(description: Description, model: Model | None, link: Link | None) -> ModelSpec | None:
+    """Priors play no part in prediction."""
+    if (model is not None and not description["model"]) or (link is not None and description["link"] != USERS_LINK):
+        raise InputError("it was not fitted with a function of your own, so none can be passed.")
+    if description["model"]:
+        return None if model is None else model_spec("bernoulli", None, model, None, None)
+    if description["link"] == USERS_LINK and link is None:
+        return None
+    return model_spec(str(description["family"]), link or description["link"], None, None, description["component_df"])
+
+
+def _encode(value: Json) -> Json:
+    """Plain JSON. What JSON lacks is an object whose one key, beginning with $, names its type."""
+    if isinstance(value, pd.DataFrame):
+        columns = [value.iloc[:, j].tolist() for j in range(value.shape[1])]
+        return {
+            "$table": _encode(
+                {
+                    "index_name": value.index.name,
+                    "index": value.index.tolist(),
+                    "names": list(value),
+                    "columns": columns,
+                }
+            )
+        }
+    if isinstance(value, np.ndarray):
+        return {"$array": _encode(value.tolist())}
+    if isinstance(value, np.generic):
+        return _encode(value.item())
+    if isinstance(value, float) and not math.isfinite(value):
+        return {"$float": str(value)}
+    if isinstance(value, tuple):
+        return {"$tuple": _encode(list(value))}
+    if isinstance(value, list):
+        return [_encode(item) for item in value]
+    if isinstance(value, dict):
+        if all(isinstance(key, str) and not key.startswith("$") for key in value):
+            return {key: _encode(item) for key, item in value.items()}
+        return {"$pairs": [_encode(list(pair)) for pair in value.items()]}
+    return value
+
+
+def _table(content: Json) -> pd.DataFrame:
+    index = pd.Index(content["index"], name=content["index_name"])
+    return pd.DataFrame(dict(enumerate(content["columns"])), index).set_axis(content["names"], axis=1)
+
+
+_TYPES: dict[str, Callable[[Json], object]] = {
+    "$table": _table,
+    "$array": lambda v: np.array(v, float),
+    "$float": float,
+    "$tuple": tuple,
+    "$pairs": dict,
+}
+
+
+def _decode(value: Json) -> Json:
+    if isinstance(value, list):
+        return [_decode(item) for item in value]
+    if not isinstance(value, dict):
+        return value
+    decoded = {key: _decode(item) for key, item in value.items()}
+    tag = next(iter(decoded), "")
+    return _TYPES[tag](decoded[tag]) if tag.startswith("$") else decoded

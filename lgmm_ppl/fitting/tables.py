@@ -1,0 +1,117 @@
+"""An estimate as tables on the user's scale, with standard errors."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr, ndtri
+
+from lgmm_ppl.data.design import Coding
+from lgmm_ppl.estimation.estimate import Estimate
+from lgmm_ppl.estimation.information import position_covariance
+from lgmm_ppl.model.glmm import MIXTURE_SITES
+
+TAILS = (0.025, 0.975)
+_Z = float(ndtri(TAILS[1]))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Results:
+    """The public part of a `Fit`, which documents it."""
+
+    coefficients: pd.DataFrame
+    mixture: pd.DataFrame
+    parameters: pd.DataFrame
+    centers: pd.DataFrame
+    covariance: pd.DataFrame
+    loglik: float
+    n_parameters: int
+    converged: bool
+    history: tuple[float, ...]
+    notes: tuple[str, ...]
+
+
+def centering(coding: Coding, additive: bool) -> np.ndarray:
+    """gamma on the user's scale is the model's gamma less beta @ centering."""
+    return coding.column_means / coding.column_sds * additive
+
+
+@dataclass(frozen=True, eq=False)
+class Reported:
+    values: dict[str, np.ndarray]  # by site, on the model's scale
+    order: np.ndarray  # of the components, by rising mean
+    shift: float  # beta @ centering
+    estimates: pd.Series  # on the user's scale: terms, weights, means, sds, the rest
+    covariance: pd.DataFrame
+    notes: tuple[str, ...]
+
+
+def report(estimate: Estimate, coding: Coding) -> Reported:
+    integral, count = estimate.integral, estimate.components
+    parameterization, position = integral.parameterization, integral.position
+    if estimate.is_pooled:
+        pooled, layout = estimate.gaussian.pooled, parameterization.layout
+        others = {**layout.split(position), **parameterization.traced.row_layout.split(pooled.whole[:-1])}
+        position = parameterization.encode(integral.mixture._replace(means=pooled.whole[-1:]), others, integral.hyper)
+    values, jacobians = parameterization.decode(position, integral.hyper)
+    if estimate.is_pooled:
+        values["sds"] = np.zeros(1)
+    order, column_centers = np.argsort(values["means"]), centering(coding, parameterization.traced.structure.additive)
+
+    def on_users_scale(sites: dict[str, np.ndarray], width: int) -> np.ndarray:
+        flat = {name: np.reshape(site, (values[name].size, width)) for name, site in sites.items()}
+        beta, weights, means, sds = (flat.pop(name) for name in ("beta", *MIXTURE_SITES))
+        return np.concatenate(
+            [
+                beta / coding.column_sds[:, None],
+                weights[order],
+                means[order] - column_centers @ beta,
+                sds[order],
+                *flat.values(),
+            ]
+        )
+
+    names = [*coding.recipe.names, *(f"{site[:-1]}[{c + 1}]" for site in MIXTURE_SITES for c in range(count))]
+    for name, value in values.items():
+        if name not in ("beta", *MIXTURE_SITES):
+            names += [f"{name}[{i + 1}]" for i in range(value.size)] if value.ndim else [name]
+    free_covariance, notes = position_covariance(estimate)
+    jacobian = on_users_scale(jacobians, len(position))
+    covariance = jacobian @ free_covariance @ jacobian.T
+    if estimate.is_pooled:
+        sd = len(column_centers) + 2  # on its boundary, where it has no standard error
+        covariance[sd] = covariance[:, sd] = np.nan
+    estimates = pd.Series(on_users_scale(values, 1)[:, 0], names)
+    return Reported(
+        values, order, float(column_centers @ values["beta"]), estimates, pd.DataFrame(covariance, names, names), notes
+    )
+
+
+def parameter_tables(reported: Reported, terms: int) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
+    """The coefficients, the mixture, and any other parameters."""
+    count = len(reported.order)
+    table = pd.DataFrame({"estimate": reported.estimates, "se": np.sqrt(np.abs(np.diag(reported.covariance)))})
+    beta, mixed = table.iloc[:terms], table.iloc[terms : terms + 3 * count]
+    z = beta.estimate / beta.se
+    coefficients = beta.assign(
+        z=z, p_value=2 * ndtr(-z.abs()), lower=beta.estimate - _Z * beta.se, upper=beta.estimate + _Z * beta.se
+    )
+    mixture = pd.DataFrame(
+        mixed.to_numpy().T.reshape(6, count).T,
+        pd.RangeIndex(1, count + 1, name="component"),
+        ["weight", "mean", "sd", "weight_se", "mean_se", "sd_se"],
+    )
+    return coefficients.rename_axis("term"), mixture, table.iloc[terms + 3 * count :].rename_axis("parameter")
+
+
+def center_table(estimate: Estimate, reported: Reported, sizes: np.ndarray, labels: pd.Index) -> pd.DataFrame:
+    integral = estimate.integral
+    if estimate.is_pooled:
+        gamma = np.full(len(sizes), reported.values["means"][0])
+        sd, lower, upper = np.zeros(len(sizes)), gamma, gamma
+    else:
+        gamma, sd = integral.gamma, integral.gamma_sd
+        lower, upper = (integral.grid.quantile(integral.masses, tail) for tail in TAILS)
+    memberships, shift = integral.memberships[:, reported.order], reported.shift
+    columns = {"size": sizes, "gamma": gamma - shift, "gamma_sd": sd, "lower": lower - shift, "upper": upper - shift}
+    return pd.DataFrame({**columns, **{f"p_{c + 1}": p for c, p in enumerate(memberships.T)}}, labels)

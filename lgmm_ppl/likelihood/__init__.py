@@ -1,0 +1,1 @@
+"""How gamma is integrated out: the centres' curves, quadrature, the marginal likelihood and its derivatives."""

@@ -1,0 +1,65 @@
+"""Scores and the Hessian of the marginal likelihood, as posterior moments (Louis' identity)."""
+
+import numpy as np
+
+from lgmm_ppl.likelihood.integral import Integral
+from lgmm_ppl.likelihood.mixture import MixtureDensity
+
+_CELLS_AT_ONCE = 500_000
+
+
+def theta_scores(integral: Integral) -> np.ndarray:
+    """(centres, theta)"""
+    weights = np.split(integral.masses @ integral.interpolator.T, len(integral.curves.panels), axis=1)
+    panels = zip(integral.curves.panels, weights, strict=True)
+    return np.sum([np.einsum("ipk,ik->ip", panel.grads, part) for panel, part in panels], axis=0)
+
+
+def center_scores(integral: Integral) -> np.ndarray:
+    """The gradient of each centre's log-likelihood: (centres, position)."""
+    scores = np.zeros((len(integral.masses), len(integral.position)))
+    scores[:, : integral.parameterization.theta_size] = theta_scores(integral)
+    scores[:, integral.parameterization.mixture_index] += integral.masses @ integral.density.grads
+    return scores
+
+
+def gradient(integral: Integral) -> np.ndarray:
+    """Of the penalized objective."""
+    return center_scores(integral).sum(axis=0) + integral.density.prior_grad
+
+
+def mixture_hessian(density: MixtureDensity, counts: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    """sum_i E(H + s s' | Y_i) - E(s | Y_i) E(s | Y_i)', where s and H are the derivatives of log g(gamma).
+
+    `counts` (nodes,) sums the posteriors over centres, and `scores` (centres, coordinates) is E(s | Y_i).
+    """
+    return np.tensordot(counts, density.hessians, 1) + (density.grads.T * counts) @ density.grads - scores.T @ scores
+
+
+def row_hessian(integral: Integral, by_center: bool = False) -> np.ndarray:
+    """The posterior mean of the rows' Hessian in theta. Costs a pass over the rows."""
+    return integral.curves.hessian(integral.masses @ integral.interpolator.T, by_center)
+
+
+def hessian(integral: Integral) -> np.ndarray:
+    """Of the penalized objective."""
+    masses, density, at = integral.masses, integral.density, integral.parameterization.mixture_index
+    size = integral.parameterization.theta_size
+    total = density.prior_hessian.copy()
+    total[np.ix_(at, at)] += mixture_hessian(density, masses.sum(axis=0), masses @ density.grads)
+    if size == 0:
+        return total
+    total[:size, :size] += row_hessian(integral)
+    cross = np.zeros((size, masses.shape[1]))
+    step = max(1, _CELLS_AT_ONCE // cross.size)
+    for start in range(0, len(masses), step):
+        centers = slice(start, start + step)
+        tabulated, part = integral.curves.grads(centers), masses[centers]
+        grads = (tabulated.reshape(-1, tabulated.shape[2]) @ integral.interpolator).reshape(len(part), size, -1)
+        grads -= grads @ part[:, :, None]
+        weighted = grads * part[:, None]
+        total[:size, :size] += (weighted @ grads.transpose(0, 2, 1)).sum(axis=0)
+        cross += weighted.sum(axis=0)
+    total[:size, at] += cross @ density.grads
+    total[at, :size] += (cross @ density.grads).T
+    return total

@@ -1,0 +1,76 @@
+"""Outcome distributions and their links. To add a family, add an entry to `FAMILIES`: nothing else lists them."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Literal
+
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jax.scipy.special import log_ndtr
+
+InverseLink = Callable[[jax.Array], jax.Array]  # linear predictor -> mean
+Link = str | InverseLink
+
+
+def _probit_log_odds(eta: jax.Array) -> jax.Array:
+    log_tail = log_ndtr(-jnp.abs(eta))
+    return jnp.where(eta < 0, 1, -1) * (log_tail - jnp.log1p(-jnp.exp(log_tail)))
+
+
+def _cloglog_log_odds(eta: jax.Array) -> jax.Array:
+    hazard = jnp.exp(jnp.clip(eta, -30, 30))
+    return jnp.where(eta < -30, eta, hazard + jnp.log(-jnp.expm1(-hazard)))
+
+
+def _bounded_exp(eta: jax.Array) -> jax.Array:
+    return jnp.exp(jnp.clip(eta, -300, 300))
+
+
+# Binary links give log-odds, not probabilities: a probability rounds to 1 long before the integral's range ends.
+_LOG_ODDS = {"logit": lambda eta: eta, "probit": _probit_log_odds, "cloglog": _cloglog_log_odds}
+
+
+@dataclass(frozen=True)
+class Family:
+    kind: Literal["binary", "count", "positive", "real"]  # which outcomes are accepted
+    links: Mapping[str, InverseLink]  # the first is the default
+    distribution: Callable[..., dist.Distribution]  # (mean or log-odds, dispersion, trials)
+    dispersion: str | None = None  # what the site `dispersion` means
+
+    def inverse_link(self, link: Link) -> InverseLink:
+        if isinstance(link, str):
+            return self.links[link]
+        if self.kind != "binary":
+            return link
+
+        def log_odds(eta: jax.Array) -> jax.Array:
+            probability = jnp.clip(link(eta), 1e-100, 1 - 1e-15)
+            return jnp.log(probability) - jnp.log1p(-probability)
+
+        return log_odds
+
+
+FAMILIES = {
+    "bernoulli": Family("binary", _LOG_ODDS, lambda logits, _, __: dist.Bernoulli(logits=logits)),
+    "binomial": Family("binary", _LOG_ODDS, lambda logits, _, trials: dist.Binomial(trials, logits=logits)),
+    "poisson": Family("count", {"log": _bounded_exp}, lambda mean, _, __: dist.Poisson(mean)),
+    "negative_binomial": Family(
+        "count",
+        {"log": _bounded_exp},
+        lambda mean, dispersion, _: dist.NegativeBinomialLogits(1 / dispersion, jnp.log(mean * dispersion)),
+        "variance = mean + dispersion * mean^2",
+    ),
+    "gaussian": Family(
+        "real",
+        {"identity": lambda eta: eta, "log": _bounded_exp},
+        lambda mean, dispersion, _: dist.Normal(mean, dispersion),
+        "residual sd",
+    ),
+    "gamma": Family(
+        "positive",
+        {"log": _bounded_exp},
+        lambda mean, dispersion, _: dist.Gamma(1 / dispersion, 1 / (dispersion * mean)),
+        "variance = dispersion * mean^2",
+    ),
+}

@@ -1,0 +1,45 @@
+"""The built-in model."""
+
+from collections.abc import Callable
+
+import numpyro
+import numpyro.distributions as dist
+from numpyro.distributions import constraints
+
+from lgmm_ppl.model.data import ModelData
+from lgmm_ppl.model.families import Family, Link
+
+MIXTURE_SITES = ("weights", "means", "sds")
+
+
+Model = Callable[[ModelData, int], object]  # (data, components)
+
+
+def glmm(family: Family, link: Link, component_df: float | None = None) -> Model:
+    """The paper's model (section 2) for one family and link, with flat priors.
+
+    Y_ik | gamma_i ~ family, with link(mean) = X_ik' beta + gamma_i
+    gamma_i ~ sum_c pi_c Normal(mu_c, sigma_c^2)
+    """
+    inverse_link = family.inverse_link(link)
+
+    def model(data: ModelData, components: int) -> None:
+        beta = numpyro.sample("beta", _flat(constraints.real, data.X.shape[1]))
+        weights = numpyro.sample("weights", _flat(constraints.simplex, components))  # pi
+        means = numpyro.sample("means", _flat(constraints.real, components))  # mu
+        sds = numpyro.sample("sds", _flat(constraints.positive, components))  # sigma
+        dispersion = numpyro.sample("dispersion", _flat(constraints.positive)) if family.dispersion else None
+
+        component = dist.Normal(means, sds) if component_df is None else dist.StudentT(component_df, means, sds)
+        with numpyro.plate("center", data.n_centers):
+            gamma = numpyro.sample("gamma", dist.MixtureSameFamily(dist.Categorical(weights), component))
+
+        eta = data.X @ beta + data.offset + gamma[data.center]
+        with numpyro.plate("row", data.X.shape[0]):
+            numpyro.sample("y", family.distribution(inverse_link(eta), dispersion, data.trials), obs=data.y)
+
+    return model
+
+
+def _flat(support: constraints.Constraint, *shape: int) -> dist.Distribution:
+    return dist.ImproperUniform(support, (), shape)

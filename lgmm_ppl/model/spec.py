@@ -1,0 +1,60 @@
+"""Which model the user asked for."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpyro.distributions as dist
+
+from lgmm_ppl.errors import InputError, check_between, check_choice
+from lgmm_ppl.model.families import FAMILIES, Link
+from lgmm_ppl.model.glmm import Model, glmm
+from lgmm_ppl.model.priors import Prior, with_priors
+
+
+@dataclass(frozen=True)
+class ModelSpec:
+    """Hashable, so that equal requests share compiled code. With a user's `model`, family and link are None."""
+
+    family: str | None
+    link: Link | None
+    component_df: float | None = None
+    model: Model | None = None
+    priors: tuple[tuple[str, Prior], ...] = ()
+
+    def function(self) -> Model:
+        model = self.model or glmm(FAMILIES[str(self.family)], self.link or "", self.component_df)
+        return with_priors(model, dict(self.priors))
+
+    @property
+    def runs_users_code(self) -> bool:
+        functions = [self.model, self.link, *(p for _, p in self.priors if not isinstance(p, dist.Distribution))]
+        return any(map(callable, functions))
+
+
+def model_spec(
+    family: str,
+    link: Link | None,
+    model: Model | None,
+    priors: Mapping[str, Prior] | None,
+    component_df: float | None,
+) -> ModelSpec:
+    check_choice("family", family, FAMILIES)
+    stated = checked_priors(priors)
+    if model is not None:
+        if not callable(model):
+            raise InputError(f"model must be a function model(data, components), not {type(model).__name__}.")
+        if link is not None or component_df is not None:
+            raise InputError("With model=, the link and the components are written in the model. Leave them out.")
+        return ModelSpec(None, None, None, model, stated)
+    links = FAMILIES[family].links
+    if link is not None and not callable(link):
+        check_choice(f"The link of the {family} family", link, links)
+    if component_df is not None:
+        check_between("component_df", component_df, 2, float("inf"))
+    return ModelSpec(family, link or next(iter(links)), component_df, None, stated)
+
+
+def checked_priors(priors: Mapping[str, Prior] | None) -> tuple[tuple[str, Prior], ...]:
+    if not isinstance(priors or {}, Mapping) or not all(map(callable, (priors or {}).values())):
+        raise InputError("priors must map site names to NumPyro distributions, as in {'beta': dist.Normal(0, 1)}.")
+    return tuple(sorted((priors or {}).items()))

@@ -1,0 +1,105 @@
+"""A model that has passed the contract, with the code compiled from it."""
+
+import functools
+import hashlib
+import math
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from lgmm_ppl.errors import InputError, listing
+from lgmm_ppl.model import contract, tracing
+from lgmm_ppl.model.data import ModelData
+from lgmm_ppl.model.glmm import MIXTURE_SITES
+from lgmm_ppl.model.spec import ModelSpec
+from lgmm_ppl.support.compilation import Array
+
+Built = TypeVar("Built")
+
+
+class Layout:
+    """Named arrays laid end to end in one vector."""
+
+    def __init__(self, shapes: Mapping[str, tuple[int, ...]]) -> None:
+        self.shapes = dict(shapes)
+        self.slices: dict[str, slice] = {}
+        self.size = 0
+        for name, shape in shapes.items():
+            self.slices[name] = slice(self.size, self.size + math.prod(shape))
+            self.size += math.prod(shape)
+
+    def split(self, vector: Array) -> dict[str, Array]:
+        return {
+            name: vector[..., at].reshape(vector.shape[:-1] + self.shapes[name]) for name, at in self.slices.items()
+        }
+
+    def join(self, arrays: tracing.Sites) -> np.ndarray:
+        """An array that is absent, or has another shape, becomes zeros."""
+        vector = np.zeros(self.size)
+        for name, at in self.slices.items():
+            if name in arrays and np.shape(arrays[name]) == self.shapes[name]:
+                vector[at] = np.ravel(arrays[name])
+        return vector
+
+    def positions(self, *names: str) -> np.ndarray:
+        return np.concatenate([np.arange(self.size)[self.slices[name]] for name in names])
+
+
+class TracedModel:
+    def __init__(self, spec: ModelSpec, terms: int, columns: tuple[str, ...]) -> None:
+        self.spec, self.terms, self.columns = spec, terms, columns
+        self.function = spec.function()
+        self.example = contract.example_data(terms, columns)
+        self.structure = contract.examine(self.function, self.example)
+        self._built: dict[Hashable, Any] = {}
+        shapes = self.shapes(1)
+        self.row_layout = Layout({name: shapes[name] for name in self.structure.row_sites})
+        self.check_priors(dict(spec.priors))
+
+    def check_priors(self, priors: Mapping[str, object]) -> None:
+        if unknown := [name for name in priors if name not in self.shapes(1)]:
+            raise InputError(
+                f"There is no site {listing(unknown)} to put a prior on: only {listing(self.shapes(1), 20)}."
+            )
+
+    def once(self, key: Hashable, build: Callable[[], Built]) -> Built:
+        with tracing.TRACING:
+            if key not in self._built:
+                self._built[key] = build()
+            return self._built[key]
+
+    def shapes(self, components: int) -> dict[str, tuple[int, ...]]:
+        """The unconstrained shape of each parameter: first those of the rows, then the mixture's, then the rest."""
+
+        def build() -> dict[str, tuple[int, ...]]:
+            shapes = contract.free_shapes(self.function, self.example, components)
+            return {name: shapes[name] for name in (*self.structure.row_sites, *MIXTURE_SITES, *shapes)}
+
+        return self.once(("shapes", components), build)
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return traced_model, (self.spec, self.terms, self.columns)
+
+
+def traced_model(spec: ModelSpec, terms: int, columns: tuple[str, ...]) -> TracedModel:
+    with tracing.TRACING:
+        return _cached(spec, terms, columns, _fingerprint(spec, terms, columns) if spec.runs_users_code else "")
+
+
+@functools.lru_cache(maxsize=32)
+def _cached(spec: ModelSpec, terms: int, columns: tuple[str, ...], fingerprint: str) -> TracedModel:
+    return TracedModel(spec, terms, columns)
+
+
+def _fingerprint(spec: ModelSpec, terms: int, columns: tuple[str, ...]) -> str:
+    """A user's function can change while staying the same object, as when it reads a global that a loop varies."""
+
+    def densities(data: ModelData) -> list[jax.Array]:
+        trace = contract.checked_trace(spec.function(), data, 1)
+        return [tracing.log_prob(site) for site in trace.values() if site["type"] == "sample"]
+
+    with jax.enable_x64(True):
+        program = jax.make_jaxpr(densities)(contract.example_data(terms, columns))
+    return hashlib.sha256(str(program).encode() + b"".join(np.asarray(c).tobytes() for c in program.consts)).hexdigest()

@@ -1,0 +1,69 @@
+"""Running a model under handlers, and reading densities off its trace."""
+
+import threading
+from collections.abc import Mapping
+
+import jax
+import jax.numpy as jnp
+import numpyro
+from numpyro import handlers
+from numpyro.distributions import biject_to
+
+from lgmm_ppl.errors import InputError
+from lgmm_ppl.model.data import ModelData
+from lgmm_ppl.model.glmm import MIXTURE_SITES, Model
+from lgmm_ppl.model.priors import Site, unwrapped
+from lgmm_ppl.support.compilation import Array
+
+Trace = Mapping[str, Site]
+Sites = Mapping[str, Array]  # values by site name
+
+# NumPyro keeps its handlers on one global stack, so two threads must never trace at once.
+TRACING = threading.RLock()
+
+
+def run(model: Model, data: ModelData, components: int, free: Sites | None = None, fixed: Sites | None = None) -> Trace:
+    """Trace with `fixed` sites at the values given, and `free` sites at the given unconstrained values (else 0)."""
+
+    def value(site: Site) -> Array | None:
+        name = site["name"]
+        if site["type"] != "sample" or site["value"] is not None:
+            return None
+        if fixed and name in fixed:
+            return fixed[name]
+        if site["fn"].support.is_discrete:
+            raise InputError(
+                f"The model's site {name!r} is discrete and unobserved. Pass obs=data.y if it is the outcome; "
+                "otherwise sum it out, as MixtureSameFamily does for the component label."
+            )
+        transform = biject_to(site["fn"].support)
+        return transform(free[name] if free and name in free else jnp.zeros(free_shape(site)))
+
+    with TRACING, numpyro.validation_enabled(False), handlers.block():
+        return handlers.trace(handlers.substitute(model, substitute_fn=value)).get_trace(data, components)
+
+
+def free_shape(site: Site) -> tuple[int, ...]:
+    return tuple(biject_to(site["fn"].support).inverse_shape(site["fn"].shape()))
+
+
+def parameter_sites(trace: Trace) -> dict[str, Site]:
+    latent = {name: site for name, site in trace.items() if site["type"] == "sample" and not site["is_observed"]}
+    return {name: site for name, site in latent.items() if name != "gamma"}
+
+
+def log_prob(site: Site) -> jax.Array:
+    return site["fn"].log_prob(site["value"]) * (1 if site["scale"] is None else site["scale"])
+
+
+def log_prior(trace: Trace) -> jax.Array:
+    """Priors and penalty, on the scale on which they were stated: no Jacobian."""
+    sites = (site for name, site in trace.items() if site["type"] == "sample" and name not in ("gamma", "y"))
+    total = sum(jnp.sum(log_prob(site)) for site in sites)
+    inside = [jnp.all(trace[name]["fn"].support(trace[name]["value"])) for name in MIXTURE_SITES[1:]]
+    return jnp.where(inside[0] & inside[1], total, -jnp.inf)
+
+
+def component_logs(trace: Trace, nodes: Array) -> jax.Array:
+    """log(weight * density) of each component at the nodes: (components, nodes)."""
+    return unwrapped(trace["gamma"]["fn"]).component_log_probs(nodes).T

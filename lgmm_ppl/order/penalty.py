@@ -1,0 +1,30 @@
+"""a_n for the restricted fits: Kasahara and Shimotsu's empirical formulas, with the paper's authors' constants."""
+
+import numpy as np
+from scipy.special import expit, logit
+
+from lgmm_ppl.likelihood.integral import Integral
+
+# components -> (factor, constant, weight of the overlaps' logits, weight of 1/n)
+_FORMULAS = {2: (1.8, -1.642, -0.434, -101.80), 3: (1.5, -1.678, -0.232, -175.50)}
+
+
+def penalty_strength(null: Integral) -> float:
+    count = null.parameterization.components
+    if count not in _FORMULAS:
+        return 0.25 if count == 1 else 1.0
+    order = np.argsort(null.mixture.means)
+    overlaps = [(_outweighed(null, j, k) + _outweighed(null, k, j)) / 2 for j, k in zip(order, order[1:], strict=False)]
+    factor, constant, by_overlap, by_size = _FORMULAS[count]
+    logits = logit(np.clip(overlaps, 1e-16, 0.5))
+    return float(factor * expit(constant + by_overlap * logits.sum() + by_size / null.curves.likelihood.n_centers))
+
+
+def _outweighed(null: Integral, j: int, k: int) -> float:
+    """The chance that a draw from component j has a higher weighted density under k."""
+    nodes = null.mixture.means[j] + null.mixture.sds[j] * np.linspace(-9, 9, 1024)
+    logs = null.parameterization.evaluate(null.position, null.hyper, nodes).component_logs
+    masses, lead = np.exp(logs[j] - logs[j].max()), logs[k] - logs[j]
+    # The share of each node's cell on k's side of the crossing
+    beyond = np.clip(0.5 + lead / (np.abs(np.gradient(lead)) + 1e-300), 0, 1)
+    return float(masses @ beyond / masses.sum())

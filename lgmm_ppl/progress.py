@@ -1,9 +1,0 @@
-"""Progress bars, shown only on a terminal and only for work that takes a while."""
-
-from typing import Any
-
-from tqdm import tqdm
-
-
-def progress_bar(description: str, total: int, delay: float = 1.5) -> Any:
-    return tqdm(desc=description, total=total, disable=None, delay=delay, leave=False)

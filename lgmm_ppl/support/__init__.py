@@ -1,0 +1,1 @@
+"""What every layer uses and no statistics depends on: compilation, threads, executors, files, display, limits."""

@@ -1,0 +1,63 @@
+"""Compiling with JAX, and the speed tricks that go with it. `python -m benchmarks.tricks` measures each.
+
+JAX compiles a function again for every new shape, which takes about a second. So arrays are cut into blocks of one
+shape, and new data compile nothing.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeAlias, TypeVar
+
+import jax
+import numpy as np
+
+from lgmm_ppl.support.logarithms import with_fast_logs
+
+Array: TypeAlias = np.ndarray | jax.Array  # NumPy's outside a kernel, JAX's within
+Kernel: TypeAlias = Callable[..., Any]  # compiled code: nested NumPy arrays in and out
+Found = TypeVar("Found")
+
+
+def compiled(function: Kernel, runs_often: bool = True) -> Kernel:
+    """`jax.jit` in float64, from NumPy to NumPy. What seldom runs is compiled quickly rather than well."""
+    jitted = jax.jit(with_fast_logs(function)) if runs_often else jax.jit(function, compiler_options=_unoptimized())
+
+    def call(*arguments: object) -> object:
+        with jax.enable_x64(True):
+            return jax.tree.map(np.asarray, jitted(*arguments))
+
+    return call
+
+
+@functools.cache
+def _unoptimized() -> dict[str, int] | None:
+    options = {"xla_backend_optimization_level": 0}
+    try:
+        jax.jit(lambda: (), compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:  # XLA's options come and go; this one only changes the speed
+        return None
+    return options
+
+
+def abstractly(read: Callable[..., Found], *arguments: object) -> Found:
+    """What `read` finds out about shapes and types, without computing or compiling anything."""
+    found = []
+    with jax.enable_x64(True):
+        jax.eval_shape(lambda *traced: found.append(read(*traced)), *arguments)
+    return found[0]
+
+
+def rounded_up(count: float, multiple: int) -> int:
+    return int(-(-count // multiple) * multiple)
+
+
+def padded(array: np.ndarray, size: int, axis: int = 0) -> np.ndarray:
+    """Repeat the last entry up to `size`, so that compiled code sees one shape and only valid values."""
+    if array.shape[axis] == size:
+        return array
+    return array.take(np.minimum(np.arange(size), array.shape[axis] - 1), axis)
+
+
+def blocks(array: np.ndarray, size: int) -> list[np.ndarray]:
+    """The array in consecutive parts of that length, the last one padded."""
+    return [padded(array[start : start + size], size) for start in range(0, len(array), size)]
