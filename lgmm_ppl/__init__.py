@@ -18,8 +18,11 @@ if TYPE_CHECKING:
     from lgmm_ppl.order.testing import order_test
     from lgmm_ppl.posterior.sampling import sample_posterior
     from lgmm_ppl.report import plots
+    from lgmm_ppl.screening.conventional import conventional_rules
     from lgmm_ppl.screening.lfdr import screen
     from lgmm_ppl.screening.margin import exceedance
+    from lgmm_ppl.screening.outliers import outliers
+    from lgmm_ppl.screening.ranks import ranks
     from lgmm_ppl.screening.ratios import standardized_ratios
     from lgmm_ppl.sensitivity import sensitivity
     from lgmm_ppl.simulate import simulate
@@ -31,12 +34,15 @@ __all__ = [
     "Fit",
     "InputError",
     "analyze",
+    "conventional_rules",
     "exceedance",
     "fit",
     "from_arrays",
     "load",
     "order_test",
+    "outliers",
     "plots",
+    "ranks",
     "sample_posterior",
     "screen",
     "select_order",
@@ -50,12 +56,15 @@ _HOMES = {
     "Fit": "fitting.result",
     "InputError": "errors",
     "analyze": "analysis",
+    "conventional_rules": "screening.conventional",
     "exceedance": "screening.margin",
     "fit": "fitting.fit",
     "from_arrays": "data.files.sources",
     "load": "fitting.result",
     "order_test": "order.testing",
+    "outliers": "screening.outliers",
     "plots": "report.plots",
+    "ranks": "screening.ranks",
     "sample_posterior": "posterior.sampling",
     "screen": "screening.lfdr",
     "select_order": "order.selection",

@@ -14,15 +14,21 @@ from lgmm_ppl.fitting.options import FitOptions, check_option_names
 from lgmm_ppl.fitting.result import Fit
 from lgmm_ppl.order.selection import MAX_ORDER, select_order
 from lgmm_ppl.posterior.draws import Draws
-from lgmm_ppl.posterior.lfdr import Null
+from lgmm_ppl.posterior.lfdr import Null, null_components
 from lgmm_ppl.posterior.sampling import sample_posterior
 from lgmm_ppl.report import conclusion, export
-from lgmm_ppl.report.findings import Findings, Settings, any_flag
+from lgmm_ppl.report.findings import Findings, Settings
+from lgmm_ppl.report.named import named_centers
+from lgmm_ppl.screening.conventional import conventional_rules
+from lgmm_ppl.screening.detectable import detectable
 from lgmm_ppl.screening.lfdr import screen_with_notes
 from lgmm_ppl.screening.margin import exceedance, margin_in_gamma
+from lgmm_ppl.screening.outliers import OutlierTest, outlier_table, outlier_test
+from lgmm_ppl.screening.ranks import ranks
 from lgmm_ppl.screening.ratios import standardized_ratios
-from lgmm_ppl.screening.source import deviations
+from lgmm_ppl.screening.source import Source, deviations, fit_of, reliability
 from lgmm_ppl.screening.stepup import direction_words
+from lgmm_ppl.screening.totals import outcome_type
 from lgmm_ppl.support.display import Displayed, Section, sections_of
 from lgmm_ppl.support.executors import Executor
 from lgmm_ppl.support.files import StrPath, write_atomically
@@ -42,12 +48,16 @@ class Analysis(Findings, Displayed):
     Attributes
     ----------
     centers : pandas.DataFrame
-        Every measure and flag, by centre, as in centers.csv.
+        As in centers.csv: the columns of `fit.centers`, `screen` and `standardized_ratios`; `lfdr_plugin`; `effect`
+        with its interval; those of `outliers` after `outlier_`; `rank`, `rank_lower`, `rank_upper` and `reliability`;
+        and with a margin those of `exceedance`, its flags as `margin_flagged` and `margin_direction`.
     fit, gaussian : Fit
         The fit of the chosen order, and the one-component fit.
     selection : OrderSelection or None
         None if the order was stated.
     draws : Draws or None
+    conventional : pandas.DataFrame or None
+        `lgmm.conventional_rules`, where they apply.
     settings : dict
     notes : tuple of str
     """
@@ -63,13 +73,13 @@ class Analysis(Findings, Displayed):
         write_atomically({Path(folder) / name: text for name, text in export.output_files(self).items()})
 
     def _sections(self) -> list[Section]:
-        flags = any_flag(self.centers)
-        shown = ["size", "gamma", "lfdr", "direction", "margin_error", "margin_direction"]
+        headline, *answers = conclusion.paragraphs(self)
         return [
-            Section("\n".join(conclusion.paragraphs(self))),
+            Section(headline),
+            Section("Named centres:", named_centers(self)),
+            Section("\n\n".join([*answers, f"Ranks: {conclusion.ranks_sentence(self)}"])),
             *sections_of(self.fit),
             *(sections_of(self.selection) if self.selection else []),
-            Section("Flagged centres:", self.centers[flags].filter(shown).dropna(axis=1, how="all")),
         ]
 
 
@@ -93,7 +103,9 @@ def analyze(
     executor: Executor | None = None,
     **options: Unpack[FitOptions],
 ) -> Analysis:
-    """Choose the number of components, sample the posterior, and flag centres.
+    """Run the whole analysis: the fit, the order tests, the posterior, every flag, and the ranks.
+
+    The outlier test always runs. The lFDR rule needs two components or more, and the margin rule needs a margin.
 
     Parameters
     ----------
@@ -136,7 +148,7 @@ def analyze(
     check_between("target_accept", target_accept)
     check_count("draws", draws, 10, 10**6)
     direction_words(higher_is)
-    if has_margin := margin_ratio is not None or margin_difference is not None:
+    if margin_ratio is not None or margin_difference is not None:
         link = options.get("link") or ("identity" if options.get("family") == "gaussian" else None)
         margin_in_gamma(margin_ratio, margin_difference, link)
 
@@ -156,7 +168,7 @@ def analyze(
         fit = selection.fit if selection else fit_model(formula, data, components or 0, **options)
         gaussian = selection.fits[0] if selection else fit if components == 1 else refit(fit, 1)
         null = null if fit.components > 1 else None  # there is no lFDR, as the conclusion says
-        plugin, cautions = screen_with_notes(fit, fdr, null, higher_is)
+        null_components(fit, null)
         notes = [*fit.notes, *(selection.notes if selection else ())]
         bar.set_description("Posterior", refresh=False)
         bar.update()
@@ -164,18 +176,14 @@ def analyze(
         notes += sampled.notes if sampled else [_WITHOUT_POSTERIOR]
         bar.set_description("Screening", refresh=False)
         bar.update()
-        flags, cautions = screen_with_notes(sampled, fdr, null, higher_is) if sampled else (plugin, cautions)
-        centers = _center_table(sampled or fit, fit, flags.assign(lfdr_plugin=plugin["lfdr"]), notes)
-        if has_margin:
-            beyond = exceedance(
-                sampled or fit, ratio=margin_ratio, difference=margin_difference, fdr=fdr, higher_is=higher_is
-            )
-            centers = centers.join(
-                beyond.rename(columns={"flagged": "margin_flagged", "direction": "margin_direction"})
-            )
-    notes += cautions if fit.components > 1 else []  # with one component, the conclusion says it
+        test, cautions = outlier_test(fit)
+        notes += cautions
+        centers = _center_table(sampled or fit, test, settings, notes)
+        conventional = conventional_rules(fit) if "expected" in centers and outcome_type(fit) != "amounts" else None
+        is_silent = "expected" in centers and not cautions and not centers["outlier_flagged"].any()
+        reach = detectable(fit, test, fdr) if is_silent else None
     warn(notes)
-    return Analysis(fit, gaussian, selection, sampled, centers, settings, tuple(notes))
+    return Analysis(fit, gaussian, selection, sampled, centers, settings, tuple(notes), conventional, reach)
 
 
 def _sample(fit: Fit, draws: int, target_accept: float, null: Null, seed: int, notes: list[str]) -> Draws | None:
@@ -191,11 +199,22 @@ def _sample(fit: Fit, draws: int, target_accept: float, null: Null, seed: int, n
         return None
 
 
-def _center_table(source: Fit | Draws, fit: Fit, flags: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
+def _center_table(source: Source, test: OutlierTest, settings: Settings, notes: list[str]) -> pd.DataFrame:
+    """A measure that does not apply to the outcome is left out, with a note."""
+    fit, fdr, higher_is = fit_of(source), settings["fdr"], settings["higher_is"]
+    null = settings["null"] if fit.components > 1 else None
+    flags, cautions = screen_with_notes(source, fdr, null, higher_is)
+    notes += cautions if fit.components > 1 else []  # with one component, the conclusion says it
     effects = dict(zip(("effect", "effect_lower", "effect_upper"), deviations(source), strict=True))
-    table = fit.centers.join(flags).assign(**effects)
+    parts = [fit.centers, flags.assign(lfdr_plugin=screen_with_notes(fit, fdr, null, None)[0]["lfdr"], **effects)]
     try:
-        return table.join(standardized_ratios(source))
+        parts.append(standardized_ratios(source))
     except InputError as error:
         notes.append(f"There are no standardized ratios. {error}")
-        return table
+    ratio, difference = settings["margin_ratio"], settings["margin_difference"]
+    if ratio is not None or difference is not None:
+        beyond = exceedance(source, ratio=ratio, difference=difference, fdr=fdr, higher_is=higher_is)
+        parts.append(beyond.rename(columns={"flagged": "margin_flagged", "direction": "margin_direction"}))
+    parts.append(outlier_table(test, fit.centers.index, fdr, higher_is).add_prefix("outlier_"))
+    parts.append(ranks(source)[["rank", "lower", "upper"]].set_axis(["rank", "rank_lower", "rank_upper"], axis=1))
+    return pd.concat(parts, axis=1).assign(reliability=reliability(fit))

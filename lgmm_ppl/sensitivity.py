@@ -17,11 +17,12 @@ from lgmm_ppl.order.selection import decided_test, evidence, select_order, why_s
 from lgmm_ppl.posterior.lfdr import Null
 from lgmm_ppl.posterior.sampling import sample_posterior
 from lgmm_ppl.screening.lfdr import screen_with_notes
+from lgmm_ppl.screening.outliers import outlier_table, outlier_test
 from lgmm_ppl.support.display import Displayed, Section
 from lgmm_ppl.support.executors import Executor, run_tasks
 from lgmm_ppl.support.progress import progress_bar
 
-_FIT_COLUMNS = ["components", "loglik", "aic", "bic", "converged", "flagged", "notes", "error"]
+_FIT_COLUMNS = ["components", "loglik", "aic", "bic", "converged", "flagged", "notes", "error", "outlier_flagged"]
 _TEST_COLUMNS = ["components", "statistic", "p_value", "bootstrap_p_value", "decided_by"]
 
 
@@ -38,18 +39,33 @@ class Alternative(FitOptions, total=False):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Sensitivity(Displayed):
-    fits: pd.DataFrame  # by alternative, with the error of any that failed
-    tests: pd.DataFrame  # by (alternative, components)
-    coefficients: pd.DataFrame  # by (alternative, term)
-    centers: pd.DataFrame  # by (alternative, center)
-    agreement: pd.DataFrame  # by centre: flagged_by, of, robust, direction
+    """The same data under several models, as `lgmm.sensitivity` returns it.
+
+    Attributes
+    ----------
+    fits : pandas.DataFrame
+        By alternative: its components, fit, numbers of flags and notes, or the `error` that stopped it.
+    tests, coefficients, centers : pandas.DataFrame
+        By alternative, and then by order, term or centre. `centers` has the columns of `screen`, and those of
+        `outliers` after `outlier_`.
+    agreement : pandas.DataFrame
+        By centre: how many alternatives flag it by lFDR (`flagged_by`), `of` how many that ran; whether all do so in
+        the same `direction` (`robust`); and the same for the outlier test, after `outlier_`.
+    notes : tuple of str
+    """
+
+    fits: pd.DataFrame
+    tests: pd.DataFrame
+    coefficients: pd.DataFrame
+    centers: pd.DataFrame
+    agreement: pd.DataFrame
     notes: tuple[str, ...]
 
     def _sections(self) -> list[Section]:
-        flagged = self.agreement[self.agreement["flagged_by"] > 0]
+        flagged = self.agreement[self.agreement.filter(like="flagged_by").any(axis=1)]
         heading = (
-            f"{self.agreement['robust'].sum()} of the {len(flagged)} centres ever flagged are flagged under every "
-            "alternative that ran."
+            f"{self.agreement.filter(like='robust').any(axis=1).sum()} of the {len(flagged)} centres ever flagged are "
+            "flagged under every alternative that ran."
         )
         return [
             Section("Alternatives:", self.fits.drop(columns=["notes", "error"])),
@@ -160,13 +176,16 @@ def _run(
         sample_posterior(fit, predictive=0, seed=options.get("seed", 0)) if posterior and fit.components > 1 else None
     )
     flags, cautions = screen_with_notes(draws or fit, fdr, null if fit.components > 1 else None, None)
+    notes += cautions if fit.components > 1 else []
+    test, doubts = outlier_test(fit)
+    flags = flags.join(outlier_table(test, flags.index, fdr, None).add_prefix("outlier_"))
     summary = {name: getattr(fit, name) for name in _FIT_COLUMNS[:5]}
     evidences = [{"components": test.fit.components, **evidence(test)} for test in tests]
     return {
         "fit": {
             **summary,
-            "flagged": flags["flagged"].sum(),
-            "notes": " ".join([*fit.notes, *notes, *(draws.notes if draws else ()), *cautions]),
+            **flags[["flagged", "outlier_flagged"]].sum(),
+            "notes": " ".join([*fit.notes, *notes, *(draws.notes if draws else ()), *doubts]),
         },
         "tests": pd.DataFrame(evidences, columns=_TEST_COLUMNS).set_index("components"),
         "coefficients": fit.coefficients,
@@ -176,10 +195,11 @@ def _run(
 
 def _agreement(centers: pd.DataFrame, ran: int) -> pd.DataFrame:
     """A flag is robust if every alternative raises it, in the same direction."""
-    counts = {side: (centers["direction"] == side).groupby("center", sort=False).sum() for side in ("lower", "higher")}
-    table = pd.DataFrame(
-        {"flagged_by": counts["lower"] + counts["higher"], "of": ran, "robust": False, "direction": ""}
-    )
-    for side, count in counts.items():
-        table.loc[count == ran, ["robust", "direction"]] = True, side
-    return table
+    columns: dict[str, object] = {}
+    for rule in ("", "outlier_"):
+        sides = {side: centers[f"{rule}direction"] == side for side in ("lower", "higher")}
+        counts = pd.DataFrame(sides).groupby("center", sort=False).sum()
+        robust = counts.max(axis=1) == ran
+        columns |= {f"{rule}flagged_by": counts.sum(axis=1), "of": ran, f"{rule}robust": robust}
+        columns[f"{rule}direction"] = counts.idxmax(axis=1).where(robust, "")
+    return pd.DataFrame(columns)

@@ -54,6 +54,7 @@ class Design:
     rows: Rows
     labels: pd.Index
     coding: Coding
+    kind: Kind
     notes: tuple[str, ...]
 
 
@@ -98,7 +99,7 @@ def build_design(
     trials = np.ones(len(y)) if trials is None else trials
     rows = Rows(X, y, center, total_offset(formula, columns), trials, further, len(index))
     coding = Coding(formula, recipe, means, sds, tuple(further), event_label, len(y), int((~complete).sum()), missing)
-    return Design(rows, index, coding, (*notes, *_doubts(formula, recipe, index)))
+    return Design(rows, index, coding, kind, (*notes, *_doubts(formula, recipe, index)))
 
 
 def code_new_rows(coding: Coding, table: Table) -> tuple[Rows, pd.Series]:

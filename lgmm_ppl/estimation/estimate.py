@@ -82,6 +82,16 @@ class Estimate:
         return self.components == 1 and self.gaussian.no_variation
 
 
+def pooled_position(estimate: Estimate) -> np.ndarray:
+    """The one-component position with the pooled fit's theta, and its gamma as the mean."""
+    integral, pooled = estimate.gaussian.integral, estimate.gaussian.pooled
+    parameterization = integral.parameterization
+    others = parameterization.layout.split(integral.position) | parameterization.traced.row_layout.split(
+        pooled.whole[:-1]
+    )
+    return parameterization.encode(integral.mixture._replace(means=pooled.whole[-1:]), others, integral.hyper)
+
+
 def one_component(likelihood: Likelihood, settings: Settings) -> Estimate:
     gaussian = fit_gaussian(likelihood, settings)
     return Estimate(settings, gaussian, gaussian.solution)

@@ -117,7 +117,7 @@ class Profile:
 
     def predicted_gain(self, hessian: np.ndarray) -> float:
         """The gain that a Newton step in theta predicts."""
-        return float(self.grad @ _absolute_inverse(hessian) @ self.grad / 2)
+        return float(self.grad @ absolute_inverse(hessian) @ self.grad / 2)
 
     @functools.cached_property
     def full_hessian(self) -> np.ndarray:
@@ -133,7 +133,7 @@ class Profile:
             return self.nearby_hessian
         full, size = self.full_hessian, len(self.position)
         cross = full[:size, size:]
-        profiled = full[:size, :size] + cross @ _absolute_inverse(full[size:, size:]) @ cross.T
+        profiled = full[:size, :size] + cross @ absolute_inverse(full[size:, size:]) @ cross.T
         return np.asarray(profiled)
 
     def derivatives(self) -> tuple[np.ndarray, np.ndarray]:
@@ -155,7 +155,7 @@ def maximize_all(start: Profile, theta_scale: np.ndarray, tolerance: float) -> S
     return Solution(ascent.point, ascent.converged and ascent.point.mixture_converged and exact, ascent.history)
 
 
-def _absolute_inverse(matrix: np.ndarray) -> np.ndarray:
+def absolute_inverse(matrix: np.ndarray) -> np.ndarray:
     """The inverse with every eigenvalue made positive, and flat directions left out."""
     unit = 1 / np.sqrt(np.abs(np.diag(matrix)) + 1e-300)
     eigenvalues, axes = np.linalg.eigh(matrix * unit * unit[:, None])

@@ -7,11 +7,13 @@ import pandas as pd
 from scipy.special import ndtr, ndtri
 
 from lgmm_ppl.data.design import Coding
-from lgmm_ppl.estimation.estimate import Estimate
+from lgmm_ppl.errors import listing
+from lgmm_ppl.estimation.estimate import Estimate, pooled_position
 from lgmm_ppl.estimation.information import position_covariance
 from lgmm_ppl.model.glmm import MIXTURE_SITES
 
 TAILS = (0.025, 0.975)
+_BOUNDARY_SE = 100.0  # on the unconstrained scale
 _Z = float(ndtri(TAILS[1]))
 
 
@@ -48,11 +50,8 @@ class Reported:
 
 def report(estimate: Estimate, coding: Coding) -> Reported:
     integral, count = estimate.integral, estimate.components
-    parameterization, position = integral.parameterization, integral.position
-    if estimate.is_pooled:
-        pooled, layout = estimate.gaussian.pooled, parameterization.layout
-        others = {**layout.split(position), **parameterization.traced.row_layout.split(pooled.whole[:-1])}
-        position = parameterization.encode(integral.mixture._replace(means=pooled.whole[-1:]), others, integral.hyper)
+    parameterization = integral.parameterization
+    position = pooled_position(estimate) if estimate.is_pooled else integral.position
     values, jacobians = parameterization.decode(position, integral.hyper)
     if estimate.is_pooled:
         values["sds"] = np.zeros(1)
@@ -81,6 +80,16 @@ def report(estimate: Estimate, coding: Coding) -> Reported:
     if estimate.is_pooled:
         sd = len(column_centers) + 2  # on its boundary, where it has no standard error
         covariance[sd] = covariance[:, sd] = np.nan
+    # A site that has run to the end of its range, as a dispersion of 0 has, is no longer held by the data there.
+    unheld = np.diag(free_covariance) > _BOUNDARY_SE**2
+    unheld[parameterization.layout.positions("beta", *MIXTURE_SITES)] = False
+    unheld &= np.abs(jacobian).max(axis=0) < 1 / _BOUNDARY_SE
+    if (bounded := np.flatnonzero(jacobian[:, unheld].any(axis=1))).size:
+        covariance[bounded] = covariance[:, bounded] = np.nan
+        notes += (
+            f"The estimate of {listing(names[i] for i in bounded)} is at the end of its range, where it has no "
+            "standard error. For a negative binomial's dispersion, this means that the Poisson fits as well.",
+        )
     estimates = pd.Series(on_users_scale(values, 1)[:, 0], names)
     return Reported(
         values, order, float(column_centers @ values["beta"]), estimates, pd.DataFrame(covariance, names, names), notes

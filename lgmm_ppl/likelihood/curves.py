@@ -70,6 +70,21 @@ class Curves:
         """(centres, panels * NODES)"""
         return np.concatenate([panel.values for panel in self.panels], axis=1)
 
+    @property
+    def nodes(self) -> np.ndarray:
+        return np.concatenate([panel_nodes(panel.low, panel.high) for panel in self.panels])
+
+    def at(self, points: np.ndarray) -> np.ndarray:
+        """Each centre's curve at its own points (centres, k). Beyond the range, a curve keeps its last value."""
+        panel = self.panel_of(points)
+        local = np.clip(2 * (points - self.breaks[panel]) / np.diff(self.breaks)[panel] - 1, -1, 1)
+        coefficients = _TO_COEFFICIENTS @ self.values.reshape(-1, NODES).T  # (NODES, centres * panels)
+        cell = np.arange(len(points))[:, None] * len(self.panels) + panel
+        last = before = np.zeros(points.shape)
+        for row in coefficients[:0:-1]:  # Clenshaw's recurrence
+            last, before = row[cell] + 2 * local * last - before, last
+        return coefficients[0][cell] + local * last - before
+
     def grads(self, centers: slice = slice(None)) -> np.ndarray:
         """(centres, theta, panels * NODES)"""
         return np.concatenate([panel.grads[centers] for panel in self.panels], axis=2)

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax.scipy.special import log_ndtr
 
+from lgmm_ppl.model import counts
+
 InverseLink = Callable[[jax.Array], jax.Array]  # linear predictor -> mean
 Link = str | InverseLink
 
@@ -54,11 +56,11 @@ class Family:
 FAMILIES = {
     "bernoulli": Family("binary", _LOG_ODDS, lambda logits, _, __: dist.Bernoulli(logits=logits)),
     "binomial": Family("binary", _LOG_ODDS, lambda logits, _, trials: dist.Binomial(trials, logits=logits)),
-    "poisson": Family("count", {"log": _bounded_exp}, lambda mean, _, __: dist.Poisson(mean)),
+    "poisson": Family("count", {"log": _bounded_exp}, lambda mean, _, __: counts.Poisson(mean)),
     "negative_binomial": Family(
         "count",
         {"log": _bounded_exp},
-        lambda mean, dispersion, _: dist.NegativeBinomialLogits(1 / dispersion, jnp.log(mean * dispersion)),
+        lambda mean, dispersion, _: counts.NegativeBinomial(mean, dispersion),
         "variance = mean + dispersion * mean^2",
     ),
     "gaussian": Family(

@@ -15,7 +15,7 @@ from lgmm_ppl.model.priors import Prior
 from lgmm_ppl.posterior import arviz_compat
 from lgmm_ppl.posterior.arviz_compat import InferenceData
 from lgmm_ppl.posterior.draws import Draws, describe
-from lgmm_ppl.posterior.lfdr import Null, local_fdr, null_mask
+from lgmm_ppl.posterior.lfdr import Null, local_fdr, null_components, null_mask
 from lgmm_ppl.posterior.modes import find_modes
 from lgmm_ppl.posterior.nuts import Sampler
 from lgmm_ppl.posterior.predictive import center_outcomes, replicate_centers
@@ -54,7 +54,7 @@ def sample_posterior(
     priors : dict, optional
         NumPyro distributions by site name, in place of the default ones.
     null : int or list of int, optional
-        The null components behind `lfdr`. The default is the heaviest in each draw.
+        The null components behind `lfdr`. The default is the one in each draw that best matches the fit's heaviest.
     predictive : int
         Posterior predictive replicates for each chain.
     seed : int
@@ -74,7 +74,7 @@ def sample_posterior(
     _check_sampler(sampler, len(design_of(fit).labels))
     check_count("predictive", predictive, 0, 10**6)
     check_seed(seed)
-    null_mask(fit.mixture["weight"].to_numpy(), null)
+    null_components(fit, null)
     estimate = estimate_of(with_priors(fit, priors) if priors else fit)
     modes, shares = find_modes(estimate)
     top = modes[0].integral
@@ -132,7 +132,7 @@ def _posterior(fit: Fit, found: dict[str, Any], null: Null) -> dict[str, np.ndar
     sites |= {"gamma": found["gamma"] - shift, "gamma_mean": found["gamma_mean"] - shift}
     if fit.components > 1:
         membership = np.take_along_axis(found["membership"], order[:, :, None], -1)
-        sites |= {"membership": membership, "lfdr": local_fdr(membership, null_mask(sites["weights"], null))}
+        sites |= {"membership": membership, "lfdr": local_fdr(membership, null_mask(fit, membership, null))}
     return {name: values for name, values in sites.items() if values.size}
 
 

@@ -1,14 +1,18 @@
 """The conclusion in plain words."""
 
+import numpy as np
 import pandas as pd
 
 from lgmm_ppl.fitting.result import model_of
 from lgmm_ppl.order.result import OrderTest
 from lgmm_ppl.order.selection import deciding_p_value
-from lgmm_ppl.report.findings import Findings, any_flag
-from lgmm_ppl.screening.margin import RATIO_OF
+from lgmm_ppl.posterior.lfdr import null_components
+from lgmm_ppl.report.findings import Findings
+from lgmm_ppl.report.named import amount, margin_words, named_centers
+from lgmm_ppl.screening.lfdr import rival_reference
+from lgmm_ppl.screening.totals import outcome_type
 
-_MOST_NAMED = 12
+_MOST_NAMED, _MOST_IN_HEADLINE = 8, 3
 CAVEAT = (
     "A flag is a reason to look closer. It does not prove better or worse care: risks that the model leaves out, "
     "differences in record-keeping, and chance can all produce one. "
@@ -18,16 +22,77 @@ CAVEAT = (
 
 
 def headline(found: Findings) -> str:
-    flagged = any_flag(found.centers).sum()
-    groups = "one group" if found.fit.components == 1 else f"{found.fit.components} groups"
-    verdict = "none is flagged" if flagged == 0 else f"{flagged:,} {'is' if flagged == 1 else 'are'} flagged"
-    verb = "form" if found.selection and found.selection.tests else "were modelled as"
-    return f"The {len(found.centers):,} centres {verb} {groups}; {verdict}."
+    named, total = named_centers(found)["direction"], len(found.centers)
+    if named.empty:
+        return f"None of the {total:,} centres is named."
+    if len(named) <= _MOST_IN_HEADLINE:
+        who = ", ".join(f"{_label(found, label)} ({word})" for label, word in named.items())
+    else:
+        who = " and ".join(f"{count:,} {word}" for word, count in named.value_counts().items())
+    return f"{len(named):,} of the {total:,} centres {'is' if len(named) == 1 else 'are'} named: {who}."
+
+
+def answers(found: Findings) -> dict[str, str]:
+    """The three questions, each with its answer."""
+    return {
+        "Does a centre stand apart from the usual spread?": _outlier_flags(found),
+        "Do centres fall into groups?": f"{_groups(found)} {_mixture_flags(found)}".strip(),
+        "Does a centre differ by an amount that matters?": _margin_flags(found),
+    }
 
 
 def paragraphs(found: Findings) -> list[str]:
     """The headline first, and what a flag does not prove last."""
-    return [headline(found), _groups(found), _mixture_flags(found), _margin_flags(found), CAVEAT]
+    return [headline(found), *(f"{question} {answer}" for question, answer in answers(found).items()), CAVEAT]
+
+
+def ranks_sentence(found: Findings) -> str:
+    centers = found.centers
+    width = int((centers["rank_upper"] - centers["rank_lower"] + 1).median())
+    return (
+        f"A typical centre could hold any of {width:,} of the {len(centers):,} places (its 95% interval). Of the "
+        f"variation in its own result, {centers['reliability'].median():.0%} is signal (its reliability) and the rest "
+        "is chance."
+    )
+
+
+def _label(found: Findings, label: object) -> str:
+    """A bare number or code needs its column's name."""
+    return str(label) if sum(map(str.isalpha, str(label))) > 2 else f"{found.centers.index.name} {label}"
+
+
+def _outlier_flags(found: Findings) -> str:
+    centers, rate = found.centers.sort_values("outlier_p_value", kind="stable"), f"{found.settings['fdr'] * 100:g}%"
+    if centers["outlier_p_value"].isna().all():
+        return "There are too few centres to tell."
+    if centers["outlier_flagged"].any():
+        return (
+            f"Yes, in its risk-adjusted {outcome_words(found)}: {_named(centers['outlier_direction'])}. This allows "
+            f"for chance and for the ordinary differences between centres, at a false discovery rate of {rate}."
+        )
+    return f"None is shown to, at a false discovery rate of {rate}. {_how_far(found)}".strip()
+
+
+def _how_far(found: Findings) -> str:
+    if (reach := found.detectable) is None:
+        return ""
+    ends, kind = np.array([reach.highest, reach.lowest]), outcome_type(found.fit)
+    if kind == "amounts":
+        ends, usual = (
+            ends / reach.trials,
+            f"{reach.trials:,.0f} rows, with an expected mean of {amount(reach.usual / reach.trials)}",
+        )
+    else:
+        ends = np.array([np.ceil(reach.highest), np.floor(reach.lowest)])
+        usual = f"{amount(reach.usual)} expected" + (f" among {reach.trials:,.0f} cases" if kind == "events" else "")
+    needed = [f"{amount(end)} or {word}" for end, word in zip(ends, ("more", "less"), strict=True) if not np.isnan(end)]
+    if not needed:
+        return f"A centre of median size ({usual}) is too small to be named, whatever its results."
+    alone = (
+        f" No result on the {'low' if np.isnan(ends[1]) else 'high'} side would be enough." if len(needed) == 1 else ""
+    )
+    what = "a mean of about" if kind == "amounts" else "about"
+    return f"To be named, a centre of median size ({usual}) would need {what} {', or '.join(needed)}.{alone}"
 
 
 def outcome_words(found: Findings) -> str:
@@ -38,16 +103,17 @@ def outcome_words(found: Findings) -> str:
 
 def _groups(found: Findings) -> str:
     fit = found.fit
+    verb = "form" if found.selection and found.selection.tests else "were modelled as"
     if fit.components > 1:
         shares = ", ".join(f"{weight:.0%}" if weight >= 0.01 else "under 1%" for weight in fit.mixture["weight"])
         text = (
-            f"From the lowest to the highest risk-adjusted {outcome_words(found)}, "
-            f"the groups hold about {shares} of centres."
+            f"They {verb} {fit.components} groups, numbered from the lowest risk-adjusted {outcome_words(found)}, "
+            f"which hold about {shares} of centres."
         )
     elif fit.mixture["sd"].iloc[0] == 0:
-        text = f"There is no detectable variation between centres in the risk-adjusted {outcome_words(found)}."
+        text = f"They {verb} one group, with no detectable variation in the risk-adjusted {outcome_words(found)}."
     else:
-        text = f"The risk-adjusted {outcome_words(found)} is modelled as varying between centres along one bell curve."
+        text = f"They {verb} one group, in which the risk-adjusted {outcome_words(found)} varies along a bell curve."
     if found.selection is None:
         return f"{text} The number of groups was stated, not tested."
     evidence = [_evidence(test, fit.components) for test in found.selection.tests]
@@ -71,10 +137,7 @@ def _named(directions: pd.Series) -> str:
     parts = []
     for word, group in directions[directions != ""].groupby(directions):
         more = f" and {len(group) - _MOST_NAMED:,} more" if len(group) > _MOST_NAMED else ""
-        parts.append(
-            f"{len(group):,} {word} (centre{'s' * (len(group) > 1)} "
-            f"{', '.join(map(str, group.index[:_MOST_NAMED]))}{more})"
-        )
+        parts.append(f"{len(group):,} {word} ({', '.join(map(str, group.index[:_MOST_NAMED]))}{more})")
     return " and ".join(parts)
 
 
@@ -94,35 +157,29 @@ def _rate(found: Findings, errors: pd.Series) -> str:
 
 
 def _mixture_flags(found: Findings) -> str:
-    if found.fit.components == 1:
-        return (
-            "With one group there is no separate group to belong to, "
-            "so there is no local false discovery rate (lFDR) and it flags nobody."
-        )
-    centers, null = found.centers.sort_values("lfdr", kind="stable"), found.settings["null"]
-    reference = "the largest group" if null is None else "the reference group"
+    fit, null = found.fit, found.settings["null"]
+    if fit.components == 1:
+        return ""
+    centers, chosen = found.centers.sort_values("lfdr", kind="stable"), null_components(fit, null)
+    text = f"The reference is group {' and '.join(map(str, chosen))}, {'the largest' if null is None else 'as stated'}."
+    if null is None and (rival := rival_reference(fit)):
+        text += f" Group {rival} is about as large and would serve as well, so being outside it is not being unusual."
     if not centers["flagged"].any():
         return (
-            f"No centre can be placed outside {reference} at a false discovery rate of "
-            f"{found.settings['fdr'] * 100:g}%."
+            f"{text} No centre can be placed outside it at a false discovery rate of {found.settings['fdr'] * 100:g}%."
         )
-    return (
-        f"Flagged as outside {reference}: {_named(centers['direction'])}. "
-        f"{_rate(found, centers['lfdr'][centers['flagged']])}"
-    )
+    return f"{text} Outside it: {_named(centers['direction'])}. {_rate(found, centers['lfdr'][centers['flagged']])}"
 
 
 def _margin_flags(found: Findings) -> str:
-    ratio, difference = found.settings["margin_ratio"], found.settings["margin_difference"]
-    if ratio is None and difference is None:
-        return "To ask which centres differ from the typical one by an amount that matters, set a margin."
-    measure = RATIO_OF.get(model_of(found.fit).description["link"], "exp(gamma)")
-    margin = f"a factor of {ratio:g} in {measure}" if ratio else f"{difference:g} on the model's scale"
+    if "margin_flagged" not in found.centers:
+        return "This was not asked. To ask it, set a margin, such as a ratio of 1.25."
+    margin = margin_words(found)
     centers = found.centers.sort_values("margin_error", kind="stable")
     if not centers["margin_flagged"].any():
         return f"No centre is shown to differ from the typical one by more than {margin}."
     errors = centers["margin_error"][centers["margin_flagged"]]
     return (
-        f"Flagged as differing from the typical centre by more than {margin}: "
+        f"Yes, from the typical centre by more than {margin}: "
         f"{_named(centers['margin_direction'])}. {_rate(found, errors)}"
     )

@@ -13,8 +13,10 @@ import pandas as pd
 import lgmm_ppl
 from lgmm_ppl.fitting.result import model_of
 from lgmm_ppl.fitting.storage import Json, to_json
+from lgmm_ppl.posterior.lfdr import null_components
 from lgmm_ppl.report import conclusion
 from lgmm_ppl.report.findings import Findings
+from lgmm_ppl.report.named import conventional_counts, named_centers
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _LIBRARIES = ("numpyro", "jax", "arviz", "numpy", "scipy", "pandas", "formulaic")
@@ -56,6 +58,7 @@ def summary(found: Findings) -> Json:
     }
     content = {
         "conclusion": conclusion.paragraphs(found),
+        "named": named_centers(found).rename(columns={"named because": "questions"}).rename_axis("center"),
         "formula": fit.formula,
         "event": fit.event,
         **{name: getattr(model_of(fit).coding, name) for name in ("rows_used", "rows_dropped", "missing")},
@@ -66,7 +69,10 @@ def summary(found: Findings) -> Json:
         },
         "order_tests": found.selection and found.selection.table,
         "flagged": centers.index[centers["flagged"]].tolist(),
+        "outlier_flagged": centers.index[centers["outlier_flagged"]].tolist(),
         "margin_flagged": centers.index[centers["margin_flagged"]].tolist() if "margin_flagged" in centers else None,
+        "reference": null_components(fit, found.settings["null"]) if fit.components > 1 else None,
+        "conventional_flags": conventional_counts(found),
         "posterior": sampling,
         "notes": found.notes,
         "settings": {

@@ -9,6 +9,7 @@ from lgmm_ppl.fitting.result import Fit
 from lgmm_ppl.order.result import OrderSelection
 from lgmm_ppl.posterior.draws import Draws
 from lgmm_ppl.posterior.lfdr import Null
+from lgmm_ppl.screening.detectable import Detectable
 
 
 class Settings(TypedDict):
@@ -38,8 +39,10 @@ class Findings:
     centers: pd.DataFrame
     settings: Settings
     notes: tuple[str, ...]
+    conventional: pd.DataFrame | None  # None where those rules do not apply
+    detectable: Detectable | None  # only if the outlier test names nobody
 
 
 def any_flag(centers: pd.DataFrame) -> pd.Series:
-    """Whether lFDR or the margin rule flags each centre."""
+    """Whether the outlier test, lFDR or the margin rule flags each centre."""
     return centers.filter(like="flagged").any(axis=1)

@@ -1,10 +1,10 @@
 """report.html: one file, with its pictures, style and script inside."""
 
 import base64
-import functools
 import io
 import warnings
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import jinja2
 import numpy as np
@@ -16,9 +16,11 @@ from lgmm_ppl.fitting.result import model_of
 from lgmm_ppl.fitting.storage import Json
 from lgmm_ppl.report import conclusion, plots
 from lgmm_ppl.report.findings import Findings, any_flag
+from lgmm_ppl.report.named import amount, disagreements, named_centers
 from lgmm_ppl.support.display import number
 
 _RATIO_NAMES: dict[str | None, str] = {"logit": "odds ratio", "log": "ratio of means", "cloglog": "hazard ratio"}
+_CHANCES = ("outlier_q_value", "lfdr", "margin_error")
 
 
 def render(found: Findings, facts: Json) -> str:
@@ -26,15 +28,18 @@ def render(found: Findings, facts: Json) -> str:
         loader=jinja2.PackageLoader("lgmm_ppl.report"), autoescape=True, undefined=jinja2.StrictUndefined
     )
     environment.filters["cell"] = _cell
-    draws, (headline, *paragraphs, caveat) = found.draws, conclusion.paragraphs(found)
+    draws = found.draws
     has_check = draws is not None and hasattr(draws.idata, "posterior_predictive")
     return environment.get_template("report.html").render(
         found=found,
         facts=facts,
-        headline=headline,
-        paragraphs=paragraphs,
-        caveat=caveat,
-        figures=[(title, caption, _picture(draw)) for title, caption, draw in _figures(found)],
+        headline=conclusion.headline(found),
+        named=named_centers(found),
+        answers=conclusion.answers(found),
+        caveat=conclusion.CAVEAT,
+        ranks=conclusion.ranks_sentence(found),
+        disagreements=disagreements(found),
+        figures=[(section, title, caption, _picture(draw)) for section, title, caption, draw in _figures(found)],
         columns=_center_columns(found.centers),
         centers=_center_rows(found.centers),
         coefficients=_coefficients(found),
@@ -51,43 +56,27 @@ def _cell(value: object) -> str:
     return number(value) if isinstance(value, float) else str(value)
 
 
-def _figures(found: Findings) -> Iterator[tuple[str, str, Callable[..., Axes]]]:
-    def of(plot: Callable[..., Axes]) -> Callable[..., Axes]:
-        return functools.partial(plot, found)
-
-    yield (
-        "Every centre",
-        "Zero is the typical centre. Small centres have long intervals and are pulled towards their group.",
-        of(plots.caterpillar),
-    )
+def _figures(found: Findings) -> Iterator[tuple[str, str, str, Callable[[Axes], Axes]]]:
+    """(section, title, caption, how to draw it)"""
     if "expected" in found.centers:
-        caption = (
-            "The limits allow for chance only. Centres also vary for real, so many can lie outside them without a flag."
-        )
-        yield "Observed against expected", caption, of(plots.funnel)
-    yield (
-        "The groups",
-        "The fitted distribution of risk-adjusted centre effects. Each tick is a centre.",
-        of(plots.mixture),
-    )
+        caption = "Limits of chance take all centres to be alike. They also vary for real, so many can lie outside."
+        funnel = partial(plots.funnel, found, overdispersed=found.conventional is not None)
+        yield "who", "Observed against expected", caption, funnel
+    caption = "Zero is the typical centre. Small centres have long intervals and are pulled towards their group."
+    yield "who", "Every centre", caption, partial(plots.caterpillar, found)
+    caption = "The fitted distribution of risk-adjusted centre effects. Each tick is a centre."
+    yield "groups", "The spread of centres", caption, partial(plots.mixture, found)
     if found.fit.components > 1:
-        yield (
-            "Where the list stops",
-            "Centres are flagged while the average chance of a false flag stays under the rate.",
-            of(plots.lfdr),
-        )
-        yield (
-            "What one bell curve would hide",
-            "Points off the line are centres that the usual model places differently.",
-            of(plots.shrinkage),
-        )
+        caption = "Centres are flagged while the average chance of a false flag stays under the rate."
+        yield "groups", "Where the list stops", caption, partial(plots.lfdr, found)
+        caption = "Points off the line are centres that the usual model places differently."
+        yield "groups", "What one bell curve would hide", caption, partial(plots.shrinkage, found)
+    caption = "Each line spans the places that a centre could hold. Where lines overlap, the order means little."
+    yield "ranks", "How little the order means", caption, partial(plots.ranks, found)
     for test in found.selection.tests if found.selection else ():
+        title = f"{test.fit.components} or {test.fit.components + 1} groups?"
         caption = "A statistic far to the right of the curve is evidence for one more group."
-        yield (
-            f"{test.fit.components} or {test.fit.components + 1} groups?",
-            caption,
-            functools.partial(plots.null_distribution, test),
-        )
+        yield "tests", title, caption, partial(plots.null_distribution, test)
 
 
 def _picture(draw: Callable[..., Axes]) -> str:
@@ -111,6 +100,9 @@ def _center_columns(centers: pd.DataFrame) -> dict[str, str]:
         "smoothed_difference": "Smoothed difference",
         "standardized_rate": "Standardized rate",
         "effect": "Effect",
+        "rank": "Rank",
+        "outlier_q_value": "Outlier q",
+        "outlier_direction": "Outlier flag",
         "lfdr": "lFDR",
         "direction": "Group flag",
         "margin_error": "Margin error",
@@ -124,15 +116,15 @@ def _center_columns(centers: pd.DataFrame) -> dict[str, str]:
 def _center_rows(centers: pd.DataFrame) -> list[dict[str, object]]:
     """Flagged centres first. Each cell has a value to sort by, a text, and perhaps an interval."""
     table, columns = centers.assign(any_flag=any_flag(centers)), _center_columns(centers)
-    keys = [name for name in ("lfdr", "margin_error") if name in table]
+    keys = [name for name in _CHANCES if name in table]
     table = table.sort_values(["any_flag", *keys], ascending=[False, *[True] * len(keys)], kind="stable")
 
     def text(name: str, value: object) -> str:
         if not isinstance(value, float) or not np.isfinite(value):
             return _cell(value)
-        if name in ("lfdr", "margin_error"):
+        if name in _CHANCES:
             return "<0.001" if value < 0.001 else f"{value:.3f}"
-        return f"{value:,.0f}" if abs(value) >= 100 or (name == "observed" and value.is_integer()) else f"{value:#.3g}"
+        return amount(value)
 
     def cell(row: dict[str, object], name: str) -> tuple[object, str, str]:
         ends = [text(name, row[end]) for end in (f"{name}_lower", f"{name}_upper") if end in row]

@@ -16,11 +16,13 @@ from lgmm_ppl.order.result import OrderTest
 from lgmm_ppl.report import style
 from lgmm_ppl.report.findings import Findings, any_flag
 from lgmm_ppl.report.style import BLACK, BLUE, GREY, ORANGE, literal
+from lgmm_ppl.screening.conventional import between_variance
 from lgmm_ppl.screening.lfdr import screen_with_notes
+from lgmm_ppl.screening.ranks import ranks as rank_table
 from lgmm_ppl.screening.ratios import standardized_ratios
 from lgmm_ppl.screening.source import Source, deviations, fit_of
 
-__all__ = ["caterpillar", "funnel", "lfdr", "mixture", "null_distribution", "sensitivity_grid", "shrinkage"]
+__all__ = ["caterpillar", "funnel", "lfdr", "mixture", "null_distribution", "ranks", "sensitivity_grid", "shrinkage"]
 
 Result = Findings | Source
 _MOST_TICKS = 40
@@ -118,25 +120,55 @@ def caterpillar(result: Result, ax: Axes | None = None) -> Axes:
     >>> sim = lgmm.simulate("model1", centers=40)
     >>> ax = lgmm.plots.caterpillar(lgmm.fit(sim.formula, sim.data))
     """
-    estimate, lower, upper = deviations(_source(result))
-    order, labels = np.argsort(estimate, kind="stable"), _fit(result).centers.index
-    rank, few, flags = np.argsort(order) + 1, len(order) <= _MOST_TICKS, _flags(result)
-    ax = style.prepared(ax, "Centre" if few else "Centres, in rising order", "Effect, relative to typical")
-    ax.vlines(rank, lower, upper, color="#b5b5b5", lw=np.clip(200 / len(order), 0.3, 1.5), rasterized=len(order) > 1000)
+    ax = _intervals(result, ax, *deviations(_source(result)), "Effect, relative to typical")
     ax.axhline(0, color=BLACK, lw=0.8, ls="--")
-    style.draw_centers(ax, rank, estimate, flags, annotate=False)
+    return ax
+
+
+def ranks(result: Result, ax: Axes | None = None) -> Axes:
+    """Each centre's place in the league table, with the 95% interval of places that it could hold.
+
+    Parameters
+    ----------
+    result : Analysis, Fit or Draws
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> sim = lgmm.simulate("model1", centers=40)
+    >>> ax = lgmm.plots.ranks(lgmm.fit(sim.formula, sim.data))
+    """
+    table = result.centers.filter(regex="^rank") if isinstance(result, Findings) else rank_table(result)
+    rank, lower, upper = table.to_numpy().T[:3]
+    return _intervals(result, ax, rank, lower, upper, "Possible places (1 is the lowest)")
+
+
+def _intervals(
+    result: Result, ax: Axes | None, estimate: np.ndarray, lower: np.ndarray, upper: np.ndarray, ylabel: str
+) -> Axes:
+    order, labels = np.argsort(estimate, kind="stable"), _fit(result).centers.index
+    place, few, width = np.argsort(order) + 1, len(order) <= _MOST_TICKS, np.clip(200 / len(order), 0.3, 1.5)
+    ax = style.prepared(ax, "Centre" if few else "Centres, in rising order", ylabel)
+    ax.vlines(place, lower, upper, color="#b5b5b5", lw=width, rasterized=len(order) > 1000)
+    style.draw_centers(ax, place, estimate, _flags(result), annotate=False)
     if few:
-        ax.set_xticks(np.sort(rank), [literal(label, 16) for label in labels[order]], rotation=90, fontsize=8)
+        ax.set_xticks(np.sort(place), [literal(label, 16) for label in labels[order]], rotation=90, fontsize=8)
     return style.legend(ax)
 
 
-def funnel(result: Result, ax: Axes | None = None) -> Axes:
+def funnel(result: Result, ax: Axes | None = None, *, overdispersed: bool = False) -> Axes:
     """Observed against expected outcomes by precision, with the limits of chance for a typical centre.
 
     Parameters
     ----------
     result : Analysis, Fit or Draws
     ax : matplotlib.axes.Axes, optional
+    overdispersed : bool
+        Also draw Spiegelhalter's limits, which allow for real variation between centres.
 
     Returns
     -------
@@ -167,6 +199,11 @@ def funnel(result: Result, ax: Axes | None = None) -> Axes:
         half = stats.norm.ppf((1 + level) / 2) * np.sqrt(variance / grid)
         ax.plot(grid, is_ratio + half, color=BLACK, ls=dashes, lw=1, label=f"{level * 100:g}% limits of chance")
         ax.plot(grid, is_ratio - half, color=BLACK, ls=dashes, lw=1)
+    if overdispersed:
+        between = between_variance((y - is_ratio).to_numpy(), ((table["expected_sd"] / unit) ** 2).to_numpy())
+        half = stats.norm.ppf(0.999) * np.sqrt(variance / grid + between)
+        ax.plot(grid, is_ratio + half, color=style.GREEN, ls="-.", lw=1, label="99.8% overdispersed limits")
+        ax.plot(grid, is_ratio - half, color=style.GREEN, ls="-.", lw=1)
     ax.axhline(float(is_ratio), color=BLACK, lw=0.8)
     style.draw_centers(ax, x, y, _flags(result))
     ax.set_xscale("log")
@@ -318,7 +355,7 @@ def _fit(result: Result) -> Fit:
 
 
 def _flags(result: Result) -> pd.DataFrame | None:
-    """An analysis's flags by either rule. A bare fit or posterior has none."""
+    """An analysis's flags by any rule. A bare fit or posterior has none."""
     if not isinstance(result, Findings):
         return None
     return pd.DataFrame({"flagged": any_flag(result.centers), "is_higher": result.centers["effect"] > 0})

@@ -4,8 +4,9 @@ import numpy as np
 import pandas as pd
 
 from lgmm_ppl.errors import check_between, warn
+from lgmm_ppl.fitting.result import Fit
 from lgmm_ppl.posterior.draws import Draws, pooled_draws
-from lgmm_ppl.posterior.lfdr import Null, local_fdr, null_mask, plugin_lfdr
+from lgmm_ppl.posterior.lfdr import Null, local_fdr, null_components, null_mask, plugin_lfdr
 from lgmm_ppl.screening.source import Source, fit_of, mixtures
 from lgmm_ppl.screening.stepup import directions, step_up
 
@@ -20,7 +21,7 @@ def screen(source: Source, fdr: float = 0.05, null: Null = None, *, higher_is: s
     fdr : float
         The false discovery rate.
     null : int or list of int, optional
-        The components that form the reference group. The default is the heaviest, or those given to the draws.
+        The components that form the reference group. The default is the fit's heaviest, or those given to the draws.
     higher_is : {"better", "worse"}, optional
         What a higher outcome means, to have those words in place of "higher" and "lower".
 
@@ -48,24 +49,30 @@ def screen_with_notes(source: Source, fdr: float, null: Null, higher_is: str | N
     fit, notes = fit_of(source), []
     null = source.null if null is None and isinstance(source, Draws) else null
     weights, means, _ = mixtures(source)
-    mask = null_mask(weights, null)
+    mask, gamma = fit.mixture.index.isin(null_components(fit, null))[None], fit.centers["gamma"].to_numpy()[None]
     if fit.components == 1:
-        lfdr, gamma = np.full(len(fit.centers), np.nan), fit.centers["gamma"].to_numpy()[None]
-        notes.append(
-            "With one component there is no lFDR, so it flags nobody. A margin can still be tested (exceedance)."
-        )
+        lfdr = np.full(len(fit.centers), np.nan)
+        notes.append("With one component there is no lFDR, so it flags nobody. Try lgmm.outliers, or lgmm.exceedance.")
     elif isinstance(source, Draws):
-        lfdr = local_fdr(pooled_draws(source.idata, "membership"), mask).mean(axis=0)
-        gamma = pooled_draws(source.idata, "gamma_mean")
+        memberships, gamma = (pooled_draws(source.idata, name) for name in ("membership", "gamma_mean"))
+        mask = null_mask(fit, memberships, null)
+        lfdr = local_fdr(memberships, mask).mean(axis=0, dtype=float)
     else:
         lfdr = plugin_lfdr(fit, null)
-        gamma = fit.centers["gamma"].to_numpy()[None]
-    if (doubt := 1 - mask.mean(axis=0).max()) > fdr / 2:
+    if null is None and (rival := rival_reference(fit)):
+        [chosen], shares = null_components(fit, None), fit.mixture["weight"]
         notes.append(
-            f"Another component is the heaviest in {doubt:.0%} of draws, so which centres are usual is itself in doubt "
-            "and fewer can be flagged. If you know which group is the reference, name it with the null option."
+            f"Groups {chosen} and {rival} weigh about the same ({shares[chosen]:.0%} and {shares[rival]:.0%}). Group "
+            f"{chosen} was taken as the reference, so a flag says only that a centre is not in it. With the null "
+            f"option set to {rival}, the other side would be flagged."
         )
     reference = (mask * weights * means).sum(axis=1) / (mask * weights).sum(axis=1)
     flagged, is_higher = step_up(lfdr, fdr), (gamma - reference[:, None]).mean(axis=0) > 0
     columns = {"lfdr": lfdr, "flagged": flagged, "direction": directions(flagged, is_higher, higher_is)}
     return pd.DataFrame(columns, fit.centers.index), notes
+
+
+def rival_reference(fit: Fit) -> int | None:
+    """The second heaviest component, if it weighs about as much as the heaviest."""
+    weights = fit.mixture["weight"].sort_values(ascending=False)
+    return int(weights.index[1]) if len(weights) > 1 and weights.iloc[1] > 2 / 3 * weights.iloc[0] else None

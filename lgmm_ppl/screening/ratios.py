@@ -2,12 +2,15 @@
 
 import numpy as np
 import pandas as pd
+from numpy.polynomial import chebyshev
 from scipy import stats
 
-from lgmm_ppl.fitting.result import estimate_of, model_of
+from lgmm_ppl.fitting.result import model_of
 from lgmm_ppl.fitting.tables import TAILS
-from lgmm_ppl.model.outcomes import row_moments
 from lgmm_ppl.screening.source import Source, deviations, fit_of, point_estimate
+from lgmm_ppl.screening.totals import Totals, outcome_type
+
+_DIRECT_NODES = 24
 
 
 def standardized_ratios(source: Source) -> pd.DataFrame:
@@ -21,7 +24,8 @@ def standardized_ratios(source: Source) -> pd.DataFrame:
     -------
     pandas.DataFrame
         By centre: the totals `observed`, `expected` (for its own rows at a typical centre), `expected_sd` and
-        `predicted`; and `observed_ratio`, `smoothed_ratio` and `standardized_rate`, each with `_lower` and `_upper`.
+        `predicted`; and `observed_ratio`, `smoothed_ratio`, `standardized_rate` and `direct_rate` (the rate if it had
+        treated all the rows), each with `_lower` and `_upper`.
         With the identity link, differences of means replace the ratios. docs/method.md defines every column.
 
     Examples
@@ -32,26 +36,14 @@ def standardized_ratios(source: Source) -> pd.DataFrame:
     >>> bool(table["observed"].sum() == sim.data["y"].sum())
     True
     """
-    fit = fit_of(source)
-    likelihood = estimate_of(fit).likelihood
-    data, (values, typical) = likelihood.data, point_estimate(source)
-
-    def totals(deviation: np.ndarray, moment: str = "mean") -> np.ndarray:
-        by_row = row_moments(likelihood.traced, data, values, typical + deviation, moment)
-        return np.bincount(data.center, by_row)
-
-    observed, size = np.bincount(data.center, data.y), np.bincount(data.center, data.trials)
-    expected, variance = (totals(np.zeros(data.n_centers), moment) for moment in ("mean", "variance"))
-    estimate, *ends = deviations(source)
-    predicted = totals(estimate)
-    smoothed = np.array([predicted, *np.sort([totals(end) for end in ends], axis=0)])
-    link, is_binary = (
-        model_of(fit).description["link"],
-        fit.event is not None or len(model_of(fit).coding.formula.outcome) == 2,
-    )
-    overall = observed.sum() / (np.exp(data.offset).sum() if link == "log" else size.sum())
+    fit, (values, typical) = fit_of(source), point_estimate(source)
+    totals, gammas = Totals(fit, values), typical + np.array(deviations(source))
+    observed, size, is_binary = totals.observed, totals.trials, outcome_type(fit) == "events"
+    expected, variance = (totals.expected(typical, moment) for moment in ("mean", "variance"))
+    predicted, *ends = map(totals.expected, gammas)
+    smoothed, overall = np.array([predicted, *np.sort(ends, axis=0)]), observed.sum() / totals.exposure.sum()
     with np.errstate(divide="ignore", invalid="ignore"):  # a centre can have no trials
-        if link == "identity" or (data.y < 0).any():
+        if model_of(fit).description["link"] == "identity" or (totals.data.y < 0).any():
             crude = observed + np.sqrt(variance) * np.append(0, stats.norm.ppf(TAILS))[:, None]
             name, crude, smoothed = "difference", (crude - expected) / size, (smoothed - expected) / size
             rate = overall + smoothed
@@ -60,9 +52,20 @@ def standardized_ratios(source: Source) -> pd.DataFrame:
             name, crude, smoothed = "ratio", np.array([observed, *interval]) / expected, smoothed / expected
             rate = np.minimum(overall * smoothed, 1 if is_binary else np.inf)
     columns = {"observed": observed, "expected": expected, "expected_sd": np.sqrt(variance), "predicted": predicted}
-    for measure, rows in ((f"observed_{name}", crude), (f"smoothed_{name}", smoothed), ("standardized_rate", rate)):
+    measures = {f"observed_{name}": crude, f"smoothed_{name}": smoothed, "standardized_rate": rate}
+    for measure, rows in {**measures, "direct_rate": _direct_rates(totals, gammas)}.items():
         columns |= dict(zip((measure, f"{measure}_lower", f"{measure}_upper"), rows, strict=True))
     return pd.DataFrame(columns, fit.centers.index)
+
+
+def _direct_rates(totals: Totals, gammas: np.ndarray) -> np.ndarray:
+    """At (estimate, lower, upper). The rate is one smooth function of gamma, so a few passes over the rows give it."""
+    reach = np.ptp(gammas) / 2 or 1e-6 * (1 + np.abs(gammas).max())
+    nodes = (gammas.min() + gammas.max()) / 2 + reach * chebyshev.chebpts2(_DIRECT_NODES)
+    rates = np.array([totals.expected(node).sum() for node in nodes]) / totals.exposure.sum()
+    to_smooth, back = (np.log, np.exp) if (rates > 0).all() else (np.asarray, np.asarray)
+    estimate, *ends = back(chebyshev.Chebyshev.fit(nodes, to_smooth(rates), _DIRECT_NODES - 1)(gammas))
+    return np.array([estimate, *np.sort(ends, axis=0)])
 
 
 def _event_interval(events: np.ndarray, trials: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

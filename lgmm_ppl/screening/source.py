@@ -6,8 +6,10 @@ from scipy.special import ndtr
 from lgmm_ppl.errors import InputError
 from lgmm_ppl.fitting.result import Fit, estimate_of, model_of
 from lgmm_ppl.fitting.tables import TAILS, centering
+from lgmm_ppl.likelihood.centers import information
 from lgmm_ppl.likelihood.mixture import Mixture
 from lgmm_ppl.posterior.draws import Draws, pooled_draws
+from lgmm_ppl.support.limits import MAX_DRAW_CELLS
 
 Source = Fit | Draws
 
@@ -58,3 +60,22 @@ def deviations(source: Source) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         return (pooled_draws(source.idata, "gamma_mean") - typical).mean(axis=0), lower, upper
     estimate, lower, upper = source.centers[["gamma", "lower", "upper"]].to_numpy().T - typical
     return estimate, lower, upper
+
+
+def gamma_draws(source: Source) -> np.ndarray:
+    """(draws, centres), up to a shift. Those of a fit are from each centre's posterior at the estimates."""
+    if isinstance(source, Draws):
+        return pooled_draws(source.idata, "gamma")
+    estimate = estimate_of(source)
+    integral, rng = estimate.integral, np.random.default_rng(estimate.settings.seed)
+    count = int(np.clip(MAX_DRAW_CELLS // (8 * len(integral.masses)), 400, 4000))
+    edges = np.cumsum(np.append(0, np.exp(integral.grid.log_weights)))  # a node's weight is about its cell's width
+    levels = (np.arange(count) + 0.5) / count
+    return np.transpose([rng.permutation(np.interp(levels, np.cumsum([0, *row]), edges)) for row in integral.masses])
+
+
+def reliability(fit: Fit) -> np.ndarray:
+    """The variance of gamma between centres, over that plus the error variance of the centre's own estimate."""
+    fitted = model_of(fit)
+    signal = np.cov(fitted.nodes, aweights=fitted.masses, ddof=0) * information(estimate_of(fit).integral)
+    return signal / (1 + signal)

@@ -1,0 +1,72 @@
+"""The centres that are named, one line each: by which question, and by how much in the user's units."""
+
+import numpy as np
+import pandas as pd
+
+from lgmm_ppl.fitting.result import model_of
+from lgmm_ppl.report.findings import Findings, any_flag
+from lgmm_ppl.screening.margin import RATIO_OF
+from lgmm_ppl.screening.totals import outcome_type
+
+_RULES = {"funnel": "exact funnel", "overdispersed": "overdispersed funnel", "srtr": "SRTR's rule"}
+
+
+def amount(value: float) -> str:
+    """Three significant digits, and all the digits before the point."""
+    return f"{value:,.0f}" if abs(value) >= 100 or float(value).is_integer() else f"{value:#.3g}"
+
+
+def margin_words(found: Findings) -> str:
+    ratio, measure = found.settings["margin_ratio"], RATIO_OF.get(model_of(found.fit).description["link"], "exp(gamma)")
+    return (
+        f"a factor of {ratio:g} in {measure}"
+        if ratio
+        else f"{found.settings['margin_difference']:g} on the model's scale"
+    )
+
+
+def named_centers(found: Findings) -> pd.DataFrame:
+    """Outliers first, and then the farthest from the typical centre: direction, result and questions."""
+    table = found.centers[any_flag(found.centers)]
+    table = table.iloc[np.lexsort((-table["effect"].abs(), ~table["outlier_flagged"]))]
+    questions = {"outlier_": "stands apart", "": "outside the reference group", "margin_": "beyond the margin"}
+    rows = []
+    for row in table.to_dict("records"):
+        asked = {words: row[f"{rule}direction"] for rule, words in questions.items() if row.get(f"{rule}flagged")}
+        rows.append((" and ".join(dict.fromkeys(asked.values())), _result(found, row), "; ".join(asked)))
+    return pd.DataFrame(rows, table.index, ["direction", "result", "named because"])
+
+
+def _result(found: Findings, row: dict[str, float]) -> str:
+    if "expected" not in row:
+        return f"effect {row['effect']:+.3g} on the model's scale"
+    observed, expected = row["observed"], row["expected"]
+    if outcome_type(found.fit) != "amounts":
+        return f"{amount(observed)} against {amount(expected)} expected ({observed / expected:.2f} times)"
+    mean, typical = observed / row["size"], expected / row["size"]
+    return f"mean {amount(mean)} against {amount(typical)} expected ({mean - typical:+,.3g})"
+
+
+def disagreements(found: Findings) -> pd.DataFrame | None:
+    """The centres on which a conventional rule differs from this analysis, the most extreme first."""
+    if (rules := found.conventional) is None:
+        return None
+    flags, named = rules[[f"{rule}_flagged" for rule in _RULES]], any_flag(found.centers)
+    # SRTR's rule looks only upwards, so its silence about a low centre is no disagreement.
+    silent = ~flags.assign(srtr_flagged=flags["srtr_flagged"] | (rules["observed"] < rules["expected"]))
+    differ = rules.index[np.where(named, silent.any(axis=1), flags.any(axis=1))]
+    differ = rules.loc[differ, "overdispersed_z"].abs().sort_values(ascending=False, kind="stable").index
+    columns = {
+        "observed": rules.loc[differ, "observed"].map(amount),
+        "expected": rules.loc[differ, "expected"].map(amount),
+        "named here": named[differ],
+        "flagged by": [
+            ", ".join(np.array(list(_RULES.values()))[row]) or "none" for row in flags.loc[differ].to_numpy()
+        ],
+    }
+    return pd.DataFrame(columns, differ)
+
+
+def conventional_counts(found: Findings) -> dict[str, int] | None:
+    rules = found.conventional
+    return None if rules is None else {words: int(rules[f"{rule}_flagged"].sum()) for rule, words in _RULES.items()}

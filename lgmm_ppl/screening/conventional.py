@@ -1,0 +1,116 @@
+"""`conventional_rules`: the funnel plots and SRTR's rule, which centres are held to today."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from lgmm_ppl.errors import InputError, check_between, check_choice
+from lgmm_ppl.estimation.estimate import pooled_position
+from lgmm_ppl.fitting.result import Fit, design_of, estimate_of, model_of
+from lgmm_ppl.fitting.tables import TAILS
+from lgmm_ppl.screening.totals import Totals, outcome_type
+
+_SRTR_PRIOR = 2.0  # the shape and rate of its gamma prior
+
+
+def conventional_rules(
+    fit: Fit,
+    *,
+    benchmark: str = "overall",
+    coverage: float = 0.998,
+    winsorize: float = 0.1,
+    srtr_thresholds: Sequence[tuple[float, float]] = ((1.2, 0.75), (2.5, 0.1)),
+) -> pd.DataFrame:
+    """Apply three rules in common use to counts or events. None of them controls a false discovery rate.
+
+    Parameters
+    ----------
+    fit : Fit
+    benchmark : {"overall", "offset"}
+        Expected counts from the ordinary regression with no centre effects, or as the formula's offset gives them.
+    coverage : float
+        Of both funnels' limits.
+    winsorize : float
+        The share of z-scores that is pulled in at each end before the overdispersion is estimated.
+    srtr_thresholds : sequence of (ratio, probability)
+        SRTR's rule flags a centre whose ratio exceeds any of these with more than that probability.
+
+    Returns
+    -------
+    pandas.DataFrame
+        By centre: `observed` and `expected`; the exact funnel's two-sided mid-p value `exact_p_value` and
+        `funnel_flagged`; `overdispersed_z` and `overdispersed_flagged`, after Spiegelhalter (2005); and `srtr_ratio`,
+        its 95% interval `srtr_lower` to `srtr_upper`, and `srtr_flagged`, which flags high counts only.
+
+    Examples
+    --------
+    >>> sim = lgmm.simulate("model0", centers=40)
+    >>> table = lgmm.conventional_rules(lgmm.fit(sim.formula, sim.data, components=1))
+    >>> round(float(table["observed"].sum() / table["expected"].sum()), 4)
+    1.0
+    """
+    check_choice("benchmark", benchmark, ("overall", "offset"))
+    check_between("coverage", coverage)
+    if winsorize != 0:
+        check_between("winsorize", winsorize, 0, 0.5)
+    if np.ndim(srtr_thresholds) != 2 or np.shape(srtr_thresholds)[1] != 2:
+        raise InputError(f"srtr_thresholds must be pairs (ratio, probability), not {srtr_thresholds!r}.")
+    for ratio, probability in srtr_thresholds:
+        check_between("A ratio of srtr_thresholds", ratio, 0, np.inf)
+        check_between("A probability of srtr_thresholds", probability)
+    observed, expected, law = _counts(fit, benchmark)
+
+    lower_tail, upper_tail = (tail + law.pmf(observed) / 2 for tail in (law.cdf(observed - 1), law.sf(observed)))
+    p_value = np.minimum(2 * np.minimum(lower_tail, upper_tail), 1)
+    with np.errstate(divide="ignore", invalid="ignore"):  # a centre can have no trials
+        excess, variances = observed / expected - 1, law.var() / expected**2
+        z = excess / np.sqrt(variances + between_variance(excess, variances, winsorize))
+    srtr = stats.gamma(observed + _SRTR_PRIOR, scale=1 / (expected + _SRTR_PRIOR))
+    columns = {
+        "observed": observed,
+        "expected": expected,
+        "exact_p_value": p_value,
+        "funnel_flagged": p_value < 1 - coverage,
+        "overdispersed_z": z,
+        "overdispersed_flagged": np.abs(z) > stats.norm.ppf((1 + coverage) / 2),
+        "srtr_ratio": srtr.mean(),
+        "srtr_lower": srtr.ppf(TAILS[0]),
+        "srtr_upper": srtr.ppf(TAILS[1]),
+        "srtr_flagged": np.any([srtr.sf(ratio) > probability for ratio, probability in srtr_thresholds], axis=0),
+    }
+    return pd.DataFrame(columns, fit.centers.index)
+
+
+def between_variance(excess: np.ndarray, variances: np.ndarray, winsorize: float = 0.1) -> float:
+    """Spiegelhalter's additive variance, from the indicators less their target, and their variances by chance.
+
+    tau^2 = (sum z_i^2 - (n - 1)) / (sum w_i - sum w_i^2 / sum w_i), with winsorised z_i and w_i = 1 / variance
+    """
+    usable = np.isfinite(excess) & (variances > 0)
+    z, weights = excess[usable] / np.sqrt(variances[usable]), 1 / variances[usable]
+    z = np.clip(z, *np.quantile(z, [winsorize, 1 - winsorize]))
+    return max(0.0, float((z @ z - (len(z) - 1)) / (weights.sum() - weights @ weights / weights.sum())))
+
+
+def _counts(fit: Fit, benchmark: str) -> tuple[np.ndarray, np.ndarray, stats.rv_discrete]:
+    """Observed and expected, and the distribution of the observed if every centre were at the benchmark."""
+    estimate, kind = estimate_of(fit), outcome_type(fit)
+    if kind not in ("events", "counts"):
+        raise InputError("The conventional rules apply to counts and events only, and this outcome is neither.")
+    one, data = estimate.gaussian.integral, estimate.likelihood.data
+    totals = Totals(fit, one.parameterization.decode(pooled_position(estimate), one.hyper)[0])
+    if benchmark == "overall":
+        expected = totals.expected(estimate.gaussian.pooled.whole[-1])
+    elif (
+        kind == "counts"
+        and design_of(fit).coding.formula.offsets
+        and model_of(fit).description["link"] in ("log", None)
+    ):
+        expected = np.bincount(data.center, np.exp(data.offset))
+    else:
+        raise InputError("benchmark='offset' needs counts with offset(log(expected)) in the formula.")
+    if kind == "counts":
+        return totals.observed, expected, stats.poisson(expected)
+    return totals.observed, expected, stats.binom(totals.trials.astype(int), expected / np.maximum(totals.trials, 1))

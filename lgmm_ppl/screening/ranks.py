@@ -1,0 +1,45 @@
+"""`ranks`: a league table's order, and how uncertain it is."""
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from lgmm_ppl.fitting.tables import TAILS
+from lgmm_ppl.screening.source import Source, deviations, fit_of, gamma_draws
+
+_DRAWS_AT_ONCE = 250
+
+
+def ranks(source: Source) -> pd.DataFrame:
+    """Each centre's rank by its risk-adjusted effect, with its uncertainty.
+
+    Parameters
+    ----------
+    source : Fit or Draws
+        A fit takes its estimates as known, so its intervals are a little too short with few centres.
+
+    Returns
+    -------
+    pandas.DataFrame
+        By centre: `rank`, where 1 is the lowest gamma and equal centres share their middle place; its 95% interval,
+        `lower` to `upper`; and `p_lowest_tenth` and `p_highest_tenth`. A tenth is rounded down, to 1 centre at least.
+
+    Examples
+    --------
+    >>> sim = lgmm.simulate("model0", centers=40)
+    >>> table = lgmm.ranks(lgmm.fit(sim.formula, sim.data, components=1))
+    >>> round(float(table["p_lowest_tenth"].sum()), 6)
+    4.0
+    """
+    labels, draws = fit_of(source).centers.index, gamma_draws(source)
+    places, tenth = np.empty(draws.shape, np.int32), max(len(labels) // 10, 1)
+    for start in range(0, len(draws), _DRAWS_AT_ONCE):
+        part = slice(start, start + _DRAWS_AT_ONCE)
+        np.put_along_axis(places[part], draws[part].argsort(axis=1), np.arange(1, len(labels) + 1), axis=1)
+    estimate = deviations(source)[0]
+    rank = stats.rankdata(np.round(estimate / (np.abs(estimate).max() or 1), 10)).astype(int)
+    lower, upper = np.quantile(places, TAILS, axis=0, method="inverted_cdf")
+    columns = {"rank": rank, "lower": np.minimum(lower, rank), "upper": np.maximum(upper, rank)}
+    columns["p_lowest_tenth"] = (places <= tenth).mean(axis=0)
+    columns["p_highest_tenth"] = (places > len(labels) - tenth).mean(axis=0)
+    return pd.DataFrame(columns, labels)
