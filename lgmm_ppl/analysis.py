@@ -18,7 +18,7 @@ from lgmm_ppl.posterior.lfdr import Null, null_components
 from lgmm_ppl.posterior.sampling import sample_posterior
 from lgmm_ppl.report import conclusion, export
 from lgmm_ppl.report.findings import Findings, Settings
-from lgmm_ppl.report.named import named_centers
+from lgmm_ppl.report.named import MOST_LISTED, named_centers
 from lgmm_ppl.screening.conventional import conventional_rules
 from lgmm_ppl.screening.detectable import detectable
 from lgmm_ppl.screening.lfdr import screen_with_notes
@@ -74,9 +74,10 @@ class Analysis(Findings, Displayed):
 
     def _sections(self) -> list[Section]:
         headline, *answers = conclusion.paragraphs(self)
+        named = named_centers(self)
         return [
             Section(headline),
-            Section("Named centres:", named_centers(self)),
+            Section(f"The {MOST_LISTED} most extreme:" if len(named) > MOST_LISTED else "", named.head(MOST_LISTED)),
             Section("\n\n".join([*answers, f"Ranks: {conclusion.ranks_sentence(self)}"])),
             *sections_of(self.fit),
             *(sections_of(self.selection) if self.selection else []),

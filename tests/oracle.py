@@ -1,7 +1,18 @@
 """Brute-force integration with SciPy's densities. It shares no code with the library."""
 
 import numpy as np
+import pandas as pd
 from scipy import special, stats
+
+# Deaths after infant heart surgery, from the Bristol Royal Infirmary Inquiry. Bristol is hospital 1.
+BRISTOL = pd.DataFrame(
+    {
+        "hospital": range(1, 13),
+        "deaths": [41, 25, 24, 23, 25, 42, 24, 53, 26, 25, 58, 31],
+        "operations": [143, 187, 323, 122, 164, 405, 239, 482, 195, 177, 581, 301],
+    }
+)
+TOTALS = "cbind(deaths, operations - deaths) ~ (1 | hospital)"
 
 
 def bernoulli(y, eta):

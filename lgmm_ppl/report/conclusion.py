@@ -67,7 +67,7 @@ def _outlier_flags(found: Findings) -> str:
         return "There are too few centres to tell."
     if centers["outlier_flagged"].any():
         return (
-            f"Yes, in its risk-adjusted {outcome_words(found)}: {_named(centers['outlier_direction'])}. This allows "
+            f"Yes, in its {outcome_words(found)}: {_named(centers['outlier_direction'])}. This allows "
             f"for chance and for the ordinary differences between centres, at a false discovery rate of {rate}."
         )
     return f"None is shown to, at a false discovery rate of {rate}. {_how_far(found)}".strip()
@@ -97,23 +97,29 @@ def _how_far(found: Findings) -> str:
 
 def outcome_words(found: Findings) -> str:
     formula = model_of(found.fit).coding.formula
-    name = formula.display(formula.outcome[0])
-    return f"rate of {name} = {found.fit.event}" if found.fit.event else f"level of {name}"
+    name, adjusted = formula.display(formula.outcome[0]), "risk-adjusted " * bool(formula.predictors)
+    if found.fit.event:
+        return f"{adjusted}rate of {name} = {found.fit.event}"
+    return f"{adjusted}{'rate' if outcome_type(found.fit) == 'events' else 'level'} of {name}"
+
+
+def _share(weight: float) -> str:
+    return "under 1%" if weight < 0.01 else "over 99%" if weight > 0.99 else f"{weight:.0%}"
 
 
 def _groups(found: Findings) -> str:
     fit = found.fit
     verb = "form" if found.selection and found.selection.tests else "were modelled as"
     if fit.components > 1:
-        shares = ", ".join(f"{weight:.0%}" if weight >= 0.01 else "under 1%" for weight in fit.mixture["weight"])
+        shares = " and ".join(", ".join(map(_share, fit.mixture["weight"])).rsplit(", ", 1))
         text = (
-            f"They {verb} {fit.components} groups, numbered from the lowest risk-adjusted {outcome_words(found)}, "
-            f"which hold about {shares} of centres."
+            f"They {verb} {fit.components} groups, numbered from the lowest {outcome_words(found)}, "
+            f"which hold {shares} of centres."
         )
     elif fit.mixture["sd"].iloc[0] == 0:
-        text = f"They {verb} one group, with no detectable variation in the risk-adjusted {outcome_words(found)}."
+        text = f"They {verb} one group, with no detectable variation in the {outcome_words(found)}."
     else:
-        text = f"They {verb} one group, in which the risk-adjusted {outcome_words(found)} varies along a bell curve."
+        text = f"They {verb} one group, in which the {outcome_words(found)} varies along a bell curve."
     if found.selection is None:
         return f"{text} The number of groups was stated, not tested."
     evidence = [_evidence(test, fit.components) for test in found.selection.tests]

@@ -8,6 +8,7 @@ from lgmm_ppl.report.findings import Findings, any_flag
 from lgmm_ppl.screening.margin import RATIO_OF
 from lgmm_ppl.screening.totals import outcome_type
 
+MOST_LISTED = 10  # at the head of the report and of the printed summary
 _RULES = {"funnel": "exact funnel", "overdispersed": "overdispersed funnel", "srtr": "SRTR's rule"}
 
 

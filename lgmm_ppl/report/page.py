@@ -16,7 +16,7 @@ from lgmm_ppl.fitting.result import model_of
 from lgmm_ppl.fitting.storage import Json
 from lgmm_ppl.report import conclusion, plots
 from lgmm_ppl.report.findings import Findings, any_flag
-from lgmm_ppl.report.named import amount, disagreements, named_centers
+from lgmm_ppl.report.named import MOST_LISTED, amount, disagreements, named_centers
 from lgmm_ppl.support.display import number
 
 _RATIO_NAMES: dict[str | None, str] = {"logit": "odds ratio", "log": "ratio of means", "cloglog": "hazard ratio"}
@@ -35,6 +35,7 @@ def render(found: Findings, facts: Json) -> str:
         facts=facts,
         headline=conclusion.headline(found),
         named=named_centers(found),
+        most_listed=MOST_LISTED,
         answers=conclusion.answers(found),
         caveat=conclusion.CAVEAT,
         ranks=conclusion.ranks_sentence(found),

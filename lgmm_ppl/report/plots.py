@@ -157,7 +157,7 @@ def _intervals(
     style.draw_centers(ax, place, estimate, _flags(result), annotate=False)
     if few:
         ax.set_xticks(np.sort(place), [literal(label, 16) for label in labels[order]], rotation=90, fontsize=8)
-    return style.legend(ax)
+    return style.legend(ax, "upper left")
 
 
 def funnel(result: Result, ax: Axes | None = None, *, overdispersed: bool = False) -> Axes:

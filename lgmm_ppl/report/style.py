@@ -1,7 +1,7 @@
 """What the plots share. Colour is never the only cue, and the colours are Okabe and Ito's."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -64,7 +64,7 @@ def _annotate(ax: Axes, x: np.ndarray, y: np.ndarray, labels: Sequence[object]) 
         )
 
 
-def legend(ax: Axes) -> Axes:
+def legend(ax: Axes, place: Literal["best", "upper left"] = "best") -> Axes:
     if ax.get_legend_handles_labels()[0]:
-        ax.legend(fontsize=9, edgecolor="#cccccc", framealpha=0.85)
+        ax.legend(loc=place, fontsize=9, edgecolor="#cccccc", framealpha=0.85)
     return ax

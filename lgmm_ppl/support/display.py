@@ -27,7 +27,7 @@ class Displayed:
         return "\n\n".join(
             text
             if table is None
-            else f"{text}\n{table.to_string(float_format=number, max_rows=_MOST_ROWS, na_rep='-')}"
+            else f"{text}\n{table.to_string(float_format=number, max_rows=_MOST_ROWS, na_rep='-')}".removeprefix("\n")
             for text, table in self._shown()
         )
 

@@ -74,3 +74,19 @@ def test_negative_binomial_on_poisson_counts_reaches_the_poisson_fit():
 def test_student_t_components_without_writing_a_model():
     sim = lgmm.simulate(**MIXTURE, component_df=4)
     assert_meets_contract(lgmm.fit(sim.formula, sim.data, 2, component_df=4), sim.data, component=stats.t(4))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_negative_binomial_becomes_the_poisson_without_overdispersion(seed):
+    sim = lgmm.simulate("model0", means=[1], beta=[0.2, 0], centers=15, sizes=20, family="poisson", seed=seed)
+    wide, poisson = (lgmm.fit(sim.formula, sim.data, 1, family=name) for name in ("negative_binomial", "poisson"))
+    assert wide.converged and wide.loglik > poisson.loglik - 1e-5
+    np.testing.assert_allclose(wide.coefficients["se"], poisson.coefficients["se"], rtol=0.15)
+
+
+def test_counts_near_a_billion_converge():
+    sim = lgmm.simulate("model0", means=[0], beta=[0.2, 0], centers=15, sizes=20, family="gaussian")
+    means = 1e9 * np.exp(0.2 * sim.data["x1"] + sim.centers["gamma"][sim.data["center"]].to_numpy())
+    fit = lgmm.fit(sim.formula, sim.data.assign(y=np.random.default_rng(0).poisson(means)), 1, family="poisson")
+    assert fit.converged
+    np.testing.assert_allclose(fit.centers["gamma"], np.log(1e9) + sim.centers["gamma"], rtol=0, atol=1e-4)

@@ -94,10 +94,15 @@ def test_observed_ratio_intervals_cover_the_true_ratio(family, parameters):
     assert 0.9 < truth.between(table["observed_ratio_lower"], table["observed_ratio_upper"]).mean() < 0.99
 
 
-def test_doubt_about_the_heaviest_component_is_a_floor_under_lfdr_and_is_reported(draws):
-    doubt = float((draws.idata.posterior["weights"].sel(component=2) > 0.5).mean())
-    with pytest.warns(lgmm.AnalysisWarning, match="Another component is the heaviest"):
-        assert lgmm.screen(draws)["lfdr"].min() == pytest.approx(doubt, abs=0.005)
+def test_the_reference_stays_one_group_when_two_weigh_the_same():
+    sim = lgmm.simulate(weights=[1], means=[-1.5], sds=[0.4], centers=60, sizes=40)
+    mirrored = (sim.data["center"] > 31).astype(int)
+    data = sim.data.assign(y=sim.data["y"] ^ mirrored, **sim.data[["x1", "x2"]].mul(1 - 2 * mirrored, axis=0))
+    draws = lgmm.sample_posterior(lgmm.fit(sim.formula, data, 2))
+    assert 0.2 < (draws.idata.posterior["weights"].sel(component=1) > 0.5).mean() < 0.8
+    with pytest.warns(lgmm.AnalysisWarning, match="weigh about the same"):
+        table = lgmm.screen(draws)
+    assert (table["lfdr"].loc[32:] < 0.01).all() and table["flagged"].loc[:31].sum() <= 1
 
 
 def test_an_outlying_group_does_not_put_ordinary_centres_beyond_the_margin():

@@ -1,0 +1,80 @@
+"""Ranks, reliability, direct rates and the conventional rules."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from oracle import BRISTOL, TOTALS
+from scipy import special, stats
+
+import lgmm_ppl as lgmm
+
+
+@pytest.fixture(scope="module")
+def gaussian():
+    sim = lgmm.simulate("model0", centers=200, sizes=np.tile([3, 30], 100), family="gaussian")
+    return sim, lgmm.fit(sim.formula, sim.data, 1, family="gaussian")
+
+
+def test_ranks_are_those_of_the_normal_posteriors_and_cover_the_truth(gaussian):
+    sim, fit = gaussian
+    table, truth = lgmm.ranks(fit), sim.centers["gamma"].rank()
+    draws = np.random.default_rng(0).normal(fit.centers["gamma"], fit.centers["gamma_sd"], (8000, 200))
+    places = stats.rankdata(draws, axis=1)
+    np.testing.assert_array_equal(table["rank"], fit.centers["gamma"].rank())
+    np.testing.assert_allclose(table["p_highest_tenth"], (places > 180).mean(axis=0), atol=0.035)
+    np.testing.assert_allclose(table["p_lowest_tenth"], (places <= 20).mean(axis=0), atol=0.035)
+    assert np.abs(table[["lower", "upper"]].T - np.quantile(places, [0.025, 0.975], axis=0)).mean(axis=None) < 1.5
+    assert 0.91 < truth.between(table["lower"], table["upper"]).mean() < 0.99
+
+
+def test_ranks_from_draws_are_near_the_plug_in_ones(two, draws):
+    assert (lgmm.ranks(draws) - lgmm.ranks(two))[["rank", "lower", "upper"]].abs().mean(axis=None) < 1
+
+
+def test_reliability_is_the_textbook_ratio(gaussian):
+    sim, fit = gaussian
+    between, within = fit.mixture.loc[1, "sd"] ** 2, fit.parameters.loc["dispersion", "estimate"] ** 2
+    result = lgmm.analyze(sim.formula, sim.data, family="gaussian", components=1, posterior=False)
+    np.testing.assert_allclose(result.centers["reliability"], between / (between + within / fit.centers["size"]), 1e-4)
+    assert result.conventional is None
+    with pytest.raises(lgmm.InputError, match="counts and events only"):
+        lgmm.conventional_rules(fit)
+
+
+def test_the_direct_rate_treats_everyones_patients(sim, two):
+    linear = (sim.data[["x1", "x2"]] @ two.coefficients["estimate"]).to_numpy()
+    table = lgmm.standardized_ratios(two)
+    for column, gamma in (("direct_rate", "gamma"), ("direct_rate_upper", "upper")):
+        rates = special.expit(linear + two.centers[[gamma]].to_numpy()).mean(axis=1)
+        np.testing.assert_allclose(table[column], rates, rtol=1e-6)
+
+
+def test_the_conventional_rules_by_hand():
+    table, (_, deaths, operations) = lgmm.conventional_rules(lgmm.fit(TOTALS, BRISTOL, 1)), BRISTOL.to_numpy().T
+    rate = deaths.sum() / operations.sum()
+    above = stats.binom.pmf(np.arange(42, 144), 143, rate).sum() + stats.binom.pmf(41, 143, rate) / 2
+    assert table.loc[1, "exact_p_value"] == pytest.approx(2 * above, rel=1e-4)
+
+    errors = np.sqrt(rate * (1 - rate) / operations)
+    z, w = (deaths / operations - rate) / errors, errors**-2
+    phi = np.mean(np.clip(z, *np.percentile(z, [10, 90])) ** 2)
+    between = (12 * phi - 11) / (w.sum() - (w**2).sum() / w.sum())
+    np.testing.assert_allclose(table["overdispersed_z"], z * errors / np.sqrt(errors**2 + between), rtol=1e-4)
+
+    ratio = stats.gamma(deaths + 2, scale=1 / (rate * operations + 2))
+    np.testing.assert_allclose(table["srtr_ratio"], (deaths + 2) / (rate * operations + 2), rtol=1e-5)
+    np.testing.assert_allclose(ratio.cdf(table["srtr_upper"]), 0.975, rtol=1e-4)
+    np.testing.assert_array_equal(table["srtr_flagged"], (ratio.sf(1.2) > 0.75) | (ratio.sf(2.5) > 0.1))
+    assert table.index[table["funnel_flagged"]].tolist() == [1]
+
+
+def test_an_offset_can_be_the_benchmark_and_thresholds_can_change():
+    counts = pd.DataFrame({"center": range(5), "observed": [0, 9, 14, 30, 22], "expected": [3.0, 10, 12, 15, 20]})
+    fit = lgmm.fit("observed ~ offset(log(expected)) + (1 | center)", counts, 1, family="poisson")
+    table = lgmm.conventional_rules(fit, benchmark="offset", coverage=0.95, srtr_thresholds=[(1.0, 0.6)])
+    np.testing.assert_allclose(table["expected"], counts["expected"])
+    assert table["exact_p_value"].iloc[0] == pytest.approx(np.exp(-3))
+    assert table["funnel_flagged"].tolist() == [True, False, False, True, False]
+    assert table["srtr_flagged"].tolist() == [False, False, True, True, True]
+    with pytest.raises(lgmm.InputError, match="needs counts with offset"):
+        lgmm.conventional_rules(lgmm.fit(TOTALS, BRISTOL, 1), benchmark="offset")
