@@ -19,7 +19,7 @@ def _plain_logarithms() -> None:
 
 
 def _optimize_everything() -> None:
-    vars(compilation)["_unoptimized"] = lambda: None
+    vars(compilation)["_compiler_options"] = lambda runs_often: {}
 
 
 def _exact_shapes() -> None:

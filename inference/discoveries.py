@@ -51,6 +51,10 @@ def replicate(case: str, seed: int, quick: bool) -> dict[str, Any]:
     measured = {
         **_score("margin", margin["flagged"], beyond & same_side, beyond),
         "covered_gamma": truth["gamma"].between(lower, upper).mean(),
+        "covered_rank": truth["gamma"].rank().between(*lgmm.ranks(draws)[["lower", "upper"]].to_numpy().T).mean(),
+        "sampled_again": draws.idata.posterior.attrs["target_accept"] > 0.9
+        or draws.idata.posterior.attrs["thinning"] > 1,
+        "warned": draws.divergences > 0 or draws.parameters["r_hat"].max() > 1.01,
         "divergent": draws.divergences > 0,
         "unmixed": draws.parameters["r_hat"].max() > 1.01,
     }

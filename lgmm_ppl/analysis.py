@@ -1,9 +1,11 @@
 """`analyze`: the whole method in one call."""
 
 import dataclasses
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Unpack
 
+import numpy as np
 import pandas as pd
 
 from lgmm_ppl.data.files.sources import Data
@@ -25,7 +27,7 @@ from lgmm_ppl.screening.lfdr import screen_with_notes
 from lgmm_ppl.screening.margin import exceedance, margin_in_gamma
 from lgmm_ppl.screening.outliers import OutlierTest, outlier_table, outlier_test
 from lgmm_ppl.screening.ranks import ranks
-from lgmm_ppl.screening.ratios import standardized_ratios
+from lgmm_ppl.screening.ratios import ratio_table
 from lgmm_ppl.screening.source import Source, deviations, fit_of, reliability
 from lgmm_ppl.screening.stepup import direction_words
 from lgmm_ppl.screening.totals import outcome_type
@@ -153,7 +155,7 @@ def analyze(
         link = options.get("link") or ("identity" if options.get("family") == "gaussian" else None)
         margin_in_gamma(margin_ratio, margin_difference, link)
 
-    with progress_bar("Fitting and testing", 3, delay=0) as bar, quiet():
+    with progress_bar("Fitting and testing", 3, delay=0) as bar, quiet(), ThreadPoolExecutor(1) as aside:
         selection = None
         if components is None:
             selection = select_order(
@@ -173,11 +175,12 @@ def analyze(
         notes = [*fit.notes, *(selection.notes if selection else ())]
         bar.set_description("Posterior", refresh=False)
         bar.update()
+        testing = aside.submit(outlier_test, fit)  # while the sampler compiles, which takes only one core
         sampled = _sample(fit, draws, target_accept, null, options.get("seed", 0), notes) if posterior else None
         notes += sampled.notes if sampled else [_WITHOUT_POSTERIOR]
         bar.set_description("Screening", refresh=False)
         bar.update()
-        test, cautions = outlier_test(fit)
+        test, cautions = testing.result()
         notes += cautions
         centers = _center_table(sampled or fit, test, settings, notes)
         conventional = conventional_rules(fit) if "expected" in centers and outcome_type(fit) != "amounts" else None
@@ -194,7 +197,7 @@ def _sample(fit: Fit, draws: int, target_accept: float, null: Null, seed: int, n
         notes.append(f"Each chain has {affordable} draws, not {draws:,}, to stay within the memory limit.")
         draws = affordable
     try:
-        return sample_posterior(fit, draws=draws, target_accept=target_accept, null=null, seed=seed)
+        return sample_posterior(fit, draws=draws, target_accept=target_accept, null=null, predictive=25, seed=seed)
     except InputError as error:
         notes.append(str(error))
         return None
@@ -209,7 +212,7 @@ def _center_table(source: Source, test: OutlierTest, settings: Settings, notes: 
     effects = dict(zip(("effect", "effect_lower", "effect_upper"), deviations(source), strict=True))
     parts = [fit.centers, flags.assign(lfdr_plugin=screen_with_notes(fit, fdr, null, None)[0]["lfdr"], **effects)]
     try:
-        parts.append(standardized_ratios(source))
+        parts.append(ratio_table(source, np.array(list(effects.values()))))
     except InputError as error:
         notes.append(f"There are no standardized ratios. {error}")
     ratio, difference = settings["margin_ratio"], settings["margin_difference"]

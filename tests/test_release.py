@@ -72,8 +72,8 @@ class Released:
         seed=0,
     ): ...
     def sample_posterior(
-        fit, *, draws=1000, warmup=300, chains=4, target_accept=0.9, priors=None, null=None, predictive=25, seed=0
-    ): ...
+        fit, *, draws=1000, warmup=300, chains=4, target_accept=0.9, priors=None, null=None, predictive=None, seed=0
+    ): ...  # predictive was 25, which None still gives on large data. On small data it gives more
     def screen(source, fdr=0.05, null=None, *, higher_is=None): ...
     def select_order(
         formula, data, alpha=0.05, *, max_components=5, halve_alpha=False, bootstrap=None, executor=None, **options

@@ -100,7 +100,7 @@ def one_component(likelihood: Likelihood, settings: Settings) -> Estimate:
 def fit_gaussian(likelihood: Likelihood, settings: Settings) -> GaussianFit:
     # With its own variance as pilot the penalty moves nothing, so it enters only when the user states a pilot.
     penalty = Penalty(_strength(likelihood, settings) if settings.pilot else 0.0, np.full(1, settings.pilot or 1.0))
-    parameterization, hyper = Parameterization.of(likelihood.traced, 1), Hyperparameters(penalty, likelihood.prior_data)
+    parameterization, hyper = Parameterization.of(likelihood.traced, 1), Hyperparameters.of(likelihood, penalty)
     pooled, pooled_converged = fit_pooled(
         likelihood, parameterization, hyper._replace(penalty=Penalty(0.0, np.ones(1)))
     )
@@ -161,9 +161,7 @@ def em_problem(reference: Integral, one: Estimate, components: int) -> Problem:
     variance = (gaussian.sd if gaussian.no_variation else gaussian.integral.mixture.sds[0]) ** 2
     penalty = Penalty(_strength(likelihood, settings), np.full(components, settings.pilot or variance))
     parameterization = Parameterization.of(likelihood.traced, components)
-    return em_problem_on(
-        reference, parameterization, Hyperparameters(penalty, likelihood.prior_data), gaussian.detectable_sd
-    )
+    return em_problem_on(reference, parameterization, Hyperparameters.of(likelihood, penalty), gaussian.detectable_sd)
 
 
 def _search_from(reference: Integral, one: Estimate, components: int) -> Solution[Profile]:

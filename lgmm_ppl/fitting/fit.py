@@ -20,10 +20,11 @@ from lgmm_ppl.fitting.prediction import FittedModel
 from lgmm_ppl.fitting.result import Fit, design_of, estimate_of
 from lgmm_ppl.likelihood.rows import Likelihood
 from lgmm_ppl.model.contract import requirements
-from lgmm_ppl.model.data import model_data
+from lgmm_ppl.model.data import ModelData, model_data
 from lgmm_ppl.model.families import FAMILIES, Link
 from lgmm_ppl.model.glmm import Model
 from lgmm_ppl.model.priors import Prior
+from lgmm_ppl.model.probes import check_against_one_trace, probed_structure
 from lgmm_ppl.model.spec import ModelSpec, checked_priors, model_spec
 from lgmm_ppl.model.traced import traced_model
 from lgmm_ppl.support import limits
@@ -110,10 +111,9 @@ def fit(
 @serial_blas()
 def _fit_design(design: Design, spec: ModelSpec, settings: Settings, components: int) -> Fit:
     check_enough_centers(design.rows.n_centers, components)
-    traced = traced_model(spec, design.rows.X.shape[1], design.coding.extra_columns)
-    traced.shapes(components)  # a prior of the wrong shape is refused before the work starts
+    likelihood = _checked_likelihood(spec, model_data(design.rows), components)
     try:
-        one = one_component(Likelihood(traced, model_data(design.rows)), settings)
+        one = one_component(likelihood, settings)
     except Separation as error:
         raise InputError(
             f"Separation: {listing(design.coding.recipe.names[j] for j in error.terms)} predicts the outcome "
@@ -121,7 +121,23 @@ def _fit_design(design: Design, spec: ModelSpec, settings: Settings, components:
             "some rows, so the estimate is infinite. Merge or remove that term, or give beta a prior: "
             "priors={'beta': dist.Normal(0, 2.5)}."
         ) from None
+    if spec.model is not None:
+        at = one.integral
+        gamma = at.grid.nodes[at.masses.argmax(axis=1)]
+        engine = at.curves.at(gamma[:, None])[:, 0]
+        check_against_one_trace(likelihood.traced, likelihood.data, at.curves.theta, gamma, engine)
     return _of_order(design, one, components)
+
+
+def _checked_likelihood(spec: ModelSpec, data: ModelData, components: int) -> Likelihood:
+    """Whatever is wrong with the model or its priors is refused here, before the work starts."""
+    shape = data.X.shape[1], tuple(data.columns)
+    traced = traced_model(spec, *shape)
+    traced.check_priors(dict(spec.priors))
+    if spec.model is not None:
+        traced = traced_model(spec, *shape, probed_structure(traced, data))
+    traced.shapes(components)
+    return Likelihood(traced, data, spec)
 
 
 @serial_blas()
@@ -135,12 +151,9 @@ def refit(other: Fit, components: int) -> Fit:
 def with_priors(other: Fit, priors: Mapping[str, Prior]) -> Fit:
     """The same fit with some priors replaced."""
     design, estimate = design_of(other), estimate_of(other)
-    traced = estimate.likelihood.traced
-    spec = dataclasses.replace(
-        traced.spec, priors=checked_priors({**dict(traced.spec.priors), **dict(checked_priors(priors))})
-    )
-    likelihood = Likelihood(traced_model(spec, traced.terms, traced.columns), estimate.likelihood.data)
-    return assemble(design, with_components(one_component(likelihood, estimate.settings), other.components))
+    spec = estimate.likelihood.spec
+    spec = dataclasses.replace(spec, priors=checked_priors({**dict(spec.priors), **dict(checked_priors(priors))}))
+    return _fit_design(design, spec, estimate.settings, other.components)
 
 
 def check_enough_centers(centers: int, components: int) -> None:
@@ -166,7 +179,7 @@ def _design(formula: Formula, table: Table, spec: ModelSpec, event: object) -> D
 
 def assemble(design: Design, estimate: Estimate) -> Fit:
     integral, coding = estimate.integral, design.coding
-    spec, reported = estimate.likelihood.traced.spec, tables.report(estimate, coding)
+    spec, reported = estimate.likelihood.spec, tables.report(estimate, coding)
     coefficients, mixture, parameters = tables.parameter_tables(reported, len(coding.recipe.names))
     masses = np.exp(integral.density.log_density + integral.grid.log_weights)
     nodes, masses = (

@@ -9,23 +9,28 @@ from lgmm_ppl.likelihood.rows import NODES
 _RELEVANT_DROP = 30.0  # below its peak, past which a curve's exact value changes no tail area above 1e-14
 _CURVE_ERROR, _LAST_RISE = 0.01, 0.05
 _MOST_ROUNDS = 10
+_FLAT_SHARE = 0.002  # of the posterior precision
 
 
-def _posterior_mean(integral: Integral, tabulated: np.ndarray, derivative: int) -> np.ndarray:
+def posterior_mean(integral: Integral, tabulated: np.ndarray, derivative: int) -> np.ndarray:
+    """Of a derivative in gamma of what is tabulated at the curves' nodes: (centres, ..., nodes)."""
     weights = integral.masses @ integral.curves.interpolator(integral.grid.nodes, derivative).T
     return np.einsum("i...k,ik->i...", tabulated, weights)
 
 
 def information(integral: Integral) -> np.ndarray:
     """Minus each curve's second derivative, averaged over the centre's posterior: (centres,)."""
-    return np.maximum(-_posterior_mean(integral, integral.curves.values, 2), 0)
+    return np.maximum(-posterior_mean(integral, integral.curves.values, 2), 0)
 
 
 def shifts(integral: Integral) -> np.ndarray:
-    """The change in gamma that a unit step in theta amounts to: (centres, theta). For beta, the centre's mean X."""
+    """The change in gamma that a unit step in theta amounts to: (centres, theta). For beta, the centre's mean X.
+
+    It fades to 0 for a curve that says next to nothing about gamma.
+    """
     precision = information(integral)
-    inverse = precision / (precision**2 + 1e-12 * np.mean(precision**2) + 1e-300)
-    return -_posterior_mean(integral, integral.curves.grads(), 1) * inverse[:, None]
+    inverse = precision / (precision**2 + (_FLAT_SHARE / integral.gamma_sd**2) ** 2)
+    return -posterior_mean(integral, integral.curves.grads(), 1) * inverse[:, None]
 
 
 def around_peaks(curves: Curves, low: float, high: float) -> Curves:

@@ -1,20 +1,22 @@
 """The model's parameters as one unconstrained vector, and the part of the density that never touches the rows."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 from numpyro.distributions import biject_to
 
 from lgmm_ppl.likelihood.mixture import Mixture, MixtureDensity
+from lgmm_ppl.likelihood.rows import Likelihood
 from lgmm_ppl.model import tracing
 from lgmm_ppl.model.data import ModelData
 from lgmm_ppl.model.glmm import MIXTURE_SITES, Model
 from lgmm_ppl.model.penalty import Penalty, penalized
-from lgmm_ppl.model.priors import unwrapped
+from lgmm_ppl.model.priors import as_arguments, unwrapped, with_priors
 from lgmm_ppl.model.traced import Layout, TracedModel
 from lgmm_ppl.model.tracing import Sites, Trace
 from lgmm_ppl.support.compilation import Array, Kernel, blocks, compiled
@@ -28,6 +30,12 @@ class Hyperparameters(NamedTuple):
     penalty: Penalty
     data: ModelData | None = None  # only if the priors read it
     constants: Any = None  # of a subclass of Parameterization
+    priors: Mapping[str, dist.Distribution] | None = None  # the plain ones
+
+    @classmethod
+    def of(cls, likelihood: Likelihood, penalty: Penalty, constants: object = None) -> "Hyperparameters":
+        data = likelihood.data if likelihood.traced.structure.priors_use_data else None
+        return cls(penalty, data, constants, as_arguments(likelihood.spec.plain_priors, len(penalty.pilots)))
 
 
 class Parameterization:
@@ -57,7 +65,8 @@ class Parameterization:
 
     def trace(self, position: Array, hyper: Hyperparameters, fixed: Sites | None = None) -> Trace:
         free = self.layout.split(position)
-        model = penalized(self.wrap(self.traced.function, free, hyper), hyper.penalty)
+        model = with_priors(self.traced.function, hyper.priors or {})
+        model = penalized(self.wrap(model, free, hyper), hyper.penalty)
         data = self.traced.example if hyper.data is None else hyper.data
         return tracing.run(model, data, self.components, free, {"gamma": jnp.zeros(data.n_centers), **(fixed or {})})
 

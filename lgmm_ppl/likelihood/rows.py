@@ -14,6 +14,7 @@ import numpy as np
 
 from lgmm_ppl.model import tracing
 from lgmm_ppl.model.data import CHUNK_ROWS, ModelData, chunk_of
+from lgmm_ppl.model.spec import ModelSpec
 from lgmm_ppl.model.traced import TracedModel
 from lgmm_ppl.support.compilation import Kernel, compiled, padded
 from lgmm_ppl.support.threads import thread_map
@@ -54,8 +55,8 @@ class _Chunk:
 class Likelihood:
     """The rows of one data set under one model."""
 
-    def __init__(self, traced: TracedModel, data: ModelData) -> None:
-        self.traced, self.data = traced, data
+    def __init__(self, traced: TracedModel, data: ModelData, spec: ModelSpec | None = None) -> None:
+        self.traced, self.data, self.spec = traced, data, spec or traced.spec
         self.n_centers, self.n_rows = data.n_centers, len(data.y)
         self.size = traced.row_layout.size
         self._kernels = traced.once("rows", lambda: _Kernels(traced))
@@ -66,11 +67,10 @@ class Likelihood:
         self._chunks = [_Chunk.of(by_center, start) for start in range(0, self.n_rows, CHUNK_ROWS)]
 
     def __reduce__(self) -> tuple[object, ...]:
-        return Likelihood, (self.traced, self.data)
+        return Likelihood, (self.traced, self.data, self.spec)
 
-    @property
-    def prior_data(self) -> ModelData | None:
-        return self.data if self.traced.structure.priors_use_data else None
+    def with_outcomes(self, y: np.ndarray) -> "Likelihood":
+        return Likelihood(self.traced, self.data.replace(y=y), self.spec)
 
     def tabulate(self, theta: np.ndarray, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Log-likelihoods (centres, NODES) and their gradients in theta (centres, theta, NODES)."""

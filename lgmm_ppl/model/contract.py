@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -15,30 +15,31 @@ from lgmm_ppl.errors import InputError, listing
 from lgmm_ppl.model import tracing
 from lgmm_ppl.model.data import ColumnNeeded, ModelData
 from lgmm_ppl.model.glmm import MIXTURE_SITES, Model
-from lgmm_ppl.model.priors import unwrapped
-from lgmm_ppl.support.compilation import abstractly, compiled
+from lgmm_ppl.model.priors import Site, base_support, unwrapped
+from lgmm_ppl.support.compilation import abstractly
 
 Kind = Literal["binary", "count", "positive", "real", "any"]
-_PROBE_ROWS, _PROBE_CENTERS = 24, 6
+EXAMPLE_ROWS, EXAMPLE_CENTERS = 24, 6
 
 
 @dataclass(frozen=True)
 class Structure:
     row_sites: tuple[str, ...]  # the parameters that the rows depend on, beta first
     mixture_sites: tuple[str, ...]  # those that gamma's distribution depends on
+    derived_sites: tuple[str, ...]  # the deterministic sites that depend on the parameters alone
     gaussian_components: bool
-    linear: bool  # beta enters only as X @ beta
-    additive: bool  # and gamma is added to that, so it can absorb the columns' means
+    ordered_means: bool
     priors_use_data: bool
+    generative: bool  # the distribution of y can be sampled as its likelihood reads it
+    linear: bool = False  # beta enters only as X @ beta
+    additive: bool = False  # and gamma is added to that, so it can absorb the columns' means
 
 
-def example_data(terms: int, columns: Sequence[str], rows: int = _PROBE_ROWS) -> ModelData:
-    """Made-up rows of moderate size, on which a changed likelihood cannot hide in rounding."""
-    rng = np.random.default_rng(0)
-    y, center = np.ones(rows), np.arange(rows, dtype=np.int32) % _PROBE_CENTERS
-    further = {name: rng.integers(0, 2, rows) + np.arange(rows) % 2.0 for name in columns}
-    X, offset = rng.normal(0, 0.5, (rows, terms)), rng.normal(0, 0.1, rows)
-    return ModelData(X, y, center, offset, np.full(rows, 3), further, _PROBE_CENTERS)
+def example_data(terms: int, columns: Sequence[str]) -> ModelData:
+    """Stand-in rows, for traces that read only shapes and dependence, or only the sites above gamma."""
+    ones, center = np.ones(EXAMPLE_ROWS), np.arange(EXAMPLE_ROWS, dtype=np.int32) % EXAMPLE_CENTERS
+    further = dict.fromkeys(columns, ones)
+    return ModelData(np.ones((EXAMPLE_ROWS, terms)), ones, center, ones, ones.astype(int), further, EXAMPLE_CENTERS)
 
 
 def requirements(model: Model, terms: int) -> tuple[Kind, tuple[str, ...]]:
@@ -54,7 +55,7 @@ def requirements(model: Model, terms: int) -> tuple[Kind, tuple[str, ...]]:
 
 
 def _outcome_kind(trace: tracing.Trace) -> Kind:
-    support = trace["y"]["fn"].support
+    support = base_support(trace["y"]["fn"])
     if support is constraints.boolean:
         return "binary"
     if isinstance(support, constraints.integer_interval):
@@ -83,6 +84,18 @@ def checked_trace(model: Model, data: ModelData, components: int) -> tracing.Tra
         raise InputError(f"Declare {listing(parameters)} with numpyro.sample: numpyro.param sites are not estimated.")
     if not trace["y"]["is_observed"]:
         raise InputError("The model's site 'y' must be observed: pass obs=data.y.")
+    if second := [
+        name for name in sampled if name != "y" and trace[name]["is_observed"] and not _is_factor(trace[name])
+    ]:
+        raise InputError(
+            f"The model observes {listing(second)} as well as 'y'. Only 'y' is tested, simulated and counted in the "
+            "likelihood, so fit the other separately."
+        )
+    if trace["y"]["scale"] is not None or isinstance(unwrapped(trace["y"]["fn"]), dist.MaskedDistribution):
+        raise InputError(
+            "The site 'y' is masked or scaled, but totals, ratios and the bootstrap count every row once. Remove the "
+            "rows from the data instead; case weights are not supported."
+        )
     mixture = unwrapped(trace["gamma"]["fn"])
     if not isinstance(mixture, dist.MixtureSameFamily) or mixture.shape() != ():
         raise InputError("The site 'gamma' must be one MixtureSameFamily, the same for all centres, in their plate.")
@@ -104,80 +117,72 @@ def free_shapes(model: Model, data: ModelData, components: int) -> dict[str, tup
 
 
 def examine(model: Model, data: ModelData) -> Structure:
-    """Dependence is read off the traced program; how things enter it, off values at random points."""
+    """What depends on what, read off the traced program without running it. `probes.py` finds out the rest."""
     shapes = free_shapes(model, data, 1)
-    rng = np.random.default_rng(1)
-    free = {name: rng.normal(0, 0.3, shape) for name, shape in shapes.items()}
-    gamma = rng.normal(0, 0.5, data.n_centers)
-    rows, mixing, prior = _dependence(model, data, free, gamma)
+    found = _dependence(model, data, {name: np.zeros(shape) for name, shape in shapes.items()})
+    rows, inputs = found["rows"], {"_y", "_X", "_rest", *(f"_column {name}" for name in data.columns)}
     if shared := [name for name in MIXTURE_SITES if name in rows]:
         raise InputError(f"The site 'y' depends on {listing(shared)} directly. It may do so only through gamma.")
     if "gamma" not in rows:
         raise InputError("The site 'y' does not depend on gamma. Add gamma[data.center] to the linear predictor.")
-    if "gamma" in prior:
+    if "gamma" in found["prior"]:
         raise InputError("A factor or site other than 'y' depends on gamma. Put the whole likelihood in the site 'y'.")
-    smaller = _other_rows(data)
-    if sized := [name for name, shape in free_shapes(model, smaller, 1).items() if shape != shapes[name]]:
+    if found["factors"] & inputs - {"_X", "_rest"}:
+        raise InputError("A factor depends on the rows' values. Put the whole likelihood in the site 'y'.")
+    if sized := [name for name, shape in free_shapes(model, fewer_rows(data), 1).items() if shape != shapes[name]]:
         raise InputError(f"{listing(sized)} has one value for each row or centre. Only gamma is integrated out.")
 
-    def densities(data: ModelData, free: tracing.Sites, fixed: tracing.Sites) -> tuple[jax.Array, ...]:
-        trace = tracing.run(model, data, 1, free, fixed)
-        mean, sd, beta = trace["means"]["value"], trace["sds"]["value"], trace["beta"]["value"]
-        standardized = tracing.component_logs(trace, mean + sd * jnp.array([-1.0, 0.0, 2.0])) + jnp.log(sd)
-        return tracing.log_prob(trace["y"]), jnp.append(standardized, tracing.log_prior(trace)), beta
+    def read(data: ModelData) -> tuple[bool, bool]:
+        trace = tracing.run(model, data, 1)
+        component = unwrapped(unwrapped(trace["gamma"]["fn"]).component_distribution)
+        return type(component) is dist.Normal, base_support(trace["means"]["fn"]) is constraints.ordered_vector
 
-    probe = compiled(densities, runs_often=False)
-    base, others, beta = probe(data, free, {"gamma": gamma})
-    for center in range(data.n_centers):
-        moved = probe(data, free, {"gamma": gamma + (np.arange(data.n_centers) == center)})[0]
-        if not _same(moved[data.center != center], base[data.center != center]):
-            raise InputError("The model's rows depend on another centre's gamma. Each may use gamma[data.center] only.")
-    part, part_others, _ = probe(smaller, free, {"gamma": np.append(0.7, gamma)})
-    if not _same(part, base[: len(part)]):
-        raise InputError(
-            "A row's likelihood depends on other rows or on its centre's number, but rows are evaluated in chunks. "
-            "Compute such summaries beforehand, as columns."
-        )
-    elsewhere = {**free, "means": free["means"] + 0.4, "sds": free["sds"] - 0.3}
-    if not _same(probe(data, elsewhere, {"gamma": gamma})[1][:-1], others[:-1]):
-        raise InputError("The components of gamma must have `means` as their location and `sds` as their scale.")
-    shifted = probe(data.replace(X=data.X + 0.25), free, {"gamma": gamma - 0.25 * beta.sum()})[0]
-    try:
-        index = data.replace(X=(data.X @ beta)[:, None])
-        linear = _same(beta, free["beta"]) and _same(probe(index, free, {"gamma": gamma, "beta": np.ones(1)})[0], base)
-    except Exception:  # a model that indexes particular columns may fail in any way on one column
-        linear = False
-    mixture = abstractly(lambda d: type(unwrapped(_mixture(model, d).component_distribution)), data)
     return Structure(
-        row_sites=("beta", *(name for name in shapes if name in rows and name != "beta")),
-        mixture_sites=tuple(name for name in shapes if name in mixing or name in MIXTURE_SITES),
-        gaussian_components=mixture is dist.Normal,
-        linear=linear,
-        additive=_same(shifted, base),
-        priors_use_data="data" in prior | mixing or not _same(others, part_others),
+        ("beta", *(name for name in shapes if name in rows and name != "beta")),
+        tuple(name for name in shapes if name in found["mixing"] or name in MIXTURE_SITES),
+        tuple(name for name, used in found["derived"].items() if not used & {*inputs, "gamma"}),
+        *abstractly(read, data),
+        priors_use_data=bool((found["prior"] | found["mixing"]) & inputs),
+        # NumPyro's censored distributions read the censoring in log_prob, and ignore it when sampled.
+        generative="_y" not in rows and rows & inputs <= found["sample"],
     )
 
 
-def _mixture(model: Model, data: ModelData) -> dist.MixtureSameFamily:
-    return unwrapped(tracing.run(model, data, 1)["gamma"]["fn"])
+def _dependence(model: Model, data: ModelData, free: tracing.Sites) -> dict[str, Any]:
+    """The parameters and the parts of the data that reach each part of the model."""
 
+    def parts(gamma: jax.Array, _any_outcome: jax.Array, **given: Any) -> dict[str, object]:
+        columns = {name: given[f"_column {name}"] for name in data.columns}
+        rows = data.replace(X=given["_X"], y=given["_y"], columns=columns, **given["_rest"])
+        trace = tracing.run(model, rows, 1, given, {"gamma": gamma})
+        try:
+            sample = trace["y"]["fn"].sample(jax.random.key(0))
+        except NotImplementedError:  # which has its own message, when a sample is needed
+            sample = tracing.log_prob(trace["y"])
+        return {
+            "rows": tracing.log_prob({**trace["y"], "value": _any_outcome}),
+            "sample": sample,
+            "mixing": tracing.log_prob(trace["gamma"]),
+            "prior": tracing.log_prior(trace),
+            "factors": sum((jnp.sum(tracing.log_prob(s)) for s in trace.values() if _is_factor(s)), jnp.zeros(())),
+            "derived": {name: site["value"] for name, site in trace.items() if site["type"] == "deterministic"},
+        }
 
-def _dependence(model: Model, data: ModelData, free: tracing.Sites, gamma: np.ndarray) -> list[frozenset[str]]:
-    """The inputs that reach the rows' likelihood, gamma's density, and the prior."""
-
-    def parts(data: ModelData, gamma: jax.Array, **free: jax.Array) -> list[jax.Array]:
-        trace = tracing.run(model, data, 1, free, {"gamma": gamma})
-        return [tracing.log_prob(trace["y"]), tracing.log_prob(trace["gamma"]), tracing.log_prior(trace)]
-
+    inputs = {
+        "_X": data.X,
+        "_y": data.y,
+        "_rest": {name: getattr(data, name) for name in ("center", "offset", "trials")},
+    }
+    inputs |= {f"_column {name}": column for name, column in data.columns.items()}
     with jax.enable_x64(True):
-        return eval_provenance(parts, data=data, gamma=gamma, **free)
+        return eval_provenance(parts, gamma=np.zeros(data.n_centers), _any_outcome=data.y, **inputs, **free)
 
 
-def _other_rows(data: ModelData) -> ModelData:
-    """Fewer rows, with their centres numbered differently."""
-    part = jax.tree.map(lambda column: column[: _PROBE_ROWS // 2 + 1], data)
+def _is_factor(site: Site) -> bool:
+    return site["type"] == "sample" and isinstance(unwrapped(site["fn"]), dist.Unit)
+
+
+def fewer_rows(data: ModelData) -> ModelData:
+    """The first half of the rows, with their centres numbered differently."""
+    part = jax.tree.map(lambda column: column[: len(data.y) // 2 + 1], data)
     return part.replace(center=part.center + 1, n_centers=data.n_centers + 1)
-
-
-def _same(a: np.ndarray, b: np.ndarray) -> bool:
-    return bool(np.allclose(a, b, rtol=1e-10, atol=1e-10, equal_nan=True))

@@ -24,11 +24,11 @@ def glmm(family: Family, link: Link, component_df: float | None = None) -> Model
     inverse_link = family.inverse_link(link)
 
     def model(data: ModelData, components: int) -> None:
-        beta = numpyro.sample("beta", _flat(constraints.real, data.X.shape[1]))
-        weights = numpyro.sample("weights", _flat(constraints.simplex, components))  # pi
-        means = numpyro.sample("means", _flat(constraints.real, components))  # mu
-        sds = numpyro.sample("sds", _flat(constraints.positive, components))  # sigma
-        dispersion = numpyro.sample("dispersion", _flat(constraints.positive)) if family.dispersion else None
+        beta = numpyro.sample("beta", flat(constraints.real, data.X.shape[1]))
+        weights = numpyro.sample("weights", flat(constraints.simplex, components))  # pi
+        means = numpyro.sample("means", flat(constraints.real, components))  # mu
+        sds = numpyro.sample("sds", flat(constraints.positive, components))  # sigma
+        dispersion = numpyro.sample("dispersion", flat(constraints.positive)) if family.dispersion else None
 
         component = dist.Normal(means, sds) if component_df is None else dist.StudentT(component_df, means, sds)
         with numpyro.plate("center", data.n_centers):
@@ -41,5 +41,6 @@ def glmm(family: Family, link: Link, component_df: float | None = None) -> Model
     return model
 
 
-def _flat(support: constraints.Constraint, *shape: int) -> dist.Distribution:
+def flat(support: constraints.Constraint, *shape: int) -> dist.Distribution:
+    """No prior: the fit is then by penalized likelihood."""
     return dist.ImproperUniform(support, (), shape)

@@ -1,6 +1,7 @@
 """The model read forwards: the mean of each row's outcome, and simulated outcomes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ from numpyro.distributions import Distribution
 from lgmm_ppl.errors import InputError
 from lgmm_ppl.model import tracing
 from lgmm_ppl.model.data import CHUNK_ROWS, ModelData, chunk_of
+from lgmm_ppl.model.priors import unwrapped
 from lgmm_ppl.model.traced import TracedModel
 from lgmm_ppl.support.compilation import compiled, padded
 
@@ -18,7 +20,35 @@ def row_moments(
     traced: TracedModel, data: ModelData, values: tracing.Sites, gamma: np.ndarray, moment: str = "mean"
 ) -> np.ndarray:
     """The mean or variance of each row's outcome, given the parameters' values and gamma (centres,)."""
-    return _by_row(traced, moment, lambda outcome, _: getattr(outcome, moment), data, values, gamma, 0)
+    found = _by_row(traced, moment, lambda outcome, _: _moment(outcome, moment), data, values, gamma, 0)
+    if np.isnan(found).any():
+        raise InputError(f"This needs the model's distribution of 'y' to have a `{moment}`.")
+    return found
+
+
+def _moment(outcome: Distribution, moment: str) -> jax.Array:
+    """Categories count as the numbers 0, 1, ..., for which NumPyro gives no moments."""
+    if not isinstance(base := unwrapped(outcome), tracing.CATEGORICAL):
+        return getattr(outcome, moment)
+    scores = jnp.arange(base.probs.shape[-1])
+    mean = base.probs @ scores
+    return mean if moment == "mean" else base.probs @ scores**2 - mean**2
+
+
+@contextmanager
+def supported(method: str) -> Iterator[None]:
+    try:
+        yield
+    except NotImplementedError:
+        raise InputError(f"This needs the model's distribution of 'y' to implement `{method}`.") from None
+
+
+def check_generative(traced: TracedModel) -> None:
+    if not traced.structure.generative:
+        raise InputError(
+            "Outcomes simulated from the model do not follow its own likelihood: its log_prob reads something, such "
+            "as censoring, that its sample ignores. See models/weibull.py, or use family='survival'."
+        )
 
 
 def simulate_outcomes(
@@ -42,11 +72,10 @@ def _by_row(
         chunk = chunk.replace(center=jnp.arange(CHUNK_ROWS), n_centers=CHUNK_ROWS)
         trace = tracing.run(traced.function, chunk, 1, fixed={**values, "gamma": gamma})
         outcome = trace["y"]["fn"].expand((CHUNK_ROWS,))
-        try:
+        with supported(name):
             return read(outcome, jax.random.fold_in(jax.random.key(seed), start)).astype(float)
-        except NotImplementedError:
-            raise InputError(f"This needs the model's distribution of 'y' to implement `{name}`.") from None
 
+    check_generative(traced)
     run, size, parts = traced.once(name, lambda: compiled(kernel)), len(data.y), []
     own = {site: values[site] for site in traced.structure.row_sites}
     for start in range(0, size, CHUNK_ROWS):

@@ -3,17 +3,21 @@
 from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+from numpyro.distributions import constraints
 from numpyro.primitives import Messenger
 
 from lgmm_ppl.errors import InputError
 from lgmm_ppl.model.data import ModelData
-from lgmm_ppl.model.glmm import Model
+from lgmm_ppl.model.glmm import Model, flat
 
 Site: TypeAlias = dict[str, Any]  # NumPyro's record of one statement of a model
 # A distribution, or a function from the number of components to one
 Prior: TypeAlias = dist.Distribution | Callable[[int], dist.Distribution]
+_PLAIN_SUPPORTS = (constraints.real, constraints.positive, constraints.simplex)
 
 
 class ReplacePriors(Messenger):
@@ -32,26 +36,47 @@ class ReplacePriors(Messenger):
             site["fn"] = self.choose(site, self.components) or site["fn"]
 
 
+class OnSupport(dist.Distribution):
+    """A density cut down to a smaller support, up to a constant, as a prior on a constrained parameter is in Stan."""
+
+    def __init__(self, whole: dist.Distribution, support: constraints.Constraint) -> None:
+        self.whole, self._support = whole, support
+        super().__init__(event_shape=whole.shape())
+
+    @property
+    def support(self) -> constraints.Constraint:
+        return self._support
+
+    def log_prob(self, value: jax.Array) -> jax.Array:
+        return jnp.sum(self.whole.log_prob(value))
+
+
 def with_priors(model: Model, priors: Mapping[str, Prior]) -> Model:
     def choose(site: Site, components: int) -> dist.Distribution | None:
-        if site["name"] not in priors:
-            return None
-        prior = priors[site["name"]]
-        return _shaped(prior if isinstance(prior, dist.Distribution) else prior(components), site, components)
+        name, prior = site["name"], site["fn"]
+        is_positive = name == "sds" or base_support(prior) is constraints.positive
+        if name in priors:
+            stated = priors[name]
+            stated = stated if isinstance(stated, dist.Distribution) else stated(components)
+            prior = _shaped(stated, site, components) or prior
+        if is_positive and base_support(prior) is constraints.real:
+            half = OnSupport(prior, constraints.positive)
+            prior = flat(constraints.positive, *prior.shape()) if is_improper(prior) else half
+        if name == "means" and base_support(prior) is constraints.ordered_vector and is_improper(prior):
+            return flat(constraints.real, *prior.shape())  # an order only labels the components, and results are sorted
+        return prior
 
-    return ReplacePriors(model, choose) if priors else model
+    return ReplacePriors(model, choose)
 
 
 def _shaped(prior: dist.Distribution, site: Site, components: int) -> dist.Distribution | None:
     name, shape = site["name"], site["fn"].shape()
-    if name == "weights" and prior.support is not dist.constraints.simplex:
+    if name == "weights" and prior.support is not constraints.simplex:
         raise InputError("The prior on 'weights' must be on the simplex, such as a Dirichlet.")
     if prior.shape() == shape:
         return prior
     if prior.shape() == ():
         return prior.expand(shape)
-    if isinstance(prior, dist.Dirichlet) and np.ptp(np.asarray(prior.concentration)) == 0:
-        return dist.Dirichlet(np.full(shape, np.asarray(prior.concentration)[0], float))
     if components == 1 and name != "beta":
         return None  # the one-component pilot fit goes without a prior that was written for a mixture
     raise InputError(
@@ -59,6 +84,28 @@ def _shaped(prior: dist.Distribution, site: Site, components: int) -> dist.Distr
         f"but with {components} components the site has shape {shape}. "
         "Give a scalar prior, or a function from the number of components to a distribution."
     )
+
+
+def is_plain(prior: Prior) -> bool:
+    """Whether compiled code can take the prior's numbers as arguments: nothing else about it may depend on them."""
+    is_numpyros = type(prior).__module__ == dist.Normal.__module__
+    return is_numpyros and any(getattr(type(prior), "support", None) is support for support in _PLAIN_SUPPORTS)
+
+
+def as_arguments(priors: Mapping[str, dist.Distribution], components: int) -> dict[str, dist.Distribution]:
+    """Plain priors with their numbers as float arrays. A symmetric Dirichlet serves any number of components."""
+    found = {name: jax.tree.map(lambda number: np.asarray(number, float), prior) for name, prior in priors.items()}
+    if isinstance(weights := found.get("weights"), dist.Dirichlet) and np.ptp(weights.concentration) == 0:
+        found["weights"] = dist.Dirichlet(np.full(components, weights.concentration.flat[0]), validate_args=False)
+    return found
+
+
+def base_support(distribution: dist.Distribution) -> constraints.Constraint:
+    """The support of one element."""
+    support = distribution.support
+    while isinstance(support, constraints.independent):
+        support = support.base_constraint
+    return support
 
 
 def unwrapped(distribution: dist.Distribution) -> dist.Distribution:

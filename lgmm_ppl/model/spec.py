@@ -1,14 +1,16 @@
 """Which model the user asked for."""
 
+import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpyro.distributions as dist
+from numpyro.distributions import constraints
 
 from lgmm_ppl.errors import InputError, check_between, check_choice
 from lgmm_ppl.model.families import FAMILIES, Link
-from lgmm_ppl.model.glmm import Model, glmm
-from lgmm_ppl.model.priors import Prior, with_priors
+from lgmm_ppl.model.glmm import Model, flat, glmm
+from lgmm_ppl.model.priors import Prior, base_support, is_plain, with_priors
 
 
 @dataclass(frozen=True)
@@ -26,9 +28,26 @@ class ModelSpec:
         return with_priors(model, dict(self.priors))
 
     @property
+    def plain_priors(self) -> dict[str, dist.Distribution]:
+        """Those whose numbers compiled code takes as arguments."""
+        return {site: prior for site, prior in self.priors if is_plain(prior)}
+
+    def without_numbers(self) -> "ModelSpec":
+        """With each plain prior reduced to its support. Priors that differ only in their numbers then share code."""
+        kept = {site: prior for site, prior in self.priors if not is_plain(prior)}
+        for site, prior in self.plain_priors.items():
+            narrows_builtin = site in ("beta", "means") and prior.support is constraints.positive
+            if self.model is not None or narrows_builtin:
+                kept.update((site, same) for same in _FLAT if base_support(same) is prior.support)
+        return dataclasses.replace(self, priors=tuple(sorted(kept.items())))
+
+    @property
     def runs_users_code(self) -> bool:
         functions = [self.model, self.link, *(p for _, p in self.priors if not isinstance(p, dist.Distribution))]
         return any(map(callable, functions))
+
+
+_FLAT = (flat(constraints.real), flat(constraints.positive))
 
 
 def model_spec(

@@ -1,5 +1,6 @@
 """A model that has passed the contract, with the code compiled from it."""
 
+import dataclasses
 import functools
 import hashlib
 import math
@@ -11,6 +12,7 @@ import numpy as np
 
 from lgmm_ppl.errors import InputError, listing
 from lgmm_ppl.model import contract, tracing
+from lgmm_ppl.model.contract import Structure
 from lgmm_ppl.model.data import ModelData
 from lgmm_ppl.model.glmm import MIXTURE_SITES
 from lgmm_ppl.model.spec import ModelSpec
@@ -48,15 +50,19 @@ class Layout:
 
 
 class TracedModel:
-    def __init__(self, spec: ModelSpec, terms: int, columns: tuple[str, ...]) -> None:
+    """`spec` lacks the numbers of its plain priors, which reach compiled code as arguments."""
+
+    def __init__(self, spec: ModelSpec, terms: int, columns: tuple[str, ...], structure: Structure | None) -> None:
         self.spec, self.terms, self.columns = spec, terms, columns
         self.function = spec.function()
         self.example = contract.example_data(terms, columns)
-        self.structure = contract.examine(self.function, self.example)
+        self.structure = structure or contract.examine(self.function, self.example)
+        if spec.model is None:
+            self.structure = dataclasses.replace(self.structure, linear=True, additive=True)
+        self._key = (spec, terms, columns, structure)
         self._built: dict[Hashable, Any] = {}
         shapes = self.shapes(1)
         self.row_layout = Layout({name: shapes[name] for name in self.structure.row_sites})
-        self.check_priors(dict(spec.priors))
 
     def check_priors(self, priors: Mapping[str, object]) -> None:
         if unknown := [name for name in priors if name not in self.shapes(1)]:
@@ -80,17 +86,22 @@ class TracedModel:
         return self.once(("shapes", components), build)
 
     def __reduce__(self) -> tuple[object, ...]:
-        return traced_model, (self.spec, self.terms, self.columns)
+        return traced_model, self._key
 
 
-def traced_model(spec: ModelSpec, terms: int, columns: tuple[str, ...]) -> TracedModel:
+def traced_model(
+    spec: ModelSpec, terms: int, columns: tuple[str, ...], structure: Structure | None = None
+) -> TracedModel:
+    """A user's model can simulate and predict as it is. To be fitted, it needs the `structure` that probes find."""
+    spec = spec.without_numbers()
     with tracing.TRACING:
-        return _cached(spec, terms, columns, _fingerprint(spec, terms, columns) if spec.runs_users_code else "")
+        fingerprint = _fingerprint(spec, terms, columns) if spec.runs_users_code else ""
+        return _cached(spec, terms, columns, structure, fingerprint)
 
 
 @functools.lru_cache(maxsize=32)
-def _cached(spec: ModelSpec, terms: int, columns: tuple[str, ...], fingerprint: str) -> TracedModel:
-    return TracedModel(spec, terms, columns)
+def _cached(spec: ModelSpec, terms: int, columns: tuple[str, ...], structure: Structure | None, _: str) -> TracedModel:
+    return TracedModel(spec, terms, columns, structure)
 
 
 def _fingerprint(spec: ModelSpec, terms: int, columns: tuple[str, ...]) -> str:

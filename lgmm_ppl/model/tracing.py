@@ -6,6 +6,7 @@ from collections.abc import Mapping
 import jax
 import jax.numpy as jnp
 import numpyro
+import numpyro.distributions as dist
 from numpyro import handlers
 from numpyro.distributions import biject_to
 
@@ -20,6 +21,7 @@ Sites = Mapping[str, Array]  # values by site name
 
 # NumPyro keeps its handlers on one global stack, so two threads must never trace at once.
 TRACING = threading.RLock()
+CATEGORICAL = (dist.CategoricalProbs, dist.CategoricalLogits)
 
 
 def run(model: Model, data: ModelData, components: int, free: Sites | None = None, fixed: Sites | None = None) -> Trace:
@@ -53,7 +55,10 @@ def parameter_sites(trace: Trace) -> dict[str, Site]:
 
 
 def log_prob(site: Site) -> jax.Array:
-    return site["fn"].log_prob(site["value"]) * (1 if site["scale"] is None else site["scale"])
+    value = site["value"]
+    if isinstance(unwrapped(site["fn"]), CATEGORICAL):  # it indexes by its value, and outcomes are held as floats
+        value = jnp.asarray(value).astype(int)
+    return site["fn"].log_prob(value) * (1 if site["scale"] is None else site["scale"])
 
 
 def log_prior(trace: Trace) -> jax.Array:

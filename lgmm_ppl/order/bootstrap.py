@@ -41,7 +41,7 @@ class Replicator:
         traced, data = self.likelihood.traced, self.likelihood.data
         values = self.parameterization.decode(self.position, self.hyper)[0]
         gamma = self.parameterization.draw_gamma(values, self.hyper, data.n_centers, for_gamma)
-        return Likelihood(traced, data.replace(y=simulate_outcomes(traced, data, values, gamma, for_outcome)))
+        return self.likelihood.with_outcomes(simulate_outcomes(traced, data, values, gamma, for_outcome))
 
     def __call__(self, replicates: range) -> list[float]:
         return [self._statistic(replicate) for replicate in replicates]
@@ -63,13 +63,19 @@ class Replicator:
         values = self.parameterization.decode(self.position, self.hyper)[0]
         gamma = float(values["weights"] @ values["means"])
         y = simulate_outcomes(traced, data, values, np.full(data.n_centers, gamma), 0)
-        simulated = Likelihood(traced, data.replace(y=y))
+        simulated = self.likelihood.with_outcomes(y)
         _, scores, in_gamma, _ = simulated.pooled(self.position[: self.parameterization.theta_size], gamma)
         if abs(scores[:, -1].sum()) > 6 * math.sqrt(max(abs(in_gamma.sum()), scores[:, -1] @ scores[:, -1] / 2)):
             raise InputError(
                 "Outcomes simulated from the model do not follow its own likelihood, so it cannot be bootstrapped. "
                 "This happens when censoring is in log_prob but not in sample: see models/weibull.py."
             )
+
+
+def replicate_work(null: Estimate) -> int:
+    """About in proportion to a replicate's time: the cells of its tables, for each component that is split."""
+    at = null.integral
+    return null.components * (len(at.masses) * len(at.grid.nodes) + null.likelihood.n_rows * len(at.curves.panels))
 
 
 @dataclass(frozen=True, eq=False)

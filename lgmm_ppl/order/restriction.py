@@ -11,8 +11,8 @@ from lgmm_ppl.estimation.newton import Bounds
 from lgmm_ppl.estimation.profile import SearchSpace
 from lgmm_ppl.likelihood.mixture import Mixture
 from lgmm_ppl.likelihood.parameterization import Hyperparameters, Parameterization
+from lgmm_ppl.likelihood.rows import Likelihood
 from lgmm_ppl.model import tracing
-from lgmm_ppl.model.data import ModelData
 from lgmm_ppl.model.glmm import Model
 from lgmm_ppl.model.penalty import Penalty
 from lgmm_ppl.support.compilation import Array
@@ -83,12 +83,12 @@ class Restricted(Parameterization):
         own = {"_log_odds": np.log(weights[:-1] / weights[-1]), "_nu_mu": nu_mu, "_log_nu_sigma": np.log(nu_sigma)}
         return self.layout.join({**others, **own, "_lambdas": lambdas})
 
-    def has_mixture_prior(self, data: ModelData | None) -> bool:
+    def has_mixture_prior(self, likelihood: Likelihood) -> bool:
         """Whether two unlike mixtures differ in prior density, the penalty aside."""
         priors = []
         for size, tau in ((0.1, 0.2), (0.3, 0.45)):
             own = {name: np.full(shape, size) for name, shape in self.layout.shapes.items() if name.startswith("_")}
-            hyper = Hyperparameters(Penalty(0.0, np.ones(self.components)), data, Split(0, tau))
+            hyper = Hyperparameters.of(likelihood, Penalty(0.0, np.ones(self.components)), Split(0, tau))
             priors.append(self.evaluate(self.layout.join(own), hyper).prior)
         return not abs(priors[0] - priors[1]) < 1e-12
 
@@ -100,6 +100,9 @@ class Restricted(Parameterization):
         to_means = np.eye(layout.size)[layout.positions("_nu_mu")[parent]]
         to_means[split.component : split.component + 2, layout.positions("_lambdas")[0]] = (1 - split.tau, -split.tau)
         matrix, limits = np.vstack([to_means, -to_means]), np.concatenate([cuts[1:][parent], -cuts[:-1][parent]])
+        if self.traced.structure.ordered_means:
+            in_order = to_means[split.component] - to_means[split.component + 1]
+            matrix, limits = np.vstack([matrix, in_order]), np.append(limits, -1e-3 * unit)
         finite = np.isfinite(limits)
         bounds = Bounds(matrix[finite, self.theta_size :], limits[finite]) if finite.any() else None
         return SearchSpace(scale[self.theta_size :], bounds)

@@ -1,5 +1,6 @@
 """`select_order`: the sequence of tests."""
 
+import dataclasses
 import math
 from typing import Unpack
 
@@ -11,6 +12,7 @@ from lgmm_ppl.fitting.fit import fit as fit_model
 from lgmm_ppl.fitting.fit import refit
 from lgmm_ppl.fitting.options import FitOptions, check_option_names
 from lgmm_ppl.fitting.result import Fit, estimate_of
+from lgmm_ppl.order.bootstrap import Replicator, replicate_work
 from lgmm_ppl.order.result import OrderSelection, OrderTest
 from lgmm_ppl.order.statistic import Procedure
 from lgmm_ppl.order.testing import asymptotic_test, has_few_centers, with_bootstrap
@@ -21,6 +23,7 @@ from lgmm_ppl.support.executors import Executor, check_executor
 # component and some 4 times too large for three.
 _DOUBT = (0.1, 5.0)
 MAX_ORDER = 5
+_MOST_WORK = 2e8  # of a default bootstrap: a few minutes of one core if no replicate stops it early
 
 
 def select_order(
@@ -48,7 +51,8 @@ def select_order(
     halve_alpha : bool
         Test at alpha/2, alpha/4, ..., which holds the error over all the tests to alpha.
     bootstrap : int, optional
-        The most replicates for one test. The default is 10 / level - 1 (199 at 5%), and 0 gives the paper's procedure.
+        The most replicates for one test. The default is 10 / level - 1 (199 at 5%), and fewer or none on large data,
+        with a warning if none. A stated number is always honoured, and 0 gives the paper's procedure.
     executor : optional
         A `concurrent.futures` executor or a Dask client, for the bootstrap.
     **options
@@ -102,7 +106,7 @@ _COLUMNS = ["loglik", "aic", "bic", "statistic", "p_value", "bootstrap_p_value",
 
 def decided_test(fit: Fit, level: float, bootstrap: int | None, executor: Executor | None) -> OrderTest:
     """The asymptotic test, and the bootstrap too unless the decision is already clear."""
-    most = min(math.ceil(10 / level - 1e-9) - 1, limits.MAX_REPLICATES) if bootstrap is None else bootstrap
+    most = _replicates(10, level) if bootstrap is None else bootstrap
     if most and 1 / (most + 1) > level:
         raise InputError(
             f"{most} replicates can never reject at level {level:g}. Use {math.ceil(1 / level) - 1} or more."
@@ -111,7 +115,38 @@ def decided_test(fit: Fit, level: float, bootstrap: int | None, executor: Execut
     test = asymptotic_test(fit, procedure)
     low, high = (level * multiple for multiple in _DOUBT)
     is_clear = test.p_value < (low / 10 if has_few_centers(estimate_of(test.fit)) else low) or test.p_value > high
-    return test if is_clear or not most else with_bootstrap(test, procedure, most, level, executor)
+    if is_clear or not most:
+        return test
+    if bootstrap is None and (instead := _why_no_bootstrap(test, level)):
+        note = f"The asymptotic p-value of {test.p_value:.2g} decided the test of {fit.components} against "
+        return dataclasses.replace(test, notes=(*test.notes, f"{note}{fit.components + 1} components. {instead}"))
+    return with_bootstrap(
+        test, procedure, bootstrap or _affordable(test, level) or _replicates(2, level), level, executor
+    )
+
+
+def _replicates(exceedances: int, level: float) -> int:
+    """So many that the test rejects with fewer than `exceedances` of them as large as the statistic."""
+    return min(math.ceil(exceedances / level - 1e-9) - 1, limits.MAX_REPLICATES)
+
+
+def _affordable(test: OrderTest, level: float) -> int:
+    """The default number of replicates, or 0. It is bounded by a count of work, not a clock, so that results repeat."""
+    work = replicate_work(estimate_of(test.fit))
+    return next((count for count in (_replicates(n, level) for n in (10, 5, 2)) if count * work <= _MOST_WORK), 0)
+
+
+def _why_no_bootstrap(test: OrderTest, level: float) -> str | None:
+    if math.isnan(test.p_value):  # nothing else can decide
+        return None
+    try:
+        Replicator.of(estimate_of(test.fit), Procedure()).check_generative()
+    except InputError as error:
+        return f"It is in doubt, but there can be no bootstrap. {error}"
+    if _affordable(test, level):
+        return None
+    count = _replicates(10, level)
+    return f"It is in doubt, but data this large are bootstrapped only on request: set bootstrap to {count}."
 
 
 def deciding_p_value(test: OrderTest) -> float:

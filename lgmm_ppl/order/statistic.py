@@ -87,9 +87,11 @@ def _against(null: Estimate, procedure: Procedure) -> Statistic:
     pilots = reduced.sds**2 if procedure.pilots is None else np.array(procedure.pilots)
     cuts = _cuts(reduced, reference.gamma) if procedure.cuts is None else np.array(procedure.cuts)
     scales = np.maximum(reduced.sds, gaussian.detectable_sd)
-    splits = [Split(c, tau) for c in range(count) for tau in procedure.taus]
+    # A prior that orders the means lets either daughter be the smaller only if both shares are tried.
+    mirrored = [1 - tau for tau in procedure.taus if tau < 0.5 and traced.structure.ordered_means]
+    splits = [Split(c, tau) for c in range(count) for tau in (*procedure.taus, *mirrored)]
 
-    hyper = Hyperparameters(Penalty(strength, np.ones(count + 1)), null.likelihood.prior_data)
+    hyper = Hyperparameters.of(null.likelihood, Penalty(strength, np.ones(count + 1)))
     problem = em_problem_on(reference, Parameterization.of(traced, count + 1), hyper, gaussian.detectable_sd)
     rng = np.random.default_rng(procedure.seed)
     starts = [
@@ -107,7 +109,7 @@ def _against(null: Estimate, procedure: Procedure) -> Statistic:
     restricted, hessian = Restricted.of(traced, count + 1), null.solution.point.hessian
 
     def fit(split: Split, leaders: list[Mixture]) -> SplitFit:
-        own = Hyperparameters(Penalty(strength, pilots[parents(count + 1, split.component)]), hyper.data, split)
+        own = hyper._replace(penalty=Penalty(strength, pilots[parents(count + 1, split.component)]), constants=split)
         space = restricted.search_space(split, cuts, scales)
         found = finish(
             leaders,

@@ -183,7 +183,7 @@ def _why_not_asymptotic(null: Estimate) -> str | None:
     if not structure.gaussian_components:
         return "for components that are not Gaussian"
     # In the full model, since one component has no weight for a prior to act on
-    if Restricted.of(null.likelihood.traced, null.components + 1).has_mixture_prior(integral.hyper.data):
+    if Restricted.of(null.likelihood.traced, null.components + 1).has_mixture_prior(null.likelihood):
         return "with a prior on the weights, means or sds"
     if null.components > 1 and null.likelihood.n_centers <= nulls.score_count(integral):
         return "with no more centres than scores"

@@ -18,10 +18,16 @@ def _arviz() -> ModuleType:
     return arviz
 
 
+def stored_name(site: str) -> str:
+    """A scoped site, "noise/sd", becomes "noise.sd": in netCDF a slash begins a group."""
+    return site.replace("/", ".")
+
+
 def container(
     groups: Mapping[str, Mapping[str, np.ndarray]], coords: Mapping[str, list[object]], dims: Mapping[str, list[str]]
 ) -> InferenceData:
     az = _arviz()
+    groups = {group: {stored_name(name): values for name, values in part.items()} for group, part in groups.items()}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*[Mm]ore chains", UserWarning)
         if az.__version__.startswith("0."):
@@ -31,7 +37,7 @@ def container(
 
 def diagnostics(idata: InferenceData, names: Sequence[str]) -> pd.DataFrame:
     """R-hat, bulk and tail ESS and the mean's Monte Carlo error: a row for each element of the variables, in order."""
-    az, posterior = _arviz(), idata.posterior
+    az, posterior, names = _arviz(), idata.posterior, list(map(stored_name, names))
     draws = (posterior.to_dataset() if hasattr(posterior, "to_dataset") else posterior)[list(names)]
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore", RuntimeWarning)  # a constant, such as an lFDR of exactly 1, has no R-hat

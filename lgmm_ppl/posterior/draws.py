@@ -75,14 +75,15 @@ class Draws(Displayed):
 
     def _sections(self) -> list[Section]:
         chains, draws = self.idata.posterior["gamma"].shape[:2]
-        return [
-            Section(f"Posterior: {chains} chains of {draws:,} draws, {self.divergences} divergent", self.parameters)
-        ]
+        about = self.idata.posterior.attrs
+        thinned = f", one kept in {about['thinning']}" * (about["thinning"] > 1)
+        heading = f"Posterior: {chains} chains of {draws:,} draws{thinned}, target_accept {about['target_accept']:g}"
+        return [Section(f"{heading}, {self.divergences} divergent", self.parameters)]
 
 
 def pooled_draws(idata: InferenceData, name: str) -> np.ndarray:
     """A variable with its chains end to end: (draws, ...)."""
-    values = np.asarray(idata.posterior[name])
+    values = np.asarray(idata.posterior[arviz_compat.stored_name(name)])
     return values.reshape(values.shape[0] * values.shape[1], *values.shape[2:])
 
 

@@ -38,7 +38,8 @@ def local_fdr(memberships: np.ndarray, mask: np.ndarray) -> np.ndarray:
 
     From memberships (..., centres, components) and a mask (..., components) to (..., centres).
     """
-    return np.minimum(np.einsum("...ic,...c->...i", memberships, mask), 1)
+    lfdr = (memberships @ mask[..., None].astype(memberships.dtype))[..., 0]
+    return np.minimum(lfdr, 1, out=lfdr)
 
 
 def plugin_lfdr(fit: Fit, null: Null) -> np.ndarray:

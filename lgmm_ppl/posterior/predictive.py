@@ -1,11 +1,25 @@
 """Centre-level outcomes replicated from the posterior, with new centre effects."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from lgmm_ppl.likelihood.integral import Integral
+from lgmm_ppl.likelihood.parameterization import Hyperparameters
+from lgmm_ppl.model import tracing
 from lgmm_ppl.model.data import ModelData
-from lgmm_ppl.model.outcomes import simulate_outcomes
+from lgmm_ppl.model.outcomes import check_generative, supported
+from lgmm_ppl.model.priors import unwrapped
+from lgmm_ppl.support.compilation import blocks, compiled, padded, rounded_up
 from lgmm_ppl.support.threads import thread_map
+
+_CELLS_AT_ONCE = 100_000
+_CHEAP_CELLS, _FEW = 8_000_000, 25  # rows x draws
+
+
+def default_count(rows: int, chains: int, draws: int) -> int:
+    """One replicate for every draw, which `az.loo_pit` needs, if that is cheap."""
+    return draws if rows * chains * draws <= _CHEAP_CELLS else _FEW
 
 
 def center_outcomes(data: ModelData, y: np.ndarray) -> np.ndarray:
@@ -15,15 +29,32 @@ def center_outcomes(data: ModelData, y: np.ndarray) -> np.ndarray:
 
 def replicate_centers(at: Integral, sites: dict[str, np.ndarray], count: int, seed: int) -> np.ndarray:
     """(chains, count, centres), from evenly spaced draws of `sites`, whose arrays begin (chains, draws)."""
-    likelihood, (chains, draws) = at.curves.likelihood, sites["weights"].shape[:2]
+    parameterization, (chains, draws) = at.parameterization, sites["weights"].shape[:2]
+    traced, data = parameterization.traced, at.curves.likelihood.data
+    check_generative(traced)
 
-    def replicate(index: tuple[int, int]) -> np.ndarray:
-        values = {name: site[index] for name, site in sites.items()}
-        for_gamma, for_outcome = np.random.SeedSequence([seed, *index]).generate_state(2).tolist()
-        gamma = at.parameterization.draw_gamma(values, at.hyper, likelihood.n_centers, for_gamma)
-        return center_outcomes(
-            likelihood.data, simulate_outcomes(likelihood.traced, likelihood.data, values, gamma, for_outcome)
-        )
+    def one(
+        values: tracing.Sites, number: jax.Array, seed: jax.Array, data: ModelData, hyper: Hyperparameters
+    ) -> jax.Array:
+        for_gamma, for_outcome = jax.random.split(jax.random.fold_in(jax.random.key(seed), number))
+        mixture = parameterization.trace(jnp.zeros(parameterization.layout.size), hyper, values)["gamma"]["fn"]
+        fixed = {name: values[name] for name in traced.structure.row_sites}
+        fixed["gamma"] = unwrapped(mixture).sample(for_gamma, (data.n_centers,))
+        outcome = tracing.run(traced.function, data, 1, fixed=fixed)["y"]["fn"].expand(data.y.shape)
+        with supported("sample"):
+            return outcome.sample(for_outcome).astype(float)
 
-    indices = [(chain, draw * draws // count) for chain in range(chains) for draw in range(count)]
-    return np.reshape([replicate(indices[0]), *thread_map(replicate, indices[1:])], (chains, count, -1))
+    runs_often = len(data.y) * chains * count > _CHEAP_CELLS / 8
+    key = ("predictive", parameterization.components, runs_often)
+    kernel = traced.once(key, lambda: compiled(jax.vmap(one, (0, 0, None, None, None)), runs_often))
+    # Rounded up, so that similar data sets share compiled code
+    size = rounded_up(len(data.y), 2 ** max(len(data.y).bit_length() - 2, 0))
+    rows = jax.tree.map(lambda column: padded(column, size), data).replace(n_centers=rounded_up(data.n_centers, 32))
+    chosen = {name: np.concatenate(sites[name][:, np.arange(count) * draws // count]) for name in traced.shapes(1)}
+
+    def batch(numbers: np.ndarray) -> list[np.ndarray]:
+        found = kernel({name: values[numbers] for name, values in chosen.items()}, numbers, seed, rows, at.hyper)
+        return [center_outcomes(data, y[: len(data.y)]) for y in found]
+
+    first, *others = blocks(np.arange(chains * count), int(np.clip(_CELLS_AT_ONCE // size, 1, 100)))
+    return np.concatenate([batch(first), *thread_map(batch, others)])[: chains * count].reshape(chains, count, -1)

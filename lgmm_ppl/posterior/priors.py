@@ -14,7 +14,7 @@ from lgmm_ppl.likelihood.parameterization import Hyperparameters, Parameterizati
 from lgmm_ppl.model import tracing
 from lgmm_ppl.model.data import ModelData
 from lgmm_ppl.model.glmm import Model
-from lgmm_ppl.model.priors import ReplacePriors, Site, is_improper
+from lgmm_ppl.model.priors import OnSupport, ReplacePriors, Site, is_improper
 
 
 class Normals(NamedTuple):
@@ -54,6 +54,10 @@ class Sampled(Parameterization):
             if name == "weights":
                 return dist.Dirichlet(jnp.ones(components))
             normal = dist.Normal(locations[name], scales[name]).to_event(locations[name].ndim)
+            if name in ("beta", "means"):  # these are stated for the values themselves, whatever their support
+                return OnSupport(normal, flat.support)
+            if name == "sds":
+                return OnSupport(dist.LogNormal(locations[name], scales[name]), flat.support)
             return dist.TransformedDistribution(normal, biject_to(flat.support))
 
         def with_jacobian(data: ModelData, components: int) -> None:

@@ -1,7 +1,6 @@
 """`sample_posterior`: from a `Fit` to `Draws`."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,18 +11,17 @@ from lgmm_ppl.fitting.result import Fit, design_of, estimate_of, model_of
 from lgmm_ppl.fitting.tables import centering
 from lgmm_ppl.model.glmm import MIXTURE_SITES
 from lgmm_ppl.model.priors import Prior
-from lgmm_ppl.posterior import arviz_compat
+from lgmm_ppl.posterior import arviz_compat, health
 from lgmm_ppl.posterior.arviz_compat import InferenceData
 from lgmm_ppl.posterior.draws import Draws, describe
 from lgmm_ppl.posterior.lfdr import Null, local_fdr, null_components, null_mask
 from lgmm_ppl.posterior.modes import find_modes
-from lgmm_ppl.posterior.nuts import Sampler
-from lgmm_ppl.posterior.predictive import center_outcomes, replicate_centers
-from lgmm_ppl.posterior.routes import LARGEST_MISMATCH, sample_checked
+from lgmm_ppl.posterior.predictive import center_outcomes, default_count, replicate_centers
+from lgmm_ppl.posterior.sampler.nuts import Sampler
+from lgmm_ppl.posterior.sampler.recovery import Recovered, site_values
+from lgmm_ppl.posterior.sampler.routes import first_plan, sample_checked
 from lgmm_ppl.support.limits import MAX_DRAW_CELLS
 from lgmm_ppl.support.threads import serial_blas
-
-_LARGEST_R_HAT, _LEAST_ESS = 1.01, 400
 
 
 @serial_blas()
@@ -36,12 +34,13 @@ def sample_posterior(
     target_accept: float = 0.9,
     priors: Mapping[str, Prior] | None = None,
     null: Null = None,
-    predictive: int = 25,
+    predictive: int | None = None,
     seed: int = 0,
 ) -> Draws:
     """Sample the fit's density with NUTS, with gamma and the labels integrated out and then recovered.
 
-    Sites that the fit left flat get the weakly informative priors of docs/method.md.
+    Sites that the fit left flat get the weakly informative priors of the manual's page on the method. If draws
+    diverge or the chains mix poorly, it samples again with shorter steps or longer, thinned chains, within a bound.
 
     Parameters
     ----------
@@ -50,13 +49,14 @@ def sample_posterior(
         For each chain.
     chains : int
     target_accept : float
-        Raise it if draws diverge.
+        Where the first run starts. It is raised if draws diverge.
     priors : dict, optional
         NumPyro distributions by site name, in place of the default ones.
     null : int or list of int, optional
         The null components behind `lfdr`. The default is the one in each draw that best matches the fit's heaviest.
-    predictive : int
-        Posterior predictive replicates for each chain.
+    predictive : int, optional
+        Posterior predictive replicates for each chain. The default is one for every draw, as `az.loo_pit` needs, or 25
+        if rows times draws pass 8 million.
     seed : int
 
     Returns
@@ -72,35 +72,45 @@ def sample_posterior(
     """
     sampler = Sampler(chains, warmup, draws, target_accept)
     _check_sampler(sampler, len(design_of(fit).labels))
-    check_count("predictive", predictive, 0, 10**6)
+    check_count("predictive", predictive or 0, 0, 10**6)
     check_seed(seed)
     null_components(fit, null)
-    estimate = estimate_of(with_priors(fit, priors) if priors else fit)
+    estimate, rng = estimate_of(with_priors(fit, priors) if priors else fit), np.random.default_rng(seed)
     modes, shares = find_modes(estimate)
-    top = modes[0].integral
-    run = sample_checked(modes, estimate.gaussian, sampler, seed)
-    statistics, found, mismatch = run.statistics, run.found, run.mismatch
-    groups = {
-        "posterior": _posterior(fit, found, null),
-        "sample_stats": statistics,
-        "log_likelihood": {"y": found["loglik"]},
-    }
+    plan = first_plan(modes, estimate.gaussian, sampler, rng)
+    while True:
+        run = sample_checked(plan, sampler, rng)
+        values = site_values(modes[0].integral.parameterization, plan.target, run.positions)
+        sites = _parameters(fit, values)
+        names = [
+            name for name in dict.fromkeys(["beta", *MIXTURE_SITES, *sorted(model_of(fit).values)]) if name in sites
+        ]
+        parameters = describe(_container(fit, {"posterior": sites}), names, _estimates(fit))
+        if (better := health.next_sampler(sampler, run, parameters)) is None:
+            break
+        plan, sampler = run.plan, better
+
+    found = run.plan.recover(np.concatenate(run.positions), seed)
+    found = Recovered._make(part.reshape(chains, draws, *part.shape[1:]) for part in found)
     data, notes = estimate.likelihood.data, []
-    groups["observed_data"] = {"y": center_outcomes(data, data.y)}
-    if predictive:
+    groups = {
+        "posterior": sites | _centers(fit, found, _shift(fit, values["beta"]), null),
+        "sample_stats": run.statistics,
+        "log_likelihood": {"y": found.loglik},
+        "observed_data": {"y": center_outcomes(data, data.y)},
+    }
+    if count := min(default_count(len(data.y), chains, draws) if predictive is None else predictive, draws):
         try:
-            replicates = replicate_centers(top, found["sites"], min(predictive, sampler.draws), seed)
-            groups["posterior_predictive"] = {"y": replicates}
+            groups["posterior_predictive"] = {"y": replicate_centers(modes[0].integral, values, count, seed)}
         except InputError as error:
             notes.append(f"There is no predictive check. {error}")
     idata = _container(fit, groups)
-    idata.posterior.attrs.update(route=run.route, log_weight_sd=mismatch)
-    sites = dict.fromkeys(["beta", *MIXTURE_SITES, *sorted(found["sites"])])
-    parameters = describe(idata, [name for name in sites if name in groups["posterior"]], _estimates(fit))
-    divergences = int(statistics["diverging"].sum())
-    notes += _cautions(parameters, divergences, shares, mismatch)
+    idata.posterior.attrs.update(
+        route=run.plan.route, log_weight_sd=run.mismatch, target_accept=sampler.target_accept, thinning=sampler.thinning
+    )
+    notes += health.cautions(sampler, run, parameters, shares)
     warn(notes)
-    return Draws(fit, idata, parameters, null, divergences, tuple(notes))
+    return Draws(fit, idata, parameters, null, int(run.statistics["diverging"].sum()), tuple(notes))
 
 
 def _check_sampler(sampler: Sampler, centers: int) -> None:
@@ -122,18 +132,30 @@ def _estimates(fit: Fit) -> pd.Series:
     )
 
 
-def _posterior(fit: Fit, found: dict[str, Any], null: Null) -> dict[str, np.ndarray]:
+def _shift(fit: Fit, beta: np.ndarray) -> np.ndarray:
+    """The model's gamma less the user's: (chains, draws, 1)."""
+    return (beta @ centering(model_of(fit).coding, estimate_of(fit).likelihood.traced.structure.additive))[..., None]
+
+
+def _parameters(fit: Fit, sites: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     """On the user's scale, with the components of every draw ordered by mean."""
-    sites, coding = dict(found["sites"]), model_of(fit).coding
-    shift = (sites["beta"] @ centering(coding, estimate_of(fit).likelihood.traced.structure.additive))[..., None]
     order = np.argsort(sites["means"], axis=-1)
-    sites |= {name: np.take_along_axis(sites[name], order, -1) for name in MIXTURE_SITES}
-    sites |= {"beta": sites["beta"] / coding.column_sds, "means": sites["means"] - shift}
-    sites |= {"gamma": found["gamma"] - shift, "gamma_mean": found["gamma_mean"] - shift}
-    if fit.components > 1:
-        membership = np.take_along_axis(found["membership"], order[:, :, None], -1)
-        sites |= {"membership": membership, "lfdr": local_fdr(membership, null_mask(fit, membership, null))}
-    return {name: values for name, values in sites.items() if values.size}
+    found = sites | {name: np.take_along_axis(sites[name], order, -1) for name in MIXTURE_SITES}
+    found["beta"], found["means"] = (
+        sites["beta"] / model_of(fit).coding.column_sds,
+        found["means"] - _shift(fit, sites["beta"]),
+    )
+    return {name: values for name, values in found.items() if values.size}
+
+
+def _centers(fit: Fit, found: Recovered, shift: np.ndarray, null: Null) -> dict[str, np.ndarray]:
+    """Overwrites the gammas that it is given, which can be large."""
+    membership = found.membership
+    gammas = {"gamma": found.gamma, "gamma_mean": found.gamma_mean}
+    gammas = {name: np.subtract(values, shift, out=values) for name, values in gammas.items()}
+    if fit.components == 1:
+        return gammas
+    return gammas | {"membership": membership, "lfdr": local_fdr(membership, null_mask(fit, membership, null))}
 
 
 def _container(fit: Fit, groups: Mapping[str, Mapping[str, np.ndarray]]) -> InferenceData:
@@ -145,33 +167,3 @@ def _container(fit: Fit, groups: Mapping[str, Mapping[str, np.ndarray]]) -> Infe
         **dict.fromkeys(("gamma", "gamma_mean", "lfdr", "y"), ["center"]),
     }
     return arviz_compat.container(groups, {name: index.tolist() for name, index in coords.items()}, dims)
-
-
-def _cautions(parameters: pd.DataFrame, divergences: int, shares: np.ndarray, mismatch: float) -> list[str]:
-    notes = []
-    if len(shares) > 1:
-        notes.append(
-            f"The posterior has {len(shares)} modes, "
-            f"holding roughly {', '.join(f'{share:.0%}' for share in shares)} of it. "
-            "Chains started at each. If R-hat is high they did not mix, and the flags depend on which is right."
-        )
-    if divergences:
-        notes.append(
-            f"{divergences} draws diverged. Raise target_accept to 0.99, or use tighter priors or fewer components."
-        )
-    if parameters["r_hat"].max() > _LARGEST_R_HAT:
-        notes.append(
-            f"The chains disagree: R-hat is {parameters['r_hat'].max():.3f} for {parameters['r_hat'].idxmax()}. "
-            "Take more draws; if that does not help, use tighter priors or fewer components."
-        )
-    if parameters["ess_bulk"].min() < _LEAST_ESS:
-        notes.append(
-            f"{parameters['ess_bulk'].idxmin()} has only {parameters['ess_bulk'].min():.0f} effective draws. "
-            "Take more draws."
-        )
-    if not mismatch < LARGEST_MISMATCH:
-        notes.append(
-            f"The sampler's grid misses the true density (log weights have sd {mismatch:.2g}), so the posterior is "
-            "approximate. A prior that keeps the sds away from 0 usually mends this."
-        )
-    return notes

@@ -52,9 +52,10 @@ def summary(found: Findings) -> Json:
     fit, centers, draws = found.fit, found.centers, found.draws
     sampling = draws and {
         "divergences": draws.divergences,
+        "tree_depth_hits": int(draws.idata.sample_stats["reached_max_treedepth"].sum()),
         "largest_r_hat": draws.parameters["r_hat"].max(),
         "smallest_ess": draws.parameters["ess_bulk"].min(),
-        **{name: draws.idata.posterior.attrs[name] for name in ("route", "log_weight_sd")},
+        **{name: draws.idata.posterior.attrs[name] for name in ("route", "log_weight_sd", "target_accept", "thinning")},
     }
     content = {
         "conclusion": conclusion.paragraphs(found),

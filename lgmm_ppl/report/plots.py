@@ -120,7 +120,10 @@ def caterpillar(result: Result, ax: Axes | None = None) -> Axes:
     >>> sim = lgmm.simulate("model1", centers=40)
     >>> ax = lgmm.plots.caterpillar(lgmm.fit(sim.formula, sim.data))
     """
-    ax = _intervals(result, ax, *deviations(_source(result)), "Effect, relative to typical")
+    effect, lower, upper = (
+        result.centers.filter(regex="^effect").to_numpy().T if isinstance(result, Findings) else deviations(result)
+    )
+    ax = _intervals(result, ax, effect, lower, upper, "Effect, relative to typical")
     ax.axhline(0, color=BLACK, lw=0.8, ls="--")
     return ax
 

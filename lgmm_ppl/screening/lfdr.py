@@ -7,7 +7,7 @@ from lgmm_ppl.errors import check_between, warn
 from lgmm_ppl.fitting.result import Fit
 from lgmm_ppl.posterior.draws import Draws, pooled_draws
 from lgmm_ppl.posterior.lfdr import Null, local_fdr, null_components, null_mask, plugin_lfdr
-from lgmm_ppl.screening.source import Source, fit_of, mixtures
+from lgmm_ppl.screening.source import Source, fit_of, mean_gamma, mixtures
 from lgmm_ppl.screening.stepup import directions, step_up
 
 
@@ -49,12 +49,12 @@ def screen_with_notes(source: Source, fdr: float, null: Null, higher_is: str | N
     fit, notes = fit_of(source), []
     null = source.null if null is None and isinstance(source, Draws) else null
     weights, means, _ = mixtures(source)
-    mask, gamma = fit.mixture.index.isin(null_components(fit, null))[None], fit.centers["gamma"].to_numpy()[None]
+    mask = fit.mixture.index.isin(null_components(fit, null))[None]
     if fit.components == 1:
         lfdr = np.full(len(fit.centers), np.nan)
         notes.append("With one component there is no lFDR, so it flags nobody. Try lgmm.outliers, or lgmm.exceedance.")
     elif isinstance(source, Draws):
-        memberships, gamma = (pooled_draws(source.idata, name) for name in ("membership", "gamma_mean"))
+        memberships = pooled_draws(source.idata, "membership")
         mask = null_mask(fit, memberships, null)
         lfdr = local_fdr(memberships, mask).mean(axis=0, dtype=float)
     else:
@@ -67,7 +67,7 @@ def screen_with_notes(source: Source, fdr: float, null: Null, higher_is: str | N
             f"option set to {rival}, the other side would be flagged."
         )
     reference = (mask * weights * means).sum(axis=1) / (mask * weights).sum(axis=1)
-    flagged, is_higher = step_up(lfdr, fdr), (gamma - reference[:, None]).mean(axis=0) > 0
+    flagged, is_higher = step_up(lfdr, fdr), mean_gamma(source) > reference.mean()
     columns = {"lfdr": lfdr, "flagged": flagged, "direction": directions(flagged, is_higher, higher_is)}
     return pd.DataFrame(columns, fit.centers.index), notes
 

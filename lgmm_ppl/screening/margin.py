@@ -51,8 +51,8 @@ def exceedance(
     fit = fit_of(source)
     margin, typical = margin_in_gamma(ratio, difference, model_of(fit).description["link"]), typical_gamma(source)
     if isinstance(source, Draws):
-        deviation = pooled_draws(source.idata, "gamma") - typical[:, None]
-        below, above = (deviation < -margin).mean(axis=0), (deviation > margin).mean(axis=0)
+        gamma, middle = pooled_draws(source.idata, "gamma"), typical[:, None]
+        below, above = (gamma < middle - margin).mean(axis=0), (gamma > middle + margin).mean(axis=0)
     else:
         integral, middle = estimate_of(fit).integral, typical[0] + model_of(fit).shift
         below = integral.grid.cdf(integral.masses, middle - margin)

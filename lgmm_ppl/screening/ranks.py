@@ -4,8 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from lgmm_ppl.fitting.tables import TAILS
-from lgmm_ppl.screening.source import Source, deviations, fit_of, gamma_draws
+from lgmm_ppl.screening.source import Source, fit_of, gamma_draws, mean_gamma, tail_quantiles
 
 _DRAWS_AT_ONCE = 250
 
@@ -36,9 +35,9 @@ def ranks(source: Source) -> pd.DataFrame:
     for start in range(0, len(draws), _DRAWS_AT_ONCE):
         part = slice(start, start + _DRAWS_AT_ONCE)
         np.put_along_axis(places[part], draws[part].argsort(axis=1), np.arange(1, len(labels) + 1), axis=1)
-    estimate = deviations(source)[0]
+    estimate = mean_gamma(source) - mean_gamma(source).mean()
     rank = stats.rankdata(np.round(estimate / (np.abs(estimate).max() or 1), 10)).astype(int)
-    lower, upper = np.quantile(places, TAILS, axis=0, method="inverted_cdf")
+    lower, upper = tail_quantiles(places).astype(int)
     columns = {"rank": rank, "lower": np.minimum(lower, rank), "upper": np.maximum(upper, rank)}
     columns["p_lowest_tenth"] = (places <= tenth).mean(axis=0)
     columns["p_highest_tenth"] = (places > len(labels) - tenth).mean(axis=0)

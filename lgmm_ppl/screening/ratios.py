@@ -36,8 +36,13 @@ def standardized_ratios(source: Source) -> pd.DataFrame:
     >>> bool(table["observed"].sum() == sim.data["y"].sum())
     True
     """
+    return ratio_table(source, np.array(deviations(source)))
+
+
+def ratio_table(source: Source, effects: np.ndarray) -> pd.DataFrame:
+    """`effects` is `deviations(source)`."""
     fit, (values, typical) = fit_of(source), point_estimate(source)
-    totals, gammas = Totals(fit, values), typical + np.array(deviations(source))
+    totals, gammas = Totals(fit, values), typical + effects
     observed, size, is_binary = totals.observed, totals.trials, outcome_type(fit) == "events"
     expected, variance = (totals.expected(typical, moment) for moment in ("mean", "variance"))
     predicted, *ends = map(totals.expected, gammas)

@@ -12,6 +12,7 @@ from lgmm_ppl.posterior.draws import Draws, pooled_draws
 from lgmm_ppl.support.limits import MAX_DRAW_CELLS
 
 Source = Fit | Draws
+_CENTERS_AT_ONCE = 128
 
 
 def fit_of(source: Source) -> Fit:
@@ -54,12 +55,26 @@ def point_estimate(source: Source) -> tuple[dict[str, np.ndarray], float]:
 
 def deviations(source: Source) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each centre's gamma less the typical one: the estimate and the ends of its 95% interval."""
+    fit_of(source)
     typical = typical_gamma(source)[:, None]
     if isinstance(source, Draws):
-        lower, upper = np.quantile(pooled_draws(source.idata, "gamma") - typical, TAILS, axis=0)
-        return (pooled_draws(source.idata, "gamma_mean") - typical).mean(axis=0), lower, upper
-    estimate, lower, upper = source.centers[["gamma", "lower", "upper"]].to_numpy().T - typical
-    return estimate, lower, upper
+        lower, upper = tail_quantiles(pooled_draws(source.idata, "gamma"), typical)
+    else:
+        lower, upper = source.centers[["lower", "upper"]].to_numpy().T - typical
+    return mean_gamma(source) - typical.mean(), lower, upper
+
+
+def mean_gamma(source: Source) -> np.ndarray:
+    if isinstance(source, Draws):
+        return pooled_draws(source.idata, "gamma_mean").mean(axis=0, dtype=float)
+    return source.centers["gamma"].to_numpy()
+
+
+def tail_quantiles(draws: np.ndarray, origin: np.ndarray | int = 0) -> np.ndarray:
+    """Of draws (draws, centres) less an origin (draws, 1). A few centres at a time, to spare memory."""
+    places = np.ceil(np.multiply(TAILS, len(draws))).astype(int) - 1
+    parts = np.array_split(draws, -(-draws.shape[1] // _CENTERS_AT_ONCE), axis=1)
+    return np.concatenate([np.sort(np.ascontiguousarray((part - origin).T))[:, places] for part in parts]).T
 
 
 def gamma_draws(source: Source) -> np.ndarray:

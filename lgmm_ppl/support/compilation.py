@@ -4,6 +4,7 @@ JAX compiles a function again for every new shape, which takes about a second. S
 shape, and new data compile nothing.
 """
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any, TypeAlias, TypeVar
@@ -17,10 +18,14 @@ Array: TypeAlias = np.ndarray | jax.Array  # NumPy's outside a kernel, JAX's wit
 Kernel: TypeAlias = Callable[..., Any]  # compiled code: nested NumPy arrays in and out
 Found = TypeVar("Found")
 
+_QUICK_EMITTERS: dict[str, int] = {"xla_cpu_use_fusion_emitters": False}
+_UNOPTIMIZED = {"xla_backend_optimization_level": 0}
+
 
 def compiled(function: Kernel, runs_often: bool = True) -> Kernel:
     """`jax.jit` in float64, from NumPy to NumPy. What seldom runs is compiled quickly rather than well."""
-    jitted = jax.jit(with_fast_logs(function)) if runs_often else jax.jit(function, compiler_options=_unoptimized())
+    options = _compiler_options(runs_often)
+    jitted = jax.jit(with_fast_logs(function) if runs_often else function, compiler_options=options or None)
 
     def call(*arguments: object) -> object:
         with jax.enable_x64(True):
@@ -30,13 +35,14 @@ def compiled(function: Kernel, runs_often: bool = True) -> Kernel:
 
 
 @functools.cache
-def _unoptimized() -> dict[str, int] | None:
-    options = {"xla_backend_optimization_level": 0}
-    try:
-        jax.jit(lambda: (), compiler_options=options).lower().compile()
-    except jax.errors.JaxRuntimeError:  # XLA's options come and go; this one only changes the speed
-        return None
-    return options
+def _compiler_options(runs_often: bool) -> dict[str, int]:
+    """XLA's options come and go. These change only the speed, so one that it no longer knows is left out."""
+    accepted = {}
+    for name, value in (_QUICK_EMITTERS if runs_often else _QUICK_EMITTERS | _UNOPTIMIZED).items():
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            jax.jit(lambda: (), compiler_options={name: value}).lower().compile()
+            accepted[name] = value
+    return accepted
 
 
 def abstractly(read: Callable[..., Found], *arguments: object) -> Found:

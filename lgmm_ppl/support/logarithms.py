@@ -4,6 +4,7 @@ XLA's CPU backend calls the C library once for each float64 logarithm, which too
 function that is already traced and differentiated is given arithmetic in place of its large logarithms.
 """
 
+import functools
 import math
 import operator
 from collections.abc import Callable
@@ -52,6 +53,7 @@ _REPLACEMENTS = {jax.lax.log_p: _primitive(log), jax.lax.log1p_p: _primitive(log
 def with_fast_logs(function: Callable[..., Any]) -> Callable[..., Any]:
     """The same values to rounding error. The result can be compiled, but no longer differentiated or mapped."""
 
+    @functools.wraps(function)
     def rewritten(*arguments: object) -> object:
         traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
         results = core.jaxpr_as_fun(_replaced(traced))(*jax.tree.leaves(arguments))

@@ -6,7 +6,8 @@ import pytest
 
 import lgmm_ppl as lgmm
 from lgmm_ppl.fitting.result import estimate_of
-from lgmm_ppl.order.bootstrap import Replicator, run_bootstrap
+from lgmm_ppl.order import selection
+from lgmm_ppl.order.bootstrap import Replicator, replicate_work, run_bootstrap
 from lgmm_ppl.order.statistic import Procedure
 
 
@@ -50,3 +51,13 @@ def test_a_replicate_repeats_the_whole_statistic(sim, one):
     )
     assert abs(refitted.mixture.loc[1, "sd"] - one.mixture.loc[1, "sd"]) < 4 * one.mixture.loc[1, "sd_se"]
     assert test.bootstrap_p_value == pytest.approx(1 / 3)
+
+
+def test_the_default_bootstrap_is_bounded_by_its_work_and_a_stated_one_is_not(one, monkeypatch):
+    asked = []
+    monkeypatch.setattr(selection, "_DOUBT", (0, 20))
+    monkeypatch.setattr(selection, "with_bootstrap", lambda test, _, most, *rest: asked.append(most) or test)
+    for replicates, stated in ((199, None), (150, None), (38, 500), (38, None)):
+        monkeypatch.setattr(selection, "_MOST_WORK", replicates * replicate_work(estimate_of(one)))
+        test = selection.decided_test(one, 0.05, stated, None)
+    assert asked == [199, 99, 500] and "set bootstrap to 199" in test.notes[-1]

@@ -9,9 +9,12 @@ import xarray
 from oracle import brute_force
 
 import lgmm_ppl as lgmm
-from lgmm_ppl.posterior import routes
+from lgmm_ppl.model.traced import Layout
+from lgmm_ppl.posterior import health
 from lgmm_ppl.posterior.modes import find_modes
-from lgmm_ppl.posterior.target import build_target, log_density
+from lgmm_ppl.posterior.sampler import coordinates, nuts, routes
+from lgmm_ppl.posterior.sampler.recovery import recover
+from lgmm_ppl.posterior.sampler.target import Rule, build_target, log_density
 from lgmm_ppl.support.compilation import compiled
 from models import weibull
 
@@ -52,9 +55,9 @@ def unmarginalized(small):
     return {**found, **dict(zip(("weights", "means", "sds"), np.moveaxis(found["ordered"], 2, 0), strict=True))}
 
 
-@pytest.mark.parametrize(("route", "trial"), [("tables", 0.0), ("corrected", 0.5), ("rows", 5.0)])
-def test_every_route_agrees_with_plain_nuts(small, unmarginalized, monkeypatch, route, trial):
-    monkeypatch.setattr(routes, "_trial_mismatch", lambda *_: trial)
+@pytest.mark.parametrize("route", ["tables", "corrected", "rows"])
+def test_every_route_agrees_with_plain_nuts(small, unmarginalized, monkeypatch, route):
+    monkeypatch.setattr(routes, "_route", lambda _: route)
     draws = lgmm.sample_posterior(
         lgmm.fit(*small, 2),
         priors=BETA_PRIOR,
@@ -80,10 +83,12 @@ def test_every_route_agrees_with_plain_nuts(small, unmarginalized, monkeypatch, 
 def test_a_failed_check_falls_back_to_the_rows(small, monkeypatch):
     def spoiled(*arguments, **options):
         target = build_target(*arguments, **options)
-        return target._replace(expansion=target.expansion._replace(hessians=3 * target.expansion.hessians))
+        spoilt = target.expansion._replace(hessians=3 * target.expansion.hessians)
+        return target._replace(expansion=spoilt, hessian=3 * target.hessian)
 
     monkeypatch.setattr(routes, "build_target", spoiled)
-    monkeypatch.setattr(routes, "_trial_mismatch", lambda *_: 0.0)
+    verdicts = iter([lambda _: "tables", routes._route])  # the trial before sampling misses it
+    monkeypatch.setattr(routes, "_route", lambda mismatch: next(verdicts)(mismatch))
     attributes = lgmm.sample_posterior(
         lgmm.fit(*small, 2), priors=BETA_PRIOR, predictive=0, draws=100, chains=2
     ).idata.posterior.attrs
@@ -97,9 +102,13 @@ def test_the_expansion_follows_a_covariate_that_is_constant_within_centres():
         "y ~ x1 + x2 + z + (1 | center)", sim.data.assign(z=sim.data["center"] % 5), 1, family="poisson"
     )._source[1]
     modes, _ = find_modes(estimate)
-    target, at = build_target(modes, estimate.gaussian), modes[0].integral
-    plain = target._replace(expansion=target.expansion._replace(higher=0 * target.expansion.higher))
-    with_slide, without = (routes._trial_mismatch(modes[0], each, 0) for each in (target, plain))
+    at = modes[0].integral
+    target = build_target(at, estimate.gaussian)._replace(rule=Rule.of(9))
+    plain = target._replace(expansion=target.expansion._replace(shifts=0 * target.expansion.shifts))
+    check = routes.Check.at(at, routes._laplace_draws(modes, 12, 1.0, np.random.default_rng(0)))
+    with_slide, without = (
+        check.mismatch(recover(at.parameterization, each, check.positions).total) for each in (target, plain)
+    )
     assert with_slide < routes.LARGEST_MISMATCH < without
     density = compiled(jax.value_and_grad(lambda position, target: log_density(at.parameterization, position, target)))
     position = at.position + 0.02
@@ -179,3 +188,65 @@ def test_a_users_model_with_a_site_of_its_own():
     shape = lgmm.sample_posterior(fit, draws=300).parameters.loc["shape"]
     assert abs(shape["mean"] - shape["map"]) < 0.3 * shape["sd"]
     assert shape["sd"] == pytest.approx(fit.parameters.loc["shape", "se"], rel=0.15)
+
+
+@pytest.mark.parametrize("components", [2, 3])
+def test_moment_coordinates_hold_the_moments_and_their_jacobian_is_right(components):
+    layout = Layout({"beta": (1,), "weights": (components - 1,), "means": (components,), "sds": (components,)})
+    rng = np.random.default_rng(components)
+    frame = coordinates.Frame(rng.normal(size=layout.size), np.eye(layout.size), True, 200)
+
+    def measured(z):
+        position, stated = coordinates.position_at(layout, frame, z)
+        jacobian = jax.jacfwd(lambda z: coordinates.position_at(layout, frame, z)[0])(z)
+        return position, jax.numpy.linalg.slogdet(jacobian)[1] - stated, coordinates._to_moments(layout, position, 200)
+
+    points = np.vstack([np.zeros(layout.size), rng.normal(0, 0.5, (4, layout.size))])
+    positions, constants, moments = compiled(jax.vmap(measured), runs_often=False)(points)
+    np.testing.assert_allclose(positions[0], frame.origin, atol=1e-12)
+    np.testing.assert_allclose(constants, constants[0], atol=1e-10)
+    parts = layout.split(positions)
+    weights = np.asarray(dist.biject_to(dist.constraints.simplex)(parts["weights"]))
+    np.testing.assert_allclose(layout.split(moments)["means"][:, -1], (weights * parts["means"]).sum(1), atol=1e-5)
+
+
+def test_thousands_of_centres_of_any_size_are_sampled_through_a_subset_that_matches_them():
+    rng = np.random.default_rng(0)
+    expected = np.exp(rng.uniform(-1, 8, 1500))
+    counts = {"y": rng.poisson(expected * np.exp(rng.normal(0, 0.3, 1500))), "e": expected, "center": range(1500)}
+    fit = lgmm.fit("y ~ offset(log(e)) + (1 | center)", counts, 1, family="poisson")
+    draws = lgmm.sample_posterior(fit, draws=500, predictive=0)
+    assert draws.idata.posterior.attrs["log_weight_sd"] < 0.02 and not draws.notes
+    table, ses = draws.parameters.loc[["mean[1]", "sd[1]"]], fit.mixture.loc[1, ["mean_se", "sd_se"]].to_numpy()
+    assert (np.abs(table["mean"] - table["map"]) < 0.2 * ses).all()  # so many centres make the posterior normal
+    np.testing.assert_allclose(table["sd"], ses, rtol=0.1)
+    spread = np.asarray(draws.idata.posterior["gamma"]).std(axis=(0, 1))
+    np.testing.assert_allclose(spread, fit.centers["gamma_sd"], rtol=0.1)
+
+
+def test_poor_chains_are_run_again_unless_that_is_too_much_work(two, monkeypatch):
+    options = {"target_accept": 0.03, "predictive": 0}
+    mended = lgmm.sample_posterior(two, **options)
+    assert mended.idata.posterior.attrs["target_accept"] > 0.5 and mended.idata.posterior["means"].shape[1] == 1000
+    assert not mended.notes
+    monkeypatch.setattr(health, "_MOST_WORK", 0)
+    with pytest.warns(lgmm.AnalysisWarning, match="draws diverged"):
+        lgmm.sample_posterior(two, **options)
+
+
+def test_hits_of_the_tree_depth_are_reported(one, monkeypatch):
+    monkeypatch.setattr(nuts, "TREE_DEPTH", 2)
+    with pytest.warns(lgmm.AnalysisWarning, match="draws reached the limit"):
+        draws = lgmm.sample_posterior(one, warmup=21, draws=20, predictive=0)  # no other test compiles this warm-up
+    assert draws.idata.sample_stats["reached_max_treedepth"].any()
+
+
+def test_another_number_in_a_prior_changes_the_result_and_compiles_nothing(sim):
+    def posterior_mean(sd):
+        fit = lgmm.fit(sim.formula, sim.data, 1, priors={"beta": dist.Normal(0, sd), "sds": dist.HalfNormal(20 * sd)})
+        return lgmm.sample_posterior(fit, draws=100, predictive=0).parameters.loc["x1", "mean"]
+
+    loose, events = posterior_mean(2), []
+    jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: events.append(event))
+    assert posterior_mean(0.05) < 0.6 * loose
+    assert not [event for event in events if "mlir" in event]

@@ -102,7 +102,7 @@ def test_the_reference_stays_one_group_when_two_weigh_the_same():
     assert 0.2 < (draws.idata.posterior["weights"].sel(component=1) > 0.5).mean() < 0.8
     with pytest.warns(lgmm.AnalysisWarning, match="weigh about the same"):
         table = lgmm.screen(draws)
-    assert (table["lfdr"].loc[32:] < 0.01).all() and table["flagged"].loc[:31].sum() <= 1
+    assert table["flagged"].loc[32:].all() and (table["lfdr"].loc[:31] > 0.5).all()
 
 
 def test_an_outlying_group_does_not_put_ordinary_centres_beyond_the_margin():

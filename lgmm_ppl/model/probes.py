@@ -1,0 +1,122 @@
+"""What a user's model does on the user's own rows, which its traced program does not show."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpyro.distributions import constraints
+
+from lgmm_ppl.errors import InputError, listing
+from lgmm_ppl.model import tracing
+from lgmm_ppl.model.contract import EXAMPLE_CENTERS, EXAMPLE_ROWS, Structure, fewer_rows
+from lgmm_ppl.model.data import ModelData
+from lgmm_ppl.model.traced import TracedModel
+from lgmm_ppl.support.compilation import compiled
+
+_USES_OTHER_ROWS = (
+    "A row's likelihood depends on other rows, or on its own or its centre's position, but rows are evaluated in "
+    "chunks. Compute summaries such as a mean or a maximum beforehand, as columns."
+)
+
+
+def probed_structure(traced: TracedModel, data: ModelData) -> Structure:
+    """Refuse a model that the engine would get wrong, and find the shortcuts that it allows."""
+    _check_outcome(traced, data)
+    data, rng = _telling_rows(data), np.random.default_rng(1)
+    free = {name: rng.normal(0, 0.3, shape) for name, shape in traced.shapes(1).items()}
+    gamma = rng.normal(0, 0.5, data.n_centers)
+
+    def densities(data: ModelData, free: tracing.Sites, fixed: tracing.Sites) -> tuple[jax.Array, ...]:
+        trace = tracing.run(traced.function, data, 1, free, fixed)
+        mean, sd, beta = trace["means"]["value"], trace["sds"]["value"], trace["beta"]["value"]
+        standardized = tracing.component_logs(trace, mean + sd * jnp.array([-1.0, 0.0, 2.0])) + jnp.log(sd)
+        return tracing.log_prob(trace["y"]), jnp.append(standardized, tracing.log_prior(trace)), beta
+
+    probe = traced.once("probe", lambda: compiled(densities, runs_often=False))
+    base, others, beta = probe(data, free, {"gamma": gamma})
+    for center in range(data.n_centers):
+        moved = probe(data, free, {"gamma": gamma + (np.arange(data.n_centers) == center)})[0]
+        if not _same(moved[data.center != center], base[data.center != center]):
+            raise InputError("The model's rows depend on another centre's gamma. Each may use gamma[data.center] only.")
+    part, part_others, _ = probe(fewer_rows(data), free, {"gamma": np.append(0.7, gamma)})
+    copies = (_rows(data, np.full(len(base), row)) for row in range(len(base)))
+    alone = np.array([probe(copy, free, {"gamma": gamma})[0] for copy in copies])
+    if not (_same(part, base[: len(part)]) and _same(alone, base[:, None])):
+        raise InputError(_USES_OTHER_ROWS)
+    elsewhere = {**free, "means": free["means"] + 0.4, "sds": free["sds"] - 0.3}
+    if not _same(probe(data, elsewhere, {"gamma": gamma})[1][:-1], others[:-1]):
+        raise InputError("The components of gamma must have `means` as their location and `sds` as their scale.")
+
+    # A shortcut is taken only on the evidence of finite numbers.
+    is_telling, change = bool(np.isfinite(base).mean() > 0.5), rng.normal(0, 0.25, len(beta))
+    shifted = probe(data.replace(X=data.X + change), free, {"gamma": gamma - change @ beta})[0]
+    try:
+        index = data.replace(X=(data.X @ beta)[:, None])
+        linear = _same(beta, free["beta"]) and _same(probe(index, free, {"gamma": gamma, "beta": np.ones(1)})[0], base)
+    except Exception:  # a model that indexes particular columns may fail in any way on one column
+        linear = False
+    return dataclasses.replace(
+        traced.structure,
+        linear=is_telling and linear,
+        additive=is_telling and _same(shifted, base),
+        priors_use_data=traced.structure.priors_use_data or not _same(others, part_others),
+    )
+
+
+def check_against_one_trace(
+    traced: TracedModel, data: ModelData, theta: np.ndarray, gamma: np.ndarray, engine: np.ndarray
+) -> None:
+    """The engine's log-likelihood of each centre at `gamma` must be that of one plain trace over all the rows.
+
+    This guards against idioms that no probe foresees.
+    """
+
+    def rows(data: ModelData, theta: jax.Array, gamma: jax.Array) -> jax.Array:
+        trace = tracing.run(traced.function, data, 1, traced.row_layout.split(theta), {"gamma": gamma})
+        return tracing.log_prob(trace["y"])
+
+    by_row = traced.once("whole", lambda: compiled(rows, runs_often=False))(data, theta, gamma)
+    plain = np.bincount(data.center, by_row)
+    if not np.allclose(engine, plain, rtol=1e-7, atol=1e-3):
+        raise InputError(
+            f"The model's log density over all the rows at once is {plain.sum():.3f}, but {engine.sum():.3f} in "
+            f"chunks. {_USES_OTHER_ROWS}"
+        )
+
+
+def _check_outcome(traced: TracedModel, data: ModelData) -> None:
+    def read(data: ModelData) -> tuple[jax.Array, jax.Array]:
+        site = tracing.run(traced.function, data, 1)["y"]
+        support = site["fn"].support
+        # The ends of a continuous range can move with the parameters, which are arbitrary here.
+        is_fixed = support.is_discrete or not jax.tree.leaves(support) or support is constraints.unit_interval
+        return site["value"], support(site["value"]) | (not is_fixed)
+
+    observed, allowed = traced.once("outcome", lambda: compiled(read, runs_often=False))(data)
+    if np.shape(observed) != data.y.shape or not np.allclose(observed, data.y, rtol=1e-6, atol=0):
+        raise InputError(
+            "The model observes something other than data.y, so its totals, predictions and simulated outcomes would "
+            "be on another scale. Pass obs=data.y, and transform the outcome in the formula, as in log(y) ~ x."
+        )
+    if not allowed.all():
+        raise InputError(
+            f"The outcome has {(~allowed).sum():,} values outside the support of the model's site 'y': "
+            f"{listing(np.unique(data.y[~allowed]))}. (Categories are numbered from 0.)"
+        )
+
+
+def _telling_rows(data: ModelData) -> ModelData:
+    """A few of the rows, with the extremes of the outcome and of each further column among them."""
+    extremes = [end(column) for column in (data.y, *data.columns.values()) for end in (np.argmin, np.argmax)]
+    others = np.random.default_rng(0).integers(len(data.y), size=EXAMPLE_ROWS)
+    center = np.arange(EXAMPLE_ROWS, dtype=np.int32) % EXAMPLE_CENTERS
+    return _rows(data, np.append(extremes, others)[:EXAMPLE_ROWS]).replace(center=center, n_centers=EXAMPLE_CENTERS)
+
+
+def _rows(data: ModelData, which: np.ndarray) -> ModelData:
+    return jax.tree.map(lambda column: column[which], data)
+
+
+def _same(a: np.ndarray, b: np.ndarray) -> bool:
+    return bool(np.allclose(a, b, rtol=1e-10, atol=1e-10, equal_nan=True))

@@ -1,0 +1,77 @@
+"""The coordinates that the sampler moves in.
+
+Where components overlap, the data fix the mixture's overall mean and variance far better than any one component. In
+the model's own coordinates that is a thin, curved ridge, on which NUTS diverges. Moment coordinates straighten it:
+
+mean      m = sum_c pi_c mu_c
+log sd    log(sum_c pi_c ((mu_c - m)^2 + sigma_c^2)) / 2
+shape     the weights; and (mu_c - mu_C) / s and log(sigma_c / sigma_C), where log s = sum_c pi_c log sigma_c, each
+          times about sqrt(pi_c)
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpyro.distributions import biject_to, constraints
+
+from lgmm_ppl.model.traced import Layout
+from lgmm_ppl.support.compilation import Array
+
+_FEW_CENTERS = 30
+
+
+class Frame(NamedTuple):
+    """Coordinates z in which Laplace's approximation at a mode is a standard normal."""
+
+    origin: np.ndarray  # the mode's position
+    root: np.ndarray  # root @ root.T is its covariance
+    by_moments: bool  # False if a prior bounds or orders the means or sds
+    centers: int
+
+
+def position_at(layout: Layout, frame: Frame, z: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The position, and the log of the map's Jacobian up to a constant."""
+    step = frame.root @ z
+    if layout.shapes["means"] == (1,):
+        return frame.origin + step, jnp.zeros(())
+    moments, change = jax.jvp(lambda at: _to_moments(layout, at, frame.centers), (jnp.asarray(frame.origin),), (step,))
+    position, log_volume = _from_moments(layout, moments + change, frame.centers)
+    return jnp.where(frame.by_moments, position, frame.origin + step), jnp.where(frame.by_moments, log_volume, 0)
+
+
+def _to_moments(layout: Layout, position: jax.Array, centers: int) -> jax.Array:
+    weights, means, log_sds = _parts(layout, position)
+    (mean, log_sd), sizes = _mean_and_log_sd(weights, means, log_sds), _sizes(weights, centers)
+    contrasts, log_ratios = (means[:-1] - means[-1]) / jnp.exp(weights @ log_sds), log_sds[:-1] - log_sds[-1]
+    return _with(layout, position, jnp.append(contrasts * sizes, mean), jnp.append(log_ratios * sizes, log_sd))
+
+
+def _from_moments(layout: Layout, moments: jax.Array, centers: int) -> tuple[jax.Array, jax.Array]:
+    weights, locations, scales = _parts(layout, moments)
+    sizes = _sizes(weights, centers)
+    differences = (jnp.append(part[:-1] / sizes, 0) for part in (locations, scales))
+    contrasts, log_ratios = (part - weights @ part for part in differences)
+    log_s = scales[-1] - _mean_and_log_sd(weights, contrasts, log_ratios)[1]
+    position = _with(layout, moments, locations[-1] + jnp.exp(log_s) * contrasts, log_s + log_ratios)
+    return position, jnp.sum(log_s - 2 * jnp.log(sizes))
+
+
+def _sizes(weights: jax.Array, centers: int) -> jax.Array:
+    """Skewness and kurtosis fix a difference times this. Once a component is nearly empty, its prior takes over."""
+    return jnp.sqrt(weights[:-1] * weights[-1] / (weights[:-1] + weights[-1]) + _FEW_CENTERS / centers)
+
+
+def _mean_and_log_sd(weights: Array, means: jax.Array, log_sds: jax.Array) -> tuple[jax.Array, jax.Array]:
+    mean = means @ weights
+    return mean, jnp.log(((means - mean) ** 2 + jnp.exp(2 * log_sds)) @ weights) / 2
+
+
+def _parts(layout: Layout, vector: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    weights = biject_to(constraints.simplex)(vector[layout.slices["weights"]])
+    return weights, vector[layout.slices["means"]], vector[layout.slices["sds"]]
+
+
+def _with(layout: Layout, vector: jax.Array, means: jax.Array, sds: jax.Array) -> jax.Array:
+    return vector.at[layout.slices["means"]].set(means).at[layout.slices["sds"]].set(sds)

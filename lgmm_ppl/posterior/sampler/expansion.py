@@ -1,0 +1,98 @@
+"""The centres' curves as functions of theta near its mode, so that a sampler's step never touches the rows.
+
+A step d in theta slides a centre's curve along gamma, often by many times its width, and also tilts it:
+
+l_i(gamma; theta + d) = l_i(u) + d' t_i(u) + d' H_i d / 2, where u = gamma + s_i' d
+
+Arrays have the centres last, which is the axis that compiled loops run along.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from lgmm_ppl.likelihood import centers, derivatives
+from lgmm_ppl.likelihood.integral import Integral
+from lgmm_ppl.support.compilation import Array, padded
+
+_DEGREES = (8, 16, 32, 64)  # of the curves' Chebyshev series; the least that is accurate enough is used
+_CURVE_ERROR = 0.02  # summed over the centres in squares, each averaged over its window
+_OUTSIDE = 1e-5  # of a centre's posterior, on each side of its window
+_TILT_DEGREE, _TILT_REACH = 4, 6.0  # a tilt is a polynomial, held level beyond so many posterior sds
+
+
+class Expansion(NamedTuple):
+    means: np.ndarray  # (centres,), of gamma's posterior at the mode
+    sds: np.ndarray
+    slopes: np.ndarray  # with `information`, the parabola that matches the curve there
+    information: np.ndarray
+    middles: np.ndarray  # with `reaches`, each centre's own window of gamma
+    reaches: np.ndarray
+    series: np.ndarray  # (degree + 1, centres): l_i on the window, less the log marginal at the mode
+    end_slopes: np.ndarray  # (2, centres): beyond the window, a curve that was falling goes on falling
+    shifts: np.ndarray  # (theta, centres): s_i
+    tilts: np.ndarray  # (theta, degree + 1, centres): t_i
+    hessians: np.ndarray  # (theta, theta, centres): H_i
+
+
+def expand(mode: Integral, broad: Integral, size: int) -> Expansion:
+    """With the centres padded to `size`. `broad` has the same theta, and a mixture wider than any plausible one."""
+    lows = np.minimum(*(at.grid.quantile(at.masses, _OUTSIDE) for at in (mode, broad)))
+    highs = np.maximum(*(at.grid.quantile(at.masses, 1 - _OUTSIDE) for at in (mode, broad)))
+    middles, reaches, points = (highs + lows) / 2, (highs - lows) / 2, chebyshev.chebpts1(_DEGREES[-1] + 1)
+    tabulated = broad.curves.at(middles[:, None] + reaches[:, None] * points) - mode.center_logliks[:, None]
+    series = chebyshev.chebfit(points, tabulated.T, _DEGREES[-1])
+    degree = next(degree for degree in _DEGREES if np.linalg.norm(series[degree + 1 :]) < _CURVE_ERROR)
+    series = series[: degree + 1]
+    values, grads = mode.curves.values, mode.curves.grads()
+    slopes, curvatures = (centers.posterior_mean(mode, values, order) for order in (1, 2))
+    shifts, cross = centers.shifts(mode), centers.posterior_mean(mode, grads, 1)
+    # H_i leaves out what the slide and the tilt already give.
+    slid = (cross - curvatures[:, None] * shifts / 2)[:, :, None] * shifts[:, None]
+    hessians = derivatives.row_hessian(mode, by_center=True) - slid - slid.transpose(0, 2, 1)
+    by_center = Expansion(
+        mode.gamma,
+        mode.gamma_sd,
+        slopes,
+        np.maximum(-curvatures, 0),
+        middles,
+        reaches,
+        series.T,
+        np.clip(chebyshev.chebval([-1, 1], chebyshev.chebder(series)), [0, -np.inf], [np.inf, 0]),
+        shifts,
+        _tilts(mode, grads, shifts),
+        hessians,
+    )
+    return Expansion(*(np.ascontiguousarray(np.moveaxis(padded(part, size), 0, -1)) for part in by_center))
+
+
+def _tilts(mode: Integral, grads: np.ndarray, shifts: np.ndarray) -> np.ndarray:
+    """The part of theta's gradient that is not a slide, fitted by least squares under each centre's posterior."""
+    nodes, curves = mode.grid.nodes, mode.curves
+    z = np.clip((nodes - mode.gamma[:, None]) / mode.gamma_sd[:, None], -_TILT_REACH, _TILT_REACH)
+    weights, moments, products = mode.masses.copy(), [], []
+    for power in range(2 * _TILT_DEGREE + 1):
+        moments.append(weights.sum(axis=1))
+        if power <= _TILT_DEGREE:
+            slope = np.einsum("ik,ik->i", curves.values, weights @ curves.interpolator(nodes, 1).T)
+            products.append(np.einsum("ipk,ik->ip", grads, weights @ mode.interpolator.T) - shifts * slope[:, None])
+        weights *= z
+    powers = np.arange(_TILT_DEGREE + 1)
+    gram = np.transpose(moments)[:, powers[:, None] + powers]
+    return np.linalg.solve(gram, np.stack(products, axis=1)).transpose(0, 2, 1)
+
+
+def curves_at(expansion: Expansion, step: Array, u: jax.Array) -> jax.Array:
+    """l_i(u) + d' t_i(u) at points (..., centres). The term in H_i, which does not depend on u, is left out."""
+    place = (u - expansion.middles) / expansion.reaches
+    inside, last, before = jnp.clip(place, -1, 1), 0.0, 0.0
+    for row in expansion.series[:0:-1]:  # Clenshaw's recurrence
+        last, before = row - before + 2 * inside * last, last
+    logs = expansion.series[0] - before + inside * last + (place - inside) * jnp.where(place < 0, *expansion.end_slopes)
+    if not len(step):
+        return logs
+    z = jnp.clip((u - expansion.means) / expansion.sds, -_TILT_REACH, _TILT_REACH)
+    return logs + sum(row * z**power for power, row in enumerate(jnp.tensordot(step, expansion.tilts, 1)))

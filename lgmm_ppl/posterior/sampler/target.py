@@ -1,0 +1,138 @@
+"""The density that NUTS sees: the model's own, with gamma integrated out by adaptive Gauss-Hermite quadrature.
+
+Each centre has its own few nodes for each component, so neither a huge centre nor a narrow component costs the others
+anything. The curves come from their expansion in theta or, in a target that holds the rows, from tracing those.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from numpy.polynomial.hermite_e import hermegauss
+
+from lgmm_ppl.errors import InputError
+from lgmm_ppl.estimation.estimate import GaussianFit, integral_at, reference_integral
+from lgmm_ppl.likelihood.integral import Integral
+from lgmm_ppl.likelihood.parameterization import Hyperparameters, Parameterization
+from lgmm_ppl.model import tracing
+from lgmm_ppl.model.data import ModelData
+from lgmm_ppl.model.priors import unwrapped
+from lgmm_ppl.posterior.sampler.expansion import Expansion, curves_at, expand
+from lgmm_ppl.support.compilation import Array, padded, rounded_up
+from lgmm_ppl.support.limits import MAX_GRID_CELLS
+
+_PAD = 32  # centres come in multiples of this, so that similar data sets share compiled code
+_CELLS_AT_ONCE = 10_000_000
+_TAIL_SDS = 3.0  # past this many sds, the nodes spread out for components that are not Gaussian
+
+
+class Rule(NamedTuple):
+    """Gauss-Hermite nodes and weights for a standard normal."""
+
+    nodes: np.ndarray
+    weights: np.ndarray
+
+    @classmethod
+    def of(cls, count: int) -> "Rule":
+        nodes, weights = hermegauss(count)
+        return cls(nodes, weights / weights.sum())
+
+
+class Target(NamedTuple):
+    hyper: Hyperparameters
+    theta: np.ndarray  # the mode's
+    expansion: Expansion
+    hessian: np.ndarray  # the sum of the centres' H_i
+    log_scales: np.ndarray  # (centres,): the log marginals at the mode, which keep exponentials in range
+    counts: np.ndarray  # (centres,): how many each stands for; 0 for padding
+    rule: Rule
+    rows: ModelData | None = None
+
+
+class Integrand(NamedTuple):
+    logs: jax.Array  # (components, nodes, centres). Their exponentials sum to the marginal likelihoods, scaled
+    middles: jax.Array  # (components, 1, centres): the nodes are middles + widths * spread(rule.nodes)
+    widths: jax.Array
+    trace: tracing.Trace
+
+
+def build_target(mode: Integral, gaussian: GaussianFit) -> Target:
+    one, count, theta = reference_integral(gaussian), len(mode.masses), mode.curves.theta
+    if count * len(theta) ** 2 > MAX_GRID_CELLS:
+        raise InputError(f"Sampling needs more than {MAX_GRID_CELLS:,} table cells here. Use the plug-in rule instead.")
+    # A one-component density twice as wide makes the curves accurate wherever a component may stray.
+    broad = integral_at(mode, one.parameterization, one.hyper, one.mixture._replace(sds=2 * one.mixture.sds))
+    expansion = expand(mode, broad, rounded_up(count, _PAD))
+    counts = (np.arange(len(expansion.means)) < count).astype(float)
+    log_scales = padded(mode.center_logliks, len(counts))
+    return Target(mode.hyper, theta, expansion, expansion.hessians @ counts, log_scales, counts, Rule.of(1))
+
+
+def spread(parameterization: Parameterization, z: Array) -> tuple[Array, Array]:
+    """Where a standard node goes, and the log of that map's slope."""
+    if parameterization.traced.structure.gaussian_components:
+        return z, 0 * z
+    return _TAIL_SDS * jnp.sinh(z / _TAIL_SDS), jnp.log(jnp.cosh(z / _TAIL_SDS))
+
+
+def integrand(parameterization: Parameterization, position: jax.Array, target: Target) -> Integrand:
+    """The nodes sit on the product of the component and the curve, each taken as a Gaussian.
+
+    They are held still when differentiating, which gives the posterior mean of the score (Fisher's identity).
+    """
+    trace, expansion, rule = parameterization.trace(position, target.hyper), target.expansion, target.rule
+    theta = position[: parameterization.theta_size]
+    weights, means, sds = (trace[name]["value"][:, None, None] for name in ("weights", "means", "sds"))
+    slide, precision = (theta - target.theta) @ expansion.shifts, 1 / sds**2 + expansion.information
+    middles = expansion.means + (expansion.slopes + (means + slide - expansion.means) / sds**2) / precision
+    middles, widths = jax.lax.stop_gradient((middles, 1 / jnp.sqrt(precision)))
+    z, log_slopes = spread(parameterization, rule.nodes)
+    u = middles + widths * z[:, None]
+    log_rule = jnp.log(rule.weights) + rule.nodes**2 / 2 + np.log(2 * np.pi) / 2 + log_slopes
+
+    logs = _component_logs(trace, u - slide) + jnp.log(weights) + jnp.log(widths) + log_rule[:, None]
+    if target.rows is None:
+        logs += curves_at(expansion, theta - target.theta, u)
+    else:
+        logs += _from_rows(parameterization, theta, target.rows, u - slide) - target.log_scales
+    return Integrand(logs, middles - slide, widths, trace)
+
+
+def _component_logs(trace: tracing.Trace, gammas: jax.Array) -> jax.Array:
+    """Each component's log density at its own points (components, nodes, centres)."""
+    component = unwrapped(unwrapped(trace["gamma"]["fn"]).component_distribution)
+    if type(component) is dist.Normal:  # moving its parameters' axis is far quicker than moving the points'
+        return jax.tree.map(lambda parameter: parameter[:, None, None], component).log_prob(gammas)
+    return jnp.moveaxis(component.log_prob(jnp.moveaxis(gammas, 0, -1)), -1, 0)
+
+
+def bounded_exp(logs: jax.Array) -> jax.Array:
+    return jnp.exp(logs - jax.lax.stop_gradient(logs - jnp.clip(logs, -300, 300)))
+
+
+def log_marginals(logs: jax.Array) -> jax.Array:
+    """(centres,), less those at the mode."""
+    likelihoods = bounded_exp(logs).reshape(-1, logs.shape[-1])
+    return jnp.log(jnp.ones(len(likelihoods)) @ likelihoods)
+
+
+def log_density(parameterization: Parameterization, position: jax.Array, target: Target) -> jax.Array:
+    found, step = integrand(parameterization, position, target), position[: len(target.theta)] - target.theta
+    curvature = step @ target.hessian @ step / 2 if target.rows is None else 0
+    return target.counts @ (log_marginals(found.logs) + target.log_scales) + curvature + tracing.log_prior(found.trace)
+
+
+def _from_rows(parameterization: Parameterization, theta: jax.Array, rows: ModelData, gammas: jax.Array) -> jax.Array:
+    traced = parameterization.traced
+
+    def totals(gamma: jax.Array) -> jax.Array:
+        trace = tracing.run(
+            traced.function, rows, 1, traced.row_layout.split(theta), {"gamma": gamma[: rows.n_centers]}
+        )
+        return jax.ops.segment_sum(tracing.log_prob(trace["y"]), rows.center, len(gamma))
+
+    flat, at_once = gammas.reshape(-1, gammas.shape[-1]), max(1, _CELLS_AT_ONCE // len(rows.y))
+    found = jax.vmap(totals)(flat) if len(flat) <= at_once else jax.lax.map(jax.checkpoint(totals), flat)
+    return found.reshape(gammas.shape)
