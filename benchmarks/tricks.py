@@ -19,7 +19,7 @@ def _plain_logarithms() -> None:
 
 
 def _optimize_everything() -> None:
-    vars(compilation)["_compiler_options"] = lambda runs_often: {}
+    vars(compilation)["_is_known"] = lambda option, value: False
 
 
 def _exact_shapes() -> None:
@@ -31,7 +31,7 @@ def _exact_shapes() -> None:
 # trick -> (how to turn it off, the job, whether the first run or the later ones are timed)
 TRICKS: dict[str, tuple[Callable[[], None], str, str]] = {
     "fast-logarithms": (_plain_logarithms, "one-component", "warm"),
-    "quick-compilation": (_optimize_everything, "two-components", "cold"),
+    "compiler-options": (_optimize_everything, "two-components", "cold"),
     "padding": (_exact_shapes, "paper-size", "warm"),
 }
 

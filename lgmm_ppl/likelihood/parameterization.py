@@ -107,7 +107,7 @@ class Parameterization:
             by_node = jnp.concatenate([logs, density[None], grads, hessians.reshape(-1, len(nodes))]).T
             return by_node, jnp.concatenate([jnp.ravel(part) for part in (mixture, *prior)])
 
-        return compiled(kernel)
+        return compiled(kernel, is_long=True)
 
     @functools.cached_property
     def decode(self) -> Callable[[np.ndarray, Hyperparameters], tuple[dict[str, np.ndarray], dict[str, np.ndarray]]]:

@@ -23,7 +23,7 @@ from lgmm_ppl.support.executors import Executor, check_executor
 # component and some 4 times too large for three.
 _DOUBT = (0.1, 5.0)
 MAX_ORDER = 5
-_MOST_WORK = 2e8  # of a default bootstrap: a few minutes of one core if no replicate stops it early
+_MOST_WORK = 1.2e8  # of a default bootstrap: a few minutes of one core if no replicate stops it early
 
 
 def select_order(
@@ -133,7 +133,7 @@ def _replicates(exceedances: int, level: float) -> int:
 def _affordable(test: OrderTest, level: float) -> int:
     """The default number of replicates, or 0. It is bounded by a count of work, not a clock, so that results repeat."""
     work = replicate_work(estimate_of(test.fit))
-    return next((count for count in (_replicates(n, level) for n in (10, 5, 2)) if count * work <= _MOST_WORK), 0)
+    return next((count for count in (_replicates(n, level) for n in (10, 5)) if count * work <= _MOST_WORK), 0)
 
 
 def _why_no_bootstrap(test: OrderTest, level: float) -> str | None:

@@ -4,7 +4,6 @@ JAX compiles a function again for every new shape, which takes about a second. S
 shape, and new data compile nothing.
 """
 
-import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any, TypeAlias, TypeVar
@@ -18,13 +17,20 @@ Array: TypeAlias = np.ndarray | jax.Array  # NumPy's outside a kernel, JAX's wit
 Kernel: TypeAlias = Callable[..., Any]  # compiled code: nested NumPy arrays in and out
 Found = TypeVar("Found")
 
-_QUICK_EMITTERS: dict[str, int] = {"xla_cpu_use_fusion_emitters": False}
-_UNOPTIMIZED = {"xla_backend_optimization_level": 0}
+_QUICK_EMITTERS: dict[str, object] = {"xla_cpu_use_fusion_emitters": False}
+_UNOPTIMIZED: dict[str, object] = {"xla_backend_optimization_level": 0}
+_ONE_THREAD: dict[str, object] = {
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner"
+}  # our own threads use the cores
 
 
-def compiled(function: Kernel, runs_often: bool = True) -> Kernel:
-    """`jax.jit` in float64, from NumPy to NumPy. What seldom runs is compiled quickly rather than well."""
-    options = _compiler_options(runs_often)
+def compiled(function: Kernel, runs_often: bool = True, is_long: bool = False) -> Kernel:
+    """`jax.jit` in float64, from NumPy to NumPy.
+
+    What seldom runs is compiled quickly rather than well, and so, in part, is a long program of small steps.
+    """
+    wanted = _ONE_THREAD | (_QUICK_EMITTERS if is_long or not runs_often else {}) | ({} if runs_often else _UNOPTIMIZED)
+    options = {name: value for name, value in wanted.items() if _is_known(name, value)}
     jitted = jax.jit(with_fast_logs(function) if runs_often else function, compiler_options=options or None)
 
     def call(*arguments: object) -> object:
@@ -35,14 +41,13 @@ def compiled(function: Kernel, runs_often: bool = True) -> Kernel:
 
 
 @functools.cache
-def _compiler_options(runs_often: bool) -> dict[str, int]:
+def _is_known(option: str, value: object) -> bool:
     """XLA's options come and go. These change only the speed, so one that it no longer knows is left out."""
-    accepted = {}
-    for name, value in (_QUICK_EMITTERS if runs_often else _QUICK_EMITTERS | _UNOPTIMIZED).items():
-        with contextlib.suppress(jax.errors.JaxRuntimeError):
-            jax.jit(lambda: (), compiler_options={name: value}).lower().compile()
-            accepted[name] = value
-    return accepted
+    try:
+        jax.jit(lambda: (), compiler_options={option: value}).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
 
 
 def abstractly(read: Callable[..., Found], *arguments: object) -> Found:

@@ -122,7 +122,7 @@ def _kernels(parameterization: Parameterization, warmup: int) -> tuple[Kernel, K
         positions, log_volumes = jax.vmap(lambda z: position_at(parameterization.layout, frame, z))(kept["position"])
         return state, {**kept, "position": positions, "lp": kept["lp"] - log_volumes}
 
-    return compiled(lambda z, key: started(z, key, jnp.sum, 0.9)[0], runs_often=False), compiled(advance)
+    return compiled(lambda z, key: started(z, key, jnp.sum, 0.9)[0], runs_often=False), compiled(advance, is_long=True)
 
 
 def _record(state: HMCState) -> Record:
