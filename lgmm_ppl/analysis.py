@@ -31,6 +31,7 @@ from lgmm_ppl.screening.ratios import ratio_table
 from lgmm_ppl.screening.source import Source, deviations, fit_of, reliability
 from lgmm_ppl.screening.stepup import direction_words
 from lgmm_ppl.screening.totals import outcome_type
+from lgmm_ppl.screening.trends import trend_notes
 from lgmm_ppl.support.display import Displayed, Section, sections_of
 from lgmm_ppl.support.executors import Executor
 from lgmm_ppl.support.files import StrPath, write_atomically
@@ -172,7 +173,7 @@ def analyze(
         gaussian = selection.fits[0] if selection else fit if components == 1 else refit(fit, 1)
         null = null if fit.components > 1 else None  # there is no lFDR, as the conclusion says
         null_components(fit, null)
-        notes = [*fit.notes, *(selection.notes if selection else ())]
+        notes = [*fit.notes, *(selection.notes if selection else ()), *trend_notes(fit)]
         bar.set_description("Posterior", refresh=False)
         bar.update()
         testing = aside.submit(outlier_test, fit)  # while the sampler compiles, which takes only one core

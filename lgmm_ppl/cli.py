@@ -16,7 +16,7 @@ from lgmm_ppl.scenarios import SCENARIOS
 from lgmm_ppl.support.executors import Executor
 from lgmm_ppl.support.files import check_writable, write_atomically
 
-_FAMILIES = "bernoulli (default), binomial, poisson, negative_binomial, gaussian or gamma"
+_FAMILIES = "bernoulli (default), binomial, poisson, negative_binomial, gaussian, gamma or survival"
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -86,6 +86,9 @@ def build_parser() -> argparse.ArgumentParser:
     group.add_argument(
         "--component-df", type=float, metavar="DF", help="Student-t components with these degrees of freedom"
     )
+    group.add_argument("--center-terms", metavar="TERMS", help='that describe centres, such as "log(beds) + mean(age)"')
+    group.add_argument("--cuts", type=float, nargs="*", metavar="T", help="where a baseline hazard changes (quartiles)")
+    group.add_argument("--known-se", metavar="COLUMN", help="of known standard errors, with --family gaussian")
     group.add_argument("--penalty", type=float, metavar="A", help="strength of the variance penalty (1/centres)")
     _add_analysis_options(analyze)
 

@@ -7,6 +7,8 @@ from typing import Any, Unpack
 
 import pandas as pd
 
+from lgmm_ppl.data.centers import parse_center_terms
+from lgmm_ppl.data.design import wanted_columns
 from lgmm_ppl.data.files.sources import READING, Data, read_table
 from lgmm_ppl.data.formula.parser import parse_formula
 from lgmm_ppl.data.table import Table
@@ -119,12 +121,11 @@ def sensitivity(
         or not all(isinstance(a, Mapping) for a in alternatives.values())
     ):
         raise InputError("alternatives must map names to options, as in {'logit': {}, 'probit': {'link': 'probit'}}.")
-    reading = {name: shared.pop(name) for name in READING if name in shared}
-    table = read_table(data, list(parse_formula(formula).symbols.values()), **reading)
     choices = {name: {"formula": formula, **shared, **options} for name, options in alternatives.items()}
+    tables = _tables(data, choices)
     results = {}
     with progress_bar("Alternatives", len(choices)) as bar:
-        task = functools.partial(_attempt, table, fdr, choices)
+        task = functools.partial(_attempt, tables, fdr, choices)
         for name, result in zip(choices, run_tasks(task, list(choices), executor), strict=True):
             results[name] = result
             bar.update()
@@ -145,7 +146,29 @@ def sensitivity(
     return Sensitivity(fits, tests, coefficients, centers, _agreement(centers, len(fits) - len(failures)), notes)
 
 
-def _attempt(table: Table, fdr: float, choices: Mapping[str, Mapping[str, Any]], name: str) -> dict[str, Any]:
+def _tables(data: Data, choices: Mapping[str, Mapping[str, Any]]) -> dict[str, Table | InputError]:
+    """How a file is read depends on the columns in use, so alternatives share a table only if they would read alike."""
+
+    @functools.cache
+    def read(wanted: tuple[str, ...], **reading: str | None) -> Table:
+        return read_table(data, wanted, **reading)
+
+    tables: dict[str, Table | InputError] = {}
+    for name, options in choices.items():
+        try:
+            terms = parse_center_terms(options.get("center_terms"))
+            wanted = wanted_columns(parse_formula(options["formula"]), terms, options.get("known_se"))
+            tables[name] = read(tuple(wanted), **{option: options.get(option) for option in READING})
+        except InputError as error:
+            tables[name] = error
+    return tables
+
+
+def _attempt(
+    tables: Mapping[str, Table | InputError], fdr: float, choices: Mapping[str, Mapping[str, Any]], name: str
+) -> dict[str, Any]:
+    if isinstance(table := tables[name], InputError):
+        return {"fit": {"error": str(table)}}
     try:
         with quiet():
             return _run(table, fdr, **choices[name])
@@ -188,7 +211,7 @@ def _run(
             "notes": " ".join([*fit.notes, *notes, *(draws.notes if draws else ()), *doubts]),
         },
         "tests": pd.DataFrame(evidences, columns=_TEST_COLUMNS).set_index("components"),
-        "coefficients": fit.coefficients,
+        "coefficients": pd.concat([fit.coefficients, fit.center_coefficients]),
         "centers": fit.centers[["size", "gamma"]].join(flags).rename_axis("center"),
     }
 

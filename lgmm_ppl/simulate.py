@@ -8,13 +8,18 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from lgmm_ppl.data.centers import by_center
+from lgmm_ppl.data.design import cut_columns
+from lgmm_ppl.data.formula.columns import as_vectors, read_columns
+from lgmm_ppl.data.formula.parser import parse_terms
+from lgmm_ppl.data.formula.terms import build_terms
+from lgmm_ppl.data.table import Table
 from lgmm_ppl.errors import InputError, check_choice, check_count, check_seed, listing
 from lgmm_ppl.likelihood.mixture import Mixture
 from lgmm_ppl.likelihood.parameterization import Hyperparameters, Parameterization
 from lgmm_ppl.model.contract import requirements
-from lgmm_ppl.model.data import ModelData
+from lgmm_ppl.model.data import Model, ModelData
 from lgmm_ppl.model.families import Link
-from lgmm_ppl.model.glmm import Model
 from lgmm_ppl.model.outcomes import simulate_outcomes
 from lgmm_ppl.model.penalty import Penalty
 from lgmm_ppl.model.spec import model_spec
@@ -52,6 +57,9 @@ def simulate(
     link: Link | None = None,
     model: Model | None = None,
     component_df: float | None = None,
+    center_terms: Mapping[str, float] | None = None,
+    cuts: Sequence[float] = (),
+    known_se: str | None = None,
     parameters: Mapping[str, ArrayLike] | None = None,
     columns: Mapping[str, ArrayLike] | None = None,
     seed: int = 0,
@@ -71,12 +79,17 @@ def simulate(
         as in its authors' later scripts; "registry"; one number; or one for each centre.
     beta : sequence of float, optional
         Coefficients of that many standard normal covariates.
-    family, link, model, component_df
-        As in `lgmm.fit`.
+    family, link, model, component_df, known_se
+        As in `lgmm.fit`. Give the standard errors themselves in `columns`.
+    center_terms : dict, optional
+        From centre terms to their coefficients, such as ``{"log(n())": -0.3, "mean(x1)": 0.5}``.
+    cuts : sequence of float
+        For survival, where the baseline hazard changes, by ``parameters={"baseline": [...]}`` on the log scale.
     parameters : dict, optional
         Values of the model's other sites, such as ``{"dispersion": 2.0}``. A positive site defaults to 1.
     columns : dict, optional
-        "trials", "offset" or columns that the model reads, each a number or one value a row.
+        "trials", "offset", survival's "followup" (1), or columns that the model or the centre terms read. Each is a
+        number or one value a row.
     seed : int
 
     Returns
@@ -111,20 +124,25 @@ def simulate(
     X = _registry_covariates(len(center), rng) if is_registry else rng.standard_normal((len(center), len(truth)))
     names = list(REGISTRY_COEFFICIENTS) if is_registry else [f"x{j + 1}" for j in range(len(truth))]
 
-    spec = model_spec(family, link, model, None, component_df)
-    needed = () if model is None else requirements(model, len(truth))[1]
+    spec = model_spec(family, link, model, None, component_df, known_se is not None)
+    needed = (*filter(None, [known_se]),) if model is None else requirements(model, len(truth))[1]
     given = {name: np.broadcast_to(np.asarray(value, float), len(center)) for name, value in (columns or {}).items()}
     if absent := [name for name in needed if name not in given]:
         raise InputError(f"The model reads the columns {listing(absent)}. Give their values with columns=.")
+    if len(cuts) and (family != "survival" or not (np.diff(cuts, prepend=0) > 0).all()):
+        raise InputError("cuts must be rising times above 0, and needs family='survival'.")
     if "trials" in given and spec.family == "bernoulli":
         spec = dataclasses.replace(spec, family="binomial")
-    traced, ones = traced_model(spec, len(truth), needed), np.ones(len(center))
+    read = {"known_se" if known_se else name: given[name] for name in needed} | cut_columns(cuts, len(center))
+    traced, ones = traced_model(spec, len(truth), tuple(read)), np.ones(len(center))
+    covariates = pd.DataFrame({**dict(zip(names, X.T, strict=True)), **given, "center": center + 1})
     values = {**_other_values(traced, parameters or {}), "beta": truth}
     component = rng.choice(len(mixture.means), len(counts), p=mixture.weights)
     for_gamma, for_outcome = rng.integers(2**32, size=2).tolist()
     gamma = mixture.means[component] + mixture.sds[component] * _standard_effects(
         traced, values, len(counts), for_gamma
     )
+    gamma += _explained(center_terms or {}, covariates, center)
     # The registry's means are those of its average patient.
     average = X.mean(axis=0) * is_registry
     data = ModelData(
@@ -133,21 +151,18 @@ def simulate(
         center,
         given.get("offset", 0 * ones),
         given.get("trials", ones).astype(int),
-        {n: given[n] for n in needed},
+        read,
         len(counts),
     )
     y = simulate_outcomes(traced, data, values, gamma, for_outcome)
 
     outcome, shift = "died" if is_registry else "y", float(average @ truth)
-    frame = pd.DataFrame(
-        {
-            outcome: y.astype(int) if (y % 1 == 0).all() else y,
-            **dict(zip(names, X.T, strict=True)),
-            **given,
-            "center": center + 1,
-        }
-    )
+    outcomes = {outcome: y.astype(int) if (y % 1 == 0).all() else y}
     left = f"cbind({outcome}, trials - {outcome})" if "trials" in given else outcome
+    if spec.family == "survival":
+        followup, left = given.get("followup", 1.0), "Surv(time, status)"
+        outcomes = {"time": np.minimum(y, followup), "status": (y <= followup).astype(int)}
+    frame = pd.DataFrame(outcomes).join(covariates)
     labels = pd.RangeIndex(1, len(counts) + 1, name="center")
     numbers = pd.RangeIndex(1, len(mixture.means) + 1, name="component")
     return Simulation(
@@ -157,6 +172,20 @@ def simulate(
         pd.DataFrame({"weight": mixture.weights, "mean": mixture.means - shift, "sd": mixture.sds}, numbers),
         pd.Series(truth, pd.Index(names, name="term"), name="truth"),
     )
+
+
+def _explained(coefficients: Mapping[str, float], covariates: pd.DataFrame, center: np.ndarray) -> np.ndarray:
+    """The centre terms' part of gamma, z' alpha."""
+    total, rows = np.zeros(center[-1] + 1), np.arange(len(center))
+    for text, coefficient in coefficients.items():
+        terms = parse_terms(text)
+        matrix, _, recipe = build_terms(
+            terms, as_vectors(read_columns(Table(covariates), terms.expressions), rows), rows, center
+        )
+        if len(recipe.names) != 1:
+            raise InputError(f"Each key of center_terms must make one column, and {text!r} makes {len(recipe.names)}.")
+        total += coefficient * by_center(matrix, recipe.names, center, range(1, len(total) + 1))[:, 0]
+    return total
 
 
 def _mixture(*parts: Sequence[float]) -> Mixture:

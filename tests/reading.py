@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from lgmm_ppl.data.design import build_design
+from lgmm_ppl.data.design import Request, build_design
 from lgmm_ppl.data.files.sources import read_table
 from lgmm_ppl.data.formula.parser import parse_formula
 
@@ -24,7 +24,7 @@ def clean(seed=0):
 
 def design(data, formula=FORMULA, kind="binary", event=None, **options):
     parsed = parse_formula(formula)
-    return build_design(parsed, read_table(data, list(parsed.symbols.values()), **options), kind, event)
+    return build_design(parsed, read_table(data, parsed.columns, **options), Request(kind, event))
 
 
 def assert_same(a, b):

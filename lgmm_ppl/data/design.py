@@ -1,16 +1,23 @@
 """From a table and a formula to the arrays that the model sees."""
 
-import re
+import ast
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from lgmm_ppl.data import identifiability, values
-from lgmm_ppl.data.formula.parser import Formula, factor_symbols, symbols_in
-from lgmm_ppl.data.formula.terms import Recipe, build_terms, numbers_of, rebuild_terms, total_offset, value_of
-from lgmm_ppl.data.outcome import Kind, binary_labels, check_values, code_binary
+from lgmm_ppl.data.centers import by_center, code_centers, lookalikes
+from lgmm_ppl.data.formula.columns import Column, as_vectors, read_columns, reread_columns
+from lgmm_ppl.data.formula.expressions import Scope, check_functions
+from lgmm_ppl.data.formula.grammar import names_in
+from lgmm_ppl.data.formula.parser import Formula, Terms
+from lgmm_ppl.data.formula.terms import Recipe, build_terms, rebuild_terms
+from lgmm_ppl.data.formula.vectors import Vector
+from lgmm_ppl.data.outcome import Kind, binary_labels, checked_values
+from lgmm_ppl.data.response import labelled_part, read_response, settled_kind
 from lgmm_ppl.data.table import Table
 from lgmm_ppl.errors import InputError, listing
 
@@ -34,23 +41,49 @@ class Rows:
         return np.bincount(self.center, minlength=self.n_centers)
 
 
+class Request(NamedTuple):
+    """What is asked of the table, besides the formula."""
+
+    kind: Kind
+    event: object = None
+    extra_columns: Sequence[str] = ()  # that a user's model reads
+    center_terms: Terms | None = None
+    known_se: str | None = None
+    cuts: Sequence[float] | None = None
+
+
 @dataclass(frozen=True, eq=False)
 class Coding:
     """How the user's columns became numbers. It holds no rows, and is saved with a fit."""
 
-    formula: Formula
+    formula: str
+    center: str
+    event_name: str  # the expression whose value is the event or is counted
     recipe: Recipe
-    column_means: np.ndarray  # (terms,)
+    column_means: np.ndarray  # (terms,): the fixed terms, then the centre terms
     column_sds: np.ndarray
     extra_columns: tuple[str, ...]
     event: str | None
     rows_used: int
     rows_dropped: int
     missing: Mapping[str, int]  # by column
+    center_recipe: Recipe | None
+    center_matrix: np.ndarray  # z: (centres, centre terms), on the user's scale
+    known_se: str | None
+    cuts: tuple[float, ...] | None  # of a survival outcome
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return (*self.recipe.names, *(self.center_recipe.names if self.center_recipe else ()))
+
+    def alpha(self, beta: np.ndarray) -> np.ndarray:
+        """The centre terms' coefficients on the user's scale, from the model's beta (..., terms)."""
+        return (beta / self.column_sds)[..., len(self.recipe.names) :]
 
 
 @dataclass(frozen=True, eq=False)
 class Design:
+    formula: Formula
     rows: Rows
     labels: pd.Index
     coding: Coding
@@ -58,151 +91,151 @@ class Design:
     notes: tuple[str, ...]
 
 
-def build_design(
-    formula: Formula, table: Table, kind: Kind, event: object = None, extra_columns: Sequence[str] = ()
-) -> Design:
-    """Kind 'any' takes numbers as they are and codes two labels as 0 and 1."""
-    center_column = table.column(formula.symbols[formula.center])
-    outcome_name = formula.display(formula.outcome[0])
-    if kind == "any" and len(formula.outcome) == 1 and formula.outcome[0] in formula.symbols:
-        outcome_column = table.column(outcome_name)
-        if values.read_numbers(outcome_column, table)[1].any() and values.as_levels(outcome_column).nunique() < 10:
-            kind = "binary"
-    columns = _read_columns(formula, table, kind)
-    extras = pd.DataFrame({n: values.as_numbers(table.column(n), table) for n in extra_columns}, index=columns.index)
-    labels = values.as_labels(center_column)
-    absent = {
-        **{formula.symbols[symbol]: columns[symbol].isna() for symbol in columns},
-        **{name: extras[name].isna() for name in extras},
-        formula.symbols[formula.center]: labels.isna(),
+def wanted_columns(formula: Formula, center_terms: Terms | None, known_se: str | None) -> list[str]:
+    return [*formula.columns, *names_in(*center_terms.expressions if center_terms else ()), *filter(None, [known_se])]
+
+
+def build_design(formula: Formula, table: Table, request: Request) -> Design:
+    center_column, kind = table.column(formula.center), settled_kind(formula, table, request.kind)
+    labels, columns = values.as_labels(center_column), _read_columns(formula, table, kind, request.center_terms)
+    extras = {
+        name: values.as_numbers(table.column(name), table)
+        for name in (*request.extra_columns, *filter(None, [request.known_se]))
     }
+    complete, missing = _complete_rows(
+        {**{name: read for name, (_, read) in columns.items()}, **extras, formula.center: labels}
+    )
+    rows, (center, index) = np.flatnonzero(complete), code_centers(labels[complete], center_column, table)
+    vectors = as_vectors(columns, rows)
+
+    response = read_response(formula, Scope(vectors, rows, {}), kind, request.event, request.cuts)
+    matrix, offset, recipe = build_terms(formula.fixed, vectors, rows)
+    center_recipe, center_matrix = None, np.zeros((len(index), 0))
+    if request.center_terms:
+        by_row, _, center_recipe = build_terms(request.center_terms, vectors, rows, center)
+        matrix, center_matrix = np.hstack([matrix, by_row]), by_center(by_row, center_recipe.names, center, index)
+    identifiability.check_centers(center, matrix, str(center_column.name))
+    # Counts, event times and known errors have a variance of their own, so one row a centre is enough.
+    needs_repeats = kind not in ("count", "any", "survival") and request.known_se is None
+    identifiability.check_outcome(response.y, response.trials, center, formula.event_name, needs_repeats)
+    X, means, sds = identifiability.standardize(
+        matrix, (*recipe.names, *(center_recipe.names if center_recipe else ()))
+    )
+    coding = Coding(
+        formula.text, formula.center, formula.event_name, recipe, means, sds, tuple(request.extra_columns),
+        response.event, len(rows), int((~complete).sum()), missing, center_recipe, center_matrix, request.known_se,
+        response.cuts,
+    )  # fmt: skip
+    trials = np.ones(len(rows)) if response.trials is None else response.trials
+    arrays = Rows(X, response.y, center, offset, trials, _model_columns(coding, extras, rows), len(index))
+    notes = (*table.notes, *_losses(coding, labels[~complete], index), *_doubts(coding, index))
+    return Design(formula, arrays, index, coding, kind, notes)
+
+
+def code_new_rows(coding: Coding, table: Table, centers: pd.Index) -> tuple[Rows, np.ndarray, pd.Series]:
+    """Rows to predict, each as a centre of its own; their places among the fit's `centers` (-1 if new); their labels.
+
+    The outcome and the centre may be absent, and so may the centre terms' columns if no centre is new.
+    """
+    size, rows = len(table.frame), np.arange(len(table.frame))
+    labels = values.as_labels(table.column(coding.center)) if table.has(coding.center) else pd.Series([None] * size)
+    places = pd.Index(centers.map(values.as_text)).get_indexer(labels.astype(object))
+    matrix, offset = rebuild_terms(coding.recipe, _new_vectors(coding.recipe, table, rows), rows)
+    by_row, new = coding.center_matrix[places], np.flatnonzero(places < 0)
+    if coding.center_recipe and len(new):
+        groups = pd.factorize(labels.iloc[new], use_na_sentinel=False)[0]
+        by_row[new] = rebuild_terms(coding.center_recipe, _new_vectors(coding.center_recipe, table, new), new, groups)[
+            0
+        ]
+    X = (np.hstack([matrix, by_row]) - coding.column_means) / coding.column_sds
+    extras = {name: values.as_numbers(table.column(name), table) for name in coding.extra_columns}
+    _check_present(extras, rows)
+    extras |= {coding.known_se: pd.Series(np.ones(size))} if coding.known_se else {}  # the mean does not depend on it
+    return (
+        Rows(X, np.ones(size), rows, offset, np.ones(size), _model_columns(coding, extras, rows), size),
+        places,
+        labels,
+    )
+
+
+def _new_vectors(recipe: Recipe, table: Table, rows: np.ndarray) -> dict[str, Vector]:
+    columns = reread_columns(table, recipe.types)
+    _check_present({name: read for name, (_, read) in columns.items()}, rows)
+    return as_vectors(columns, rows, drops_levels=False)
+
+
+def _check_present(columns: Mapping[str, pd.Series], rows: np.ndarray) -> None:
+    for name, column in columns.items():
+        if len(absent := rows[column.isna().to_numpy()[rows]]):
+            raise InputError(
+                f"Column {name!r} is missing in data rows {listing(absent + 1)}, which cannot be predicted."
+            )
+
+
+def _read_columns(formula: Formula, table: Table, kind: Kind, center_terms: Terms | None) -> dict[str, Column]:
+    covariates = [*formula.fixed.expressions, *(center_terms.expressions if center_terms else ())]
+    check_functions(*formula.outcome, *covariates)
+    bare = [part.id for part in formula.outcome if isinstance(part, ast.Name)]
+    # The size of a centre's total is a fair centre term, although it is written with the outcome's columns.
+    if shared := [
+        n for n in bare if n in names_in(*formula.fixed.expressions if formula.response == "cbind" else covariates)
+    ]:
+        raise InputError(f"The outcome {shared[0]!r} is also among the covariates.")
+    coded = labelled_part(formula, kind)
+    numeric = [*(part for part in formula.outcome if part is not coded), *formula.fixed.offsets]
+    if isinstance(coded, ast.Name):
+        return {
+            coded.id: ("factor", binary_labels(table.column(coded.id), table)),
+            **read_columns(table, covariates, numeric),
+        }
+    return read_columns(table, [*filter(None, [coded]), *covariates], numeric)
+
+
+def _complete_rows(columns: Mapping[str, pd.Series]) -> tuple[np.ndarray, dict[str, int]]:
+    absent = {name: column.isna().to_numpy() for name, column in columns.items()}
     missing = {name: int(mask.sum()) for name, mask in absent.items() if mask.any()}
     complete = ~np.logical_or.reduce(list(absent.values()))
-    counts = ", ".join(f"{name}: {count:,}" for name, count in missing.items())
     if not complete.any():
-        raise InputError(f"No row is complete. Missing values by column: {counts}.")
-    notes = list(table.notes)
-    if missing:
-        notes.append(f"Dropped {(~complete).sum():,} of {len(complete):,} rows for missing values ({counts}).")
-        columns, extras = columns[complete], extras[complete]
-    columns = _settle_types(formula, columns)
+        raise InputError(f"No row is complete. Missing values by column: {_counts(missing)}.")
+    return complete, missing
 
-    center, index = _code_centers(labels[complete], center_column, table)
-    if lost := sorted(set(labels[~complete].dropna()) - set(map(values.as_text, index))):
+
+def _counts(missing: Mapping[str, int]) -> str:
+    return ", ".join(f"{name}: {count:,}" for name, count in missing.items())
+
+
+def _model_columns(coding: Coding, extras: Mapping[str, pd.Series], rows: np.ndarray) -> dict[str, np.ndarray]:
+    """The further columns, under the names by which the model reads them."""
+    found = {name: column.to_numpy()[rows] for name, column in extras.items()}
+    for name, column in found.items():
+        values.check_finite(column, f"Column {name!r}", rows)
+    if coding.known_se:
+        return {"known_se": checked_values(found[coding.known_se], coding.known_se, "positive", rows)}
+    return found | cut_columns(coding.cuts or (), len(rows))
+
+
+def cut_columns(cuts: Sequence[float], rows: int) -> dict[str, np.ndarray]:
+    """As columns, and not as constants of the model, so that other cuts compile nothing."""
+    return {f"cut {j + 1:02}": np.full(rows, float(cut)) for j, cut in enumerate(cuts)}
+
+
+def _losses(coding: Coding, dropped: pd.Series, centers: pd.Index) -> list[str]:
+    if not coding.missing:
+        return []
+    total = coding.rows_dropped + coding.rows_used
+    notes = [f"Dropped {coding.rows_dropped:,} of {total:,} rows for missing values ({_counts(coding.missing)})."]
+    if lost := sorted(set(dropped.dropna()) - set(map(values.as_text, centers))):
         notes.append(f"Centres left out because none of their rows is complete: {listing(lost)}.")
-    y, trials, event_label = _read_outcome(formula, columns, kind, event)
-    matrix, recipe = build_terms(formula, columns[symbols_in(*formula.predictors)])
-    identifiability.check_centers(center, matrix, str(center_column.name))
-    identifiability.check_outcome(y, trials, center, outcome_name, is_count=kind in ("count", "any"))
-    X, means, sds = identifiability.standardize(matrix, recipe.names)
-    further = _finite_columns(extras)
-    trials = np.ones(len(y)) if trials is None else trials
-    rows = Rows(X, y, center, total_offset(formula, columns), trials, further, len(index))
-    coding = Coding(formula, recipe, means, sds, tuple(further), event_label, len(y), int((~complete).sum()), missing)
-    return Design(rows, index, coding, kind, (*notes, *_doubts(formula, recipe, index)))
+    if fitted := [call for call, state in coding.recipe.states.items() if {"knots", "value", "center"} & set(state)]:
+        notes.append(f"The constants of {listing(fitted)} come from the rows used. R takes them before it drops rows.")
+    return notes
 
 
-def code_new_rows(coding: Coding, table: Table) -> tuple[Rows, pd.Series]:
-    """Rows to predict, each as a centre of its own, and their centre labels. Outcome and centre may be absent."""
-    formula = coding.formula
-    size = len(table.frame)
-    read = {}
-    for symbol in symbols_in(*formula.predictors):
-        column = table.column(formula.symbols[symbol])
-        is_text = symbol in coding.recipe.text_symbols
-        read[symbol] = values.as_levels(column) if is_text else values.as_numbers(column, table)
-    extras = {name: values.as_numbers(table.column(name), table) for name in coding.extra_columns}
-    for column in (*read.values(), *extras.values()):
-        if column.isna().any():
-            raise InputError(
-                f"Column {column.name!r} is missing in data rows {listing(np.flatnonzero(column.isna()) + 1)}, "
-                "which cannot be predicted."
-            )
-    columns = _settle_types(formula, pd.DataFrame(read, index=range(size)))
-    X = (rebuild_terms(formula, columns, coding.recipe) - coding.column_means) / coding.column_sds
-    center = formula.symbols[formula.center]
-    labels = values.as_labels(table.column(center)) if table.has(center) else pd.Series([None] * size)
-    offset, further = total_offset(formula, columns), _finite_columns(pd.DataFrame(extras))
-    return Rows(X, np.ones(size), np.arange(size), offset, np.ones(size), further, size), labels
-
-
-def _finite_columns(frame: pd.DataFrame) -> dict[str, np.ndarray]:
-    for name in frame:
-        values.check_finite(frame[name].to_numpy(), f"Column {name!r}", frame.index.to_numpy())
-    return {name: frame[name].to_numpy(copy=True) for name in frame}
-
-
-def _read_columns(formula: Formula, table: Table, kind: Kind) -> pd.DataFrame:
-    factors = factor_symbols(*formula.predictors)
-    numeric = symbols_in(*formula.offsets, *(formula.outcome if kind != "binary" or len(formula.outcome) > 1 else ()))
-    if shared := [s for s in formula.outcome if s in symbols_in(*formula.predictors)]:
-        raise InputError(f"The outcome {formula.display(shared[0])!r} is also among the covariates.")
-    columns = {}
-    for symbol in symbols_in(*formula.outcome, *formula.predictors):
-        column = table.column(formula.symbols[symbol])
-        if symbol in numeric:
-            columns[symbol] = values.as_numbers(column, table)
-        elif symbol in formula.outcome:
-            columns[symbol] = binary_labels(column, table)
-        else:
-            columns[symbol] = values.as_covariate(column, table, declared_factor=symbol in factors)
-    return pd.DataFrame(columns, index=range(len(table.frame)))
-
-
-def _settle_types(formula: Formula, columns: pd.DataFrame) -> pd.DataFrame:
-    """Drop levels that left with incomplete rows, and name numeric levels 2 rather than 2.0."""
-    factors, settled = factor_symbols(*formula.predictors), {}
-    for symbol, column in columns.items():
-        if isinstance(column.dtype, pd.CategoricalDtype):
-            settled[symbol] = column.cat.remove_unused_categories()
-        else:
-            values.check_finite(column.to_numpy(), f"Column {formula.symbols[symbol]!r}", columns.index.to_numpy())
-            settled[symbol] = column.astype(int) if symbol in factors and (column % 1 == 0).all() else column
-    return pd.DataFrame(settled, index=columns.index)
-
-
-def _read_outcome(
-    formula: Formula, columns: pd.DataFrame, kind: Kind, event: object
-) -> tuple[np.ndarray, np.ndarray | None, str | None]:
-    """The outcome, the trials if it has any, and the event's label if it is binary."""
-    names, rows = [formula.display(expression) for expression in formula.outcome], columns.index.to_numpy()
-    if kind == "binary" and len(names) == 1:
-        y, label = code_binary(pd.Series(value_of(formula, formula.outcome[0], columns)), names[0], event)
-        return y, np.ones(len(y)), label
-    if event is not None and kind != "any":
-        raise InputError(f"event applies to an outcome with two values, which {names[0]!r} is not taken to be here.")
-    if len(names) == 2 and kind not in ("binary", "any"):
-        raise InputError("cbind(events, non_events) needs family='binomial'.")
-    parts = [numbers_of(formula, expression, columns).copy() for expression in formula.outcome]
-    for name, part in zip(names, parts, strict=True):
-        check_values(part, name, "count" if len(parts) == 2 else kind, rows)
-    return parts[0], (parts[0] + parts[1] if len(parts) == 2 else None), None
-
-
-def _code_centers(labels: pd.Series, original: pd.Series, table: Table) -> tuple[np.ndarray, pd.Index]:
-    """Codes in natural order. A text file's labels become integers only if all print exactly as typed."""
-    codes, distinct = pd.factorize(labels)
-    texts = list(distinct)
-    keys = [[(len(p), p) if p.isdigit() else (0, p) for p in re.split(r"(\d+)", text)] for text in texts]
-    typed_as_text = table.delimiter is None and isinstance(original[labels.index[0]], str)
-    integers = not typed_as_text and all(re.fullmatch(r"0|-?[1-9][0-9]{0,17}", text) for text in texts)
-    order = sorted(range(len(texts)), key=lambda i: int(texts[i]) if integers else keys[i])
-    index = pd.Index([int(texts[i]) if integers else texts[i] for i in order], name=original.name)
-    return np.argsort(order)[codes], index
-
-
-def _doubts(formula: Formula, recipe: Recipe, labels: pd.Index) -> list[str]:
+def _doubts(coding: Coding, labels: pd.Index) -> list[str]:
     """What was taken as typed although the user may have meant something else."""
-    notes = []
-    if formula.drops_intercept:
-        notes.append("'0 +' or '- 1' changes nothing: the mixture's means are the intercept, and are always estimated.")
+    notes = list(coding.recipe.terms.notes)
     if suspects := [label for label in labels if isinstance(label, str) and values.means_missing(label)]:
         notes.append(f"The centre label {listing(suspects)} was kept as a real centre. Leave unknown centres empty.")
-    for name, levels in {**recipe.levels, str(labels.name): labels}.items():
-        texts = pd.Series([level for level in levels if isinstance(level, str)], dtype=object)
-        if twins := list(texts[texts.str.casefold().str.replace(r"\.0+$", "", regex=True).duplicated(keep=False)]):
-            notes.append(
-                f"{formula.display(name)}: {listing(twins)} differ only in letter case or a final .0, "
-                "and were kept apart."
-            )
+    for name, levels in {**coding.recipe.levels, str(labels.name): labels}.items():
+        notes += lookalikes(name, levels)
     return notes

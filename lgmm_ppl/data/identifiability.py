@@ -4,9 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 from scipy.linalg import solve_triangular
+from scipy.special import logsumexp
 
 from lgmm_ppl.errors import InputError, listing
 
+_WIDEST_OFFSET = 50.0  # no two exposures differ by a factor of exp(50)
 _UNEXPLAINED_SHARE = 1e-10  # of a column's variance, below which it counts as collinear
 
 
@@ -56,7 +58,7 @@ def check_centers(center: np.ndarray, X: np.ndarray, name: str) -> None:
             )
 
 
-def check_outcome(y: np.ndarray, trials: np.ndarray | None, center: np.ndarray, name: str, is_count: bool) -> None:
+def check_outcome(y: np.ndarray, trials: np.ndarray | None, center: np.ndarray, name: str, needs_repeats: bool) -> None:
     """`trials` is None unless the outcome is events out of trials."""
     if (y == y[0]).all() if trials is None else not 0 < y.sum() < trials.sum():
         raise InputError(f"The outcome {name!r} never varies.")
@@ -66,9 +68,28 @@ def check_outcome(y: np.ndarray, trials: np.ndarray | None, center: np.ndarray, 
     else:
         example = np.zeros(center.max() + 1)
         example[center] = y
-        varies_within = is_count or bool((y != example[center]).any())
+        varies_within = not needs_repeats or bool((y != example[center]).any())
     if not varies_within:
         raise InputError(
             f"The outcome {name!r} never varies within a centre (is there one row a centre?), "
-            "so variation between centres cannot be told from variation between rows."
+            "so variation between centres cannot be told from variation between rows. For published estimates, name "
+            "their standard errors with known_se."
         )
+
+
+def offset_doubts(offset: np.ndarray, y: np.ndarray, typed: str) -> list[str]:
+    """Under the log link the outcome should grow as exp(offset). If it grows as the offset, a log was forgotten."""
+    if offset.min() < 0 or np.ptp(offset) == 0 or y.min() < 0:
+        return []
+    low, high = offset <= np.quantile(offset, 0.25), offset >= np.quantile(offset, 0.75)
+    seen, as_is = (
+        np.log((part[high].sum() + 0.5) / (part[low].sum() + 0.5) * low.sum() / high.sum()) for part in (y, offset)
+    )
+    claimed = logsumexp(offset[high], b=1 / high.sum()) - logsumexp(offset[low], b=1 / low.sum())
+    message = (
+        f"The offset {typed} runs from {offset.min():g} to {offset.max():g}, and with the log link it multiplies the "
+        f"mean by exp of that. If it is an exposure or an expected count, write offset(log({typed}))."
+    )
+    if np.ptp(offset) > _WIDEST_OFFSET:
+        raise InputError(message)
+    return [message] if abs(seen - as_is) < abs(seen - claimed) - 0.3 and "log" not in typed else []

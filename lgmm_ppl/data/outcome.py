@@ -1,5 +1,6 @@
 """The outcome: which label is the event, and which values a kind of outcome allows."""
 
+from collections.abc import Sequence
 from typing import Literal
 
 import numpy as np
@@ -9,10 +10,11 @@ from lgmm_ppl.data.table import Table
 from lgmm_ppl.data.values import as_levels, as_text, read_numbers
 from lgmm_ppl.errors import InputError, listing
 
-Kind = Literal["binary", "count", "positive", "real", "any"]
+Kind = Literal["binary", "count", "positive", "real", "survival", "any"]
 
 # (non-event, event) pairs that nobody would read the other way round
 _OBVIOUS = [("0", "1"), ("-1", "1"), ("false", "true"), ("f", "t"), ("no", "yes"), ("n", "y")]
+_EVENTS_PER_INTERVAL, _MOST_INTERVALS, _MOST_CUTS = 20, 4, 30
 _SAME = {"true": "1", "false": "0"}
 
 
@@ -54,15 +56,51 @@ def code_binary(labels: pd.Series, name: str, event: object) -> tuple[np.ndarray
     return (np.array(keys) == chosen).astype(float)[codes], spelling[chosen]
 
 
-def check_values(values: np.ndarray, name: str, kind: Kind, rows: np.ndarray) -> None:
+def checked_values(values: np.ndarray, name: str, kind: Kind, rows: np.ndarray) -> np.ndarray:
+    """Counts that were rebuilt from proportions are whole within rounding, and are made exactly so."""
     if kind == "count":
-        bad, rule = (values < 0) | (values != np.round(values)), "whole numbers, zero or more"
+        whole = np.round(values) + 0
+        bad, rule = (whole < 0) | (np.abs(values - whole) > 1e-7 + 1e-13 * whole), "whole numbers, zero or more"
     elif kind == "positive":
         bad, rule = values <= 0, "above zero"
+    elif kind == "survival":
+        bad, rule = values < 0, "times that are not negative"
     else:
-        return
+        return values
     if bad.any():
         raise InputError(
             f"The values of {name!r} must be {rule} for this family, but {bad.sum():,} are not: "
             f"{listing(np.unique(values[bad]))} (first in data row {rows[bad][0] + 1})."
         )
+    return whole if kind == "count" else values
+
+
+def code_status(labels: pd.Series, name: str, event: object) -> tuple[np.ndarray, str]:
+    """As in R's Surv: 1 or true is the event, except that with 1 and 2 it is 2."""
+    distinct = {as_text(label).casefold() for label in labels.unique()}
+    if len(distinct) == 1 and (distinct <= {"1", "true"} if event is None else as_text(event).casefold() in distinct):
+        return np.ones(len(labels)), as_text(labels.iloc[0])
+    if len(distinct) > 2:
+        raise InputError(
+            f"The status {name!r} must have two values but has {listing(sorted(distinct))}. To censor all but one kind "
+            "of event, compare: Surv(time, status == 2)."
+        )
+    return code_binary(labels, name, "2" if event is None and distinct == {"1", "2"} else event)
+
+
+def checked_cuts(cuts: Sequence[float] | None, times: np.ndarray, is_event: np.ndarray) -> tuple[float, ...]:
+    """The times at which the baseline hazard may change. An interval holds its right end."""
+    events = times[is_event]
+    if not times.any():
+        raise InputError("Every time is 0, so there is no follow-up.")
+    if cuts is None:
+        count = int(np.clip(len(events) // _EVENTS_PER_INTERVAL, 1, _MOST_INTERVALS))
+        found = np.unique(np.quantile(events, np.arange(1, count) / count, method="inverted_cdf"))
+        return tuple(found[(found > 0) & (found < events.max())].tolist())
+    stated = pd.to_numeric(pd.Series(np.ravel(cuts), dtype=object), errors="coerce").to_numpy(float)
+    if len(stated) > _MOST_CUTS or not (np.isfinite(stated).all() and (np.diff(stated, prepend=0) > 0).all()):
+        raise InputError(f"cuts must be at most {_MOST_CUTS} rising times above 0, such as [12, 24], not {cuts!r}.")
+    if (counts := np.bincount(np.searchsorted(stated, events), minlength=len(stated) + 1)).min() == 0:
+        start, end = np.array([0, *stated, np.inf])[counts.argmin() :][:2]
+        raise InputError(f"No event falls between the times {start:g} and {end:g}, so its hazard is 0. Remove a cut.")
+    return tuple(stated.tolist())

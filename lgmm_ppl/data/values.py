@@ -125,3 +125,11 @@ def _stray_error(column: pd.Series, strays: np.ndarray, advice: str) -> InputErr
         f"Column {column.name!r} has {strays.sum():,} entries that are not numbers: "
         f"{listing(map(as_text, column[strays].unique()))} (first in data row {np.argmax(strays) + 1}). {advice}"
     )
+
+
+def holds_truths(column: pd.Series) -> bool:
+    """Whether the cells are true and false, and not the numbers 1 and 0."""
+    if column.dtype.kind in "biuf":
+        return column.dtype.kind == "b"
+    texts = {as_text(cell).casefold() for cell in column.dropna().unique()}
+    return bool(texts & set(_TRUTH)) and texts <= {*_TRUTH, *_MISSING, *_MISSING_AMONG_NUMBERS}

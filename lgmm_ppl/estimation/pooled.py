@@ -80,13 +80,21 @@ def fit_pooled(
 
     # Not at exact zeros, where automatic derivatives of |x| and max(x, 0) are wrong.
     point = evaluate(np.append(np.full(size, 1e-11), 0.0123), np.array([size]))
+    if size > terms:  # a site that is a scale, although its prior is on the whole line, cannot start at 0
+        other = evaluate(np.where(np.isin(np.arange(size + 1), range(terms, size)), 1.0, point.whole), point.varied)
+        point = other if np.isfinite(other.value) and not point.value > -1e9 * (1 + abs(other.value)) else point
     if not np.isfinite(point.value):
         raise InputError("The model's log density is not finite at its start. Do all outcomes lie in its support?")
     point, _ = stage(point, np.array([size]), point.scale, 1e100, 1e-2 * likelihood.n_rows)
     linear = np.append(np.arange(terms), size)
     before = _standard_errors(point, linear)
-    point, converged = stage(point, linear, point.scale, 1e100, 1e-9)
-    if diverging := np.flatnonzero((_standard_errors(point, linear) > _SEPARATED_SE_GROWTH * before)[:-1]).tolist():
+    scale = point.scale
+    point, _ = stage(point, linear, scale, 1e100, 1e-4)
+    nearly = _standard_errors(point, linear)
+    point, converged = stage(point, linear, scale, 1e100, 1e-9)
+    # One far value also makes a standard error grow, but only under separation does it never settle.
+    after = _standard_errors(point, linear)
+    if diverging := np.flatnonzero(((after > _SEPARATED_SE_GROWTH * before) & (after > 5 * nearly))[:-1]).tolist():
         raise Separation(diverging)
     if size > terms:
         others = np.arange(terms, size)

@@ -5,8 +5,8 @@ from typing import TypedDict
 import numpy as np
 import numpyro.distributions as dist
 
+from lgmm_ppl.data.design import Coding
 from lgmm_ppl.estimation.estimate import Settings
-from lgmm_ppl.model.families import FAMILIES
 from lgmm_ppl.model.priors import Prior
 from lgmm_ppl.model.spec import ModelSpec
 
@@ -28,15 +28,18 @@ class Description(TypedDict):
     pilot: float | None
     method: str
     se: str
+    center_terms: str | None
+    cuts: tuple[float, ...] | None
+    known_se: str | None
 
 
-def describe(spec: ModelSpec, settings: Settings) -> Description:
+def describe(spec: ModelSpec, settings: Settings, coding: Coding) -> Description:
     return Description(
         family=spec.family,
         link=USERS_LINK if callable(spec.link) else spec.link,
         model=None if spec.model is None else getattr(spec.model, "__name__", "user's model"),
         component_df=spec.component_df,
-        dispersion=FAMILIES[spec.family].dispersion if spec.family else None,
+        dispersion=spec.builtin.dispersion if spec.family else None,
         priors={site: _describe_prior(prior) for site, prior in spec.priors},
         starts=settings.starts,
         seed=settings.seed,
@@ -44,6 +47,9 @@ def describe(spec: ModelSpec, settings: Settings) -> Description:
         pilot=settings.pilot,
         method=settings.method,
         se=settings.se,
+        center_terms=coding.center_recipe.terms.text if coding.center_recipe else None,
+        cuts=coding.cuts,
+        known_se=coding.known_se,
     )
 
 

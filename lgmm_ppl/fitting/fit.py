@@ -1,13 +1,16 @@
 """`fit`: from a formula and data to a `Fit`."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from lgmm_ppl.data.design import Design, build_design
+from lgmm_ppl.data.centers import parse_center_terms
+from lgmm_ppl.data.design import Design, Request, build_design, wanted_columns
 from lgmm_ppl.data.files.sources import Data, read_table
+from lgmm_ppl.data.formula.grammar import source
 from lgmm_ppl.data.formula.parser import Formula, parse_formula
+from lgmm_ppl.data.identifiability import offset_doubts
 from lgmm_ppl.data.table import Table
 from lgmm_ppl.errors import InputError, check_count, listing, warn
 from lgmm_ppl.estimation.estimate import Estimate, Settings, one_component, with_components
@@ -20,9 +23,8 @@ from lgmm_ppl.fitting.prediction import FittedModel
 from lgmm_ppl.fitting.result import Fit, design_of, estimate_of
 from lgmm_ppl.likelihood.rows import Likelihood
 from lgmm_ppl.model.contract import requirements
-from lgmm_ppl.model.data import ModelData, model_data
-from lgmm_ppl.model.families import FAMILIES, Link
-from lgmm_ppl.model.glmm import Model
+from lgmm_ppl.model.data import Model, ModelData, model_data
+from lgmm_ppl.model.families import Link
 from lgmm_ppl.model.priors import Prior
 from lgmm_ppl.model.probes import check_against_one_trace, probed_structure
 from lgmm_ppl.model.spec import ModelSpec, checked_priors, model_spec
@@ -41,6 +43,9 @@ def fit(
     model: Model | None = None,
     priors: Mapping[str, Prior] | None = None,
     component_df: float | None = None,
+    center_terms: str | None = None,
+    cuts: Sequence[float] | None = None,
+    known_se: str | None = None,
     penalty: float | None = None,
     pilot: float | None = None,
     starts: int | None = None,
@@ -62,8 +67,8 @@ def fit(
         A pandas or Polars frame, or a CSV, Parquet, Excel, SAS, Stata or SPSS file.
     components : int
         The number of Gaussians. With 1, this is the usual GLMM.
-    family : {"bernoulli", "binomial", "poisson", "negative_binomial", "gaussian", "gamma"}
-        An outcome ``cbind(events, non_events)`` is binomial without being told.
+    family : {"bernoulli", "binomial", "poisson", "negative_binomial", "gaussian", "gamma", "survival"}
+        An outcome ``cbind(events, non_events)`` is binomial, and ``Surv(time, status)`` survival, without being told.
     link : str or function, optional
         "logit", "probit", "cloglog", "log" or "identity"; or a JAX function from the linear predictor to the mean.
     model : function, optional
@@ -72,6 +77,14 @@ def fit(
         NumPyro distributions by site name, on the scale of the standardized columns. The default is flat.
     component_df : float, optional
         Degrees of freedom, for Student-t components.
+    center_terms : str, optional
+        Terms that describe centres, such as ``"log(beds) + mean(age)"``. They enter gamma's mean, and so change what a
+        centre is shrunk towards. They are part of its performance, and not risk adjustment.
+    cuts : sequence of float, optional
+        For survival, the times at which the baseline hazard may change. The default is the quartiles of the event
+        times, and fewer with under 80 events.
+    known_se : str, optional
+        For the Gaussian family, the column of each row's known standard error. One row a centre is then enough.
     penalty, pilot : float, optional
         The variance penalty's strength (1 / centres) and pilot variance (the one-component fit's).
     starts : int, optional
@@ -81,7 +94,7 @@ def fit(
     se : {"observed", "scores"}
         Standard errors from the observed information, or from the paper's outer products of scores.
     event : optional
-        The value of a binary outcome that is the event, where that is not obvious.
+        The value of a binary outcome or a status that is the event, where that is not obvious.
     decimal, encoding, sheet : str, optional
         How to read a file, where it does not say so itself.
     seed : int
@@ -100,10 +113,20 @@ def fit(
     """
     check_count("components", components, 1, limits.MAX_COMPONENTS)
     settings, parsed = checked_settings(starts, seed, penalty, pilot, method, se), parse_formula(formula)
-    family = "binomial" if family == "bernoulli" and len(parsed.outcome) == 2 else family
-    spec = model_spec(family, link, model, priors, component_df)
-    table = read_table(data, list(parsed.symbols.values()), decimal=decimal, encoding=encoding, sheet=sheet)
-    result = _fit_design(_design(parsed, table, spec, event), spec, settings, components)
+    family = (
+        {"cbind": "binomial", "Surv": "survival"}.get(str(parsed.response), family) if family == "bernoulli" else family
+    )
+    spec, terms = (
+        model_spec(family, link, model, priors, component_df, known_se is not None),
+        parse_center_terms(center_terms),
+    )
+    if cuts is not None and family != "survival":
+        raise InputError("cuts applies to a survival outcome, Surv(time, status).")
+    if known_se is not None and not isinstance(known_se, str):
+        raise InputError(f"known_se must be the name of a column, not {type(known_se).__name__}.")
+    table = read_table(data, wanted_columns(parsed, terms, known_se), decimal=decimal, encoding=encoding, sheet=sheet)
+    design = _design(parsed, table, spec, Request("any", event, (), terms, known_se, cuts))
+    result = _fit_design(design, spec, settings, components)
     warn(result.notes)
     return result
 
@@ -112,11 +135,15 @@ def fit(
 def _fit_design(design: Design, spec: ModelSpec, settings: Settings, components: int) -> Fit:
     check_enough_centers(design.rows.n_centers, components)
     likelihood = _checked_likelihood(spec, model_data(design.rows), components)
+    if design.coding.center_recipe and (
+        not likelihood.traced.structure.additive or "alpha" in likelihood.traced.shapes(1)
+    ):
+        raise InputError("center_terms needs a model that adds gamma to X @ beta, and has no site named 'alpha'.")
     try:
         one = one_component(likelihood, settings)
     except Separation as error:
         raise InputError(
-            f"Separation: {listing(design.coding.recipe.names[j] for j in error.terms)} predicts the outcome "
+            f"Separation: {listing(design.coding.names[j] for j in error.terms)} predicts the outcome "
             "perfectly in "
             "some rows, so the estimate is infinite. Merge or remove that term, or give beta a prior: "
             "priors={'beta': dist.Normal(0, 2.5)}."
@@ -169,27 +196,34 @@ def _of_order(design: Design, one: Estimate, components: int) -> Fit:
     return assemble(design, (paper_estimate if use_paper else with_components)(one, components))
 
 
-def _design(formula: Formula, table: Table, spec: ModelSpec, event: object) -> Design:
+def _design(formula: Formula, table: Table, spec: ModelSpec, request: Request) -> Design:
     if spec.model is None:
-        return build_design(formula, table, FAMILIES[str(spec.family)].kind, event)
-    # A user's model tells what it needs only when traced, and tracing needs the number of terms.
-    kind, columns = requirements(spec.model, build_design(formula, table, "any", event).rows.X.shape[1])
-    return build_design(formula, table, kind, event, columns)
+        request = request._replace(kind=spec.builtin.kind)
+    else:  # a user's model tells what it needs only when traced, and tracing needs the number of terms
+        kind, columns = requirements(spec.model, build_design(formula, table, request).rows.X.shape[1])
+        request = request._replace(kind=kind, extra_columns=columns)
+    design = build_design(formula, table, request)
+    if design.kind == "survival" or not (spec.link == "log" or (spec.model and design.kind == "count")):
+        return design
+    doubts = offset_doubts(design.rows.offset, design.rows.y, " + ".join(map(source, formula.fixed.offsets)))
+    return dataclasses.replace(design, notes=(*design.notes, *doubts))
 
 
 def assemble(design: Design, estimate: Estimate) -> Fit:
     integral, coding = estimate.integral, design.coding
     spec, reported = estimate.likelihood.spec, tables.report(estimate, coding)
-    coefficients, mixture, parameters = tables.parameter_tables(reported, len(coding.recipe.names))
+    slopes, mixture, parameters = tables.parameter_tables(reported, len(coding.names))
+    explained = coding.center_matrix @ coding.alpha(reported.values["beta"])
     masses = np.exp(integral.density.log_density + integral.grid.log_weights)
     nodes, masses = (
         (reported.values["means"], np.ones(1)) if estimate.is_pooled else (integral.grid.nodes, masses / masses.sum())
     )
     return Fit(
-        coefficients=coefficients,
+        coefficients=slopes.iloc[: len(coding.recipe.names)],
+        center_coefficients=slopes.iloc[len(coding.recipe.names) :],
         mixture=mixture,
         parameters=parameters,
-        centers=tables.center_table(estimate, reported, design.rows.sizes, design.labels),
+        centers=tables.center_table(estimate, reported, explained, design.rows.sizes, design.labels),
         covariance=reported.covariance,
         loglik=estimate.loglik,
         n_parameters=len(integral.position),
@@ -197,7 +231,7 @@ def assemble(design: Design, estimate: Estimate) -> Fit:
         history=estimate.solution.history,
         notes=(*design.notes, *_cautions(estimate), *reported.notes),
         _model=FittedModel(
-            describe(spec, estimate.settings), coding, spec, reported.values, reported.shift, nodes, masses
+            describe(spec, estimate.settings, coding), coding, spec, reported.values, reported.shift, nodes, masses
         ),
         _source=(design, estimate),
     )

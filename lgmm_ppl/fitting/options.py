@@ -1,14 +1,14 @@
 """The options of `fit`, for the functions that pass them on."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from lgmm_ppl.data.files.sources import ReadingOptions
 from lgmm_ppl.errors import InputError, check_between, check_choice, check_count, check_seed, listing
 from lgmm_ppl.estimation.estimate import DEFAULT_STARTS, Settings
+from lgmm_ppl.model.data import Model
 from lgmm_ppl.model.families import Link
-from lgmm_ppl.model.glmm import Model
 from lgmm_ppl.model.priors import Prior
 from lgmm_ppl.support.limits import MAX_STARTS
 
@@ -21,6 +21,9 @@ class FitOptions(ReadingOptions, total=False):
     model: Model | None
     priors: Mapping[str, Prior] | None
     component_df: float | None
+    center_terms: str | None
+    cuts: Sequence[float] | None
+    known_se: str | None
     penalty: float | None
     pilot: float | None
     starts: int | None

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Unpack
 
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from lgmm_ppl.data.design import Design
 from lgmm_ppl.data.files.sources import Data, ReadingOptions
@@ -14,8 +15,8 @@ from lgmm_ppl.estimation.estimate import Estimate
 from lgmm_ppl.fitting import storage
 from lgmm_ppl.fitting.prediction import FittedModel
 from lgmm_ppl.fitting.tables import Results
+from lgmm_ppl.model.data import Model
 from lgmm_ppl.model.families import Link
-from lgmm_ppl.model.glmm import Model
 from lgmm_ppl.support.display import Displayed, Section
 from lgmm_ppl.support.files import StrPath, write_atomically
 
@@ -28,11 +29,13 @@ class Fit(Results, Displayed):
     ----------
     coefficients : pandas.DataFrame
         By term: `estimate`, `se`, `z`, `p_value`, and the 95% interval `lower` to `upper`.
+    center_coefficients : pandas.DataFrame
+        The same for the `center_terms`. It is empty without them.
     mixture : pandas.DataFrame
         By component, numbered from 1 by rising mean: `weight`, `mean`, `sd` and their standard errors. The means hold
         the intercept.
     parameters : pandas.DataFrame
-        Any other site, such as the dispersion: `estimate` and `se`.
+        Any other site, such as the dispersion or a baseline hazard: `estimate` and `se`.
     centers : pandas.DataFrame
         By centre: its rows (`size`), its predicted effect `gamma` with `gamma_sd` and the 95% interval `lower` to
         `upper`, and its chances `p_1`, `p_2`, ... of belonging to each component. These take the estimates as known.
@@ -57,11 +60,11 @@ class Fit(Results, Displayed):
 
     @property
     def formula(self) -> str:
-        return self._model.coding.formula.text
+        return self._model.coding.formula
 
     @property
     def event(self) -> str | None:
-        """The value of a binary outcome that was coded 1."""
+        """The value of a binary outcome or a status that is the event."""
         return self._model.coding.event
 
     @property
@@ -73,7 +76,9 @@ class Fit(Results, Displayed):
         """With the number of centres as the sample size, as in the paper."""
         return -2 * self.loglik + math.log(len(self.centers)) * self.n_parameters
 
-    def predict(self, data: Data, scale: str = "response", **reading: Unpack[ReadingOptions]) -> pd.Series:
+    def predict(
+        self, data: Data, scale: str = "response", *, time: ArrayLike | None = None, **reading: Unpack[ReadingOptions]
+    ) -> pd.Series:
         """Predict new rows.
 
         A known centre enters at its predicted gamma. For a new or absent centre the mean is averaged over the mixture.
@@ -84,6 +89,8 @@ class Fit(Results, Displayed):
             The covariates, and the centre where it is known.
         scale : {"response", "link"}
             The mean outcome (for one trial, if binomial), or the linear predictor.
+        time : float or array, optional
+            For a survival fit, whose response is the chance of surviving beyond this time. One, or one for each row.
         **reading
             `decimal`, `encoding` and `sheet`, as in `lgmm.fit`.
 
@@ -99,7 +106,7 @@ class Fit(Results, Displayed):
         >>> bool(fit.predict(sim.data.head()).between(0, 1).all())
         True
         """
-        return self._model.predict(self.centers["gamma"], data, scale, reading)
+        return self._model.predict(self.centers["gamma"], data, scale, time, reading)
 
     def save(self, path: StrPath) -> None:
         """Write the fit as versioned JSON, with no rows and no code. `lgmm.load` reads it, and has an example.
@@ -120,20 +127,24 @@ class Fit(Results, Displayed):
             ),
             f"{' Model' if about['model'] else 'Family':>7}: {model}",
             f"Formula: {self.formula}",
-            *([f"  Event: {coding.formula.display(coding.formula.outcome[0])} = {self.event}"] if self.event else []),
+            *([f"  Event: {coding.event_name} = {self.event}"] if self.event else []),
+            *([f" Errors: known, from {coding.known_se}"] if coding.known_se else []),
+            *([f"   Cuts: {', '.join(f'{cut:g}' for cut in coding.cuts)}"] if coding.cuts else []),
             *(f"  Prior: {site} ~ {prior}" for site, prior in about["priors"].items()),
             f"Number of obs: {coding.rows_used:,}, centres: {self.centers.index.name}, {len(self.centers):,}",
             f"AIC {self.aic:.1f}   BIC {self.bic:.1f}   logLik {self.loglik:.3f}   parameters {self.n_parameters}",
         ]
         shape = "Gaussian" if about["component_df"] is None else f"Student-t, {about['component_df']:g} df"
+        meaning = about["dispersion"] or ("log hazard after each cut, less the first interval's" if coding.cuts else "")
         return [
             Section("\n".join(lines)),
             Section(
                 f"Centre effects ({'' if about['model'] else shape + '; '}the means hold the intercept):", self.mixture
             ),
+            Section("Centre terms (part of gamma; the mixture is of what they leave):", self.center_coefficients),
             Section("Fixed effects:", self.coefficients),
             Section(
-                f"Other parameters{f' ({about_dispersion})' if (about_dispersion := about['dispersion']) else ''}:",
+                f"Other parameters ({meaning}):" if meaning else "Other parameters:",
                 self.parameters,
             ),
         ]

@@ -8,28 +8,32 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from formulaic.errors import FormulaicError
 
 from lgmm_ppl.data.design import Coding
-from lgmm_ppl.data.formula.parser import parse_formula
+from lgmm_ppl.data.formula import version1
+from lgmm_ppl.data.formula.expressions import check_functions
+from lgmm_ppl.data.formula.parser import parse_terms
 from lgmm_ppl.data.formula.terms import Recipe
 from lgmm_ppl.errors import InputError
 from lgmm_ppl.fitting.description import USERS_LINK, Description
 from lgmm_ppl.fitting.prediction import FittedModel
 from lgmm_ppl.fitting.tables import Results
+from lgmm_ppl.model.data import Model
 from lgmm_ppl.model.families import Link
-from lgmm_ppl.model.glmm import Model
 from lgmm_ppl.model.spec import ModelSpec, model_spec
 from lgmm_ppl.support.files import StrPath
 
-FORMAT, VERSION = "lgmm-ppl fit", 1
+FORMAT, VERSION = "lgmm-ppl fit", 2
 Json: TypeAlias = Any  # nested lists and dicts
 
 
 def to_json(results: Results, fitted: FittedModel) -> str:
     """Every key is written out here and in `_from_content`, so that renaming a field cannot change the format."""
-    coding, recipe = fitted.coding, fitted.coding.recipe
+    coding = fitted.coding
     content = {
         "coefficients": results.coefficients,
+        "center_coefficients": results.center_coefficients,
         "mixture": results.mixture,
         "parameters": results.parameters,
         "centers": results.centers,
@@ -41,13 +45,10 @@ def to_json(results: Results, fitted: FittedModel) -> str:
         "notes": results.notes,
         "description": fitted.description,
         "coding": {
-            "formula": coding.formula.text,
-            "recipe": {
-                "names": recipe.names,
-                "text_symbols": recipe.text_symbols,
-                "levels": recipe.levels,
-                "transforms": recipe.transforms,
-            },
+            "formula": coding.formula,
+            "center": coding.center,
+            "event_name": coding.event_name,
+            "recipe": _recipe_content(coding.recipe),
             "column_means": coding.column_means,
             "column_sds": coding.column_sds,
             "extra_columns": coding.extra_columns,
@@ -55,6 +56,8 @@ def to_json(results: Results, fitted: FittedModel) -> str:
             "rows_used": coding.rows_used,
             "rows_dropped": coding.rows_dropped,
             "missing": coding.missing,
+            "center_recipe": coding.center_recipe and _recipe_content(coding.center_recipe),
+            "center_matrix": coding.center_matrix,
         },
         "predictor": {"values": fitted.values, "shift": fitted.shift, "nodes": fitted.nodes, "masses": fitted.masses},
     }
@@ -69,28 +72,61 @@ def read(path: StrPath, model: Model | None, link: Link | None) -> tuple[Results
         raise InputError(f"Cannot read {path}: {error}") from None
     if not isinstance(raw, dict) or raw.get("format") != FORMAT:
         raise InputError(f"{path} is not a saved fit.")
-    if (version := raw.get("version")) != VERSION:
-        raise InputError(f"{path} has format version {version}, and this release reads {VERSION}. Upgrade lgmm-ppl.")
+    if (version := raw.get("version")) not in (1, VERSION):
+        raise InputError(
+            f"{path} has format version {version}, and this release reads up to {VERSION}. Upgrade lgmm-ppl."
+        )
     try:
-        return _from_content(_decode(raw), model, link)
-    except (KeyError, TypeError, ValueError, AttributeError) as error:
+        return _from_content(_decode(raw) if version == VERSION else _from_version_1(_decode(raw)), model, link)
+    except (LookupError, TypeError, ValueError, AttributeError, SyntaxError, FormulaicError) as error:
         raise InputError(f"Cannot load {path}: {error}") from error
 
 
 def _from_content(content: Json, model: Model | None, link: Link | None) -> tuple[Results, FittedModel]:
     results = Results(
         *(content[key] for key in ("coefficients", "mixture", "parameters", "centers", "covariance")),
-        *(content[key] for key in ("loglik", "n_parameters", "converged", "history", "notes")),
+        *(content[key] for key in ("loglik", "n_parameters", "converged", "history", "notes", "center_coefficients")),
     )
     saved, description = content["coding"], content["description"]
+    as_saved = ("formula", "center", "event_name", "column_means", "column_sds", "extra_columns", "event")
     coding = Coding(
-        parse_formula(saved["formula"]),
-        Recipe(*(saved["recipe"][key] for key in ("names", "text_symbols", "levels", "transforms"))),
-        *(saved[key] for key in ("column_means", "column_sds", "extra_columns", "event")),
-        *(saved[key] for key in ("rows_used", "rows_dropped", "missing")),
+        **{key: saved[key] for key in (*as_saved, "rows_used", "rows_dropped", "missing", "center_matrix")},
+        recipe=_recipe(saved["recipe"]),
+        center_recipe=saved["center_recipe"] and _recipe(saved["center_recipe"]),
+        known_se=description["known_se"],
+        cuts=description["cuts"],
     )
     predictor = (content["predictor"][key] for key in ("values", "shift", "nodes", "masses"))
     return results, FittedModel(description, coding, _spec(description, model, link), *predictor)
+
+
+def _recipe_content(recipe: Recipe) -> Json:
+    return {
+        "terms": recipe.terms.text,
+        "names": recipe.names,
+        "types": recipe.types,
+        "levels": recipe.levels,
+        "states": recipe.states,
+    }
+
+
+def _recipe(saved: Json) -> Recipe:
+    terms = parse_terms(saved["terms"])
+    check_functions(*terms.expressions)
+    return Recipe(terms, *(saved[key] for key in ("names", "types", "levels", "states")))
+
+
+def _from_version_1(content: Json) -> Json:
+    """Version 1 had no centre terms, cuts or known errors, and another formula language."""
+    saved, centers = content["coding"], content["centers"]
+    outcome = saved["formula"].partition("~")[0].strip().replace("`", "")
+    coding = {"center": centers.index.name, "event_name": outcome}
+    coding["recipe"] = _recipe_content(version1.migrated(saved["formula"], saved["recipe"]))
+    return content | {
+        "center_coefficients": content["coefficients"].iloc[:0],
+        "description": content["description"] | {"center_terms": None, "cuts": None, "known_se": None},
+        "coding": saved | coding | {"center_recipe": None, "center_matrix": np.zeros((len(centers), 0))},
+    }
 
 
 def _spec(description: Description, model: Model | None, link: Link | None) -> ModelSpec | None:
@@ -101,7 +137,14 @@ def _spec(description: Description, model: Model | None, link: Link | None) -> M
         return None if model is None else model_spec("bernoulli", None, model, None, None)
     if description["link"] == USERS_LINK and link is None:
         return None
-    return model_spec(str(description["family"]), link or description["link"], None, None, description["component_df"])
+    return model_spec(
+        str(description["family"]),
+        link or description["link"],
+        None,
+        None,
+        description["component_df"],
+        bool(description["known_se"]),
+    )
 
 
 def _encode(value: Json) -> Json:

@@ -31,6 +31,7 @@ class Results:
     converged: bool
     history: tuple[float, ...]
     notes: tuple[str, ...]
+    center_coefficients: pd.DataFrame
 
 
 def centering(coding: Coding, additive: bool) -> np.ndarray:
@@ -70,7 +71,7 @@ def report(estimate: Estimate, coding: Coding) -> Reported:
             ]
         )
 
-    names = [*coding.recipe.names, *(f"{site[:-1]}[{c + 1}]" for site in MIXTURE_SITES for c in range(count))]
+    names = [*coding.names, *(f"{site[:-1]}[{c + 1}]" for site in MIXTURE_SITES for c in range(count))]
     for name, value in values.items():
         if name not in ("beta", *MIXTURE_SITES):
             names += [f"{name}[{i + 1}]" for i in range(value.size)] if value.ndim else [name]
@@ -113,7 +114,10 @@ def parameter_tables(reported: Reported, terms: int) -> tuple[pd.DataFrame, pd.D
     return coefficients.rename_axis("term"), mixture, table.iloc[terms + 3 * count :].rename_axis("parameter")
 
 
-def center_table(estimate: Estimate, reported: Reported, sizes: np.ndarray, labels: pd.Index) -> pd.DataFrame:
+def center_table(
+    estimate: Estimate, reported: Reported, explained: np.ndarray, sizes: np.ndarray, labels: pd.Index
+) -> pd.DataFrame:
+    """`explained` is the centre terms' part of gamma, z' alpha."""
     integral = estimate.integral
     if estimate.is_pooled:
         gamma = np.full(len(sizes), reported.values["means"][0])
@@ -121,6 +125,6 @@ def center_table(estimate: Estimate, reported: Reported, sizes: np.ndarray, labe
     else:
         gamma, sd = integral.gamma, integral.gamma_sd
         lower, upper = (integral.grid.quantile(integral.masses, tail) for tail in TAILS)
-    memberships, shift = integral.memberships[:, reported.order], reported.shift
+    memberships, shift = integral.memberships[:, reported.order], reported.shift - explained
     columns = {"size": sizes, "gamma": gamma - shift, "gamma_sd": sd, "lower": lower - shift, "upper": upper - shift}
     return pd.DataFrame({**columns, **{f"p_{c + 1}": p for c, p in enumerate(memberships.T)}}, labels)

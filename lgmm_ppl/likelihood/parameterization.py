@@ -13,8 +13,8 @@ from numpyro.distributions import biject_to
 from lgmm_ppl.likelihood.mixture import Mixture, MixtureDensity
 from lgmm_ppl.likelihood.rows import Likelihood
 from lgmm_ppl.model import tracing
-from lgmm_ppl.model.data import ModelData
-from lgmm_ppl.model.glmm import MIXTURE_SITES, Model
+from lgmm_ppl.model.data import Model, ModelData
+from lgmm_ppl.model.glmm import MIXTURE_SITES
 from lgmm_ppl.model.penalty import Penalty, penalized
 from lgmm_ppl.model.priors import as_arguments, unwrapped, with_priors
 from lgmm_ppl.model.traced import Layout, TracedModel

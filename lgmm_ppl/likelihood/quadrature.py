@@ -65,12 +65,13 @@ class Grid:
         top = np.abs(masses.reshape(-1, ORDER) @ _TO_COEFFICIENTS[:, -2:])
         return (top[:, 0] + top[:, 1]).reshape(len(masses), -1).max(axis=0)
 
-    def cdf(self, masses: np.ndarray, point: float) -> np.ndarray:
-        """The share of each row of masses below the point."""
-        cell = int(np.searchsorted(self.breaks[1:-1], point))
-        local = np.clip(2 * (point - self.breaks[cell]) / self.widths[cell] - 1, -1, 1)
-        within = legendre.legval(local, _antiderivative(masses[:, cell * ORDER : (cell + 1) * ORDER]))
-        return np.clip(masses[:, : cell * ORDER].sum(axis=1) + within, 0, 1)
+    def cdf(self, masses: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """The share of each row of masses below its own point."""
+        cells, rows = masses.reshape(len(masses), -1, ORDER), np.arange(len(masses))
+        cell, totals = np.searchsorted(self.breaks[1:-1], points), cells.sum(axis=2)
+        local = np.clip(2 * (points - self.breaks[cell]) / self.widths[cell] - 1, -1, 1)
+        within = legendre.legval(local, _antiderivative(cells[rows, cell]), tensor=False)
+        return np.clip((totals.cumsum(axis=1) - totals)[rows, cell] + within, 0, 1)
 
     def quantile(self, masses: np.ndarray, level: float) -> np.ndarray:
         cells, rows = masses.reshape(len(masses), -1, ORDER), np.arange(len(masses))

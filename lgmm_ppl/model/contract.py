@@ -13,8 +13,8 @@ from numpyro.ops.provenance import eval_provenance
 
 from lgmm_ppl.errors import InputError, listing
 from lgmm_ppl.model import tracing
-from lgmm_ppl.model.data import ColumnNeeded, ModelData
-from lgmm_ppl.model.glmm import MIXTURE_SITES, Model
+from lgmm_ppl.model.data import ColumnNeeded, Model, ModelData
+from lgmm_ppl.model.glmm import MIXTURE_SITES
 from lgmm_ppl.model.priors import Site, base_support, unwrapped
 from lgmm_ppl.support.compilation import abstractly
 

@@ -1,7 +1,7 @@
 """The data that every model is given."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
@@ -74,3 +74,6 @@ def chunk_of(data: ModelData, rows: slice) -> ModelData:
     """The rows padded to CHUNK_ROWS, as a single centre."""
     part = jax.tree.map(lambda column: padded(column[rows], CHUNK_ROWS), data)
     return part.replace(center=np.zeros(CHUNK_ROWS, np.int32), n_centers=1)
+
+
+Model = Callable[[ModelData, int], object]  # (data, components)

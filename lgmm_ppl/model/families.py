@@ -10,6 +10,7 @@ import numpyro.distributions as dist
 from jax.scipy.special import log_ndtr
 
 from lgmm_ppl.model import counts
+from lgmm_ppl.model.survival import event_times
 
 InverseLink = Callable[[jax.Array], jax.Array]  # linear predictor -> mean
 Link = str | InverseLink
@@ -35,14 +36,16 @@ _LOG_ODDS = {"logit": lambda eta: eta, "probit": _probit_log_odds, "cloglog": _c
 
 @dataclass(frozen=True)
 class Family:
-    kind: Literal["binary", "count", "positive", "real"]  # which outcomes are accepted
+    kind: Literal["binary", "count", "positive", "real", "survival"]  # which outcomes are accepted
     links: Mapping[str, InverseLink]  # the first is the default
-    distribution: Callable[..., dist.Distribution]  # (mean or log-odds, dispersion, trials)
+    distribution: Callable[..., dist.Distribution]  # (mean, log-odds or log hazard ratio; dispersion; data)
     dispersion: str | None = None  # what the site `dispersion` means
 
     def inverse_link(self, link: Link) -> InverseLink:
         if isinstance(link, str):
             return self.links[link]
+        if self.kind == "survival":
+            return lambda eta: jnp.log(link(eta))
         if self.kind != "binary":
             return link
 
@@ -55,7 +58,7 @@ class Family:
 
 FAMILIES = {
     "bernoulli": Family("binary", _LOG_ODDS, lambda logits, _, __: dist.Bernoulli(logits=logits)),
-    "binomial": Family("binary", _LOG_ODDS, lambda logits, _, trials: dist.Binomial(trials, logits=logits)),
+    "binomial": Family("binary", _LOG_ODDS, lambda logits, _, data: dist.Binomial(data.trials, logits=logits)),
     "poisson": Family("count", {"log": _bounded_exp}, lambda mean, _, __: counts.Poisson(mean)),
     "negative_binomial": Family(
         "count",
@@ -75,4 +78,6 @@ FAMILIES = {
         lambda mean, dispersion, _: dist.Gamma(1 / dispersion, 1 / (dispersion * mean)),
         "variance = dispersion * mean^2",
     ),
+    "survival": Family("survival", {"log": lambda eta: eta}, lambda log_ratio, _, data: event_times(log_ratio, data)),
 }
+KNOWN_ERRORS = Family("real", FAMILIES["gaussian"].links, lambda mean, _, data: dist.Normal(mean, data["known_se"]))

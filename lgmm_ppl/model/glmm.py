@@ -1,18 +1,14 @@
 """The built-in model."""
 
-from collections.abc import Callable
-
 import numpyro
 import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
-from lgmm_ppl.model.data import ModelData
+from lgmm_ppl.model.data import Model, ModelData
 from lgmm_ppl.model.families import Family, Link
+from lgmm_ppl.model.priors import flat
 
 MIXTURE_SITES = ("weights", "means", "sds")
-
-
-Model = Callable[[ModelData, int], object]  # (data, components)
 
 
 def glmm(family: Family, link: Link, component_df: float | None = None) -> Model:
@@ -20,6 +16,8 @@ def glmm(family: Family, link: Link, component_df: float | None = None) -> Model
 
     Y_ik | gamma_i ~ family, with link(mean) = X_ik' beta + gamma_i
     gamma_i ~ sum_c pi_c Normal(mu_c, sigma_c^2)
+
+    Centre terms z_i are the last columns of X, and the site `gamma` is then what they leave: gamma_i - z_i' alpha.
     """
     inverse_link = family.inverse_link(link)
 
@@ -35,12 +33,8 @@ def glmm(family: Family, link: Link, component_df: float | None = None) -> Model
             gamma = numpyro.sample("gamma", dist.MixtureSameFamily(dist.Categorical(weights), component))
 
         eta = data.X @ beta + data.offset + gamma[data.center]
+        outcome = family.distribution(inverse_link(eta), dispersion, data)
         with numpyro.plate("row", data.X.shape[0]):
-            numpyro.sample("y", family.distribution(inverse_link(eta), dispersion, data.trials), obs=data.y)
+            numpyro.sample("y", outcome, obs=data.y)
 
     return model
-
-
-def flat(support: constraints.Constraint, *shape: int) -> dist.Distribution:
-    """No prior: the fit is then by penalized likelihood."""
-    return dist.ImproperUniform(support, (), shape)

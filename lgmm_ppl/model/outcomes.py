@@ -12,6 +12,7 @@ from lgmm_ppl.errors import InputError
 from lgmm_ppl.model import tracing
 from lgmm_ppl.model.data import CHUNK_ROWS, ModelData, chunk_of
 from lgmm_ppl.model.priors import unwrapped
+from lgmm_ppl.model.survival import PiecewiseExponential, censored
 from lgmm_ppl.model.traced import TracedModel
 from lgmm_ppl.support.compilation import compiled, padded
 
@@ -20,16 +21,19 @@ def row_moments(
     traced: TracedModel, data: ModelData, values: tracing.Sites, gamma: np.ndarray, moment: str = "mean"
 ) -> np.ndarray:
     """The mean or variance of each row's outcome, given the parameters' values and gamma (centres,)."""
-    found = _by_row(traced, moment, lambda outcome, _: _moment(outcome, moment), data, values, gamma, 0)
+    found = _by_row(traced, moment, lambda outcome, y, _: _moment(outcome, y, moment), data, values, gamma, 0)
     if np.isnan(found).any():
         raise InputError(f"This needs the model's distribution of 'y' to have a `{moment}`.")
     return found
 
 
-def _moment(outcome: Distribution, moment: str) -> jax.Array:
-    """Categories count as the numbers 0, 1, ..., for which NumPyro gives no moments."""
-    if not isinstance(base := unwrapped(outcome), tracing.CATEGORICAL):
+def _moment(outcome: Distribution, y: jax.Array, moment: str) -> jax.Array:
+    base = unwrapped(outcome)
+    if isinstance(base, PiecewiseExponential):  # of the number of events in the time observed
+        return base.cumulative_hazard(jnp.abs(y))
+    if not isinstance(base, tracing.CATEGORICAL):
         return getattr(outcome, moment)
+    # Categories count as the numbers 0, 1, ..., for which NumPyro gives no moments.
     scores = jnp.arange(base.probs.shape[-1])
     mean = base.probs @ scores
     return mean if moment == "mean" else base.probs @ scores**2 - mean**2
@@ -54,13 +58,24 @@ def check_generative(traced: TracedModel) -> None:
 def simulate_outcomes(
     traced: TracedModel, data: ModelData, values: tracing.Sites, gamma: np.ndarray, seed: int
 ) -> np.ndarray:
-    return _by_row(traced, "sample", lambda outcome, key: outcome.sample(key), data, values, gamma, seed)
+    return _by_row(traced, "sample", lambda outcome, _, key: outcome.sample(key), data, values, gamma, seed)
+
+
+def as_observed(traced: TracedModel, data: ModelData, simulated: np.ndarray, seed: int | list[int]) -> np.ndarray:
+    """Simulated outcomes (..., rows) as the study behind `data` would have seen them."""
+    is_survival = traced.spec.family == "survival"
+    return censored(simulated, data.y, np.random.default_rng(seed)) if is_survival else simulated
+
+
+def counted(traced: TracedModel, y: np.ndarray) -> np.ndarray:
+    """What each row adds to its centre's total."""
+    return (y > 0).astype(float) if traced.spec.family == "survival" else y
 
 
 def _by_row(
     traced: TracedModel,
     name: str,
-    read: Callable[[Distribution, jax.Array], jax.Array],
+    read: Callable[[Distribution, jax.Array, jax.Array], jax.Array],
     data: ModelData,
     values: tracing.Sites,
     gamma: np.ndarray,
@@ -73,7 +88,7 @@ def _by_row(
         trace = tracing.run(traced.function, chunk, 1, fixed={**values, "gamma": gamma})
         outcome = trace["y"]["fn"].expand((CHUNK_ROWS,))
         with supported(name):
-            return read(outcome, jax.random.fold_in(jax.random.key(seed), start)).astype(float)
+            return read(outcome, jnp.asarray(chunk.y), jax.random.fold_in(jax.random.key(seed), start)).astype(float)
 
     check_generative(traced)
     run, size, parts = traced.once(name, lambda: compiled(kernel)), len(data.y), []

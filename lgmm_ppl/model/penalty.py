@@ -6,8 +6,7 @@ import jax.numpy as jnp
 import numpyro
 from numpyro import handlers
 
-from lgmm_ppl.model.data import ModelData
-from lgmm_ppl.model.glmm import Model
+from lgmm_ppl.model.data import Model, ModelData
 from lgmm_ppl.support.compilation import Array
 
 

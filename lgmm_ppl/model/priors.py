@@ -11,13 +11,17 @@ from numpyro.distributions import constraints
 from numpyro.primitives import Messenger
 
 from lgmm_ppl.errors import InputError
-from lgmm_ppl.model.data import ModelData
-from lgmm_ppl.model.glmm import Model, flat
+from lgmm_ppl.model.data import Model, ModelData
 
 Site: TypeAlias = dict[str, Any]  # NumPyro's record of one statement of a model
 # A distribution, or a function from the number of components to one
 Prior: TypeAlias = dist.Distribution | Callable[[int], dist.Distribution]
 _PLAIN_SUPPORTS = (constraints.real, constraints.positive, constraints.simplex)
+
+
+def flat(support: constraints.Constraint, *shape: int) -> dist.Distribution:
+    """No prior: the fit is then by penalized likelihood."""
+    return dist.ImproperUniform(support, (), shape)
 
 
 class ReplacePriors(Messenger):

@@ -1,16 +1,19 @@
 """Which model the user asked for."""
 
 import dataclasses
+import pickle
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+import cloudpickle
 import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
 from lgmm_ppl.errors import InputError, check_between, check_choice
-from lgmm_ppl.model.families import FAMILIES, Link
-from lgmm_ppl.model.glmm import Model, flat, glmm
-from lgmm_ppl.model.priors import Prior, base_support, is_plain, with_priors
+from lgmm_ppl.model.data import Model
+from lgmm_ppl.model.families import FAMILIES, KNOWN_ERRORS, Family, Link
+from lgmm_ppl.model.glmm import glmm
+from lgmm_ppl.model.priors import Prior, base_support, flat, is_plain, with_priors
 
 
 @dataclass(frozen=True)
@@ -22,9 +25,17 @@ class ModelSpec:
     component_df: float | None = None
     model: Model | None = None
     priors: tuple[tuple[str, Prior], ...] = ()
+    known_se: bool = False
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return _unpickled, (cloudpickle.dumps(vars(self)),)  # pickle alone cannot carry a lambda or a notebook's model
+
+    @property
+    def builtin(self) -> Family:
+        return KNOWN_ERRORS if self.known_se else FAMILIES[str(self.family)]
 
     def function(self) -> Model:
-        model = self.model or glmm(FAMILIES[str(self.family)], self.link or "", self.component_df)
+        model = self.model or glmm(self.builtin, self.link or "", self.component_df)
         return with_priors(model, dict(self.priors))
 
     @property
@@ -50,14 +61,21 @@ class ModelSpec:
 _FLAT = (flat(constraints.real), flat(constraints.positive))
 
 
+def _unpickled(fields: bytes) -> ModelSpec:
+    return ModelSpec(**pickle.loads(fields))
+
+
 def model_spec(
     family: str,
     link: Link | None,
     model: Model | None,
     priors: Mapping[str, Prior] | None,
     component_df: float | None,
+    known_se: bool = False,
 ) -> ModelSpec:
     check_choice("family", family, FAMILIES)
+    if known_se and (family != "gaussian" or model is not None):
+        raise InputError("known_se needs family='gaussian'. A model of your own can read that column itself.")
     stated = checked_priors(priors)
     if model is not None:
         if not callable(model):
@@ -70,7 +88,7 @@ def model_spec(
         check_choice(f"The link of the {family} family", link, links)
     if component_df is not None:
         check_between("component_df", component_df, 2, float("inf"))
-    return ModelSpec(family, link or next(iter(links)), component_df, None, stated)
+    return ModelSpec(family, link or next(iter(links)), component_df, None, stated, known_se)
 
 
 def checked_priors(priors: Mapping[str, Prior] | None) -> tuple[tuple[str, Prior], ...]:

@@ -11,8 +11,8 @@ from numpyro import handlers
 from numpyro.distributions import biject_to
 
 from lgmm_ppl.errors import InputError
-from lgmm_ppl.model.data import ModelData
-from lgmm_ppl.model.glmm import MIXTURE_SITES, Model
+from lgmm_ppl.model.data import Model, ModelData
+from lgmm_ppl.model.glmm import MIXTURE_SITES
 from lgmm_ppl.model.priors import Site, unwrapped
 from lgmm_ppl.support.compilation import Array
 

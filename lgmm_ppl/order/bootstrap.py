@@ -10,7 +10,7 @@ from lgmm_ppl.errors import InputError
 from lgmm_ppl.estimation.estimate import Estimate, Settings, one_component, with_components
 from lgmm_ppl.likelihood.parameterization import Hyperparameters, Parameterization
 from lgmm_ppl.likelihood.rows import Likelihood
-from lgmm_ppl.model.outcomes import simulate_outcomes
+from lgmm_ppl.model.outcomes import as_observed, simulate_outcomes
 from lgmm_ppl.order.statistic import Procedure, compute_statistic
 from lgmm_ppl.support.executors import Executor, run_tasks
 from lgmm_ppl.support.progress import progress_bar
@@ -41,7 +41,8 @@ class Replicator:
         traced, data = self.likelihood.traced, self.likelihood.data
         values = self.parameterization.decode(self.position, self.hyper)[0]
         gamma = self.parameterization.draw_gamma(values, self.hyper, data.n_centers, for_gamma)
-        return self.likelihood.with_outcomes(simulate_outcomes(traced, data, values, gamma, for_outcome))
+        y = simulate_outcomes(traced, data, values, gamma, for_outcome)
+        return self.likelihood.with_outcomes(as_observed(traced, data, y, for_outcome))
 
     def __call__(self, replicates: range) -> list[float]:
         return [self._statistic(replicate) for replicate in replicates]
@@ -63,7 +64,7 @@ class Replicator:
         values = self.parameterization.decode(self.position, self.hyper)[0]
         gamma = float(values["weights"] @ values["means"])
         y = simulate_outcomes(traced, data, values, np.full(data.n_centers, gamma), 0)
-        simulated = self.likelihood.with_outcomes(y)
+        simulated = self.likelihood.with_outcomes(as_observed(traced, data, y, 0))
         _, scores, in_gamma, _ = simulated.pooled(self.position[: self.parameterization.theta_size], gamma)
         if abs(scores[:, -1].sum()) > 6 * math.sqrt(max(abs(in_gamma.sum()), scores[:, -1] @ scores[:, -1] / 2)):
             raise InputError(

@@ -13,7 +13,7 @@ from lgmm_ppl.likelihood.mixture import Mixture
 from lgmm_ppl.likelihood.parameterization import Hyperparameters, Parameterization
 from lgmm_ppl.likelihood.rows import Likelihood
 from lgmm_ppl.model import tracing
-from lgmm_ppl.model.glmm import Model
+from lgmm_ppl.model.data import Model
 from lgmm_ppl.model.penalty import Penalty
 from lgmm_ppl.support.compilation import Array
 

@@ -22,8 +22,9 @@ class Draws(Displayed):
     ----------
     fit : Fit
     idata
-        ArviZ's own container. Its `posterior` holds the model's sites, `gamma`, `gamma_mean`, and with several
-        components `membership` and `lfdr`. In `log_likelihood`, `y` is each centre's marginal log-likelihood, so
+        ArviZ's own container. Its `posterior` holds the model's sites, `gamma`, `gamma_mean`, `alpha` for any centre
+        terms, and with several components `membership` and `lfdr`.
+        In `log_likelihood`, `y` is each centre's marginal log-likelihood, so
         `az.loo` leaves out centres. In `observed_data` and `posterior_predictive`, `y` is each centre's mean outcome.
     parameters : pandas.DataFrame
         Each parameter's MAP value, posterior mean, sd, 95% interval and diagnostics.

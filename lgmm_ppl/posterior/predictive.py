@@ -8,8 +8,9 @@ from lgmm_ppl.likelihood.integral import Integral
 from lgmm_ppl.likelihood.parameterization import Hyperparameters
 from lgmm_ppl.model import tracing
 from lgmm_ppl.model.data import ModelData
-from lgmm_ppl.model.outcomes import check_generative, supported
+from lgmm_ppl.model.outcomes import as_observed, check_generative, counted, supported
 from lgmm_ppl.model.priors import unwrapped
+from lgmm_ppl.model.traced import TracedModel
 from lgmm_ppl.support.compilation import blocks, compiled, padded, rounded_up
 from lgmm_ppl.support.threads import thread_map
 
@@ -22,9 +23,9 @@ def default_count(rows: int, chains: int, draws: int) -> int:
     return draws if rows * chains * draws <= _CHEAP_CELLS else _FEW
 
 
-def center_outcomes(data: ModelData, y: np.ndarray) -> np.ndarray:
-    """Each centre's mean outcome; for a binomial one, events per trial."""
-    return np.bincount(data.center, y) / np.maximum(np.bincount(data.center, data.trials), 1)
+def center_outcomes(traced: TracedModel, data: ModelData, y: np.ndarray) -> np.ndarray:
+    """Each centre's mean outcome: events per trial if it is binomial, and per row if it is a time."""
+    return np.bincount(data.center, counted(traced, y)) / np.maximum(np.bincount(data.center, data.trials), 1)
 
 
 def replicate_centers(at: Integral, sites: dict[str, np.ndarray], count: int, seed: int) -> np.ndarray:
@@ -54,7 +55,10 @@ def replicate_centers(at: Integral, sites: dict[str, np.ndarray], count: int, se
 
     def batch(numbers: np.ndarray) -> list[np.ndarray]:
         found = kernel({name: values[numbers] for name, values in chosen.items()}, numbers, seed, rows, at.hyper)
-        return [center_outcomes(data, y[: len(data.y)]) for y in found]
+        return [
+            center_outcomes(traced, data, y)
+            for y in as_observed(traced, data, found[:, : len(data.y)], [seed, numbers[0]])
+        ]
 
     first, *others = blocks(np.arange(chains * count), int(np.clip(_CELLS_AT_ONCE // size, 1, 100)))
     return np.concatenate([batch(first), *thread_map(batch, others)])[: chains * count].reshape(chains, count, -1)

@@ -12,8 +12,7 @@ from numpyro.distributions import biject_to
 from lgmm_ppl.estimation.estimate import Estimate
 from lgmm_ppl.likelihood.parameterization import Hyperparameters, Parameterization
 from lgmm_ppl.model import tracing
-from lgmm_ppl.model.data import ModelData
-from lgmm_ppl.model.glmm import Model
+from lgmm_ppl.model.data import Model, ModelData
 from lgmm_ppl.model.priors import OnSupport, ReplacePriors, Site, is_improper
 
 

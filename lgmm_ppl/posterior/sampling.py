@@ -83,7 +83,11 @@ def sample_posterior(
         values = site_values(modes[0].integral.parameterization, plan.target, run.positions)
         sites = _parameters(fit, values)
         names = [
-            name for name in dict.fromkeys(["beta", *MIXTURE_SITES, *sorted(model_of(fit).values)]) if name in sites
+            name
+            for name in dict.fromkeys(
+                ["beta", *["alpha"] * bool(len(fit.center_coefficients)), *MIXTURE_SITES, *sorted(model_of(fit).values)]
+            )
+            if name in sites
         ]
         parameters = describe(_container(fit, {"posterior": sites}), names, _estimates(fit))
         if (better := health.next_sampler(sampler, run, parameters)) is None:
@@ -94,10 +98,10 @@ def sample_posterior(
     found = Recovered._make(part.reshape(chains, draws, *part.shape[1:]) for part in found)
     data, notes = estimate.likelihood.data, []
     groups = {
-        "posterior": sites | _centers(fit, found, _shift(fit, values["beta"]), null),
+        "posterior": sites | _centers(fit, found, values["beta"], null),
         "sample_stats": run.statistics,
         "log_likelihood": {"y": found.loglik},
-        "observed_data": {"y": center_outcomes(data, data.y)},
+        "observed_data": {"y": center_outcomes(estimate.likelihood.traced, data, data.y)},
     }
     if count := min(default_count(len(data.y), chains, draws) if predictive is None else predictive, draws):
         try:
@@ -128,7 +132,10 @@ def _check_sampler(sampler: Sampler, centers: int) -> None:
 def _estimates(fit: Fit) -> pd.Series:
     mixture = fit.mixture[["weight", "mean", "sd"]].to_numpy().T.ravel()
     return pd.Series(
-        np.concatenate([fit.coefficients["estimate"], mixture, fit.parameters["estimate"]]), fit.covariance.index
+        np.concatenate(
+            [fit.coefficients["estimate"], fit.center_coefficients["estimate"], mixture, fit.parameters["estimate"]]
+        ),
+        fit.covariance.index,
     )
 
 
@@ -141,16 +148,18 @@ def _parameters(fit: Fit, sites: dict[str, np.ndarray]) -> dict[str, np.ndarray]
     """On the user's scale, with the components of every draw ordered by mean."""
     order = np.argsort(sites["means"], axis=-1)
     found = sites | {name: np.take_along_axis(sites[name], order, -1) for name in MIXTURE_SITES}
-    found["beta"], found["means"] = (
-        sites["beta"] / model_of(fit).coding.column_sds,
-        found["means"] - _shift(fit, sites["beta"]),
-    )
+    found["means"] = found["means"] - _shift(fit, sites["beta"])
+    coding = model_of(fit).coding
+    found["beta"] = (sites["beta"] / coding.column_sds)[..., : len(coding.recipe.names)]
+    found |= {"alpha": coding.alpha(sites["beta"])} if coding.center_recipe else {}
     return {name: values for name, values in found.items() if values.size}
 
 
-def _centers(fit: Fit, found: Recovered, shift: np.ndarray, null: Null) -> dict[str, np.ndarray]:
+def _centers(fit: Fit, found: Recovered, beta: np.ndarray, null: Null) -> dict[str, np.ndarray]:
     """Overwrites the gammas that it is given, which can be large."""
-    membership = found.membership
+    coding, shift, membership = model_of(fit).coding, _shift(fit, beta), found.membership
+    if coding.center_recipe:
+        shift = shift - coding.alpha(beta) @ coding.center_matrix.T
     gammas = {"gamma": found.gamma, "gamma_mean": found.gamma_mean}
     gammas = {name: np.subtract(values, shift, out=values) for name, values in gammas.items()}
     if fit.components == 1:
@@ -160,8 +169,10 @@ def _centers(fit: Fit, found: Recovered, shift: np.ndarray, null: Null) -> dict[
 
 def _container(fit: Fit, groups: Mapping[str, Mapping[str, np.ndarray]]) -> InferenceData:
     coords = {"term": fit.coefficients.index, "component": fit.mixture.index, "center": fit.centers.index}
+    coords |= {"center_term": fit.center_coefficients.index} if len(fit.center_coefficients) else {}
     dims = {
         "beta": ["term"],
+        **({"alpha": ["center_term"]} if len(fit.center_coefficients) else {}),
         "membership": ["center", "component"],
         **dict.fromkeys(MIXTURE_SITES, ["component"]),
         **dict.fromkeys(("gamma", "gamma_mean", "lfdr", "y"), ["center"]),

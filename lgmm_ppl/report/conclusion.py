@@ -43,7 +43,17 @@ def answers(found: Findings) -> dict[str, str]:
 
 def paragraphs(found: Findings) -> list[str]:
     """The headline first, and what a flag does not prove last."""
-    return [headline(found), *(f"{question} {answer}" for question, answer in answers(found).items()), CAVEAT]
+    asked = (f"{question} {answer}" for question, answer in answers(found).items())
+    return [headline(found), *asked, *filter(None, [center_terms_sentence(found)]), CAVEAT]
+
+
+def center_terms_sentence(found: Findings) -> str | None:
+    if (terms := model_of(found.fit).description["center_terms"]) is None:
+        return None
+    return (
+        f"The first two questions ask whether a centre is unusual among centres like it in {terms}. Those terms are no "
+        "excuse: effects, ranks, ratios and the margin include them, and the expected totals do not."
+    )
 
 
 def ranks_sentence(found: Findings) -> str:
@@ -78,10 +88,8 @@ def _how_far(found: Findings) -> str:
         return ""
     ends, kind = np.array([reach.highest, reach.lowest]), outcome_type(found.fit)
     if kind == "amounts":
-        ends, usual = (
-            ends / reach.trials,
-            f"{reach.trials:,.0f} rows, with an expected mean of {amount(reach.usual / reach.trials)}",
-        )
+        rows = f"{reach.trials:,.0f} rows, with " * (reach.trials > 1)
+        ends, usual = ends / reach.trials, f"{rows}an expected mean of {amount(reach.usual / reach.trials)}"
     else:
         ends = np.array([np.ceil(reach.highest), np.floor(reach.lowest)])
         usual = f"{amount(reach.usual)} expected" + (f" among {reach.trials:,.0f} cases" if kind == "events" else "")
@@ -96,10 +104,10 @@ def _how_far(found: Findings) -> str:
 
 
 def outcome_words(found: Findings) -> str:
-    formula = model_of(found.fit).coding.formula
-    name, adjusted = formula.display(formula.outcome[0]), "risk-adjusted " * bool(formula.predictors)
+    coding = model_of(found.fit).coding
+    name, adjusted = coding.event_name, "risk-adjusted " * bool(coding.recipe.terms.expressions)
     if found.fit.event:
-        return f"{adjusted}rate of {name} = {found.fit.event}"
+        return f"{adjusted}{'rate' if coding.cuts is None else 'hazard'} of {name} = {found.fit.event}"
     return f"{adjusted}{'rate' if outcome_type(found.fit) == 'events' else 'level'} of {name}"
 
 

@@ -66,7 +66,16 @@ def summary(found: Findings) -> Json:
         "centers": len(centers),
         **{
             name: getattr(fit, name)
-            for name in ("components", "loglik", "aic", "bic", "converged", "mixture", "parameters")
+            for name in (
+                "components",
+                "loglik",
+                "aic",
+                "bic",
+                "converged",
+                "mixture",
+                "parameters",
+                "center_coefficients",
+            )
         },
         "order_tests": found.selection and found.selection.table,
         "flagged": centers.index[centers["flagged"]].tolist(),

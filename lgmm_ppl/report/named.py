@@ -5,7 +5,7 @@ import pandas as pd
 
 from lgmm_ppl.fitting.result import model_of
 from lgmm_ppl.report.findings import Findings, any_flag
-from lgmm_ppl.screening.margin import RATIO_OF
+from lgmm_ppl.screening.margin import ratio_measure
 from lgmm_ppl.screening.totals import outcome_type
 
 MOST_LISTED = 10  # at the head of the report and of the printed summary
@@ -18,7 +18,7 @@ def amount(value: float) -> str:
 
 
 def margin_words(found: Findings) -> str:
-    ratio, measure = found.settings["margin_ratio"], RATIO_OF.get(model_of(found.fit).description["link"], "exp(gamma)")
+    ratio, measure = found.settings["margin_ratio"], ratio_measure(found.fit) or "exp(gamma)"
     return (
         f"a factor of {ratio:g} in {measure}"
         if ratio
@@ -43,9 +43,10 @@ def _result(found: Findings, row: dict[str, float]) -> str:
         return f"effect {row['effect']:+.3g} on the model's scale"
     observed, expected = row["observed"], row["expected"]
     if outcome_type(found.fit) != "amounts":
-        return f"{amount(observed)} against {amount(expected)} expected ({observed / expected:.2f} times)"
+        what = " events" * (model_of(found.fit).coding.cuts is not None)
+        return f"{amount(observed)}{what} against {amount(expected)} expected ({row['observed_ratio']:.2f} times)"
     mean, typical = observed / row["size"], expected / row["size"]
-    return f"mean {amount(mean)} against {amount(typical)} expected ({mean - typical:+,.3g})"
+    return f"{'mean ' * (row['size'] > 1)}{amount(mean)} against {amount(typical)} expected ({mean - typical:+,.3g})"
 
 
 def disagreements(found: Findings) -> pd.DataFrame | None:

@@ -17,9 +17,10 @@ from lgmm_ppl.fitting.storage import Json
 from lgmm_ppl.report import conclusion, plots
 from lgmm_ppl.report.findings import Findings, any_flag
 from lgmm_ppl.report.named import MOST_LISTED, amount, disagreements, named_centers
+from lgmm_ppl.screening.margin import ratio_measure
 from lgmm_ppl.support.display import number
 
-_RATIO_NAMES: dict[str | None, str] = {"logit": "odds ratio", "log": "ratio of means", "cloglog": "hazard ratio"}
+_RATIO_NAMES: dict[str | None, str] = {"odds": "odds ratio", "mean": "ratio of means", "hazard": "hazard ratio"}
 _CHANCES = ("outlier_q_value", "lfdr", "margin_error")
 
 
@@ -43,7 +44,9 @@ def render(found: Findings, facts: Json) -> str:
         figures=[(section, title, caption, _picture(draw)) for section, title, caption, draw in _figures(found)],
         columns=_center_columns(found.centers),
         centers=_center_rows(found.centers),
-        coefficients=_coefficients(found),
+        coefficients=_coefficients(found, found.fit.coefficients),
+        center_coefficients=_coefficients(found, found.fit.center_coefficients),
+        center_terms=conclusion.center_terms_sentence(found),
         posterior=draws and draws.parameters.rename_axis("parameter"),
         predictive=draws.predictive_check() if draws and has_check else None,
     )
@@ -65,6 +68,9 @@ def _figures(found: Findings) -> Iterator[tuple[str, str, str, Callable[[Axes], 
         yield "who", "Observed against expected", caption, funnel
     caption = "Zero is the typical centre. Small centres have long intervals and are pulled towards their group."
     yield "who", "Every centre", caption, partial(plots.caterpillar, found)
+    if model_of(found.fit).coding.cuts is not None and any_flag(found.centers).any():
+        caption = "The survival that all the patients would have at each of the most extreme named centres."
+        yield "who", "Adjusted survival", caption, partial(plots.survival, found)
     caption = "The fitted distribution of risk-adjusted centre effects. Each tick is a centre."
     yield "groups", "The spread of centres", caption, partial(plots.mixture, found)
     if found.fit.components > 1:
@@ -138,8 +144,8 @@ def _center_rows(centers: pd.DataFrame) -> list[dict[str, object]]:
     ]
 
 
-def _coefficients(found: Findings) -> pd.DataFrame:
-    table, ratio = found.fit.coefficients, _RATIO_NAMES.get(model_of(found.fit).description["link"])
+def _coefficients(found: Findings, table: pd.DataFrame) -> pd.DataFrame:
+    ratio = _RATIO_NAMES.get(ratio_measure(found.fit))
     if ratio is None:
         return table
     with np.errstate(over="ignore"):

@@ -1,5 +1,6 @@
 """Plots. Each takes a result and optional Matplotlib axes, and returns the axes."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,20 +10,32 @@ from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 from scipy import stats
 
-from lgmm_ppl.errors import InputError
+from lgmm_ppl.data.formula.grammar import label
+from lgmm_ppl.errors import InputError, listing
 from lgmm_ppl.fitting.fit import refit
-from lgmm_ppl.fitting.result import Fit, estimate_of, model_of
+from lgmm_ppl.fitting.result import Fit, design_of, estimate_of, model_of
 from lgmm_ppl.order.result import OrderTest
 from lgmm_ppl.report import style
 from lgmm_ppl.report.findings import Findings, any_flag
+from lgmm_ppl.report.named import named_centers
 from lgmm_ppl.report.style import BLACK, BLUE, GREY, ORANGE, literal
 from lgmm_ppl.screening.conventional import between_variance
 from lgmm_ppl.screening.lfdr import screen_with_notes
 from lgmm_ppl.screening.ranks import ranks as rank_table
-from lgmm_ppl.screening.ratios import standardized_ratios
+from lgmm_ppl.screening.ratios import adjusted_survival, standardized_ratios
 from lgmm_ppl.screening.source import Source, deviations, fit_of
 
-__all__ = ["caterpillar", "funnel", "lfdr", "mixture", "null_distribution", "ranks", "sensitivity_grid", "shrinkage"]
+__all__ = [
+    "caterpillar",
+    "funnel",
+    "lfdr",
+    "mixture",
+    "null_distribution",
+    "ranks",
+    "sensitivity_grid",
+    "shrinkage",
+    "survival",
+]
 
 Result = Findings | Source
 _MOST_TICKS = 40
@@ -46,7 +59,8 @@ def mixture(result: Result, ax: Axes | None = None) -> Axes:
     >>> ax = lgmm.plots.mixture(lgmm.fit(sim.formula, sim.data))
     """
     fit = _fit(result)
-    ax, gamma = style.prepared(ax, "Centre effect (gamma)", "Density"), fit.centers["gamma"]
+    what = "Centre effect, less the centre terms' part" if len(fit.center_coefficients) else "Centre effect (gamma)"
+    ax, gamma = style.prepared(ax, what, "Density"), fit.centers["gamma"] - model_of(fit).explained
     ax.plot(
         gamma,
         np.full(len(gamma), 0.025),
@@ -159,7 +173,7 @@ def _intervals(
     ax.vlines(place, lower, upper, color="#b5b5b5", lw=width, rasterized=len(order) > 1000)
     style.draw_centers(ax, place, estimate, _flags(result), annotate=False)
     if few:
-        ax.set_xticks(np.sort(place), [literal(label, 16) for label in labels[order]], rotation=90, fontsize=8)
+        ax.set_xticks(np.sort(place), [literal(name, 16) for name in labels[order]], rotation=90, fontsize=8)
     return style.legend(ax, "upper left")
 
 
@@ -189,15 +203,17 @@ def funnel(result: Result, ax: Axes | None = None, *, overdispersed: bool = Fals
     )
     is_ratio, size = "observed_ratio" in table, _fit(result).centers["size"]
     x, unit = (table["expected"], table["expected"]) if is_ratio else (size, size)
+    is_known = not is_ratio and model_of(_fit(result)).coding.known_se is not None
+    x = (size / table["expected_sd"]) ** 2 if is_known else x
     ax = style.prepared(
         ax,
-        "Expected total" if is_ratio else "Rows",
+        "Expected total" if is_ratio else "Precision (1 / variance)" if is_known else "Rows",
         "Observed / expected" if is_ratio else "Observed less expected mean",
     )
     y = table["observed_ratio" if is_ratio else "observed_difference"]
     # A centre's variance depends on its case mix, so the limits use the average variance for a unit of x.
     grid = np.geomspace(x[x > 0].min() * 0.9, x.max() * 1.1, 200)
-    variance = (table["expected_sd"] ** 2).sum() / unit.sum()
+    variance = 1 if is_known else (table["expected_sd"] ** 2).sum() / unit.sum()
     for level, dashes in ((0.95, "--"), (0.998, ":")):
         half = stats.norm.ppf((1 + level) / 2) * np.sqrt(variance / grid)
         ax.plot(grid, is_ratio + half, color=BLACK, ls=dashes, lw=1, label=f"{level * 100:g}% limits of chance")
@@ -214,6 +230,46 @@ def funnel(result: Result, ax: Axes | None = None, *, overdispersed: bool = Fals
     ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if grid[-1] < 300 * grid[0] else (1,)))
     room = 0.12 * (y.max() - y.min()) or 0.1
     ax.set_ylim(y.min() - room, y.max() + 2 * room)
+    return style.legend(ax)
+
+
+def survival(result: Result, ax: Axes | None = None, *, centers: Sequence[object] | None = None) -> Axes:
+    """The survival that all the data's patients would have at a few centres, and at the typical one.
+
+    Parameters
+    ----------
+    result : Analysis, Fit or Draws
+        Of a survival outcome.
+    ax : matplotlib.axes.Axes, optional
+    centers : list of labels, optional
+        The default is an analysis's three most extreme named centres, or else the lowest and the highest.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> sim = lgmm.simulate("model0", centers=40, family="survival")
+    >>> ax = lgmm.plots.survival(lgmm.fit(sim.formula, sim.data, 1), centers=[1, 2])
+    """
+    source, fit = _source(result), _fit(result)
+    if model_of(fit).coding.cuts is None:
+        raise InputError("plots.survival needs a fit of Surv(time, status).")
+    effects = pd.DataFrame(np.transpose(deviations(source)), fit.centers.index)
+    if centers is None:
+        named = named_centers(result).index[:3].tolist() if isinstance(result, Findings) else []
+        centers = named or [effects[0].idxmin(), effects[0].idxmax()]
+    if unknown := [center for center in centers if center not in effects.index]:
+        raise InputError(f"There is no centre {listing(unknown)}.")
+    times, curves = adjusted_survival(source, np.append(0, effects.loc[list(centers)]))
+    ax = style.prepared(ax, label(design_of(fit).formula.outcome[0]), "Survival, for the same patients")
+    ax.plot(times, curves[0], color=BLACK, label="typical centre")
+    for j, (center, (curve, *ends)) in enumerate(zip(centers, curves[1:].reshape(-1, 3, len(times)), strict=True)):
+        color = (ORANGE, BLUE, style.GREEN)[j % 3]
+        ax.plot(times, curve, color=color, ls=style.DASHES[j % 4], label=literal(f"{center} (95% interval)", 40))
+        ax.fill_between(times, *ends, color=color, alpha=0.15, lw=0)
+    ax.set_ylim(0, 1.02)
     return style.legend(ax)
 
 
@@ -343,7 +399,7 @@ def sensitivity_grid(study: Any, ax: Axes | None = None) -> Axes:
             else {"higher": "\u25b2", "lower": "\u25bc"}.get(word, "")
         )
         ax.text(column, row, mark, ha="center", va="center", color=BLACK, fontsize=9)
-    ax.set_xticks(range(len(shown)), [literal(label, 16) for label in shown], rotation=90, fontsize=8)
+    ax.set_xticks(range(len(shown)), [literal(name, 16) for name in shown], rotation=90, fontsize=8)
     ax.set_yticks(range(values.shape[1]), [literal(name, 30) for name in values])
     ax.figure.colorbar(image, ax=ax, label="lFDR")
     return ax

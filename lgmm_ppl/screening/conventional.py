@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import optimize, stats
 
 from lgmm_ppl.errors import InputError, check_between, check_choice
 from lgmm_ppl.estimation.estimate import pooled_position
@@ -94,6 +94,16 @@ def between_variance(excess: np.ndarray, variances: np.ndarray, winsorize: float
     return max(0.0, float((z @ z - (len(z) - 1)) / (weights.sum() - weights @ weights / weights.sum())))
 
 
+def _overall_gamma(totals: Totals, pooled: float) -> float:
+    """Without its centre terms, the pooled fit needs another intercept for the expected to sum to the observed."""
+    coding = model_of(totals.fit).coding
+    if coding.center_recipe is None:
+        return pooled
+    gammas = pooled + coding.center_matrix @ coding.alpha(np.asarray(totals.values["beta"]))
+    total = totals.expected(gammas).sum()
+    return optimize.brentq(lambda gamma: totals.expected(gamma).sum() - total, gammas.min() - 1, gammas.max() + 1)
+
+
 def _counts(fit: Fit, benchmark: str) -> tuple[np.ndarray, np.ndarray, stats.rv_discrete]:
     """Observed and expected, and the distribution of the observed if every centre were at the benchmark."""
     estimate, kind = estimate_of(fit), outcome_type(fit)
@@ -102,10 +112,10 @@ def _counts(fit: Fit, benchmark: str) -> tuple[np.ndarray, np.ndarray, stats.rv_
     one, data = estimate.gaussian.integral, estimate.likelihood.data
     totals = Totals(fit, one.parameterization.decode(pooled_position(estimate), one.hyper)[0])
     if benchmark == "overall":
-        expected = totals.expected(estimate.gaussian.pooled.whole[-1])
+        expected = totals.expected(_overall_gamma(totals, estimate.gaussian.pooled.whole[-1]))
     elif (
-        kind == "counts"
-        and design_of(fit).coding.formula.offsets
+        design_of(fit).kind == "count"
+        and design_of(fit).formula.fixed.offsets
         and model_of(fit).description["link"] in ("log", None)
     ):
         expected = np.bincount(data.center, np.exp(data.offset))

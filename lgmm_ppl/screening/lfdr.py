@@ -7,7 +7,7 @@ from lgmm_ppl.errors import check_between, warn
 from lgmm_ppl.fitting.result import Fit
 from lgmm_ppl.posterior.draws import Draws, pooled_draws
 from lgmm_ppl.posterior.lfdr import Null, local_fdr, null_components, null_mask, plugin_lfdr
-from lgmm_ppl.screening.source import Source, fit_of, mean_gamma, mixtures
+from lgmm_ppl.screening.source import Source, fit_of, mean_residual, mixtures
 from lgmm_ppl.screening.stepup import directions, step_up
 
 
@@ -67,7 +67,7 @@ def screen_with_notes(source: Source, fdr: float, null: Null, higher_is: str | N
             f"option set to {rival}, the other side would be flagged."
         )
     reference = (mask * weights * means).sum(axis=1) / (mask * weights).sum(axis=1)
-    flagged, is_higher = step_up(lfdr, fdr), mean_gamma(source) > reference.mean()
+    flagged, is_higher = step_up(lfdr, fdr), mean_residual(source) > reference.mean()
     columns = {"lfdr": lfdr, "flagged": flagged, "direction": directions(flagged, is_higher, higher_is)}
     return pd.DataFrame(columns, fit.centers.index), notes
 

@@ -4,13 +4,12 @@ import numpy as np
 import pandas as pd
 
 from lgmm_ppl.errors import InputError, check_between
-from lgmm_ppl.fitting.result import estimate_of, model_of
+from lgmm_ppl.fitting.result import Fit, estimate_of, model_of
 from lgmm_ppl.posterior.draws import Draws, pooled_draws
 from lgmm_ppl.screening.source import Source, fit_of, typical_gamma
 from lgmm_ppl.screening.stepup import directions, step_up
 
-# What exp(gamma) multiplies, by link
-RATIO_OF: dict[str | None, str] = {"logit": "odds", "log": "mean", "cloglog": "hazard"}
+_RATIO_OF: dict[str | None, str] = {"logit": "odds", "log": "mean", "cloglog": "hazard"}
 
 
 def exceedance(
@@ -54,13 +53,19 @@ def exceedance(
         gamma, middle = pooled_draws(source.idata, "gamma"), typical[:, None]
         below, above = (gamma < middle - margin).mean(axis=0), (gamma > middle + margin).mean(axis=0)
     else:
-        integral, middle = estimate_of(fit).integral, typical[0] + model_of(fit).shift
+        integral, middle = estimate_of(fit).integral, typical[0] + model_of(fit).shift - model_of(fit).explained
         below = integral.grid.cdf(integral.masses, middle - margin)
         above = 1 - integral.grid.cdf(integral.masses, middle + margin)
     error = 1 - np.maximum(below, above)
     flagged = step_up(error, fdr)
     columns = {"p_below": below, "p_above": above, "margin_error": error, "flagged": flagged}
     return pd.DataFrame({**columns, "direction": directions(flagged, above > below, higher_is)}, fit.centers.index)
+
+
+def ratio_measure(fit: Fit) -> str | None:
+    """What exp(gamma) multiplies."""
+    about = model_of(fit).description
+    return "hazard" if about["family"] == "survival" else _RATIO_OF.get(about["link"])
 
 
 def margin_in_gamma(ratio: float | None, difference: float | None, link: object) -> float:

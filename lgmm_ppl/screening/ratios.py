@@ -1,16 +1,19 @@
 """`standardized_ratios`: observed against expected outcomes, as provider profiling reports them."""
 
+import jax
 import numpy as np
 import pandas as pd
 from numpy.polynomial import chebyshev
 from scipy import stats
 
-from lgmm_ppl.fitting.result import model_of
+from lgmm_ppl.fitting.result import estimate_of, model_of
 from lgmm_ppl.fitting.tables import TAILS
+from lgmm_ppl.model.outcomes import row_moments
 from lgmm_ppl.screening.source import Source, deviations, fit_of, point_estimate
 from lgmm_ppl.screening.totals import Totals, outcome_type
 
 _DIRECT_NODES = 24
+_SURVIVAL_ROWS = 8192  # evenly spaced rows stand for all in a plot
 
 
 def standardized_ratios(source: Source) -> pd.DataFrame:
@@ -48,7 +51,9 @@ def ratio_table(source: Source, effects: np.ndarray) -> pd.DataFrame:
     predicted, *ends = map(totals.expected, gammas)
     smoothed, overall = np.array([predicted, *np.sort(ends, axis=0)]), observed.sum() / totals.exposure.sum()
     with np.errstate(divide="ignore", invalid="ignore"):  # a centre can have no trials
-        if model_of(fit).description["link"] == "identity" or (totals.data.y < 0).any():
+        if model_of(fit).description["link"] == "identity" or (
+            outcome_type(fit) == "amounts" and totals.data.y.min() < 0
+        ):
             crude = observed + np.sqrt(variance) * np.append(0, stats.norm.ppf(TAILS))[:, None]
             name, crude, smoothed = "difference", (crude - expected) / size, (smoothed - expected) / size
             rate = overall + smoothed
@@ -88,3 +93,18 @@ def _total_interval(total: np.ndarray, expected: np.ndarray, variance: np.ndarra
         return unit * np.nan_to_num(lower), unit * upper
     shape = expected**2 / variance  # as if the total were a gamma variable
     return total * shape / stats.gamma.ppf(TAILS[1], shape), total * shape / stats.gamma.ppf(TAILS[0], shape)
+
+
+def adjusted_survival(source: Source, effects: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Times, and the mean survival of the data's patients at centres with these effects: (effects, times)."""
+    fit, (values, typical) = fit_of(source), point_estimate(source)
+    likelihood, coding = estimate_of(fit).likelihood, model_of(fit).coding
+    sample = np.linspace(0, likelihood.n_rows - 1, min(likelihood.n_rows, _SURVIVAL_ROWS)).astype(int)
+    rows = jax.tree.map(lambda column: column[sample], likelihood.data)
+    times = np.union1d(np.linspace(0, np.abs(likelihood.data.y).max(), 25), coding.cuts or [])
+    gammas = typical + effects[:, None] - coding.center_matrix @ coding.alpha(values["beta"])
+
+    def survival(gamma: np.ndarray, time: float) -> float:
+        return np.exp(-row_moments(likelihood.traced, rows.replace(y=np.full(len(sample), time)), values, gamma)).mean()
+
+    return times, np.array([[survival(gamma, time) for time in times] for gamma in gammas])

@@ -29,14 +29,28 @@ def mixtures(source: Source) -> Mixture:
 
 
 def typical_gamma(source: Source) -> np.ndarray:
-    """The mixture's median: (draws,). An outlying group would pull its mean away from every ordinary centre."""
+    """The mixture's median, at the centre terms' average: (draws,).
+
+    An outlying group would pull the mixture's mean away from every ordinary centre.
+    """
     weights, means, sds = mixtures(source)
     low, high = means.min(axis=1), means.max(axis=1)
     for _ in range(50 * (means.shape[1] > 1)):
         middle = (low + high) / 2
         is_above = (weights * ndtr((middle[:, None] - means) / sds)).sum(axis=1) > 0.5
         low, high = np.where(is_above, low, middle), np.where(is_above, middle, high)
-    return (low + high) / 2
+    return (low + high) / 2 + alphas(source) @ model_of(fit_of(source)).coding.center_matrix.mean(axis=0)
+
+
+def alphas(source: Source) -> np.ndarray:
+    """The centre terms' coefficients: (draws or 1, centre terms)."""
+    estimates = fit_of(source).center_coefficients["estimate"].to_numpy(float)
+    return pooled_draws(source.idata, "alpha") if isinstance(source, Draws) and len(estimates) else estimates[None]
+
+
+def mean_residual(source: Source) -> np.ndarray:
+    """The part of gamma that the mixture describes: all of it, less any centre terms' part."""
+    return mean_gamma(source) - model_of(fit_of(source)).coding.center_matrix @ alphas(source).mean(axis=0)
 
 
 def point_estimate(source: Source) -> tuple[dict[str, np.ndarray], float]:
@@ -45,10 +59,11 @@ def point_estimate(source: Source) -> tuple[dict[str, np.ndarray], float]:
     if not isinstance(source, Draws):
         return model_of(fit).values, typical + model_of(fit).shift
     values = {
-        name: pooled_draws(source.idata, name).mean(axis=0) if value.size else value
+        name: pooled_draws(source.idata, name).mean(axis=0) if name != "beta" and value.size else value
         for name, value in model_of(fit).values.items()
     }
-    values["beta"] = values["beta"] * model_of(fit).coding.column_sds
+    beta = pooled_draws(source.idata, "beta").mean(axis=0) if len(fit.coefficients) else []
+    values["beta"] = np.append(beta, alphas(source).mean(axis=0)) * model_of(fit).coding.column_sds
     column_centers = centering(model_of(fit).coding, estimate_of(fit).likelihood.traced.structure.additive)
     return values, typical + float(column_centers @ values["beta"])
 
@@ -86,11 +101,13 @@ def gamma_draws(source: Source) -> np.ndarray:
     count = int(np.clip(MAX_DRAW_CELLS // (8 * len(integral.masses)), 400, 4000))
     edges = np.cumsum(np.append(0, np.exp(integral.grid.log_weights)))  # a node's weight is about its cell's width
     levels = (np.arange(count) + 0.5) / count
-    return np.transpose([rng.permutation(np.interp(levels, np.cumsum([0, *row]), edges)) for row in integral.masses])
+    draws = [rng.permutation(np.interp(levels, np.cumsum([0, *row]), edges)) for row in integral.masses]
+    return np.transpose(draws) + model_of(source).explained
 
 
 def reliability(fit: Fit) -> np.ndarray:
     """The variance of gamma between centres, over that plus the error variance of the centre's own estimate."""
     fitted = model_of(fit)
-    signal = np.cov(fitted.nodes, aweights=fitted.masses, ddof=0) * information(estimate_of(fit).integral)
+    between = np.cov(fitted.nodes, aweights=fitted.masses, ddof=0) + fitted.explained.var()
+    signal = between * information(estimate_of(fit).integral)
     return signal / (1 + signal)

@@ -7,16 +7,16 @@ import numpy as np
 
 from lgmm_ppl.fitting.result import Fit, design_of, estimate_of, model_of
 from lgmm_ppl.model.data import ModelData
-from lgmm_ppl.model.outcomes import row_moments
+from lgmm_ppl.model.outcomes import counted, row_moments
 from lgmm_ppl.model.tracing import Sites
 
 
 def outcome_type(fit: Fit) -> Literal["events", "counts", "amounts"]:
     """Events are out of a number of trials, and counts are not."""
     design = design_of(fit)
-    if design.kind == "count":
+    if design.kind in ("count", "survival"):
         return "counts"
-    return "events" if fit.event is not None or len(design.coding.formula.outcome) == 2 else "amounts"
+    return "events" if fit.event is not None or design.formula.response == "cbind" else "amounts"
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +30,7 @@ class Totals:
 
     @property
     def observed(self) -> np.ndarray:
-        return np.bincount(self.data.center, self.data.y)
+        return np.bincount(self.data.center, counted(estimate_of(self.fit).likelihood.traced, self.data.y))
 
     @property
     def trials(self) -> np.ndarray:
@@ -38,11 +38,17 @@ class Totals:
 
     @property
     def exposure(self) -> np.ndarray:
-        """What a rate divides by: the trials or rows, and with the log link the sum of exp(offset)."""
+        """What a rate divides by: the trials or rows, the time at risk, or with the log link the sum of exp(offset)."""
+        if design_of(self.fit).kind == "survival":
+            return np.bincount(self.data.center, np.abs(self.data.y))
         is_log = model_of(self.fit).description["link"] == "log"
         return np.bincount(self.data.center, np.exp(self.data.offset)) if is_log else self.trials
 
     def expected(self, gamma: np.ndarray | float, moment: str = "mean") -> np.ndarray:
-        """The total's mean or variance at gamma, which is on the model's scale: one number, or one a centre."""
-        traced, gammas = estimate_of(self.fit).likelihood.traced, np.broadcast_to(gamma, self.data.n_centers)
+        """The total's mean or variance at gamma, which is on the model's scale: one number, or one a centre.
+
+        This gamma includes any centre terms' part, so a centre's own terms do not change what is expected of it.
+        """
+        traced, coding = estimate_of(self.fit).likelihood.traced, model_of(self.fit).coding
+        gammas = gamma - coding.center_matrix @ coding.alpha(np.asarray(self.values["beta"]))
         return np.bincount(self.data.center, row_moments(traced, self.data, self.values, gammas, moment))

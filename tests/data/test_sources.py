@@ -84,10 +84,10 @@ def test_polars_dicts_and_arrays():
 
 
 def test_a_missing_reader_is_named_with_its_install_command(tmp_path, monkeypatch):
-    (tmp_path / "table.sav").touch()
+    (tmp_path / "table.parquet").touch()
     monkeypatch.setattr(importlib.util, "find_spec", lambda name: None)
-    with pytest.raises(lgmm.InputError, match="pip install pyreadstat"):
-        design(tmp_path / "table.sav")
+    with pytest.raises(lgmm.InputError, match="pip install pyarrow"):
+        design(tmp_path / "table.parquet")
 
 
 def test_two_sheets_with_the_columns_need_a_choice(tmp_path):

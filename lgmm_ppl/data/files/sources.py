@@ -2,7 +2,7 @@
 
 import dataclasses
 import importlib.util
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from os import PathLike
 from pathlib import Path
 from typing import Any, TypeAlias, TypedDict
@@ -11,8 +11,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from lgmm_ppl.data.files import statistical
 from lgmm_ppl.data.files.delimited import read_delimited
-from lgmm_ppl.data.table import Table, header_position, name_key
+from lgmm_ppl.data.table import Table, header_position
 from lgmm_ppl.errors import InputError, check_choice, listing
 
 Data: TypeAlias = Any  # a pandas or Polars frame, a dict of columns, or a path
@@ -23,8 +24,6 @@ _OPTIONAL_READERS = {
     ".xls": ("xlrd", "excel"),
     ".parquet": ("pyarrow", "parquet"),
     ".pq": ("pyarrow", "parquet"),
-    ".sav": ("pyreadstat", "spss"),
-    ".zsav": ("pyreadstat", "spss"),
 }
 
 
@@ -128,18 +127,8 @@ def _read_file(path: Path, wanted: Sequence[str], encoding: str | None, sheet: s
             return Table(_read_workbook(path, wanted, sheet))
         if extra == "parquet":
             return Table(pd.read_parquet(path))
-        if extra == "spss":
-            return _with_value_labels(
-                pd.read_spss(path, convert_categoricals=False), wanted, lambda name: pd.read_spss(path, [name])[name]
-            )
-        if suffix == ".dta":
-            return _with_value_labels(
-                pd.read_stata(path, convert_categoricals=False),
-                wanted,
-                lambda name: pd.read_stata(path, columns=[name])[name],
-            )
-        if suffix in (".sas7bdat", ".xpt"):
-            return Table(_read_sas(path, encoding))
+        if suffix in statistical.SUFFIXES:
+            return statistical.read(path, wanted, encoding)
         return read_delimited(path, wanted, encoding)
     except InputError:
         raise
@@ -147,34 +136,11 @@ def _read_file(path: Path, wanted: Sequence[str], encoding: str | None, sheet: s
         raise InputError(f"Cannot read {path.name}: {error}") from error
 
 
-def _with_value_labels(codes: pd.DataFrame, wanted: Sequence[str], read: Callable[[str], pd.Series]) -> Table:
-    """Labels stand in for codes only where each code has one of its own: two centres can share a name."""
-    notes = []
-    for name in [name for name in codes if name_key(name) in map(name_key, wanted) and codes[name].dtype.kind in "iuf"]:
-        try:
-            labelled = read(name)
-        except ValueError:  # pandas refuses repeated labels
-            labelled = pd.Series(dtype="category")
-        if not isinstance(labelled.dtype, pd.CategoricalDtype):
-            continue
-        levels = labelled.iloc[np.argsort(codes[name].to_numpy()[: len(labelled)])].dropna().unique().tolist()
-        if len(levels) == codes[name].nunique() and all(isinstance(level, str) for level in levels):
-            codes[name] = labelled.cat.set_categories(levels)
-        else:
-            notes.append(f"Column {name!r} was read as its numeric codes, since its labels are incomplete or repeated.")
-    return Table(codes, notes=tuple(notes))
-
-
-def _read_sas(path: Path, encoding: str | None) -> pd.DataFrame:
-    if path.suffix.lower() == ".sas7bdat":
-        return pd.read_sas(path, encoding=encoding or "infer")
-    frame = pd.read_sas(path, encoding=encoding or "utf-8")
-    # pandas decodes a transport file's zero as the smallest IBM float, 2 ** -260.
-    return frame.replace(2.0**-260, 0.0)
-
-
 def _read_workbook(path: Path, wanted: Sequence[str], sheet: str | None) -> pd.DataFrame:
-    sheets = pd.read_excel(path, sheet_name=None, header=None, dtype=object, keep_default_na=False)
+    # pandas would tell the format by the names inside the archive, which a valid workbook is free to change.
+    engine = "openpyxl" if path.read_bytes()[:2] == b"PK" else "xlrd"
+    with path.open("rb") as file:
+        sheets = pd.read_excel(file, sheet_name=None, header=None, dtype=object, keep_default_na=False, engine=engine)
     if sheet is not None:
         check_choice("sheet", sheet, sheets)
         sheets = {sheet: sheets[sheet]}

@@ -1,72 +1,137 @@
-"""The small language inside formula terms.
-
-formulaic hands each term to Python's ``eval``. Formulas also come from saved files, so every expression is first
-held to arithmetic, comparisons and the functions of `functions.py`: it can compute on columns and do nothing else.
-"""
+"""Evaluating an expression on the columns of a table."""
 
 import ast
-from collections.abc import Mapping
-from typing import Any
+import inspect
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from lgmm_ppl.data.formula.functions import BASES, CALLABLE, FUNCTIONS, NAMESPACE
+from lgmm_ppl.data.formula import bases, vectors
+from lgmm_ppl.data.formula.bases import State
+from lgmm_ppl.data.formula.functions import FUNCTIONS, SUMMARIES
+from lgmm_ppl.data.formula.grammar import called, label, source
+from lgmm_ppl.data.formula.vectors import CATEGORICAL, Vector
+from lgmm_ppl.data.values import check_finite
 from lgmm_ppl.errors import InputError
-from lgmm_ppl.support.limits import MAX_TERMS
 
-_SYNTAX = (ast.BinOp, ast.UnaryOp, ast.Compare, ast.List, ast.Tuple, ast.keyword, ast.Constant, ast.Name)
-_OPERATORS = (ast.operator, ast.unaryop, ast.cmpop, ast.Load)
-
-
-def check_expression(expression: str, symbols: Mapping[str, str]) -> None:
-    try:
-        tree = ast.parse(expression.strip(), mode="eval").body
-    except (SyntaxError, ValueError):
-        raise InputError(f"Cannot parse {expression!r}. Put a name that holds spaces in `backticks`.") from None
-    _check(tree, symbols)
+CONSTANTS = {"T": True, "F": False, "pi": np.pi, "Inf": np.inf}  # unless a column has exactly that name
+_ARITHMETIC = {ast.Add: np.add, ast.Sub: np.subtract, ast.Mult: np.multiply, ast.Div: np.divide}
+_ARITHMETIC |= {ast.Pow: np.float_power, ast.Mod: np.mod, ast.FloorDiv: np.floor_divide}
+_TESTS = {ast.Lt: np.less, ast.LtE: np.less_equal, ast.Gt: np.greater, ast.GtE: np.greater_equal}
+_TESTS |= {ast.Eq: np.equal, ast.NotEq: np.not_equal}
+_ALIASES = {":": "seq", "{": "I", "as.ordered": "ordered", "as.double": "as.numeric"}
 
 
-def _check(node: ast.AST, symbols: Mapping[str, str]) -> None:
-    children = list(ast.iter_child_nodes(node))
-    if isinstance(node, ast.Call):
-        function = ast.unparse(node.func)
-        if function not in CALLABLE:
+@dataclass(frozen=True, eq=False)
+class Scope:
+    columns: Mapping[str, Vector]
+    rows: np.ndarray  # each row's position in the user's table
+    states: dict[str, State]  # by call: empty when fitting, and filled as the calls are met
+    center: np.ndarray | None = None  # given for centre terms, in which a summary is each centre's own
+
+
+def check_functions(*nodes: ast.expr) -> None:
+    for function in (called(child) for node in nodes for child in ast.walk(node)):
+        if function and function != "n" and _name(function) not in FUNCTIONS:
             raise InputError(
                 f"Formulas cannot call {function}(). Compute the column beforehand, or use one of: "
-                f"factor, offset, cbind, {', '.join(FUNCTIONS)}."
+                f"factor, offset, cbind, Surv, {', '.join(FUNCTIONS)}."
             )
-        children.remove(node.func)
-        sizes = [*node.args[1:], *(k.value for k in node.keywords if k.arg in ("df", "degree"))]
-        if function in BASES and any(map(_is_oversized, sizes)):
-            raise InputError(f"The size of {function}() must be a plain number, at most {MAX_TERMS}.")
-    elif not isinstance(node, _SYNTAX + _OPERATORS) or isinstance(node, ast.Name) and node.id not in symbols:
-        raise InputError(f"{ast.unparse(node)!r} is not allowed in a formula. Compute the column beforehand.")
-    elif isinstance(node, ast.BinOp) and _could_explode(node, symbols):
-        raise InputError(f"Write {ast.unparse(node)!r} in the formula as a plain number.")
-    for child in children:
-        _check(child, symbols)
 
 
-def _is_oversized(node: ast.expr) -> bool:
-    if isinstance(node, ast.Constant):
-        return isinstance(node.value, int | float) and node.value > MAX_TERMS
-    return isinstance(node, ast.BinOp)
+def check_offsets(offsets: Sequence[ast.expr]) -> None:
+    if fitted := [name for node in offsets for child in ast.walk(node) if (name := called(child)) in bases.FUNCTIONS]:
+        raise InputError(f"An offset cannot use {fitted[0]}(), which would change its units. Compute it beforehand.")
 
 
-def _could_explode(node: ast.BinOp, symbols: Mapping[str, str]) -> bool:
-    """Python's own integers, lists and strings grow without bound under ** << and *; columns do not."""
-    if any(isinstance(n, ast.Name) and n.id in symbols for n in ast.walk(node)):
-        return False
-    if any(isinstance(n, ast.List | ast.Tuple | ast.Call) for n in ast.walk(node)) and isinstance(node.op, ast.Mult):
-        return True
-    constants = [n.value for n in ast.walk(node) if isinstance(n, ast.Constant)]
-    if not all(isinstance(value, int | float) for value in constants):
-        return True
-    return isinstance(node.op, ast.Pow | ast.LShift) and (len(constants) > 2 or max(map(abs, constants)) > 100)  # type: ignore[arg-type]
-
-
-def evaluate(expression: str, columns: pd.DataFrame) -> Any:
-    """The value of an expression that has passed `check_expression`."""
+def column_of(node: ast.expr, scope: Scope) -> Vector:
     with np.errstate(all="ignore"):  # what comes out is checked, with a better message
-        return eval(expression.strip(), {"__builtins__": {}, **NAMESPACE}, dict(columns.items()))
+        value = _evaluate(node, scope)
+    if value.is_column:
+        return value
+    if value.kind in ("number", "logical") and value.values.size == 1:
+        return Vector(value.kind, np.repeat(value.values, len(scope.rows)), True)
+    raise InputError(f"{source(node)} is not a column. Put a column's name in `backticks`, not in quotes.")
+
+
+def numbers_of(node: ast.expr, scope: Scope) -> np.ndarray:
+    if (value := column_of(node, scope)).kind not in ("number", "logical"):
+        raise InputError(f"{source(node)} must be one column of numbers.")
+    check_finite(value.numbers, repr(label(node)), scope.rows)
+    return value.numbers.astype(float)
+
+
+def _evaluate(node: ast.expr, scope: Scope) -> Vector:
+    try:
+        return _value(node, scope)
+    except InputError:
+        raise
+    except (
+        ValueError,
+        TypeError,
+        IndexError,
+        ArithmeticError,
+        AttributeError,
+    ) as error:  # also formulaic's and NumPy's
+        raise InputError(f"Cannot compute {source(node)}: {str(error).rstrip('.')}.") from error
+
+
+def _value(node: ast.expr, scope: Scope) -> Vector:
+    def of(*children: ast.expr) -> list[Vector]:
+        return [_evaluate(child, scope) for child in children]
+
+    match node:
+        case ast.Constant(value):
+            return vectors.of(value)
+        case ast.Name(name):
+            return scope.columns[name] if name in scope.columns else vectors.of(CONSTANTS[name])
+        case ast.BinOp(left, operator, right):
+            return vectors.elementwise(_ARITHMETIC[type(operator)], *of(left, right))
+        case ast.UnaryOp(ast.Not(), operand):
+            return vectors.negated(*of(operand))
+        case ast.UnaryOp(operator, operand):
+            return vectors.elementwise(np.negative if isinstance(operator, ast.USub) else np.positive, *of(operand))
+        case ast.BoolOp(ast.And(), operands):
+            return vectors.both(*of(*operands))
+        case ast.BoolOp(ast.Or(), operands):
+            return vectors.negated(vectors.both(*map(vectors.negated, of(*operands))))
+        case ast.Compare(left, [ast.In()], [right]):
+            return vectors.is_in(*of(left, right))
+        case ast.Compare(left, [test], [right]):
+            return vectors.compared(_TESTS[type(test)], *of(left, right))
+        case ast.List(items):
+            return FUNCTIONS["c"](*of(*items))
+    assert isinstance(node, ast.Call)
+    return _call(
+        node, of(*node.args), {str(k.arg).replace(".", "_"): _evaluate(k.value, scope) for k in node.keywords}, scope
+    )
+
+
+def _name(function: str) -> str:
+    return _ALIASES.get(function, function.removeprefix("np."))
+
+
+def _call(node: ast.Call, arguments: list[Vector], options: dict[str, Vector], scope: Scope) -> Vector:
+    name = _name(str(called(node)))
+    if scope.center is not None and (name == "n" or name in SUMMARIES):
+        return _by_center(name, scope.center, *arguments)
+    if name == "n":
+        raise ValueError("n(), a centre's number of rows, belongs in center_terms")
+    signature = inspect.signature(FUNCTIONS[name])
+    state = {"state": scope.states.setdefault(label(node), {})} if "state" in signature.parameters else {}
+    signature.bind(*arguments, **options, **state)  # its error names the argument, and not our function
+    return FUNCTIONS[name](*arguments, **options, **state)
+
+
+def _by_center(name: str, center: np.ndarray, x: Vector | None = None) -> Vector:
+    """The mean of a factor is the share of each level after the first."""
+    if x is None:
+        return vectors.of(np.bincount(center)[center], True)
+    if name == "mean" and x.kind in CATEGORICAL:
+        sizes, shares = np.bincount(center), enumerate(x.names or x.levels)
+        return Vector(
+            "basis", {level: (np.bincount(center, x.values == j) / sizes)[center] for j, level in shares if j}, True
+        )
+    return vectors.of(pd.Series(x.numbers).groupby(center).transform({"sd": "std"}.get(name, name)).to_numpy(), True)

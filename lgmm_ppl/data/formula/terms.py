@@ -1,132 +1,162 @@
-"""The fixed terms as a matrix, and the plain-data recipe that builds the same matrix for new rows."""
+"""Terms as a matrix, and the plain-data recipe that builds the same matrix for new rows."""
 
 import copy
 import math
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+import re
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import formulaic
 import numpy as np
 import pandas as pd
-from formulaic.parser.types import Factor
+from formulaic.transforms import TRANSFORMS
 
-from lgmm_ppl.data.formula.expressions import evaluate
-from lgmm_ppl.data.formula.functions import NAMESPACE
-from lgmm_ppl.data.formula.parser import Formula
+from lgmm_ppl.data.formula import bases, vectors
+from lgmm_ppl.data.formula.bases import State
+from lgmm_ppl.data.formula.columns import ColumnType, types_of
+from lgmm_ppl.data.formula.expressions import Scope, check_functions, check_offsets, column_of, numbers_of
+from lgmm_ppl.data.formula.grammar import called, names_in, source
+from lgmm_ppl.data.formula.parser import Terms
+from lgmm_ppl.data.formula.vectors import CATEGORICAL, Vector
 from lgmm_ppl.data.values import check_finite
 from lgmm_ppl.errors import InputError, listing
 from lgmm_ppl.support.limits import MAX_DESIGN_CELLS, MAX_TERMS
 
+_TRUTHS, _SIDES = ("FALSE", "TRUE"), ("False", "True")
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, eq=False)
 class Recipe:
-    names: tuple[str, ...]
-    text_symbols: tuple[str, ...]  # columns that are read as levels; the rest are numbers
-    levels: Mapping[str, list[Any]]  # by factor expression
-    transforms: Mapping[str, Any]  # spline knots, polynomial and scaling constants
+    terms: Terms
+    names: tuple[str, ...]  # of the matrix's columns
+    types: Mapping[str, ColumnType]  # of the table's columns
+    levels: Mapping[str, list[str]]  # by variable
+    states: Mapping[str, State]  # by call: spline knots, means, and the like
 
 
-def build_terms(formula: Formula, columns: pd.DataFrame) -> tuple[np.ndarray, Recipe]:
-    """The matrix (rows, terms) without intercept. `columns` is indexed by position in the user's table."""
-    _check_size(formula, columns)
-    matrix, spec = _materialize(formula, columns, formulaic.ModelSpec(formula.fixed, **_OPTIONS))
+def build_terms(
+    terms: Terms, columns: Mapping[str, Vector], rows: np.ndarray, center: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray, Recipe]:
+    """The matrix (rows, terms) without intercept, the offset, and the recipe."""
+    scope = Scope(columns, rows, {}, center)
+    variables, offset = _evaluated(terms, scope)
     levels = {
-        expression: [level.item() if isinstance(level, np.generic) else level for level in state["categories"]]
-        for expression, (kind, state) in spec.encoder_state.items()
-        if kind is Factor.Kind.CATEGORICAL
+        name: [x.levels[i] for i in np.unique(x.values)] for name, x in variables.items() if x.kind in CATEGORICAL
     }
-    _check_levels(formula, columns, levels, "that its list leaves out")
-    text = tuple(symbol for symbol in columns if isinstance(columns[symbol].dtype, pd.CategoricalDtype))
-    names = tuple(formula.display(name) for name in spec.column_names[1:])
-    return matrix, Recipe(names, text, levels, dict(spec.transform_state))
-
-
-def _check_levels(formula: Formula, columns: pd.DataFrame, levels: Mapping[str, list[Any]], problem: str) -> None:
-    """formulaic would code a level that it does not know as the reference."""
-    for expression in {factor for term in formula.terms for factor in term} & set(levels):
-        known = levels[expression]
-        if new := [level for level in _levels(value_of(formula, expression, columns)) or [] if level not in known]:
-            raise InputError(
-                f"{formula.display(expression)} has levels {problem}: {listing(new)}. "
-                f"It knows {listing(known, most=20)}."
-            )
-
-
-def rebuild_terms(formula: Formula, columns: pd.DataFrame, recipe: Recipe) -> np.ndarray:
-    _check_levels(formula, columns, recipe.levels, "that the fit never saw")
-    spec = formulaic.ModelSpec(
-        formula.fixed,
-        transform_state=copy.deepcopy(dict(recipe.transforms)),
-        encoder_state={e: (Factor.Kind.CATEGORICAL, {"categories": known}) for e, known in recipe.levels.items()},
-        **_OPTIONS,
+    _check_size(terms, variables, levels, len(rows))
+    _check_margins(terms, variables)
+    matrix, names = _coded(terms, variables, levels, rows)
+    types = types_of({name: columns[name] for name in names_in(*terms.expressions) if name in columns})
+    return (
+        matrix,
+        offset,
+        Recipe(terms, names, types, levels, {key: state for key, state in scope.states.items() if state}),
     )
-    return _materialize(formula, columns, spec)[0]
 
 
-def value_of(formula: Formula, expression: str, columns: pd.DataFrame) -> Any:
-    with _explained(formula.display(expression)):
-        return evaluate(expression, columns)
+def rebuild_terms(
+    recipe: Recipe, columns: Mapping[str, Vector], rows: np.ndarray, center: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    variables, offset = _evaluated(recipe.terms, Scope(columns, rows, copy.deepcopy(dict(recipe.states)), center))
+    matrix = _coded(recipe.terms, variables, recipe.levels, rows)[0]
+    if matrix.shape[1] != len(recipe.names):
+        raise InputError("The new rows have levels that the fit never saw.")
+    return matrix, offset
 
 
-def numbers_of(formula: Formula, expression: str, columns: pd.DataFrame) -> np.ndarray:
-    name = formula.display(expression)
-    with _explained(name):
-        values = np.broadcast_to(np.asarray(evaluate(expression, columns), float), len(columns))
-    check_finite(values, repr(name), columns.index.to_numpy())
-    return values
+def _evaluated(terms: Terms, scope: Scope) -> tuple[dict[str, Vector], np.ndarray]:
+    check_functions(*terms.expressions)
+    check_offsets(terms.offsets)
+    variables = {}
+    for name, node in terms.variables.items():
+        x = column_of(node, scope)
+        if x.kind == "logical":  # a factor, as in R: in an interaction each side can then have its own slope
+            check_finite(x.numbers, f"The term {name!r}", scope.rows)
+            x = Vector("factor", x.numbers.astype(int), True, _TRUTHS, _SIDES)
+        if called(node) == "ns" and _lacks_margin(terms, name):
+            x = bases.from_lower_boundary(x, scope.states[name])
+        variables[name] = x
+    return variables, sum((numbers_of(offset, scope) for offset in terms.offsets), np.zeros(len(scope.rows)))
 
 
-def total_offset(formula: Formula, columns: pd.DataFrame) -> np.ndarray:
-    return sum((numbers_of(formula, offset, columns) for offset in formula.offsets), np.zeros(len(columns)))
+def _lacks_margin(terms: Terms, variable: str) -> bool:
+    present = [set(), *map(set, terms.terms)]
+    return any(variable in term and set(term) - {variable} not in present for term in terms.terms)
 
 
-_OPTIONS: dict[str, Any] = {"na_action": "ignore", "output": "numpy"}
+def _coded(
+    terms: Terms, variables: Mapping[str, Vector], levels: Mapping[str, list[str]], rows: np.ndarray
+) -> tuple[np.ndarray, tuple[str, ...]]:
+    """formulaic codes the factors and interactions. It sees only numbered variables and levels."""
+    symbols, order = {name: f"v{j}_" for j, name in enumerate(variables)}, list(variables)
+    context = {symbols[name]: _for_formulaic(name, x, levels.get(name)) for name, x in variables.items()}
+    formula = formulaic.Formula(["1", *(":".join(map(symbols.__getitem__, term)) for term in terms.terms)])
+    built = formula.get_model_matrix(
+        pd.DataFrame(index=range(len(rows))), context=context, na_action="ignore", output="numpy"
+    )
 
+    def named(match: re.Match[str]) -> str:
+        name, coding, position = order[int(match[1])], match[2] or "", match[3]
+        if position is None or name not in levels:
+            return name + ("" if position is None else f"[{position}]")
+        x = variables[name]
+        if x.names is _SIDES and coding:
+            return name
+        level = levels[name][int(position)]
+        return f"{name}[{coding}{dict(zip(x.levels, x.names, strict=False)).get(level, level)}]"
 
-def _materialize(formula: Formula, columns: pd.DataFrame, spec: Any) -> tuple[np.ndarray, Any]:
-    with _explained("the formula's terms"), np.errstate(all="ignore"):
-        built = spec.get_model_matrix(columns.reset_index(drop=True), context=NAMESPACE)
-        matrix = np.asarray(built, float)[:, 1:]
+    names = tuple(
+        re.sub(r"v(\d+)_(?:\[([TS]\.)?(.*?)\](?=:v\d|$))?", named, name) for name in built.model_spec.column_names[1:]
+    )
+    matrix = np.asarray(built, float)[:, 1:]
     if not np.isfinite(matrix).all():
-        for name, values in zip(built.model_spec.column_names[1:], matrix.T, strict=True):
-            check_finite(values, f"The term {formula.display(name)!r}", columns.index.to_numpy())
-    return matrix, built.model_spec
+        for name, values in zip(names, matrix.T, strict=True):
+            check_finite(values, f"The term {name!r}", rows)
+    return matrix, names
 
 
-@contextmanager
-def _explained(what: str) -> Iterator[None]:
+def _for_formulaic(name: str, x: Vector, levels: list[str] | None) -> object:
+    if levels is None:
+        return x.values if x.kind == "basis" else x.numbers.astype(float)
     try:
-        yield
-    except Exception as error:  # whatever NumPy, pandas or formulaic raise on the user's expression
-        raise InputError(f"Cannot compute {what}: {error}") from error
+        present, codes = np.unique(x.values, return_inverse=True)
+        codes = vectors.positions(np.array(x.levels, object)[present], levels, "that the fit never saw")[codes]
+        [base] = vectors.positions(np.array([x.reference or levels[0]]), levels, "for its reference that no row has")
+    except ValueError as error:
+        raise InputError(f"Cannot code {name}: {error}.") from None
+    contrast = TRANSFORMS["contr"].sum() if x.contrast == "sum" else TRANSFORMS["contr"].treatment(base)
+    return TRANSFORMS["C"](pd.Series(pd.Categorical.from_codes(codes, range(len(levels)))), contrast)
 
 
-def _levels(values: Any) -> list[Any] | None:
-    """The distinct values of a categorical factor; None for a numeric one."""
-    kind = getattr(getattr(values, "__formulaic_metadata__", None), "kind", None)
-    plain = getattr(values, "__wrapped__", values)
-    if kind is Factor.Kind.CATEGORICAL or getattr(getattr(plain, "dtype", None), "kind", "f") in "OU":
-        return list(pd.Series(plain).unique())
-    return None
+def _check_margins(terms: Terms, variables: Mapping[str, Vector]) -> None:
+    """R leaves out a factor's first level if an earlier term holds the rest of the interaction, even within a product
+    with another number. That level then has no effect of its own, which is seldom meant."""
+    factors = {name for name, x in variables.items() if x.kind in CATEGORICAL}
+    for j, term in enumerate(terms.terms):
+        for margin in (set(term) - {factor} for factor in factors.intersection(term)):
+            extras = [set(earlier) - margin for earlier in terms.terms[:j] if margin and margin <= set(earlier)]
+            if extras and not any(extra <= factors for extra in extras):
+                whole, rest = (
+                    ":".join(source(terms.variables[v]) for v in term if v in part) for part in (term, margin)
+                )
+                raise InputError(
+                    f"R would silently give {whole} no effect at a factor's first level. Add the term {rest}."
+                )
 
 
-def _check_size(formula: Formula, columns: pd.DataFrame) -> None:
+def _check_size(terms: Terms, variables: Mapping[str, Vector], levels: Mapping[str, list[str]], rows: int) -> None:
     widths = {}
-    for factor in {factor for term in formula.terms for factor in term}:
-        values = value_of(formula, factor, columns)
-        levels = _levels(values)
-        if levels is not None and len(levels) < 2:
-            raise InputError(f"{formula.display(factor)} has the one level {listing(levels)}. Remove it.")
-        basis = len(values) if isinstance(values, dict) else math.prod(np.shape(values)[1:])
-        widths[factor] = basis if levels is None else len(levels) - 1
-    sizes = {":".join(term): math.prod(widths[factor] for factor in term) for term in formula.terms}
+    for name, x in variables.items():
+        if name in levels and len(levels[name]) < 2:
+            raise InputError(f"{name} has the one level {listing(levels[name])}, so it is constant. Remove it.")
+        columns = len(x.values) if isinstance(x.values, dict) else math.prod(np.shape(x.values)[1:])
+        widths[name] = len(levels[name]) - 1 if name in levels else columns
+    sizes = {":".join(term): math.prod(widths[name] for name in term) for term in terms.terms}
     total = sum(sizes.values())
-    if total > MAX_TERMS or total * len(columns) > MAX_DESIGN_CELLS:
+    if total > MAX_TERMS or total * rows > MAX_DESIGN_CELLS:
         widest = max(sizes, key=sizes.__getitem__)
         raise InputError(
-            f"The formula makes {total:,} columns for {len(columns):,} rows; the limits are {MAX_TERMS} columns and "
-            f"{MAX_DESIGN_CELLS:,} cells. {formula.display(widest)!r} alone makes {sizes[widest]:,}. "
+            f"The formula makes {total:,} columns for {rows:,} rows; the limits are {MAX_TERMS} columns and "
+            f"{MAX_DESIGN_CELLS:,} cells. {widest!r} alone makes {sizes[widest]:,}. "
             "If it is an identifier, remove it; otherwise merge its levels."
         )
