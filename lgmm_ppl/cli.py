@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import dataclasses
 import os
 import runpy
 import sys
@@ -63,34 +64,18 @@ def build_parser() -> argparse.ArgumentParser:
         "fit, test the number of groups, flag centres and write a report",
         'lgmm analyze stays.csv --formula "died ~ age + (1 | hospital)" --out results',
     )
-    analyze.add_argument("file", metavar="FILE", help="CSV, TSV, Parquet, Excel, SAS, Stata or SPSS; one row a patient")
-    analyze.add_argument("--formula", required=True, help="as in lme4, with one (1 | centre) term")
-    analyze.add_argument(
-        "--out",
-        required=True,
-        type=Path,
-        metavar="DIR",
-        help="for report.html, centers.csv, coefficients.csv, summary.json and fit.json",
-    )
-    group = analyze.add_argument_group("reading")
-    group.add_argument("--event", metavar="VALUE", help="the outcome's value that is the event, where not obvious")
-    group.add_argument("--decimal", metavar="MARK", help="'.' or ',', where the file does not show it")
-    group.add_argument("--encoding", metavar="NAME", help="such as cp1250, where not UTF or Windows-1252")
-    group.add_argument("--sheet", metavar="NAME", help="of a workbook")
-    group = analyze.add_argument_group("model")
-    group.add_argument("--family", metavar="NAME", help=_FAMILIES)
-    group.add_argument(
-        "--link", metavar="NAME", help="logit, probit, cloglog, log or identity (the family's usual one)"
-    )
-    group.add_argument("--model", metavar="PATH.py:NAME", help="your own NumPyro model; the file is run")
-    group.add_argument(
-        "--component-df", type=float, metavar="DF", help="Student-t components with these degrees of freedom"
-    )
-    group.add_argument("--center-terms", metavar="TERMS", help='that describe centres, such as "log(beds) + mean(age)"')
-    group.add_argument("--cuts", type=float, nargs="*", metavar="T", help="where a baseline hazard changes (quartiles)")
-    group.add_argument("--known-se", metavar="COLUMN", help="of known standard errors, with --family gaussian")
-    group.add_argument("--penalty", type=float, metavar="A", help="strength of the variance penalty (1/centres)")
+    _add_model_options(analyze, "for report.html, centers.csv, coefficients.csv, summary.json and fit.json")
     _add_analysis_options(analyze)
+
+    study = command(
+        "sensitivity",
+        _sensitivity,
+        "see which flags survive other links, tails, penalties, priors and numbers of groups",
+        'lgmm sensitivity stays.csv --formula "died ~ age + (1 | hospital)" --out results',
+    )
+    _add_model_options(study, "for sensitivity.html and its tables")
+    study.add_argument("--alternatives", type=Path, metavar="FILE.toml", help="your own, in place of the default set")
+    _add_analysis_options(study, is_full=False)
 
     demo = command(
         "demo", _demo, "analyze a simulated transplant registry, and score the flags against the truth", "lgmm demo"
@@ -110,45 +95,117 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _add_analysis_options(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("number of groups")
-    group.add_argument("--components", type=int, metavar="C", help="state it instead of testing for it")
-    group.add_argument("--max-components", type=int, metavar="C", help="the most to consider (5)")
-    group.add_argument("--alpha", type=float, metavar="LEVEL", help="of each test (0.05)")
-    group.add_argument("--halve-alpha", action="store_true", help="test at alpha/2, alpha/4, ...")
+def _add_model_options(parser: argparse.ArgumentParser, outputs: str) -> None:
+    parser.add_argument("file", metavar="FILE", help="CSV, TSV, Parquet, Excel, SAS, Stata or SPSS; one row a patient")
+    parser.add_argument("--formula", required=True, help="as in lme4, with one (1 | centre) term")
+    parser.add_argument("--out", required=True, type=Path, metavar="DIR", help=outputs)
+    group = parser.add_argument_group("reading")
+    group.add_argument("--event", metavar="VALUE", help="the outcome's value that is the event, where not obvious")
+    group.add_argument("--decimal", metavar="MARK", help="'.' or ',', where the file does not show it")
+    group.add_argument("--encoding", metavar="NAME", help="such as cp1250, where not UTF or Windows-1252")
+    group.add_argument("--sheet", metavar="NAME", help="of a workbook")
+    group = parser.add_argument_group("model")
+    group.add_argument("--family", metavar="NAME", help=_FAMILIES)
     group.add_argument(
-        "--bootstrap", type=int, metavar="B", help="most replicates for a test in doubt (199 at 5%%); 0 for none"
+        "--link", metavar="NAME", help="logit, probit, cloglog, log or identity (the family's usual one)"
     )
-    group.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler to run the bootstrap on")
-    group = parser.add_argument_group("flags")
-    group.add_argument("--fdr", type=float, metavar="RATE", help="false discovery rate (0.05)")
+    group.add_argument("--model", metavar="PATH.py:NAME", help="your own NumPyro model; the file is run")
     group.add_argument(
+        "--component-df", type=float, metavar="DF", help="Student-t components with these degrees of freedom"
+    )
+    group.add_argument("--center-terms", metavar="TERMS", help='that describe centres, such as "log(beds) + mean(age)"')
+    group.add_argument("--cuts", type=float, nargs="*", metavar="T", help="where a baseline hazard changes (quartiles)")
+    group.add_argument("--known-se", metavar="COLUMN", help="of known standard errors, with --family gaussian")
+    group.add_argument("--penalty", type=float, metavar="A", help="strength of the variance penalty (1/centres)")
+    group.add_argument(
+        "--prior",
+        action="append",
+        dest="priors",
+        metavar="SITE=DIST",
+        help='such as "beta=Normal(0, 1)", for one sd of each column; repeatable',
+    )
+
+
+def _add_analysis_options(parser: argparse.ArgumentParser, is_full: bool = True) -> None:
+    order, flags = parser.add_argument_group("number of groups"), parser.add_argument_group("flags")
+    order.add_argument("--components", type=int, metavar="C", help="state it instead of testing for it")
+    order.add_argument("--alpha", type=float, metavar="LEVEL", help="of each test (0.05)")
+    order.add_argument(
+        "--bootstrap",
+        type=int,
+        metavar="B",
+        help="most replicates for a test in doubt (199 at 5%%, fewer on large data); 0 for none",
+    )
+    order.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler to share the work")
+    flags.add_argument("--fdr", type=float, metavar="RATE", help="false discovery rate (0.05)")
+    flags.add_argument(
         "--null", type=int, nargs="+", metavar="C", help="the reference groups, numbered by rising mean (the largest)"
     )
-    group.add_argument(
-        "--margin-ratio", type=float, metavar="R", help="also flag odds or rates beyond R times the typical centre's"
-    )
-    group.add_argument(
-        "--margin-difference", type=float, metavar="D", help="the same, as a difference on the link scale"
-    )
-    group.add_argument("--higher-is", choices=["better", "worse"], help="what a higher outcome means")
-    group.add_argument("--draws", type=int, metavar="N", help="posterior draws in each of 4 chains (1000)")
-    group.add_argument("--target-accept", type=float, metavar="P", help="raise it if draws diverge (0.9)")
-    group.add_argument(
+    flags.add_argument(
         "--no-posterior",
         dest="posterior",
         action="store_false",
-        help="skip sampling: quicker, but the error rate is no longer assured",
+        help="skip sampling: quicker, but lFDR's error rate is no longer assured",
+    )
+    if not is_full:
+        return
+    order.add_argument("--max-components", type=int, metavar="C", help="the most to consider (5)")
+    order.add_argument("--halve-alpha", action="store_true", help="test at alpha/2, alpha/4, ...")
+    flags.add_argument(
+        "--margin-ratio", type=float, metavar="R", help="also flag odds or rates beyond R times the typical centre's"
+    )
+    flags.add_argument(
+        "--margin-difference", type=float, metavar="D", help="the same, as a difference on the link scale"
+    )
+    flags.add_argument("--higher-is", choices=["better", "worse"], help="what a higher outcome means")
+    flags.add_argument("--draws", type=int, metavar="N", help="posterior draws in each of 4 chains (1000)")
+    flags.add_argument(
+        "--target-accept", type=float, metavar="P", help="of the first run; raised if draws diverge (0.9)"
     )
 
 
 def _analyze(file: str, formula: str, out: Path, **options: Any) -> None:
-    if any((out / name).resolve() == Path(file).expanduser().resolve() for name in ("centers.csv", "coefficients.csv")):
-        raise InputError(f"The results would overwrite the input {file}. Choose another --out.")
+    _spare_input(file, out, "centers.csv", "coefficients.csv")
     _start(out)
-    if "model" in options:
-        options["model"] = _load_model(options["model"])
-    _run(formula, file, out, **options)
+    _run(formula, file, out, **_with_objects(options))
+
+
+def _sensitivity(
+    file: str, formula: str, out: Path, alternatives: Path | None = None, scheduler: str | None = None, **options: Any
+) -> None:
+    _spare_input(file, out, "sensitivity-*.csv")
+    _start(out)
+    from lgmm_ppl.alternatives import default_alternatives, read_alternatives
+
+    options = _with_objects(options)
+    notes: tuple[str, ...] = ()
+    with _cluster(scheduler) as executor:
+        if alternatives is not None:
+            chosen = read_alternatives(alternatives, options, _load_model)
+        else:
+            own = {name: value for name, value in options.items() if name not in ("fdr", "null", "posterior")}
+            if "components" in own:
+                fit = lgmm.fit(formula, file, **{k: v for k, v in own.items() if k not in ("alpha", "bootstrap")})
+            else:
+                selection = lgmm.select_order(formula, file, executor=executor, **own)
+                fit, notes = selection.fit, selection.notes
+            chosen = default_alternatives(fit)
+        study = lgmm.sensitivity(formula, file, chosen, executor=executor, **options)  # type: ignore[arg-type]
+    _finish(dataclasses.replace(study, notes=(*notes, *study.notes)), out / "sensitivity.html")
+
+
+def _spare_input(file: str, out: Path, *outputs: str) -> None:
+    path = Path(file).expanduser().resolve()
+    if path.parent == out.resolve() and any(map(path.match, outputs)):
+        raise InputError(f"The results would overwrite the input {file}. Choose another --out.")
+
+
+def _with_objects(options: dict[str, Any]) -> dict[str, Any]:
+    """With the model and the priors that their texts stand for."""
+    from lgmm_ppl.fitting.prior_text import parse_priors
+
+    readers: dict[str, Callable[[Any], object]] = {"model": _load_model, "priors": parse_priors}
+    return {name: readers[name](value) if name in readers else value for name, value in options.items()}
 
 
 def _demo(out: Path, centers: int | None = None, **options: Any) -> None:
@@ -161,8 +218,8 @@ def _demo(out: Path, centers: int | None = None, **options: Any) -> None:
     flagged = _run(simulation.formula, simulation.data, out, **{"higher_is": "worse", **options}).centers["flagged"]
     low = simulation.centers["component"] == 1
     print(
-        f"Against the simulated truth: {(flagged & low).sum()} of the {flagged.sum()} flags are true, "
-        f"and the low-mortality group has {low.sum()} centres."
+        f"Against the simulated truth: {(flagged & low).sum()} of the {flagged.sum()} flags are true "
+        f"(outside the reference group), and the low-mortality group has {low.sum()} centres."
     )
 
 
@@ -178,14 +235,14 @@ def _simulate(scenario: str, out: Path, truth: Path | None = None, **options: An
 def _run(formula: str, data: object, out: Path, scheduler: str | None = None, **options: Any) -> Any:
     with _cluster(scheduler) as executor:
         result = lgmm.analyze(formula, data, executor=executor, **options)
-    result.write(out)
-    encoding = sys.stdout.encoding or "utf-8"  # a label that the terminal cannot show is no reason to fail
-    print(
-        f"{result}\n\nWrote {out / 'report.html'} and the tables beside it.".encode(encoding, "replace").decode(
-            encoding
-        )
-    )
+    _finish(result, out / "report.html")
     return result
+
+
+def _finish(result: Any, page: Path) -> None:
+    result.write(page.parent)
+    encoding = sys.stdout.encoding or "utf-8"  # a label that the terminal cannot show is no reason to fail
+    print(f"{result}\n\nWrote {page} and the tables beside it.".encode(encoding, "replace").decode(encoding))
 
 
 def _start(folder: Path) -> None:

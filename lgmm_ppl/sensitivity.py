@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, Unpack
 
 import pandas as pd
@@ -13,18 +14,33 @@ from lgmm_ppl.data.files.sources import READING, Data, read_table
 from lgmm_ppl.data.formula.parser import parse_formula
 from lgmm_ppl.data.table import Table
 from lgmm_ppl.errors import InputError, check_between, quiet, warn
+from lgmm_ppl.fitting.description import in_words
 from lgmm_ppl.fitting.fit import fit as fit_model
 from lgmm_ppl.fitting.options import FitOptions, check_option_names
+from lgmm_ppl.fitting.result import model_of
 from lgmm_ppl.order.selection import decided_test, evidence, select_order, why_stop
 from lgmm_ppl.posterior.lfdr import Null
 from lgmm_ppl.posterior.sampling import sample_posterior
+from lgmm_ppl.report import comparison
 from lgmm_ppl.screening.lfdr import screen_with_notes
 from lgmm_ppl.screening.outliers import outlier_table, outlier_test
 from lgmm_ppl.support.display import Displayed, Section
 from lgmm_ppl.support.executors import Executor, run_tasks
+from lgmm_ppl.support.files import StrPath, write_atomically
 from lgmm_ppl.support.progress import progress_bar
 
-_FIT_COLUMNS = ["components", "loglik", "aic", "bic", "converged", "flagged", "notes", "error", "outlier_flagged"]
+_FIT_COLUMNS = [
+    "components",
+    "loglik",
+    "aic",
+    "bic",
+    "converged",
+    "flagged",
+    "notes",
+    "error",
+    "outlier_flagged",
+    "model",
+]
 _TEST_COLUMNS = ["components", "statistic", "p_value", "bootstrap_p_value", "decided_by"]
 
 
@@ -40,13 +56,13 @@ class Alternative(FitOptions, total=False):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Sensitivity(Displayed):
+class Sensitivity(comparison.Comparison, Displayed):
     """The same data under several models, as `lgmm.sensitivity` returns it.
 
     Attributes
     ----------
     fits : pandas.DataFrame
-        By alternative: its components, fit, numbers of flags and notes, or the `error` that stopped it.
+        By alternative: its `model` in words, components, fit, flags and notes, or the `error` that stopped it.
     tests, coefficients, centers : pandas.DataFrame
         By alternative, and then by order, term or centre. `centers` has the columns of `screen`, and those of
         `outliers` after `outlier_`.
@@ -56,24 +72,22 @@ class Sensitivity(Displayed):
     notes : tuple of str
     """
 
-    fits: pd.DataFrame
-    tests: pd.DataFrame
-    coefficients: pd.DataFrame
-    centers: pd.DataFrame
-    agreement: pd.DataFrame
-    notes: tuple[str, ...]
+    def write(self, folder: StrPath) -> None:
+        """Write sensitivity.html and the five tables, as sensitivity-fits.csv and so on: all of them, or none.
+
+        Parameters
+        ----------
+        folder : str or path
+            It is made if it does not exist.
+        """
+        write_atomically({Path(folder) / name: text for name, text in comparison.output_files(self).items()})
 
     def _sections(self) -> list[Section]:
-        flagged = self.agreement[self.agreement.filter(like="flagged_by").any(axis=1)]
-        heading = (
-            f"{self.agreement.filter(like='robust').any(axis=1).sum()} of the {len(flagged)} centres ever flagged are "
-            "flagged under every alternative that ran."
-        )
         return [
-            Section("Alternatives:", self.fits.drop(columns=["notes", "error"])),
+            Section(comparison.headline(self)),
+            Section("", comparison.flags(self)),
+            Section("Alternatives:", self.fits.drop(columns=["model", "notes", "error"])),
             Section("Order tests:", self.tests),
-            Section(heading),
-            Section("Flags:", flagged),
         ]
 
 
@@ -195,6 +209,7 @@ def _run(
         fit = fit_model(formula, table, components, **options)
         tests = [] if why_stop(fit, components + 1) else [decided_test(fit, alpha, bootstrap, None)]
         fit, notes = (tests[0].fit, list(tests[0].notes)) if tests else (fit, [])
+        notes = [note for note in notes if bootstrap != 0 or "the bootstrap" not in note]  # that test decides nothing
     draws = (
         sample_posterior(fit, predictive=0, seed=options.get("seed", 0)) if posterior and fit.components > 1 else None
     )
@@ -207,6 +222,7 @@ def _run(
     return {
         "fit": {
             **summary,
+            "model": in_words(fit.formula, model_of(fit).description),
             **flags[["flagged", "outlier_flagged"]].sum(),
             "notes": " ".join([*fit.notes, *notes, *(draws.notes if draws else ()), *doubts]),
         },

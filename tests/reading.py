@@ -22,9 +22,9 @@ def clean(seed=0):
     )
 
 
-def design(data, formula=FORMULA, kind="binary", event=None, **options):
+def design(data, formula=FORMULA, kind="binary", event=None, cuts=None, **options):
     parsed = parse_formula(formula)
-    return build_design(parsed, read_table(data, parsed.columns, **options), Request(kind, event))
+    return build_design(parsed, read_table(data, parsed.columns, **options), Request(kind, event, cuts=cuts))
 
 
 def assert_same(a, b):

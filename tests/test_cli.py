@@ -5,8 +5,10 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpyro.distributions as dist
 import pandas as pd
 import pytest
+from oracle import BRISTOL, TOTALS
 
 import lgmm_ppl as lgmm
 from lgmm_ppl.cli import main
@@ -82,3 +84,60 @@ def test_the_input_is_never_overwritten(sim, tmp_path, capsys):
 
 def test_an_untested_order_is_not_claimed(sim):
     assert "were modelled as one group" in str(lgmm.analyze(sim.formula, sim.data, max_components=1, posterior=False))
+
+
+@pytest.fixture
+def bristol(tmp_path):
+    BRISTOL.assign(hospital=["=Bristol<b>", *"BCDEFGHIJKL"]).to_csv(tmp_path / "rows.csv", index=False)
+    return [
+        str(tmp_path / "rows.csv"),
+        "--formula",
+        TOTALS,
+        "--out",
+        str(tmp_path),
+        "--no-posterior",
+        "--bootstrap",
+        "0",
+    ]
+
+
+def test_priors_on_the_command_line(bristol, tmp_path):
+    priors = ["--prior", "sds=HalfNormal(0.1)", "--prior", "means = Normal(-2, scale=1e-1)"]
+    assert main(["analyze", *bristol, "--components", "1", *priors]) == 0
+    expected = lgmm.fit(TOTALS, BRISTOL, 1, priors={"sds": dist.HalfNormal(0.1), "means": dist.Normal(-2, 0.1)})
+    assert lgmm.load(tmp_path / "fit.json").loglik == pytest.approx(expected.loglik)
+
+
+@pytest.mark.parametrize(
+    "prior",
+    [
+        "beta",
+        "beta=Norml(0, 1)",
+        "beta=Normal(0, -1)",
+        "beta=Normal(0, 1, 2)",
+        "beta=Normal(exit(), 1)",
+        "sds=Uniform(2, 1)",
+    ],
+)
+def test_a_mistake_in_a_prior_lists_what_is_allowed(bristol, capsys, prior):
+    assert main(["analyze", *bristol, "--prior", prior]) == 2
+    assert "HalfNormal(scale)" in capsys.readouterr().err
+
+
+def test_the_default_sensitivity_study_says_first_what_survives(bristol, tmp_path, capsys):
+    assert main(["sensitivity", *bristol]) == 0
+    assert capsys.readouterr().out.startswith("1 centre is flagged under all 5 alternatives: =Bristol<b> (higher).")
+    assert "=Bristol&lt;b&gt; (higher)" in re.search("<h1>.*", (tmp_path / "sensitivity.html").read_text("utf-8"))[0]
+    assert pd.read_csv(tmp_path / "sensitivity-fits.csv")["components"].tolist() == [1, 1, 1, 1, 2]
+    assert "'=Bristol<b>" in set(pd.read_csv(tmp_path / "sensitivity-centers.csv")["center"])
+
+
+def test_alternatives_from_a_file(bristol, tmp_path, capsys):
+    path = tmp_path / "mine.toml"
+    path.write_text('["no spread"]\ncomponents = 1\npriors = { sds = "HalfNormal(0.01)" }\n')
+    assert main(["sensitivity", *bristol, "--alternatives", str(path)]) == 0
+    fits = pd.read_csv(tmp_path / "sensitivity-fits.csv", index_col=0)
+    assert fits.loc["no spread", "loglik"] < fits.loc["as given", "loglik"] - 3
+    path.write_text('[typo]\nlnik = "probit"\n')
+    assert main(["sensitivity", *bristol, "--alternatives", str(path)]) == 2
+    assert "'lnik'. The options are" in capsys.readouterr().err

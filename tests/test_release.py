@@ -1,4 +1,4 @@
-"""A program written against the release f35886d. These lists may grow, and never shrink."""
+"""A program written against the releases. These lists may grow, and never shrink."""
 
 import functools
 import inspect
@@ -44,6 +44,9 @@ class Released:
         model=None,
         priors=None,
         component_df=None,
+        center_terms=None,
+        cuts=None,
+        known_se=None,
         penalty=None,
         pilot=None,
         starts=None,
@@ -92,19 +95,29 @@ class Released:
         link=None,
         model=None,
         component_df=None,
+        center_terms=None,
+        cuts=(),
+        known_se=None,
         parameters=None,
         columns=None,
         seed=0,
     ): ...
     def standardized_ratios(source): ...
     def plots__caterpillar(result, ax=None): ...
-    def plots__funnel(result, ax=None): ...
+    def plots__funnel(result, ax=None, *, overdispersed=False): ...
     def plots__lfdr(result, ax=None, fdr=None): ...
     def plots__mixture(result, ax=None): ...
     def plots__null_distribution(test, ax=None): ...
     def plots__sensitivity_grid(study, ax=None): ...
     def plots__shrinkage(result, ax=None): ...
-    def Fit__predict(self, data, scale="response", **reading): ...
+    def plots__ranks(result, ax=None): ...
+    def plots__survival(result, ax=None, *, centers=None): ...
+    def outliers(fit, fdr=0.05, *, higher_is=None): ...
+    def ranks(source): ...
+    def conventional_rules(
+        fit, *, benchmark="overall", coverage=0.998, winsorize=0.1, srtr_thresholds=((1.2, 0.75), (2.5, 0.1))
+    ): ...
+    def Fit__predict(self, data, scale="response", *, time=None, **reading): ...
     def Fit__save(self, path): ...
 
 
@@ -114,6 +127,12 @@ FLAGS = {
         "--seed --formula --out --event --decimal --encoding --sheet --family --link --model --component-df "
         "--penalty --components --max-components --alpha --halve-alpha --bootstrap --scheduler --fdr --null "
         "--margin-ratio --margin-difference --higher-is --draws --target-accept --no-posterior "
+        "--center-terms --cuts --known-se --prior"
+    ),
+    "sensitivity": (
+        "--seed --formula --out --event --decimal --encoding --sheet --family --link --model --component-df --penalty "
+        "--center-terms --cuts --known-se --prior --alternatives --components --alpha --bootstrap --scheduler --fdr "
+        "--null --no-posterior"
     ),
     "demo": (
         "--seed --out --centers --components --max-components --alpha --halve-alpha --bootstrap --scheduler --fdr "
@@ -122,10 +141,10 @@ FLAGS = {
     "simulate": ("--seed --out --truth --centers --sizes "),
 }
 ATTRIBUTES = {
-    "analysis": "centers draws fit gaussian notes selection settings write",
+    "analysis": "centers conventional draws fit gaussian notes selection settings write",
     "analysis.fit": (
         "aic bic centers coefficients components converged covariance event formula history loglik mixture "
-        "n_parameters notes parameters predict save"
+        "n_parameters notes parameters predict save center_coefficients"
     ),
     "analysis.selection": "components fit fits notes table tests",
     "analysis.draws": "divergences fit idata notes null parameters predictive_check summary",
@@ -133,16 +152,18 @@ ATTRIBUTES = {
         "bootstrap_failed bootstrap_p_value bootstrap_se bootstrap_statistics converged fit notes null_statistics "
         "p_value penalty statistic table"
     ),
-    "study": "agreement centers coefficients fits notes tests",
+    "study": "agreement centers coefficients fits notes tests write",
     "sim": "centers coefficients data formula mixture notes",
 }
 RATIOS = (
     "observed expected expected_sd predicted observed_ratio observed_ratio_lower observed_ratio_upper smoothed_ratio "
-    "smoothed_ratio_lower smoothed_ratio_upper standardized_rate standardized_rate_lower standardized_rate_upper"
+    "smoothed_ratio_lower smoothed_ratio_upper standardized_rate standardized_rate_lower standardized_rate_upper "
+    "direct_rate direct_rate_lower direct_rate_upper"
 )
 CENTERS = (
     "center size gamma gamma_sd lower upper p_1 p_2 lfdr flagged direction lfdr_plugin effect effect_lower "
-    f"effect_upper {RATIOS} p_below p_above margin_error margin_flagged margin_direction"
+    f"effect_upper {RATIOS} p_below p_above margin_error margin_flagged margin_direction "
+    "outlier_p_value outlier_q_value outlier_flagged outlier_direction rank rank_lower rank_upper reliability"
 )
 COEFFICIENTS = "term estimate se z p_value lower upper"
 POSTERIOR = "map mean sd lower upper r_hat ess_bulk ess_tail mcse"
@@ -163,10 +184,16 @@ COLUMNS = {  # with the names of the index
     "screen": "lfdr flagged direction",
     "exceedance": "p_below p_above margin_error flagged direction",
     "ratios": RATIOS,
-    "study.agreement": "center flagged_by of robust direction",
-    "study.centers": "alternative center size gamma lfdr flagged direction",
+    "outliers": "p_value q_value flagged direction",
+    "ranks": "rank lower upper p_lowest_tenth p_highest_tenth",
+    "analysis.conventional": (
+        "observed expected exact_p_value funnel_flagged overdispersed_z overdispersed_flagged srtr_ratio srtr_lower "
+        "srtr_upper srtr_flagged"
+    ),
+    "study.agreement": "center flagged_by of robust direction outlier_flagged_by outlier_robust outlier_direction",
+    "study.centers": "alternative center size gamma lfdr flagged direction outlier_q_value outlier_flagged",
     "study.coefficients": f"alternative {COEFFICIENTS}",
-    "study.fits": "alternative components loglik aic bic converged flagged notes error",
+    "study.fits": "alternative components loglik aic bic converged flagged notes error outlier_flagged model",
     "study.tests": "alternative components statistic p_value bootstrap_p_value decided_by",
     "sim.centers": "center size gamma component",
     "sim.data": "y x1 x2 center",
@@ -174,7 +201,7 @@ COLUMNS = {  # with the names of the index
 }
 IDATA = {
     "posterior": "beta weights means sds gamma gamma_mean membership lfdr",
-    "sample_stats": "diverging energy lp n_steps acceptance_rate step_size",
+    "sample_stats": "diverging energy lp n_steps acceptance_rate step_size reached_max_treedepth",
     "log_likelihood": "y",
     "observed_data": "y",
     "posterior_predictive": "y",
@@ -182,9 +209,10 @@ IDATA = {
 SUMMARY = {
     "": (
         "conclusion formula event rows_used rows_dropped missing centers components loglik aic bic converged mixture "
-        "parameters order_tests flagged margin_flagged posterior notes settings versions"
+        "parameters order_tests flagged margin_flagged posterior notes settings versions "
+        "named outlier_flagged reference conventional_flags center_coefficients"
     ),
-    "posterior": "divergences largest_r_hat smallest_ess route log_weight_sd",
+    "posterior": "divergences largest_r_hat smallest_ess route log_weight_sd target_accept thinning tree_depth_hits",
     "settings": (
         "family link model component_df priors starts seed penalty pilot method se components alpha max_components "
         "halve_alpha bootstrap fdr null margin_ratio margin_difference higher_is posterior draws target_accept"
@@ -204,6 +232,8 @@ def results(sim):
         "screen": lgmm.screen(analysis.draws),
         "exceedance": lgmm.exceedance(analysis.fit, ratio=1.25),
         "ratios": lgmm.standardized_ratios(analysis.fit),
+        "outliers": lgmm.outliers(analysis.fit),
+        "ranks": lgmm.ranks(analysis.fit),
         "summary": analysis.draws.summary(),
         "predictive_check": analysis.draws.predictive_check(),
     }

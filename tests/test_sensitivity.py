@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 
@@ -24,3 +25,12 @@ def test_flags_under_opposite_nulls_are_not_robust(sim):
     )
     assert (study.agreement["flagged_by"] >= 1).all()
     assert set(study.agreement["direction"]) == {""} and not study.agreement["robust"].any()
+
+
+def test_each_alternative_reads_the_file_as_a_fit_of_its_own_would(sim, tmp_path):
+    data = sim.data.assign(ward=pd.Categorical(np.tile(["a", "b", "c"], 800)))
+    data.to_stata(tmp_path / "rows.dta", write_index=False)
+    alternatives = {"ward": {"formula": "y ~ ward + (1 | center)"}, "typo": {"formula": "y ~ ward +"}}
+    study = lgmm.sensitivity(sim.formula, tmp_path / "rows.dta", alternatives, components=1, bootstrap=0)
+    assert study.coefficients.loc["ward"].index.tolist() == ["ward[T.b]", "ward[T.c]"]
+    assert "Cannot parse" in study.fits.loc["typo", "error"]

@@ -114,13 +114,13 @@ def build_design(formula: Formula, table: Table, request: Request) -> Design:
     if request.center_terms:
         by_row, _, center_recipe = build_terms(request.center_terms, vectors, rows, center)
         matrix, center_matrix = np.hstack([matrix, by_row]), by_center(by_row, center_recipe.names, center, index)
-    identifiability.check_centers(center, matrix, str(center_column.name))
     # Counts, event times and known errors have a variance of their own, so one row a centre is enough.
     needs_repeats = kind not in ("count", "any", "survival") and request.known_se is None
     identifiability.check_outcome(response.y, response.trials, center, formula.event_name, needs_repeats)
     X, means, sds = identifiability.standardize(
         matrix, (*recipe.names, *(center_recipe.names if center_recipe else ()))
     )
+    identifiability.check_centers(center, matrix, str(center_column.name))
     coding = Coding(
         formula.text, formula.center, formula.event_name, recipe, means, sds, tuple(request.extra_columns),
         response.event, len(rows), int((~complete).sum()), missing, center_recipe, center_matrix, request.known_se,

@@ -11,6 +11,7 @@ from lgmm_ppl.likelihood.integral import Integral
 from lgmm_ppl.likelihood.mixture import Mixture
 from lgmm_ppl.likelihood.parameterization import Hyperparameters, Parameterization
 from lgmm_ppl.likelihood.quadrature import SinhMap, normalized
+from lgmm_ppl.support.progress import with_progress
 
 # (EM steps, the most starts of a group that go on after them)
 _ROUNDS = ((8, 32), (10, 10), (16, 4))
@@ -38,7 +39,7 @@ def leading_starts(
     problem: Problem, starts: Mixture, constraints: Constraints, groups: np.ndarray
 ) -> list[list[Mixture]]:
     """For each group of starts, a few distinct end points of EM, best first."""
-    for steps, most in _ROUNDS:
+    for steps, most in with_progress("EM", _ROUNDS):
         starts, history = run_em(problem, starts, constraints, steps)
         value = history[-1]
         members = [np.flatnonzero(groups == group) for group in np.unique(groups)]

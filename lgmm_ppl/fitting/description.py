@@ -53,6 +53,17 @@ def describe(spec: ModelSpec, settings: Settings, coding: Coding) -> Description
     )
 
 
+def in_words(formula: str, about: Description) -> str:
+    """One line, of what is not a default."""
+    stated = (key for key in ("component_df", "penalty", "center_terms", "known_se") if dict(about)[key] is not None)
+    parts = [
+        formula,
+        about["model"] or f"{about['family']} ({about['link']})",
+        *(f"{key} {dict(about)[key]}" for key in stated),
+    ]
+    return "; ".join([*parts, *(f"{site} ~ {prior}" for site, prior in about["priors"].items())])
+
+
 def _describe_prior(prior: Prior) -> str:
     if not isinstance(prior, dist.Distribution):
         return "a function of the number of components"

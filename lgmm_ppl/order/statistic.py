@@ -15,6 +15,7 @@ from lgmm_ppl.model.penalty import Penalty
 from lgmm_ppl.order.free_steps import THETA_TOLERANCE, free_em_step
 from lgmm_ppl.order.penalty import penalty_strength
 from lgmm_ppl.order.restriction import Restricted, Split, merge_mixture, parents
+from lgmm_ppl.support.progress import with_progress
 
 _WIDENING_SDS = 3.0
 
@@ -126,7 +127,9 @@ def _against(null: Estimate, procedure: Procedure) -> Statistic:
             released = free_em_step(dataclasses.replace(found.point, integral=released))
         return SplitFit(split, found.point.integral.mixture, released.mixture, released.loglik, found.converged)
 
-    return Statistic(null, tuple(map(fit, splits, leaders)), strength)
+    return Statistic(
+        null, tuple(map(fit, with_progress(f"Testing {count} against {count + 1}", splits), leaders)), strength
+    )
 
 
 def _cuts(reduced: Mixture, gammas: np.ndarray) -> np.ndarray:

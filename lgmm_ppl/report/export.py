@@ -37,7 +37,9 @@ def output_files(found: Findings) -> dict[str, str]:
 
 def to_csv(table: pd.DataFrame) -> str:
     """Labels are safe to open in a spreadsheet; the byte-order mark, where needed, tells Excel that it is UTF-8."""
-    text = table.set_axis(table.index.map(_as_text)).to_csv(quoting=csv.QUOTE_MINIMAL, lineterminator="\n")
+    flat = table.reset_index(allow_duplicates=True)
+    flat = flat.apply(lambda column: column if column.dtype.kind in "biuf" else column.map(_as_text))
+    text = flat.to_csv(index=False, quoting=csv.QUOTE_MINIMAL, lineterminator="\n")
     return text if text.isascii() else "\ufeff" + text
 
 

@@ -19,19 +19,25 @@ from lgmm_ppl.report.findings import Findings, any_flag
 from lgmm_ppl.report.named import MOST_LISTED, amount, disagreements, named_centers
 from lgmm_ppl.screening.margin import ratio_measure
 from lgmm_ppl.support.display import number
+from lgmm_ppl.support.progress import with_progress
 
 _RATIO_NAMES: dict[str | None, str] = {"odds": "odds ratio", "mean": "ratio of means", "hazard": "hazard ratio"}
 _CHANCES = ("outlier_q_value", "lfdr", "margin_error")
 
 
-def render(found: Findings, facts: Json) -> str:
+def template(name: str) -> jinja2.Template:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("lgmm_ppl.report"), autoescape=True, undefined=jinja2.StrictUndefined
     )
     environment.filters["cell"] = _cell
+    return environment.get_template(name)
+
+
+def render(found: Findings, facts: Json) -> str:
+    figures = with_progress("Drawing", list(_figures(found)))
     draws = found.draws
     has_check = draws is not None and hasattr(draws.idata, "posterior_predictive")
-    return environment.get_template("report.html").render(
+    return template("report.html").render(
         found=found,
         facts=facts,
         headline=conclusion.headline(found),
@@ -41,7 +47,7 @@ def render(found: Findings, facts: Json) -> str:
         caveat=conclusion.CAVEAT,
         ranks=conclusion.ranks_sentence(found),
         disagreements=disagreements(found),
-        figures=[(section, title, caption, _picture(draw)) for section, title, caption, draw in _figures(found)],
+        figures=[(section, title, caption, picture(draw)) for section, title, caption, draw in figures],
         columns=_center_columns(found.centers),
         centers=_center_rows(found.centers),
         coefficients=_coefficients(found, found.fit.coefficients),
@@ -86,9 +92,9 @@ def _figures(found: Findings) -> Iterator[tuple[str, str, str, Callable[[Axes], 
         yield "tests", title, caption, partial(plots.null_distribution, test)
 
 
-def _picture(draw: Callable[..., Axes]) -> str:
+def picture(draw: Callable[..., Axes], size: tuple[float, float] = (5.6, 3.7)) -> str:
     """An SVG as an image, in which nothing can run."""
-    figure, buffer = Figure((5.6, 3.7), layout="constrained"), io.BytesIO()
+    figure, buffer = Figure(size, layout="constrained"), io.BytesIO()
     draw(figure.subplots())
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # the table shows such labels in the reader's own fonts

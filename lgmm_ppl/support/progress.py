@@ -1,7 +1,22 @@
-"""Progress bars, shown only on a terminal and only for work that takes a while."""
+"""Progress bars with the time left, shown only on a terminal and only for work that takes a while."""
+
+from collections.abc import Iterator, Sequence
+from typing import TypeVar
 
 from tqdm import tqdm
 
+from lgmm_ppl.support.threads import is_worker
+
+Item = TypeVar("Item")
+
 
 def progress_bar(description: str, total: int, delay: float = 1.5) -> tqdm:
-    return tqdm(desc=description, total=total, disable=None, delay=delay, leave=False)
+    """A task on a worker thread, such as one bootstrap replicate, shows none of its own."""
+    return tqdm(desc=description, total=total, disable=is_worker() or None, delay=delay, leave=False)
+
+
+def with_progress(description: str, items: Sequence[Item]) -> Iterator[Item]:
+    with progress_bar(description, len(items)) as bar:
+        for item in items:
+            yield item
+            bar.update()

@@ -20,8 +20,12 @@ _blas_users = 0
 _blas_limit: Any = None
 
 
+def is_worker() -> bool:
+    return getattr(_local, "is_worker", False)
+
+
 def thread_count() -> int:
-    if getattr(_local, "is_worker", False):
+    if is_worker():
         return 1
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     return min(cores, _MOST_THREADS)

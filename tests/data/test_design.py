@@ -107,3 +107,11 @@ def test_the_users_frame_is_left_alone():
     design(table, "cost ~ died + (1 | center)", "real")
     table.loc[0, "cost"] += 1
     pd.testing.assert_frame_equal(table.iloc[1:], clean().astype({"died": float}).iloc[1:])
+
+
+@pytest.mark.parametrize(
+    "twin", ["St\u00a0Mary", "St  Mary", "St Ma\u200dry", "ST MARY", "\uff33t Mary", "St Mar\u00ady"]
+)
+def test_labels_that_look_alike_are_named(twin):
+    read = design(clean().assign(center=np.repeat(["St Mary", "North", twin, "South"], 15)))
+    assert len(read.labels) == 4 and repr(twin) in read.notes[0] and "North" not in read.notes[0]

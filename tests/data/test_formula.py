@@ -110,3 +110,37 @@ def test_refusals(formula, message):
 )
 def test_terms_compute_what_they_do_in_r(term, expected):
     np.testing.assert_allclose(columns(term).squeeze(), expected(np.tile([1, 2, 3], 20), clean()["cost"]), atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("terms", "names"),
+    [
+        ("flag * k + I(k > 1 & cost > 9)", ["flag", "k", "I((k > 1) & (cost > 9))", "flag:k"]),
+        ("flag:cost", ["flag[False]:cost", "flag[True]:cost"]),
+        ("factor(flag) + factor(k > 2)", ["C(flag)[T.1]", "C(k > 2)[T.True]"]),
+        ("I(!(k %in% c(1, 2))) + I((k > 1) * cost)", ["I(isin(k, c(1, 2)) == 0)", "I(1 * (k > 1) * cost)"]),
+        ("C(k, Treatment(2)) + {cost ** 2}", ["C(k, Treatment(2))[T.1]", "C(k, Treatment(2))[T.3]", "cost ** 2"]),
+        ("poly(cost, 2, raw=TRUE)", ["poly(cost, 2, raw=True)[0]", "poly(cost, 2, raw=True)[1]"]),
+    ],
+)
+def test_names_of_terms(terms, names):
+    assert list(columns(terms, clean().assign(k=np.tile([1, 2, 3], 20), flag=np.arange(60) % 2 == 0))) == names
+
+
+@pytest.mark.parametrize(
+    ("terms", "message"),
+    [
+        ("I(ward > 'f')", "text has no order"),
+        ("I(cost == c(1, 2))", "recycled"),
+        ("I(ward + 1)", "needs numbers"),
+        ("I(cost == '007')", "Leave out the quotes"),
+        ("cost / 10", r"inside I\(\)"),
+        ("cost %in% c(1, 2)", "write I"),
+        ("cost - offset(cost)", "only be added"),
+        ("I(log(cost - 4000) > 0)", "undefined"),
+        ("relevel(factor(round(cost / 5000)), ref = 2)", "Quote it"),
+    ],
+)
+def test_what_r_would_get_wrong_in_silence_is_refused(terms, message):
+    with pytest.raises(lgmm.InputError, match=message):
+        design(clean(), f"died ~ {terms} + (1 | center)")

@@ -4,6 +4,8 @@ import gzip
 import importlib.util
 import io
 import lzma
+import zipfile
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -15,6 +17,8 @@ from hypothesis import strategies as st
 from reading import assert_same, clean, design
 
 import lgmm_ppl as lgmm
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
 @settings(max_examples=150)
@@ -172,3 +176,27 @@ def test_value_labels_never_merge_or_recode_values(tmp_path, suffix, write):
     read = design(tmp_path / f"table.{suffix}")
     assert list(read.labels) == [1, 2, 3, 4] and len(read.notes) == 2
     assert read.coding.recipe.names == ("cost", "ward[T.a]", "ward[T.b]")
+
+
+@pytest.mark.parametrize("name", ["table.sas7bdat", "table.xls"])
+def test_formats_that_python_does_not_write(name):
+    """The table of `clean()`, written by R's haven and by xlwt."""
+    assert_same(design(FIXTURES / name), design(clean()))
+
+
+@pytest.mark.parametrize("version", [5, 8])
+def test_a_transport_file_keeps_its_last_row_and_is_refused_if_cut_short(tmp_path, version):
+    table, path = clean().assign(note=["a long remark here"] + [""] * 59), tmp_path / "table.xpt"
+    pyreadstat.write_xport(table, str(path), file_format_version=version)
+    assert_same(design(path), design(clean()))
+    path.write_bytes(path.read_bytes()[: -160 if version == 8 else -150])
+    with pytest.raises(lgmm.InputError, match="damaged"):
+        design(path)
+
+
+def test_a_workbook_may_name_its_parts_freely(tmp_path):
+    clean().to_excel(tmp_path / "plain.xlsx", index=False)
+    with zipfile.ZipFile(tmp_path / "plain.xlsx") as source, zipfile.ZipFile(tmp_path / "moved.xlsx", "w") as target:
+        for name in source.namelist():
+            target.writestr(name.replace("workbook.xml", "b.xml"), source.read(name).replace(b"workbook.xml", b"b.xml"))
+    assert_same(design(tmp_path / "moved.xlsx"), design(clean()))

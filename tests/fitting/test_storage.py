@@ -73,11 +73,13 @@ def test_a_users_model_is_passed_again(sim, tmp_path):
 def test_code_in_a_saved_formula_is_never_run(two, sim, tmp_path, term):
     path = tmp_path / "fit.json"
     two.save(path)
-    content = json.loads(path.read_text())
-    content["coding"]["formula"] = f"y ~ x1 + {term.format(tmp_path / 'ran')} + (1 | center)"
-    path.write_text(json.dumps(content))
-    with pytest.raises(lgmm.InputError):
-        lgmm.load(path).predict(sim.data)
+    today, first = (json.loads(file.read_text("utf-8")) for file in (path, FIXTURES / "fit-v1.json"))
+    today["coding"]["recipe"]["terms"] = terms = f"x1 + {term.format(tmp_path / 'ran')} + (1 | center)"
+    first["coding"]["formula"] = f"y ~ {terms}"
+    for content in (today, first):
+        path.write_text(json.dumps(content))
+        with pytest.raises(lgmm.InputError):
+            lgmm.load(path).predict(sim.data)
     assert list(tmp_path.iterdir()) == [path]
 
 

@@ -146,7 +146,7 @@ FUNCTIONS: dict[str, Callable[..., Vector]] = {
     **{name: _summary(function) for name, function in SUMMARIES.items()},
     "quantile": _quantile,
     "log": lambda x, base=None: elementwise(lambda x, base: np.log(x) / np.log(base), x, base or of(np.e)),
-    "round": lambda x, digits=_NO: elementwise(functools.partial(np.round, decimals=int(digits.constant())), x),
+    "round": lambda x, digits=_NO: Vector("number", x.numbers.round(int(digits.constant())), x.is_column),
     "clip": lambda x, lowest, highest: elementwise(np.clip, x, lowest, highest),
     "pmin": lambda *items: elementwise(lambda *values: functools.reduce(np.minimum, values), *items),
     "pmax": lambda *items: elementwise(lambda *values: functools.reduce(np.maximum, values), *items),

@@ -134,7 +134,9 @@ class _Algebra:
             case ast.BinOp(left, ast.Div(), right):
                 outer = self.expand(left)
                 return _distinct(outer + _crossed([sum(outer, ())], self.expand(right)))
-            case ast.Compare(left, [ast.In()], [right]) if called(right) not in ("c", ":"):
+            case ast.Compare(_, [ast.In()], [right]) if not names_in(right):
+                raise InputError(f"Between terms, %in% nests one in another. To test values, write I({source(node)}).")
+            case ast.Compare(left, [ast.In()], [right]):
                 return _crossed(self.expand(left), [sum(self.expand(right), ())])
             case ast.BinOp(left, ast.Pow(), ast.Constant(int(power))) if power >= 1:
                 return self._power(node, self.expand(left), power)
