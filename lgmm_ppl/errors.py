@@ -34,8 +34,8 @@ def warn(notes: Iterable[str]) -> None:
     """Issue each note as a warning that points at the user's own line."""
     if _IS_QUIET.get():
         return
-    package, level, frame = str(Path(__file__).parent), 1, inspect.currentframe()
-    while frame is not None and frame.f_code.co_filename.startswith(package):
+    ours, level, frame = (str(Path(__file__).parent), inspect.getfile(contextmanager)), 1, inspect.currentframe()
+    while frame is not None and frame.f_code.co_filename.startswith(ours):  # some of our decorators are contextlib's
         frame, level = frame.f_back, level + 1
     for note in notes:
         warnings.warn(note, AnalysisWarning, stacklevel=level)

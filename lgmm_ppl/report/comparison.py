@@ -47,14 +47,14 @@ def headline(study: Comparison) -> str:
         return f"No centre is flagged under any of {every.replace('all', 'the', 1)}."
     surviving = table[table["survives"].astype(bool)]["direction"].groupby("center", sort=False).first()
     others = table.index.nunique() - len(surviving)
-    rest = f" {others:,}{' more' * bool(len(surviving))} {'is' if others == 1 else 'are'} flagged under only some." * (
-        others > 0
-    )
+    more, verb = " more" * bool(len(surviving)), "is" if others == 1 else "are"
+    rest = f" {others:,}{more} {verb} flagged under only some." * (others > 0)
     if surviving.empty:
         return f"No flag survives {every}.{rest}"
     who = ", ".join(f"{center} ({word})" for center, word in surviving.items())
     listed = f": {who}" if len(surviving) <= _MOST_IN_HEADLINE else ""
-    return f"{len(surviving):,} {'centre is' if len(surviving) == 1 else 'centres are'} flagged under {every}{listed}.{rest}"
+    subject = "centre is" if len(surviving) == 1 else "centres are"
+    return f"{len(surviving):,} {subject} flagged under {every}{listed}.{rest}"
 
 
 def output_files(study: Comparison) -> Mapping[str, str]:

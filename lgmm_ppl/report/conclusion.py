@@ -93,7 +93,11 @@ def _how_far(found: Findings) -> str:
     else:
         ends = np.array([np.ceil(reach.highest), np.floor(reach.lowest)])
         usual = f"{amount(reach.usual)} expected" + (f" among {reach.trials:,.0f} cases" if kind == "events" else "")
-    needed = [f"{amount(end)} or {word}" for end, word in zip(ends, ("more", "less"), strict=True) if not np.isnan(end)]
+    needed = [
+        f"{amount(end)} or {word}" if end or kind == "amounts" else "none"
+        for end, word in zip(ends, ("more", "less"), strict=True)
+        if not np.isnan(end)
+    ]
     if not needed:
         return f"A centre of median size ({usual}) is too small to be named, whatever its results."
     alone = (

@@ -164,8 +164,9 @@ def test_the_predictive_check_passes_the_true_model_and_catches_a_missed_outlier
 
 
 def test_a_seed_repeats_and_a_short_run_warns(two, draws):
-    with pytest.warns(lgmm.AnalysisWarning, match="effective draws. Take more draws"):
+    with pytest.warns(lgmm.AnalysisWarning, match="effective draws. Take more draws") as caught:
         short = lgmm.sample_posterior(two, draws=20)
+    assert caught.pop(lgmm.AnalysisWarning).filename == __file__
     np.testing.assert_array_equal(short.idata.posterior["means"], draws.idata.posterior["means"][:, :20])
 
 

@@ -1,0 +1,50 @@
+"""
+Does the conclusion hold?
+=========================
+
+A flag that appears under one model and not under an equally good one says more about the model than about the centre.
+A *sensitivity study* repeats the analysis under several. The data here are simulated, so that we can check the flags.
+"""
+
+# %%
+# Each alternative is a name and the options that differ. Options outside the dictionary apply to all of them.
+import numpyro.distributions as dist
+
+import lgmm_ppl as lgmm
+
+sim = lgmm.simulate("rare")
+alternatives = {
+    "as given": {},
+    "plug-in lFDR": {"posterior": False},
+    "strong penalty": {"penalty": 1.0},
+    "probit link": {"link": "probit", "posterior": False},
+    "no risk adjustment": {"formula": "y ~ (1 | center)", "posterior": False},
+    "prior on beta": {"priors": {"beta": dist.Normal(0, 0.5)}, "posterior": False},
+}
+study = lgmm.sensitivity(sim.formula, sim.data, alternatives, bootstrap=0)
+print(study)
+
+# %%
+# The first line is the answer. The table under it has a line for each centre and rule, with the alternatives under
+# which the flag is lost. Report a flag that does not survive together with the choice that it depends on.
+#
+# The last table holds the frequentist tests of the number of groups, each of its order against one more. They do not
+# use the posterior, so they are a check on it: where one group is rejected and two are not, lFDR has a footing.
+# (``bootstrap=0`` keeps this page quick. Leave it out in real work, so that a p-value near 0.05 is bootstrapped.)
+#
+# The picture shows each centre's lFDR under each alternative. A column that is dark throughout is a robust flag.
+lgmm.plots.sensitivity_grid(study)
+
+# %%
+# Because these data are simulated, we can see which centres were truly outlying.
+print(sim.centers.index[sim.centers["component"] == 1].tolist())
+
+# %%
+# From the command line
+# ---------------------
+# This compares another link, heavy-tailed components, a strong penalty, tight priors and one more component. It writes
+# ``sensitivity.html`` and its tables, as ``study.write("results")`` would here::
+#
+#     lgmm sensitivity stays.csv --formula "died ~ age + (1 | hospital)" --out results
+#
+# :doc:`The command's page </command>` shows how to list your own alternatives in a file.
