@@ -82,7 +82,7 @@ print(pd.DataFrame(rows).T.round(3).to_string())
 # districts too. Coefficients under another link are on another scale, so compare that row by its log-likelihood.
 #
 # The last column matters most. A district stands apart if its q-value is 0.05 or less. One does under three of these
-# models, and none does once underreporting is allowed for. Such a flag is fragile, which is the next tutorial's subject.
+# models, and none does once underreporting is allowed for. The next tutorial is about such fragile flags.
 lgmm.plots.caterpillar(fits["underreported"])
 
 # %%

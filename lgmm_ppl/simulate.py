@@ -142,7 +142,7 @@ def simulate(
     gamma = mixture.means[component] + mixture.sds[component] * _standard_effects(
         traced, values, len(counts), for_gamma
     )
-    gamma += _explained(center_terms or {}, covariates, center)
+    gamma += _center_terms_part(center_terms or {}, covariates, center)
     # The registry's means are those of its average patient.
     average = X.mean(axis=0) * is_registry
     data = ModelData(
@@ -174,7 +174,7 @@ def simulate(
     )
 
 
-def _explained(coefficients: Mapping[str, float], covariates: pd.DataFrame, center: np.ndarray) -> np.ndarray:
+def _center_terms_part(coefficients: Mapping[str, float], covariates: pd.DataFrame, center: np.ndarray) -> np.ndarray:
     """The centre terms' part of gamma, z' alpha."""
     total, rows = np.zeros(center[-1] + 1), np.arange(len(center))
     for text, coefficient in coefficients.items():

@@ -30,12 +30,12 @@ def lookalikes(name: str, labels: Iterable[object]) -> list[str]:
     def key(text: str) -> str:
         plain = unicodedata.normalize("NFKC", text).casefold()
         visible = (c for c in plain if not c.isspace() and unicodedata.category(c) not in ("Cf", "Cc"))
-        return re.sub(r"\.0+$|[\u034f\ufe00-\ufe0f]", "", "".join(visible))
+        return re.sub(r"\.0*$|[\u034f\ufe00-\ufe0f]", "", "".join(visible))
 
     texts = pd.Series([label for label in labels if isinstance(label, str)], dtype=object)
     keys = texts.map(key)
     twins = list(texts[keys[keys.duplicated(keep=False)].sort_values(kind="stable").index])
-    note = "differ only in letter case, spaces, invisible characters, Unicode form or a final .0, and were kept apart."
+    note = "differ only in letter case, spaces, invisible characters, Unicode form or a final . or .0, and were kept apart."
     return [f"{name}: {listing(twins, 10)} {note}"] if twins else []
 
 

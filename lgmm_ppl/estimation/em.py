@@ -59,6 +59,8 @@ def e_step(problem: Problem, mixtures: Mixture, pilots: np.ndarray) -> Expectati
     """The E-step (section 3.1): the expected number of centres in each component and at each node.
 
     omega_icm = pi_c f_c(gamma_m) f(Y_i | gamma_m) w_m / sum_{c,m} (the same)
+
+    The M-step needs only its sum over the centres i, so omega itself is never stored.
     """
     joint, log_prior = _weighted_densities(problem, mixtures, pilots)
     marginal = np.maximum(joint.sum(axis=1) @ problem.likelihoods.T, 1e-290)  # (starts, centres)

@@ -211,9 +211,9 @@ def _design(formula: Formula, table: Table, spec: ModelSpec, request: Request) -
 
 def assemble(design: Design, estimate: Estimate) -> Fit:
     integral, coding = estimate.integral, design.coding
-    spec, reported = estimate.likelihood.spec, tables.report(estimate, coding)
+    spec, reported = estimate.likelihood.spec, tables.on_users_scale(estimate, coding)
     slopes, mixture, parameters = tables.parameter_tables(reported, len(coding.names))
-    explained = coding.center_matrix @ coding.alpha(reported.values["beta"])
+    center_terms_part = coding.center_matrix @ coding.alpha(reported.values["beta"])
     masses = np.exp(integral.density.log_density + integral.grid.log_weights)
     nodes, masses = (
         (reported.values["means"], np.ones(1)) if estimate.is_pooled else (integral.grid.nodes, masses / masses.sum())
@@ -223,7 +223,7 @@ def assemble(design: Design, estimate: Estimate) -> Fit:
         center_coefficients=slopes.iloc[len(coding.recipe.names) :],
         mixture=mixture,
         parameters=parameters,
-        centers=tables.center_table(estimate, reported, explained, design.rows.sizes, design.labels),
+        centers=tables.center_table(estimate, reported, center_terms_part, design.rows.sizes, design.labels),
         covariance=reported.covariance,
         loglik=estimate.loglik,
         n_parameters=len(integral.position),

@@ -29,7 +29,7 @@ class FittedModel:
     masses: np.ndarray
 
     @property
-    def explained(self) -> np.ndarray:
+    def center_terms_part(self) -> np.ndarray:
         """The centre terms' part of each centre's gamma, z' alpha. It is 0 without them."""
         return self.coding.center_matrix @ self.coding.alpha(self.values["beta"])
 
@@ -48,7 +48,7 @@ class FittedModel:
         if (new := places < 0).any():
             which = listing(labels[new].dropna().unique()) or f"no {coding.center!r} given"
             warn([f"{new.sum():,} of {len(new):,} rows were predicted as from new centres ({which})."])
-        known = gammas.to_numpy() - self.explained + self.shift
+        known = gammas.to_numpy() - self.center_terms_part + self.shift
         gamma = np.where(new, self.values["weights"] @ self.values["means"], known[places])
         if scale == "link":
             return pd.Series(rows.X @ self.values["beta"] + rows.offset + gamma, table.frame.index, name="link")

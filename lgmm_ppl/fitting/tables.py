@@ -49,7 +49,7 @@ class Reported:
     notes: tuple[str, ...]
 
 
-def report(estimate: Estimate, coding: Coding) -> Reported:
+def on_users_scale(estimate: Estimate, coding: Coding) -> Reported:
     integral, count = estimate.integral, estimate.components
     parameterization = integral.parameterization
     position = pooled_position(estimate) if estimate.is_pooled else integral.position
@@ -58,7 +58,7 @@ def report(estimate: Estimate, coding: Coding) -> Reported:
         values["sds"] = np.zeros(1)
     order, column_centers = np.argsort(values["means"]), centering(coding, parameterization.traced.structure.additive)
 
-    def on_users_scale(sites: dict[str, np.ndarray], width: int) -> np.ndarray:
+    def stacked(sites: dict[str, np.ndarray], width: int) -> np.ndarray:
         flat = {name: np.reshape(site, (values[name].size, width)) for name, site in sites.items()}
         beta, weights, means, sds = (flat.pop(name) for name in ("beta", *MIXTURE_SITES))
         return np.concatenate(
@@ -76,7 +76,7 @@ def report(estimate: Estimate, coding: Coding) -> Reported:
         if name not in ("beta", *MIXTURE_SITES):
             names += [f"{name}[{i + 1}]" for i in range(value.size)] if value.ndim else [name]
     free_covariance, notes = position_covariance(estimate)
-    jacobian = on_users_scale(jacobians, len(position))
+    jacobian = stacked(jacobians, len(position))
     covariance = jacobian @ free_covariance @ jacobian.T
     if estimate.is_pooled:
         sd = len(column_centers) + 2  # on its boundary, where it has no standard error
@@ -91,7 +91,7 @@ def report(estimate: Estimate, coding: Coding) -> Reported:
             f"The estimate of {listing(names[i] for i in bounded)} is at the end of its range, where it has no "
             "standard error. For a negative binomial's dispersion, this means that the Poisson fits as well.",
         )
-    estimates = pd.Series(on_users_scale(values, 1)[:, 0], names)
+    estimates = pd.Series(stacked(values, 1)[:, 0], names)
     return Reported(
         values, order, float(column_centers @ values["beta"]), estimates, pd.DataFrame(covariance, names, names), notes
     )
@@ -115,9 +115,9 @@ def parameter_tables(reported: Reported, terms: int) -> tuple[pd.DataFrame, pd.D
 
 
 def center_table(
-    estimate: Estimate, reported: Reported, explained: np.ndarray, sizes: np.ndarray, labels: pd.Index
+    estimate: Estimate, reported: Reported, center_terms_part: np.ndarray, sizes: np.ndarray, labels: pd.Index
 ) -> pd.DataFrame:
-    """`explained` is the centre terms' part of gamma, z' alpha."""
+    """`center_terms_part` is the centre terms' part of gamma, z' alpha."""
     integral = estimate.integral
     if estimate.is_pooled:
         gamma = np.full(len(sizes), reported.values["means"][0])
@@ -125,6 +125,6 @@ def center_table(
     else:
         gamma, sd = integral.gamma, integral.gamma_sd
         lower, upper = (integral.grid.quantile(integral.masses, tail) for tail in TAILS)
-    memberships, shift = integral.memberships[:, reported.order], reported.shift - explained
+    memberships, shift = integral.memberships[:, reported.order], reported.shift - center_terms_part
     columns = {"size": sizes, "gamma": gamma - shift, "gamma_sd": sd, "lower": lower - shift, "upper": upper - shift}
     return pd.DataFrame({**columns, **{f"p_{c + 1}": p for c, p in enumerate(memberships.T)}}, labels)

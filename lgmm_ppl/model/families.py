@@ -1,4 +1,4 @@
-"""Outcome distributions and their links. To add a family, add an entry to `FAMILIES`: nothing else lists them."""
+"""Outcome distributions and their links. To add one, see "Adding a family" in docs/architecture.md."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass

@@ -10,6 +10,7 @@ _FORMULAS = {2: (1.8, -1.642, -0.434, -101.80), 3: (1.5, -1.678, -0.232, -175.50
 
 
 def penalty_strength(null: Integral) -> float:
+    """The strength a_n of `model/penalty.py` when splitting this fit. It grows as the components overlap less."""
     count = null.parameterization.components
     if count not in _FORMULAS:
         return 0.25 if count == 1 else 1.0

@@ -86,25 +86,23 @@ def _outlier_flags(found: Findings) -> str:
 def _how_far(found: Findings) -> str:
     if (reach := found.detectable) is None:
         return ""
-    ends, kind = np.array([reach.highest, reach.lowest]), outcome_type(found.fit)
+    ends, kind, coding = np.array([reach.highest, reach.lowest]), outcome_type(found.fit), model_of(found.fit).coding
     if kind == "amounts":
         rows = f"{reach.trials:,.0f} rows, with " * (reach.trials > 1)
-        ends, usual = ends / reach.trials, f"{rows}an expected mean of {amount(reach.usual / reach.trials)}"
+        what, ends = "a mean of about", ends / reach.trials
+        usual = f"{rows}an expected mean of {amount(reach.usual / reach.trials)}"
+    elif coding.cuts is not None:  # more events would also shorten the time at risk, so no count can be given
+        what, ends, usual = "a hazard ratio of about", ends / reach.usual, f"{amount(reach.usual)} events expected"
     else:
-        ends = np.array([np.ceil(reach.highest), np.floor(reach.lowest)])
-        usual = f"{amount(reach.usual)} expected" + (f" among {reach.trials:,.0f} cases" if kind == "events" else "")
-    needed = [
-        f"{amount(end)} or {word}" if end or kind == "amounts" else "none"
-        for end, word in zip(ends, ("more", "less"), strict=True)
-        if not np.isnan(end)
-    ]
-    if not needed:
+        what, ends = "about", np.array([np.ceil(reach.highest), np.floor(reach.lowest)])
+        usual = f"{amount(reach.usual)} expected" + f" among {reach.trials:,.0f} cases" * (kind == "events")
+    usual += " at centres like it" * (coding.center_recipe is not None)
+    sides = [(end, word) for end, word in zip(ends, ("more", "less"), strict=True) if not np.isnan(end)]
+    if not sides:
         return f"A centre of median size ({usual}) is too small to be named, whatever its results."
-    alone = (
-        f" No result on the {'low' if np.isnan(ends[1]) else 'high'} side would be enough." if len(needed) == 1 else ""
-    )
-    what = "a mean of about" if kind == "amounts" else "about"
-    return f"To be named, a centre of median size ({usual}) would need {what} {', or '.join(needed)}.{alone}"
+    needed = ", or ".join(f"{amount(end)} or {word}" if end or kind == "amounts" else "none" for end, word in sides)
+    alone = f" No result on the {'low' if np.isnan(ends[1]) else 'high'} side would be enough." * (len(sides) == 1)
+    return f"To be named, a centre of median size ({usual}) would need {what} {needed}.{alone}"
 
 
 def outcome_words(found: Findings) -> str:

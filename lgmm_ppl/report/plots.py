@@ -60,7 +60,7 @@ def mixture(result: Result, ax: Axes | None = None) -> Axes:
     """
     fit = _fit(result)
     what = "Centre effect, less the centre terms' part" if len(fit.center_coefficients) else "Centre effect (gamma)"
-    ax, gamma = style.prepared(ax, what, "Density"), fit.centers["gamma"] - model_of(fit).explained
+    ax, gamma = style.prepared(ax, what, "Density"), fit.centers["gamma"] - model_of(fit).center_terms_part
     ax.plot(
         gamma,
         np.full(len(gamma), 0.025),

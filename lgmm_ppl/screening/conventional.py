@@ -105,7 +105,7 @@ def _overall_gamma(totals: Totals, pooled: float) -> float:
 
 
 def _counts(fit: Fit, benchmark: str) -> tuple[np.ndarray, np.ndarray, stats.rv_discrete]:
-    """Observed and expected, and the distribution of the observed if every centre were at the benchmark."""
+    """Observed and expected, and the funnel's law for the observed. For events of unequal risk it is too wide."""
     estimate, kind = estimate_of(fit), outcome_type(fit)
     if kind not in ("events", "counts"):
         raise InputError("The conventional rules apply to counts and events only, and this outcome is neither.")

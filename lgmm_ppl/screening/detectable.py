@@ -27,9 +27,9 @@ def detectable(fit: Fit, test: OutlierTest, fdr: float) -> Detectable:
     """For a lone outlier. The total is taken to be normal on the scale that makes its variance constant."""
     totals, traced = Totals(fit, model_of(fit).values), estimate_of(fit).likelihood.traced
     middle = float(test.grid[np.searchsorted(test.usual.cumsum(), 0.5)])
-    center = np.lexsort((totals.expected(middle + model_of(fit).explained.mean(), "variance"), totals.exposure))[
-        len(fit.centers) // 2
-    ]
+    center = np.lexsort(
+        (totals.expected(middle + model_of(fit).center_terms_part.mean(), "variance"), totals.exposure)
+    )[len(fit.centers) // 2]
     own, gammas = np.flatnonzero(totals.data.center == center), test.grid[::_STEP]
     copies = jax.tree.map(lambda column: column[np.tile(own, len(gammas))], totals.data)
     copies = copies.replace(center=np.repeat(np.arange(len(gammas)), len(own)))

@@ -1,4 +1,4 @@
-"""`screen`: flags from the mixture's local false discovery rate."""
+"""`screen`: flags from the mixture's local false discovery rate, whose formula is in `posterior/lfdr.py`."""
 
 import numpy as np
 import pandas as pd

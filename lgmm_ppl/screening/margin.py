@@ -53,7 +53,7 @@ def exceedance(
         gamma, middle = pooled_draws(source.idata, "gamma"), typical[:, None]
         below, above = (gamma < middle - margin).mean(axis=0), (gamma > middle + margin).mean(axis=0)
     else:
-        integral, middle = estimate_of(fit).integral, typical[0] + model_of(fit).shift - model_of(fit).explained
+        integral, middle = estimate_of(fit).integral, typical[0] + model_of(fit).shift - model_of(fit).center_terms_part
         below = integral.grid.cdf(integral.masses, middle - margin)
         above = 1 - integral.grid.cdf(integral.masses, middle + margin)
     error = 1 - np.maximum(below, above)

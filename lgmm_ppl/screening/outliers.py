@@ -27,7 +27,7 @@ _MOST_LEVERAGE = 0.9
 class OutlierTest:
     p_values: np.ndarray  # (centres,), two-sided
     is_higher: np.ndarray
-    grid: np.ndarray  # of gamma, on the model's scale
+    grid: np.ndarray  # of the model's site gamma, which leaves out any centre terms' part
     usual: np.ndarray  # the masses on it of a usual centre's gamma
 
 

@@ -58,7 +58,7 @@ def ratio_table(source: Source, effects: np.ndarray) -> pd.DataFrame:
             name, crude, smoothed = "difference", (crude - expected) / size, (smoothed - expected) / size
             rate = overall + smoothed
         else:
-            interval = _event_interval(observed, size) if is_binary else _total_interval(observed, expected, variance)
+            interval = _total_interval(totals, predicted, totals.expected(gammas[0], "variance"))
             name, crude, smoothed = "ratio", np.array([observed, *interval]) / expected, smoothed / expected
             rate = np.minimum(overall * smoothed, 1 if is_binary else np.inf)
     columns = {"observed": observed, "expected": expected, "expected_sd": np.sqrt(variance), "predicted": predicted}
@@ -78,20 +78,18 @@ def _direct_rates(totals: Totals, gammas: np.ndarray) -> np.ndarray:
     return np.array([estimate, *np.sort(ends, axis=0)])
 
 
-def _event_interval(events: np.ndarray, trials: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Clopper and Pearson's, for the mean number of events."""
-    lower = stats.beta.ppf(TAILS[0], events, trials - events + 1)
-    upper = stats.beta.ppf(TAILS[1], events + 1, trials - events)
-    return trials * np.nan_to_num(lower), trials * np.nan_to_num(upper, nan=1)
-
-
-def _total_interval(total: np.ndarray, expected: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For the mean of a total of counts or of positive values."""
-    if (total % 1 == 0).all():  # Garwood's, widened by any overdispersion
-        unit = variance / expected
+def _total_interval(totals: Totals, mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For the mean of a centre's total, from its own outcomes. `mean` and `variance` are at the centre's own gamma."""
+    total, trials, kind = totals.observed, totals.trials, outcome_type(totals.fit)
+    if kind == "events":  # Clopper and Pearson's
+        lower = stats.beta.ppf(TAILS[0], total, trials - total + 1)
+        upper = stats.beta.ppf(TAILS[1], total + 1, trials - total)
+        return trials * np.nan_to_num(lower), trials * np.nan_to_num(upper, nan=1)
+    if kind == "counts" or total.min() == 0:  # Garwood's, widened by any overdispersion
+        unit = variance / mean
         lower, upper = stats.gamma.ppf(TAILS[0], total / unit), stats.gamma.ppf(TAILS[1], total / unit + 1)
         return unit * np.nan_to_num(lower), unit * upper
-    shape = expected**2 / variance  # as if the total were a gamma variable
+    shape = mean**2 / variance  # as if the total were a gamma variable
     return total * shape / stats.gamma.ppf(TAILS[1], shape), total * shape / stats.gamma.ppf(TAILS[0], shape)
 
 

@@ -102,12 +102,12 @@ def gamma_draws(source: Source) -> np.ndarray:
     edges = np.cumsum(np.append(0, np.exp(integral.grid.log_weights)))  # a node's weight is about its cell's width
     levels = (np.arange(count) + 0.5) / count
     draws = [rng.permutation(np.interp(levels, np.cumsum([0, *row]), edges)) for row in integral.masses]
-    return np.transpose(draws) + model_of(source).explained
+    return np.transpose(draws) + model_of(source).center_terms_part
 
 
 def reliability(fit: Fit) -> np.ndarray:
     """The variance of gamma between centres, over that plus the error variance of the centre's own estimate."""
     fitted = model_of(fit)
-    between = np.cov(fitted.nodes, aweights=fitted.masses, ddof=0) + fitted.explained.var()
+    between = np.cov(fitted.nodes, aweights=fitted.masses, ddof=0) + fitted.center_terms_part.var()
     signal = between * information(estimate_of(fit).integral)
     return signal / (1 + signal)

@@ -45,9 +45,10 @@ class Totals:
         return np.bincount(self.data.center, np.exp(self.data.offset)) if is_log else self.trials
 
     def expected(self, gamma: np.ndarray | float, moment: str = "mean") -> np.ndarray:
-        """The total's mean or variance at gamma, which is on the model's scale: one number, or one a centre.
+        """The total's mean or variance at gamma: one number, or one a centre.
 
-        This gamma includes any centre terms' part, so a centre's own terms do not change what is expected of it.
+        This is the reported gamma plus `FittedModel.shift`. Unlike the model's site, it includes any centre terms'
+        part, so a centre's own terms do not change what is expected of it.
         """
         traced, coding = estimate_of(self.fit).likelihood.traced, model_of(self.fit).coding
         gammas = gamma - coding.center_matrix @ coding.alpha(np.asarray(self.values["beta"]))

@@ -138,7 +138,7 @@ def test_names_of_terms(terms, names):
         ("cost %in% c(1, 2)", "write I"),
         ("cost - offset(cost)", "only be added"),
         ("I(log(cost - 4000) > 0)", "undefined"),
-        ("relevel(factor(round(cost / 5000)), ref = 2)", "Quote it"),
+        ("relevel(ward, ref = 'north')", "reference that no row has"),
     ],
 )
 def test_what_r_would_get_wrong_in_silence_is_refused(terms, message):

@@ -94,6 +94,16 @@ def test_observed_ratio_intervals_cover_the_true_ratio(family, parameters):
     assert 0.9 < truth.between(table["observed_ratio_lower"], table["observed_ratio_upper"]).mean() < 0.99
 
 
+@pytest.mark.parametrize("family", ["negative_binomial", "gamma"])
+def test_observed_ratio_intervals_cover_high_and_low_centres_alike_even_for_whole_amounts(family):
+    options = {"means": [5], "sds": [1], "centers": 600, "sizes": 10, "parameters": {"dispersion": 0.3}}
+    sim = lgmm.simulate("model0", beta=[0.3, 0.3], family=family, **options)
+    fit = lgmm.fit(sim.formula, sim.data.assign(y=np.ceil(sim.data["y"])), 1, family=family)
+    table, truth = lgmm.standardized_ratios(fit), np.exp(sim.centers["gamma"] - fit.mixture.loc[1, "mean"])
+    covered = truth.between(table["observed_ratio_lower"], table["observed_ratio_upper"])
+    assert covered.groupby(truth > 1).mean().between(0.91, 0.99).all()
+
+
 def test_the_reference_stays_one_group_when_two_weigh_the_same():
     sim = lgmm.simulate(weights=[1], means=[-1.5], sds=[0.4], centers=60, sizes=40)
     mirrored = (sim.data["center"] > 31).astype(int)

@@ -80,11 +80,8 @@ def _factor(
 
 def _relevel(x: Vector, ref: Vector, *, state: State) -> Vector:
     x, reference = _factor(x, ordered=_NO, state=state), ref.texts[0]
-    if ref.kind == "number" and ref.constant() in range(1, len(x.levels) + 1):
-        counted = x.levels[int(ref.constant()) - 1]  # R counts along the levels
-        if reference in x.levels and reference != counted:
-            raise ValueError(f"ref = {reference} could be that level, or the level {counted!r} in that place. Quote it")
-        reference = counted
+    if reference not in x.levels and ref.kind == "number" and ref.constant() in range(1, len(x.levels) + 1):
+        reference = x.levels[int(ref.constant()) - 1]  # R counts along the levels
     return dataclasses.replace(x, contrast="treatment", reference=reference)
 
 

@@ -137,7 +137,7 @@ class _Algebra:
             case ast.Compare(_, [ast.In()], [right]) if not names_in(right):
                 raise InputError(f"Between terms, %in% nests one in another. To test values, write I({source(node)}).")
             case ast.Compare(left, [ast.In()], [right]):
-                return _crossed(self.expand(left), [sum(self.expand(right), ())])
+                return _crossed([sum(self.expand(right), ())], self.expand(left))
             case ast.BinOp(left, ast.Pow(), ast.Constant(int(power))) if power >= 1:
                 return self._power(node, self.expand(left), power)
             case ast.Constant(0 | 1 as number) if (is_added or is_removed) and not isinstance(number, bool):

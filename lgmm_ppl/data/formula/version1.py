@@ -55,7 +55,8 @@ def migrated(text: str, saved: Mapping[str, Any]) -> Recipe:
 
     levels = {label(python): list(map(printed, known)) for python, known in saved["levels"].items()}
 
-    def variable(python: str) -> str:
+    def variable(typed: str) -> str:
+        python = grammar.label(ast.parse(typed.strip(), mode="eval").body)  # the form in which it was saved
         is_number = label(python) not in levels and not python.startswith(_BASES)
         return f"as.numeric({restated(python)})" if is_number else restated(python)
 
@@ -131,7 +132,9 @@ def _in_r(node: ast.AST, columns: Mapping[str, str], texts: set[str]) -> str:
             sign = _SIGNS.get(type(test), "%in%")
             if kinds(left) and kinds(right) and max(kinds(left)) != max(kinds(right)):
                 return f"(({of(left)} == {of(left)}) == {sign == '!='})"
-            return f"({of(left)} {sign} {of(right)})"
+            if sign == "!=":  # nor was an undefined value equal to anything
+                return f"(!isin({of(left)} == {of(right)}, TRUE))"
+            return f"isin({of(left)} {sign} {of(right)}, TRUE)"
         case ast.BinOp(left, operator, right):
             return f"({of(left)} {_SIGNS[type(operator)]} {of(right)})"
         case ast.BoolOp(operator, operands):
