@@ -68,6 +68,7 @@ def read_alternatives(
             options["priors"] = shared.get("priors", {}) | parse_priors(
                 f"{site}={text}" for site, text in priors.items()
             )
-        if "model" in options:
-            options["model"] = load_model(str(path.parent / str(options["model"])))
+        for key in ("model", "link"):
+            if ".py:" in str(options.get(key)):
+                options[key] = load_model(str(path.parent / options[key]))
     return found

@@ -220,6 +220,6 @@ def _center_table(source: Source, test: OutlierTest, settings: Settings, notes: 
     if ratio is not None or difference is not None:
         beyond = exceedance(source, ratio=ratio, difference=difference, fdr=fdr, higher_is=higher_is)
         parts.append(beyond.rename(columns={"flagged": "margin_flagged", "direction": "margin_direction"}))
-    parts.append(outlier_table(test, fit.centers.index, fdr, higher_is).add_prefix("outlier_"))
+    parts.append(outlier_table(test, fit, fdr, higher_is).add_prefix("outlier_"))
     parts.append(ranks(source)[["rank", "lower", "upper"]].set_axis(["rank", "rank_lower", "rank_upper"], axis=1))
     return pd.concat(parts, axis=1).assign(reliability=reliability(fit))

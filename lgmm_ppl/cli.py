@@ -107,7 +107,7 @@ def _add_model_options(parser: argparse.ArgumentParser, outputs: str) -> None:
     group = parser.add_argument_group("model")
     group.add_argument("--family", metavar="NAME", help=_FAMILIES)
     group.add_argument(
-        "--link", metavar="NAME", help="logit, probit, cloglog, log or identity (the family's usual one)"
+        "--link", metavar="NAME", help="logit, probit, cloglog, log, identity, or your own as PATH.py:NAME"
     )
     group.add_argument("--model", metavar="PATH.py:NAME", help="your own NumPyro model; the file is run")
     group.add_argument(
@@ -204,7 +204,7 @@ def _with_objects(options: dict[str, Any]) -> dict[str, Any]:
     """With the model and the priors that their texts stand for."""
     from lgmm_ppl.fitting.prior_text import parse_priors
 
-    readers: dict[str, Callable[[Any], object]] = {"model": _load_model, "priors": parse_priors}
+    readers: dict[str, Callable[[Any], object]] = {"model": _load_model, "link": _load_link, "priors": parse_priors}
     return {name: readers[name](value) if name in readers else value for name, value in options.items()}
 
 
@@ -263,11 +263,16 @@ def use_compilation_cache() -> None:
             jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
+def _load_link(link: str) -> object:
+    return _load_model(link) if ".py:" in link else link
+
+
 def _load_model(reference: str) -> object:
     path, _, name = reference.rpartition(":")
     if not Path(path).is_file():
         raise InputError(
-            f"--model must be an existing file and a function in it, as in my_model.py:model, not {reference!r}."
+            f"--model must be, and --link may be, an existing file and a function in it, as in my_model.py:model. "
+            f"{reference!r} is not."
         )
     try:
         defined = runpy.run_path(path)

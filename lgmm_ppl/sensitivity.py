@@ -216,7 +216,7 @@ def _run(
     flags, cautions = screen_with_notes(draws or fit, fdr, null if fit.components > 1 else None, None)
     notes += cautions if fit.components > 1 else []
     test, doubts = outlier_test(fit)
-    flags = flags.join(outlier_table(test, flags.index, fdr, None).add_prefix("outlier_"))
+    flags = flags.join(outlier_table(test, fit, fdr, None).add_prefix("outlier_"))
     summary = {name: getattr(fit, name) for name in _FIT_COLUMNS[:5]}
     evidences = [{"components": test.fit.components, **evidence(test)} for test in tests]
     return {

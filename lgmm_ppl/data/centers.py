@@ -35,8 +35,8 @@ def lookalikes(name: str, labels: Iterable[object]) -> list[str]:
     texts = pd.Series([label for label in labels if isinstance(label, str)], dtype=object)
     keys = texts.map(key)
     twins = list(texts[keys[keys.duplicated(keep=False)].sort_values(kind="stable").index])
-    note = "differ only in letter case, spaces, invisible characters, Unicode form or a final . or .0, and were kept apart."
-    return [f"{name}: {listing(twins, 10)} {note}"] if twins else []
+    ways = "letter case, spaces, invisible characters, Unicode form or a final . or .0"
+    return [f"{name}: {listing(twins, 10)} differ only in {ways}, and were kept apart."] if twins else []
 
 
 def parse_center_terms(text: str | None) -> Terms | None:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from lgmm_ppl.errors import InputError
 from lgmm_ppl.estimation.em import Problem, unconstrained
 from lgmm_ppl.estimation.newton import Bounds, Solution
 from lgmm_ppl.estimation.pooled import Pooled, fit_pooled, theta_scale
@@ -105,6 +106,11 @@ def fit_gaussian(likelihood: Likelihood, settings: Settings) -> GaussianFit:
         likelihood, parameterization, hyper._replace(penalty=Penalty(0.0, np.ones(1)))
     )
     theta, scores, information = pooled.whole[:-1], pooled.center_scores[:, -1], np.abs(pooled.center_curvatures)
+    if not information.max() > 0:
+        raise InputError(
+            "The likelihood does not change with gamma where the fit starts. Is a link the wrong way round? Here it "
+            "takes the linear predictor to the mean, as jax.nn.sigmoid does."
+        )
     detectable_sd = float((2 / (information @ information)) ** 0.25)
     # Each centre's one-step estimate, summarised robustly: a few wild ones would make the first range far too wide.
     steps = np.abs(scores[information > 0] / information[information > 0])

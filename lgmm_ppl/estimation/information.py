@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from lgmm_ppl.errors import listing
 from lgmm_ppl.estimation.estimate import Estimate
 from lgmm_ppl.likelihood import derivatives
 
@@ -31,7 +32,16 @@ def position_covariance(estimate: Estimate) -> tuple[np.ndarray, tuple[str, ...]
     unit = 1 / np.sqrt(np.abs(np.diag(information)) + 1e-300)
     eigenvalues, axes = np.linalg.eigh(information * unit * unit[:, None])
     if (eigenvalues < 1e-10).any():
-        notes.append("The information matrix is singular, so there are no standard errors. Try fewer components.")
+        flat = at[np.abs(axes[:, eigenvalues < 1e-10]).max(axis=1) > 0.05]
+        layout = parameterization.layout
+        sites = [name for name in layout.shapes if np.isin(layout.positions(name), flat).any()]
+        remedy = (
+            "Try fewer components." if estimate.components > 1 else "The means hold the intercept: is there another?"
+        )
+        notes.append(
+            "The information matrix is singular, so there are no standard errors: the data cannot fix "
+            f"{listing(sites)}. {remedy}"
+        )
         return np.full((size, size), np.nan), tuple(notes)
     covariance = np.zeros((size, size))
     covariance[np.ix_(at, at)] = (axes / eigenvalues) @ axes.T * unit * unit[:, None]

@@ -22,15 +22,21 @@ from lgmm_ppl.fitting.options import checked_settings
 from lgmm_ppl.fitting.prediction import FittedModel
 from lgmm_ppl.fitting.result import Fit, design_of, estimate_of
 from lgmm_ppl.likelihood.rows import Likelihood
-from lgmm_ppl.model.contract import requirements
+from lgmm_ppl.model.contract import Structure, requirements
 from lgmm_ppl.model.data import Model, ModelData, model_data
 from lgmm_ppl.model.families import Link
+from lgmm_ppl.model.outcomes import mean_falls
 from lgmm_ppl.model.priors import Prior
 from lgmm_ppl.model.probes import check_against_one_trace, probed_structure
 from lgmm_ppl.model.spec import ModelSpec, checked_priors, model_spec
 from lgmm_ppl.model.traced import traced_model
 from lgmm_ppl.support import limits
 from lgmm_ppl.support.threads import serial_blas
+
+_FALLING = (
+    "This model's mean outcome falls as gamma rises. A flag's direction is that of the outcome, but gamma, effects, "
+    "ranks, the groups' order, p_below and p_above follow gamma, and so run the other way."
+)
 
 
 def fit(
@@ -148,6 +154,11 @@ def _fit_design(design: Design, spec: ModelSpec, settings: Settings, components:
             "some rows, so the estimate is infinite. Merge or remove that term, or give beta a prior: "
             "priors={'beta': dist.Normal(0, 2.5)}."
         ) from None
+    except np.linalg.LinAlgError as error:
+        raise InputError(
+            "The density has no finite maximum. A hierarchical prior does this when its scale can shrink to 0 together "
+            "with the coefficients. Fix that scale, or give it a prior that keeps it away from 0, such as a lognormal."
+        ) from error
     if spec.model is not None:
         at = one.integral
         gamma = at.grid.nodes[at.masses.argmax(axis=1)]
@@ -203,10 +214,21 @@ def _design(formula: Formula, table: Table, spec: ModelSpec, request: Request) -
         kind, columns = requirements(spec.model, build_design(formula, table, request).rows.X.shape[1])
         request = request._replace(kind=kind, extra_columns=columns)
     design = build_design(formula, table, request)
+    if spec.model is not None:
+        _check_reads(traced_model(spec, design.rows.X.shape[1], design.coding.extra_columns).structure, formula, table)
     if design.kind == "survival" or not (spec.link == "log" or (spec.model and design.kind == "count")):
         return design
     doubts = offset_doubts(design.rows.offset, design.rows.y, " + ".join(map(source, formula.fixed.offsets)))
     return dataclasses.replace(design, notes=(*design.notes, *doubts))
+
+
+def _check_reads(structure: Structure, formula: Formula, table: Table) -> None:
+    """A user's model must use the offset and the trials that the formula gives, and not mistake columns for them."""
+    for name, is_given in (("offset", bool(formula.fixed.offsets)), ("trials", formula.response == "cbind")):
+        if is_given and name not in structure.reads:
+            raise InputError(f"The formula gives the {name}, but the model never reads data.{name}.")
+        if not is_given and name == "trials" and name in structure.reads and name in table.frame:
+            raise InputError("data.trials comes from cbind() in the formula. For your column, write data['trials'].")
 
 
 def assemble(design: Design, estimate: Estimate) -> Fit:
@@ -217,6 +239,11 @@ def assemble(design: Design, estimate: Estimate) -> Fit:
     masses = np.exp(integral.density.log_density + integral.grid.log_weights)
     nodes, masses = (
         (reported.values["means"], np.ones(1)) if estimate.is_pooled else (integral.grid.nodes, masses / masses.sum())
+    )
+    low, high = integral.gamma.mean() + estimate.gaussian.sd * np.array([-1, 1])
+    likelihood = estimate.likelihood
+    falls = bool(spec.model or callable(spec.link)) and mean_falls(
+        likelihood.traced, likelihood.data, reported.values, low, high
     )
     return Fit(
         coefficients=slopes.iloc[: len(coding.recipe.names)],
@@ -229,9 +256,16 @@ def assemble(design: Design, estimate: Estimate) -> Fit:
         n_parameters=len(integral.position),
         converged=estimate.solution.converged,
         history=estimate.solution.history,
-        notes=(*design.notes, *_cautions(estimate), *reported.notes),
+        notes=(*design.notes, *_cautions(estimate), *reported.notes, *[_FALLING] * falls),
         _model=FittedModel(
-            describe(spec, estimate.settings, coding), coding, spec, reported.values, reported.shift, nodes, masses
+            describe(spec, estimate.settings, coding),
+            coding,
+            spec,
+            reported.values,
+            reported.shift,
+            nodes,
+            masses,
+            falls,
         ),
         _source=(design, estimate),
     )

@@ -27,6 +27,7 @@ class FittedModel:
     shift: float  # the model's gamma less the user's
     nodes: np.ndarray  # with `masses`, a quadrature rule for the fitted mixture
     masses: np.ndarray
+    mean_falls: bool  # as gamma rises
 
     @property
     def center_terms_part(self) -> np.ndarray:

@@ -59,7 +59,13 @@ def to_json(results: Results, fitted: FittedModel) -> str:
             "center_recipe": coding.center_recipe and _recipe_content(coding.center_recipe),
             "center_matrix": coding.center_matrix,
         },
-        "predictor": {"values": fitted.values, "shift": fitted.shift, "nodes": fitted.nodes, "masses": fitted.masses},
+        "predictor": {
+            "values": fitted.values,
+            "shift": fitted.shift,
+            "nodes": fitted.nodes,
+            "masses": fitted.masses,
+            "mean_falls": fitted.mean_falls,
+        },
     }
     saved = {"format": FORMAT, "version": VERSION, **_encode(content)}
     return json.dumps(saved, allow_nan=False, ensure_ascii=False) + "\n"
@@ -96,7 +102,7 @@ def _from_content(content: Json, model: Model | None, link: Link | None) -> tupl
         known_se=description["known_se"],
         cuts=description["cuts"],
     )
-    predictor = (content["predictor"][key] for key in ("values", "shift", "nodes", "masses"))
+    predictor = (content["predictor"][key] for key in ("values", "shift", "nodes", "masses", "mean_falls"))
     return results, FittedModel(description, coding, _spec(description, model, link), *predictor)
 
 
@@ -125,6 +131,7 @@ def _from_version_1(content: Json) -> Json:
     return content | {
         "center_coefficients": content["coefficients"].iloc[:0],
         "description": content["description"] | {"center_terms": None, "cuts": None, "known_se": None},
+        "predictor": content["predictor"] | {"mean_falls": False},
         "coding": saved | coding | {"center_recipe": None, "center_matrix": np.zeros((len(centers), 0))},
     }
 

@@ -20,6 +20,7 @@ from lgmm_ppl.support.compilation import abstractly
 
 Kind = Literal["binary", "count", "positive", "real", "any"]
 EXAMPLE_ROWS, EXAMPLE_CENTERS = 24, 6
+_FIELDS = ("X", "y", "center", "offset", "trials")
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,7 @@ class Structure:
     ordered_means: bool
     priors_use_data: bool
     generative: bool  # the distribution of y can be sampled as its likelihood reads it
+    reads: frozenset[str]  # which of data.offset and data.trials the rows depend on
     linear: bool = False  # beta enters only as X @ beta
     additive: bool = False  # and gamma is added to that, so it can absorb the columns' means
 
@@ -73,7 +75,8 @@ def checked_trace(model: Model, data: ModelData, components: int) -> tracing.Tra
     except Exception as error:  # the user's code can raise anything
         raise InputError(
             f"The model failed when called as model(data, components={components}): {type(error).__name__}: "
-            f"{str(error).splitlines()[0] if str(error) else ''} (Models run under jax.jit: use jax.numpy, not numpy.)"
+            f"{str(error).splitlines()[0] if str(error) else ''} (Models run under jax.jit: use jax.numpy, not numpy. "
+            "Columns are floats: index with data.name.astype(int), counting from 0.)"
         ) from error
     sampled = [name for name, site in trace.items() if site["type"] == "sample"]
     if absent := [name for name in ("beta", *MIXTURE_SITES, "gamma", "y") if name not in sampled]:
@@ -120,14 +123,17 @@ def examine(model: Model, data: ModelData) -> Structure:
     """What depends on what, read off the traced program without running it. `probes.py` finds out the rest."""
     shapes = free_shapes(model, data, 1)
     found = _dependence(model, data, {name: np.zeros(shape) for name, shape in shapes.items()})
-    rows, inputs = found["rows"], {"_y", "_X", "_rest", *(f"_column {name}" for name in data.columns)}
+    rows, inputs = (
+        found["rows"],
+        {"_y", "_X", "_center", "_offset", "_trials", *(f"_column {name}" for name in data.columns)},
+    )
     if shared := [name for name in MIXTURE_SITES if name in rows]:
         raise InputError(f"The site 'y' depends on {listing(shared)} directly. It may do so only through gamma.")
     if "gamma" not in rows:
         raise InputError("The site 'y' does not depend on gamma. Add gamma[data.center] to the linear predictor.")
     if "gamma" in found["prior"]:
         raise InputError("A factor or site other than 'y' depends on gamma. Put the whole likelihood in the site 'y'.")
-    if found["factors"] & inputs - {"_X", "_rest"}:
+    if found["factors"] & inputs - {"_X", "_center"}:
         raise InputError("A factor depends on the rows' values. Put the whole likelihood in the site 'y'.")
     if sized := [name for name, shape in free_shapes(model, fewer_rows(data), 1).items() if shape != shapes[name]]:
         raise InputError(f"{listing(sized)} has one value for each row or centre. Only gamma is integrated out.")
@@ -145,6 +151,7 @@ def examine(model: Model, data: ModelData) -> Structure:
         priors_use_data=bool((found["prior"] | found["mixing"]) & inputs),
         # NumPyro's censored distributions read the censoring in log_prob, and ignore it when sampled.
         generative="_y" not in rows and rows & inputs <= found["sample"],
+        reads=frozenset(name for name in ("offset", "trials") if f"_{name}" in rows),
     )
 
 
@@ -153,11 +160,11 @@ def _dependence(model: Model, data: ModelData, free: tracing.Sites) -> dict[str,
 
     def parts(gamma: jax.Array, _any_outcome: jax.Array, **given: Any) -> dict[str, object]:
         columns = {name: given[f"_column {name}"] for name in data.columns}
-        rows = data.replace(X=given["_X"], y=given["_y"], columns=columns, **given["_rest"])
+        rows = data.replace(columns=columns, **{name: given[f"_{name}"] for name in _FIELDS})
         trace = tracing.run(model, rows, 1, given, {"gamma": gamma})
         try:
-            sample = trace["y"]["fn"].sample(jax.random.key(0))
-        except NotImplementedError:  # which has its own message, when a sample is needed
+            sample = tracing.sample(trace["y"]["fn"], jax.random.key(0))
+        except (NotImplementedError, TypeError):  # which has its own message, when a sample is needed
             sample = tracing.log_prob(trace["y"])
         return {
             "rows": tracing.log_prob({**trace["y"], "value": _any_outcome}),
@@ -168,11 +175,7 @@ def _dependence(model: Model, data: ModelData, free: tracing.Sites) -> dict[str,
             "derived": {name: site["value"] for name, site in trace.items() if site["type"] == "deterministic"},
         }
 
-    inputs = {
-        "_X": data.X,
-        "_y": data.y,
-        "_rest": {name: getattr(data, name) for name in ("center", "offset", "trials")},
-    }
+    inputs = {f"_{name}": getattr(data, name) for name in _FIELDS}
     inputs |= {f"_column {name}": column for name, column in data.columns.items()}
     with jax.enable_x64(True):
         return eval_provenance(parts, gamma=np.zeros(data.n_centers), _any_outcome=data.y, **inputs, **free)

@@ -27,6 +27,16 @@ def row_moments(
     return found
 
 
+def mean_falls(traced: TracedModel, data: ModelData, values: tracing.Sites, low: float, high: float) -> bool:
+    """Whether the mean outcome is lower at the higher gamma, as with a rate. False if the model has no mean."""
+    rows = jax.tree.map(lambda column: column[:CHUNK_ROWS], data)
+    try:
+        first, second = (row_moments(traced, rows, values, np.full(data.n_centers, at)).sum() for at in (low, high))
+    except InputError:
+        return False
+    return bool(second < first)
+
+
 def _moment(outcome: Distribution, y: jax.Array, moment: str) -> jax.Array:
     base = unwrapped(outcome)
     if isinstance(base, PiecewiseExponential):  # of the number of events in the time observed
@@ -45,6 +55,8 @@ def supported(method: str) -> Iterator[None]:
         yield
     except NotImplementedError:
         raise InputError(f"This needs the model's distribution of 'y' to implement `{method}`.") from None
+    except TypeError as error:
+        raise InputError(f"The `{method}` of the model's distribution of 'y' failed: {error}") from error
 
 
 def check_generative(traced: TracedModel) -> None:
@@ -58,7 +70,7 @@ def check_generative(traced: TracedModel) -> None:
 def simulate_outcomes(
     traced: TracedModel, data: ModelData, values: tracing.Sites, gamma: np.ndarray, seed: int
 ) -> np.ndarray:
-    return _by_row(traced, "sample", lambda outcome, _, key: outcome.sample(key), data, values, gamma, seed)
+    return _by_row(traced, "sample", lambda outcome, _, key: tracing.sample(outcome, key), data, values, gamma, seed)
 
 
 def as_observed(traced: TracedModel, data: ModelData, simulated: np.ndarray, seed: int | list[int]) -> np.ndarray:

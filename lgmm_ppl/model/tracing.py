@@ -61,6 +61,13 @@ def log_prob(site: Site) -> jax.Array:
     return site["fn"].log_prob(value) * (1 if site["scale"] is None else site["scale"])
 
 
+def sample(outcome: dist.Distribution, key: jax.Array) -> jax.Array:
+    base = unwrapped(outcome)
+    if "total_count" in vars(base):  # a column of totals is held as floats, which NumPyro cannot sample with
+        base.total_count = jnp.asarray(base.total_count).astype(int)
+    return outcome.sample(key)
+
+
 def log_prior(trace: Trace) -> jax.Array:
     """Priors and penalty, on the scale on which they were stated: no Jacobian."""
     sites = (site for name, site in trace.items() if site["type"] == "sample" and name not in ("gamma", "y"))

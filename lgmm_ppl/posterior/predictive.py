@@ -43,7 +43,7 @@ def replicate_centers(at: Integral, sites: dict[str, np.ndarray], count: int, se
         fixed["gamma"] = unwrapped(mixture).sample(for_gamma, (data.n_centers,))
         outcome = tracing.run(traced.function, data, 1, fixed=fixed)["y"]["fn"].expand(data.y.shape)
         with supported("sample"):
-            return outcome.sample(for_outcome).astype(float)
+            return tracing.sample(outcome, for_outcome).astype(float)
 
     runs_often = len(data.y) * chains * count > _CHEAP_CELLS / 8
     key = ("predictive", parameterization.components, runs_often)

@@ -101,6 +101,7 @@ def _how_far(found: Findings) -> str:
     if not sides:
         return f"A centre of median size ({usual}) is too small to be named, whatever its results."
     needed = ", or ".join(f"{amount(end)} or {word}" if end or kind == "amounts" else "none" for end, word in sides)
+    what = "to have" if needed == "none" else what
     alone = f" No result on the {'low' if np.isnan(ends[1]) else 'high'} side would be enough." * (len(sides) == 1)
     return f"To be named, a centre of median size ({usual}) would need {what} {needed}.{alone}"
 

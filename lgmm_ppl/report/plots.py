@@ -24,6 +24,7 @@ from lgmm_ppl.screening.lfdr import screen_with_notes
 from lgmm_ppl.screening.ranks import ranks as rank_table
 from lgmm_ppl.screening.ratios import adjusted_survival, standardized_ratios
 from lgmm_ppl.screening.source import Source, deviations, fit_of
+from lgmm_ppl.screening.stepup import direction_words
 
 __all__ = [
     "caterpillar",
@@ -417,4 +418,5 @@ def _flags(result: Result) -> pd.DataFrame | None:
     """An analysis's flags by any rule. A bare fit or posterior has none."""
     if not isinstance(result, Findings):
         return None
-    return pd.DataFrame({"flagged": any_flag(result.centers), "is_higher": result.centers["effect"] > 0})
+    words = result.centers.filter(like="direction") == direction_words(result.settings["higher_is"])[1]
+    return pd.DataFrame({"flagged": any_flag(result.centers), "is_higher": words.any(axis=1)})

@@ -68,7 +68,7 @@ def screen_with_notes(source: Source, fdr: float, null: Null, higher_is: str | N
         )
     reference = (mask * weights * means).sum(axis=1) / (mask * weights).sum(axis=1)
     flagged, is_higher = step_up(lfdr, fdr), mean_residual(source) > reference.mean()
-    columns = {"lfdr": lfdr, "flagged": flagged, "direction": directions(flagged, is_higher, higher_is)}
+    columns = {"lfdr": lfdr, "flagged": flagged, "direction": directions(fit, flagged, is_higher, higher_is)}
     return pd.DataFrame(columns, fit.centers.index), notes
 
 

@@ -59,7 +59,7 @@ def exceedance(
     error = 1 - np.maximum(below, above)
     flagged = step_up(error, fdr)
     columns = {"p_below": below, "p_above": above, "margin_error": error, "flagged": flagged}
-    return pd.DataFrame({**columns, "direction": directions(flagged, above > below, higher_is)}, fit.centers.index)
+    return pd.DataFrame({**columns, "direction": directions(fit, flagged, above > below, higher_is)}, fit.centers.index)
 
 
 def ratio_measure(fit: Fit) -> str | None:

@@ -66,16 +66,18 @@ def outliers(fit: Fit, fdr: float = 0.05, *, higher_is: str | None = None) -> pd
     direction_words(higher_is)
     test, notes = outlier_test(fit)
     warn(notes)
-    return outlier_table(test, fit.centers.index, fdr, higher_is)
+    return outlier_table(test, fit, fdr, higher_is)
 
 
-def outlier_table(test: OutlierTest, labels: pd.Index, fdr: float, higher_is: str | None) -> pd.DataFrame:
+def outlier_table(test: OutlierTest, fit: Fit, fdr: float, higher_is: str | None) -> pd.DataFrame:
     """Benjamini and Hochberg's rule."""
     q_values = test.p_values
     if not np.isnan(q_values).any():
         q_values = np.minimum(stats.false_discovery_control(test.p_values) / CALIBRATION, 1)
     columns = {"p_value": test.p_values, "q_value": q_values, "flagged": q_values <= fdr}
-    return pd.DataFrame({**columns, "direction": directions(q_values <= fdr, test.is_higher, higher_is)}, labels)
+    return pd.DataFrame(
+        {**columns, "direction": directions(fit, q_values <= fdr, test.is_higher, higher_is)}, fit.centers.index
+    )
 
 
 @serial_blas()

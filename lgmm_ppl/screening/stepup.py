@@ -3,6 +3,7 @@
 import numpy as np
 
 from lgmm_ppl.errors import check_between, check_choice
+from lgmm_ppl.fitting.result import Fit, model_of
 
 _WORDS = {None: ("lower", "higher"), "worse": ("better", "worse"), "better": ("worse", "better")}
 _TIE = 1e-10
@@ -27,6 +28,7 @@ def direction_words(higher_is: str | None) -> tuple[str, str]:
     return _WORDS[higher_is]
 
 
-def directions(flagged: np.ndarray, is_higher: np.ndarray, higher_is: str | None) -> np.ndarray:
-    lower, higher = direction_words(higher_is)
+def directions(fit: Fit, flagged: np.ndarray, is_higher: np.ndarray, higher_is: str | None) -> np.ndarray:
+    """`is_higher` is of gamma, and the words are of the outcome."""
+    lower, higher = direction_words(higher_is)[:: -1 if model_of(fit).mean_falls else 1]
     return np.where(flagged, np.where(is_higher, higher, lower), "")

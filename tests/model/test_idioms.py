@@ -1,5 +1,7 @@
 """NumPyro's ordinary idioms give the right answer, or are refused with the reason."""
 
+from functools import partial
+
 import arviz as az
 import jax
 import jax.numpy as jnp
@@ -14,6 +16,9 @@ from scipy import special, stats
 
 import lgmm_ppl as lgmm
 from lgmm_ppl.fitting import fit as fitting
+from lgmm_ppl.fitting.result import estimate_of
+from lgmm_ppl.order.bootstrap import Replicator
+from lgmm_ppl.order.statistic import Procedure
 
 
 def flat(name, support, *shape):
@@ -157,3 +162,28 @@ def test_censoring_that_sampling_ignores_stops_the_bootstrap_and_not_the_analysi
     assert "expected" not in result.centers and any("no standardized ratios" in note for note in result.notes)
     with pytest.raises(lgmm.InputError, match="do not follow its own likelihood"):
         lgmm.order_test(result.fit, bootstrap=3, starts=2, taus=[0.5])
+
+
+def test_a_flags_direction_is_the_outcomes_when_the_mean_falls_with_gamma(sim, two, tmp_path):
+    fit = lgmm.fit(sim.formula, sim.data, 2, model=model_with(lambda data, eta: logit(data, -eta)))
+    fit.save(tmp_path / "fit.json")
+    assert any("falls as gamma rises" in note for note in fit.notes)
+    for rule, source in ((lgmm.screen, lgmm.load(tmp_path / "fit.json")), (partial(lgmm.exceedance, ratio=2), fit)):
+        assert rule(source, higher_is="worse")["direction"].equals(rule(two, higher_is="worse")["direction"])
+
+
+def test_an_offset_that_the_model_ignores_is_refused(sim):
+    with pytest.raises(lgmm.InputError, match="never reads data.offset"):
+        lgmm.fit("y ~ x1 + offset(x2) + (1 | center)", sim.data, 1, model=model_with(logit))
+
+
+def test_a_column_can_be_a_binomials_totals(sim, one):
+    model = model_with(lambda data, eta: numpyro.sample("y", dist.Binomial(data.n, logits=eta), obs=data.y))
+    fit = lgmm.fit(sim.formula, sim.data.assign(n=1), 1, model=model)
+    assert fit.loglik == pytest.approx(one.loglik)
+    assert Replicator.of(estimate_of(fit), Procedure()).simulate(0).data.y.max() == 1
+
+
+def test_a_link_the_wrong_way_round_is_refused(sim):
+    with pytest.raises(lgmm.InputError, match="wrong way round"):
+        lgmm.fit(sim.formula, sim.data, 1, link=jax.scipy.special.logit)

@@ -87,7 +87,10 @@ def from_lower_boundary(spline: Vector, state: State) -> Vector:
     return dataclasses.replace(spline, values={j: column - at_boundary[j] for j, column in spline.values.items()})
 
 
-def _poly(x: Vector, degree: Vector | None = None, *, raw: Vector | None = None, state: State) -> Vector:
+def _poly(x: Vector, *more: Vector, degree: Vector | None = None, raw: Vector | None = None, state: State) -> Vector:
+    if len(more) + (degree is not None) > 1:
+        raise ValueError("it takes one column and its degree. For two, write poly(x, 2) * poly(z, 2)")
+    degree = more[0] if more else degree
     values, order = _finite(x), 1 if degree is None else _size(degree)
     is_raw = raw is not None and raw.constant()
     if not (state or is_raw or 0 < order < len(np.unique(values))):

@@ -21,6 +21,11 @@ _ARITHMETIC = {ast.Add: np.add, ast.Sub: np.subtract, ast.Mult: np.multiply, ast
 _ARITHMETIC |= {ast.Pow: np.float_power, ast.Mod: np.mod, ast.FloorDiv: np.floor_divide}
 _TESTS = {ast.Lt: np.less, ast.LtE: np.less_equal, ast.Gt: np.greater, ast.GtE: np.greater_equal}
 _TESTS |= {ast.Eq: np.equal, ast.NotEq: np.not_equal}
+_INSTEAD = {
+    "interaction": "Write a * b.",
+    "is.na": "Rows with missing values are dropped. To keep them, recode the column beforehand.",
+    "s": "Write a spline with its size, as in ns(x, 4).",
+}
 _ALIASES = {":": "seq", "{": "I", "as.ordered": "ordered", "as.double": "as.numeric"}
 
 
@@ -34,6 +39,8 @@ class Scope:
 
 def check_functions(*nodes: ast.expr) -> None:
     for function in (called(child) for node in nodes for child in ast.walk(node)):
+        if function in _INSTEAD:
+            raise InputError(f"Formulas cannot call {function}(). {_INSTEAD[function]}")
         if function and function != "n" and _name(function) not in FUNCTIONS:
             raise InputError(
                 f"Formulas cannot call {function}(). Compute the column beforehand, or use one of: "
