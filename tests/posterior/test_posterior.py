@@ -9,6 +9,7 @@ import xarray
 from oracle import brute_force
 
 import lgmm_ppl as lgmm
+from lgmm_ppl.fitting.result import estimate_of
 from lgmm_ppl.model.traced import Layout
 from lgmm_ppl.posterior import health
 from lgmm_ppl.posterior.modes import find_modes
@@ -251,3 +252,15 @@ def test_another_number_in_a_prior_changes_the_result_and_compiles_nothing(sim):
     jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: events.append(event))
     assert posterior_mean(0.05) < 0.6 * loose
     assert not [event for event in events if "mlir" in event]
+
+
+def test_small_centres_in_wide_components_get_curves_of_high_degree_that_stay_accurate():
+    sim = lgmm.simulate("model0", sds=[5], centers=200)
+    fit = lgmm.fit(sim.formula, sim.data, 1)
+    modes, _ = find_modes(estimate_of(fit))
+    at = modes[0].integral
+    target = build_target(at, estimate_of(fit).gaussian)._replace(rule=Rule.of(33))
+    assert len(target.expansion.powers) > 20
+    np.testing.assert_allclose(
+        recover(at.parameterization, target, at.position[None]).loglik[0], at.center_logliks, atol=0.01
+    )

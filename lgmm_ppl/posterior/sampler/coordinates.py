@@ -27,7 +27,7 @@ class Frame(NamedTuple):
 
     origin: np.ndarray  # the mode's position
     root: np.ndarray  # root @ root.T is its covariance
-    by_moments: bool  # False if a prior bounds or orders the means or sds
+    by_moments: bool  # False if a prior bounds or orders the means or sds. With 3 components it gained nothing
     centers: int
 
 

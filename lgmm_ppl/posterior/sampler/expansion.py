@@ -18,10 +18,10 @@ from lgmm_ppl.likelihood import centers, derivatives
 from lgmm_ppl.likelihood.integral import Integral
 from lgmm_ppl.support.compilation import Array, padded
 
-_DEGREES = (8, 16, 32, 64)  # of the curves' Chebyshev series; the least that is accurate enough is used
+_DEGREES = (8, 16, 28, 40)  # of a curve; the least that is accurate enough is used. Higher powers would lose digits
 _CURVE_ERROR = 0.02  # summed over the centres in squares, each averaged over its window
 _OUTSIDE = 1e-5  # of a centre's posterior, on each side of its window
-_TILT_DEGREE, _TILT_REACH = 4, 6.0  # a tilt is a polynomial, held level beyond so many posterior sds
+_TILT_DEGREE, _TILT_REACH = 4, 3.5  # a tilt is a polynomial, held level beyond so many posterior sds
 
 
 class Expansion(NamedTuple):
@@ -31,7 +31,7 @@ class Expansion(NamedTuple):
     information: np.ndarray
     middles: np.ndarray  # with `reaches`, each centre's own window of gamma
     reaches: np.ndarray
-    series: np.ndarray  # (degree + 1, centres): l_i on the window, less the log marginal at the mode
+    powers: np.ndarray  # (degree + 1, centres): l_i as a polynomial on the window, less the log marginal at the mode
     end_slopes: np.ndarray  # (2, centres): beyond the window, a curve that was falling goes on falling
     shifts: np.ndarray  # (theta, centres): s_i
     tilts: np.ndarray  # (theta, degree + 1, centres): t_i
@@ -42,11 +42,15 @@ def expand(mode: Integral, broad: Integral, size: int) -> Expansion:
     """With the centres padded to `size`. `broad` has the same theta, and a mixture wider than any plausible one."""
     lows = np.minimum(*(at.grid.quantile(at.masses, _OUTSIDE) for at in (mode, broad)))
     highs = np.maximum(*(at.grid.quantile(at.masses, 1 - _OUTSIDE) for at in (mode, broad)))
-    middles, reaches, points = (highs + lows) / 2, (highs - lows) / 2, chebyshev.chebpts1(_DEGREES[-1] + 1)
+    middles, reaches, points = (highs + lows) / 2, (highs - lows) / 2, chebyshev.chebpts1(2 * _DEGREES[-1])
     tabulated = broad.curves.at(middles[:, None] + reaches[:, None] * points) - mode.center_logliks[:, None]
     series = chebyshev.chebfit(points, tabulated.T, _DEGREES[-1])
     degree = next(degree for degree in _DEGREES if np.linalg.norm(series[degree + 1 :]) < _CURVE_ERROR)
     series = series[: degree + 1]
+    # As powers, since Horner's rule takes fewer steps than Chebyshev's recurrence
+    to_powers = np.array(
+        [np.pad(chebyshev.cheb2poly(row[: j + 1]), (0, degree - j)) for j, row in enumerate(np.eye(degree + 1))]
+    )
     values, grads = mode.curves.values, mode.curves.grads()
     slopes, curvatures = (centers.posterior_mean(mode, values, order) for order in (1, 2))
     shifts, cross = centers.shifts(mode), centers.posterior_mean(mode, grads, 1)
@@ -60,7 +64,7 @@ def expand(mode: Integral, broad: Integral, size: int) -> Expansion:
         np.maximum(-curvatures, 0),
         middles,
         reaches,
-        series.T,
+        series.T @ to_powers,
         np.clip(chebyshev.chebval([-1, 1], chebyshev.chebder(series)), [0, -np.inf], [np.inf, 0]),
         shifts,
         _tilts(mode, grads, shifts),
@@ -88,11 +92,16 @@ def _tilts(mode: Integral, grads: np.ndarray, shifts: np.ndarray) -> np.ndarray:
 def curves_at(expansion: Expansion, step: Array, u: jax.Array) -> jax.Array:
     """l_i(u) + d' t_i(u) at points (..., centres). The term in H_i, which does not depend on u, is left out."""
     place = (u - expansion.middles) / expansion.reaches
-    inside, last, before = jnp.clip(place, -1, 1), 0.0, 0.0
-    for row in expansion.series[:0:-1]:  # Clenshaw's recurrence
-        last, before = row - before + 2 * inside * last, last
-    logs = expansion.series[0] - before + inside * last + (place - inside) * jnp.where(place < 0, *expansion.end_slopes)
+    inside = jnp.clip(place, -1, 1)
+    logs = _polynomial(expansion.powers, inside) + (place - inside) * jnp.where(place < 0, *expansion.end_slopes)
     if not len(step):
         return logs
     z = jnp.clip((u - expansion.means) / expansion.sds, -_TILT_REACH, _TILT_REACH)
-    return logs + sum(row * z**power for power, row in enumerate(jnp.tensordot(step, expansion.tilts, 1)))
+    return logs + _polynomial(jnp.tensordot(step, expansion.tilts, 1), z)
+
+
+def _polynomial(powers: Array, x: jax.Array) -> jax.Array:
+    total = jnp.zeros(())
+    for row in powers[::-1]:
+        total = total * x + row
+    return total

@@ -93,8 +93,9 @@ def _kernels(parameterization: Parameterization, warmup: int) -> tuple[Kernel, K
         init, step = hmc(energy, algo="NUTS")
         options = {"step_size": 0.5, "target_accept_prob": target_accept, "trajectory_length": None}
         options |= {"max_tree_depth": TREE_DEPTH, "dense_mass": len(z) <= _MOST_DENSE}
-        # A start of huge energy is left at the first warm-up step, and saves compiling the density a second time.
-        return init(ParamInfo(z, jnp.full((), 1e100, float), 0 * z), warmup, rng_key=key, **options), step
+        # A start of huge energy saves compiling the density a second time. A first, tiny move mends it.
+        state = init(ParamInfo(z, jnp.full((), 1e100, float), 0 * z), warmup, rng_key=key, **options)
+        return state._replace(adapt_state=state.adapt_state._replace(step_size=jnp.full((), 1e-8, float))), step
 
     def advance(
         state: HMCState, frame: Frame, target: Target, exact: Target | None, target_accept: float, count: jax.Array

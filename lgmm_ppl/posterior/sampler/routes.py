@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy import stats
 
 from lgmm_ppl.estimation.estimate import GaussianFit
 from lgmm_ppl.likelihood.integral import Integral
@@ -109,7 +110,10 @@ def _plan_by(check: Check, modes: list[Mode], target: Target) -> Plan:
         if np.std(found - logliks) < LARGEST_MISMATCH / 5:
             break
         target, logliks = finer, found
-    return Plan(_route(check.mismatch(logliks)), modes, target)
+    mismatch = check.mismatch(logliks)
+    # A rare large error costs the correction a few rejections. Only a usual one calls for the slow route.
+    usual = stats.median_abs_deviation(check.logliks - logliks, scale="normal")
+    return Plan(_route(mismatch if mismatch < LARGEST_MISMATCH else max(usual, LARGEST_MISMATCH)), modes, target)
 
 
 def _route(mismatch: float) -> str:
@@ -127,7 +131,7 @@ def _chains(plan: Plan, sampler: Sampler, rng: np.random.Generator) -> Chains:
     sites = top.parameterization.layout.split(top.position)
     is_plain = np.allclose([sites["means"], np.exp(sites["sds"])], top.mixture[1:])
     frames = [
-        Frame(mode.integral.position, mode.root, bool(is_plain), len(top.masses))
+        Frame(mode.integral.position, mode.root, bool(is_plain) and len(sites["means"]) == 2, len(top.masses))
         for mode in ([modes[0]] * (sampler.chains - len(modes)) + modes)[: sampler.chains]
     ]
     moved_on = plan.target if plan.subset is None else coreset.reduced(plan.target, plan.subset)
