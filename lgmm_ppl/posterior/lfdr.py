@@ -23,14 +23,14 @@ def null_components(fit: Fit, null: Null) -> list[int]:
 def null_mask(fit: Fit, memberships: np.ndarray, null: Null) -> np.ndarray:
     """From the memberships of draws (..., centres, components) to a mask of their null components (..., components).
 
-    The default reference is chosen once, from the fit. Each draw's is the component that agrees with it about the
-    most centres: the heaviest of each draw would change sides whenever two weigh about the same.
+    The default reference is chosen once, from the fit. Each draw's is the component that holds most of its
+    members: the heaviest of each draw would change sides whenever two weigh about the same.
     """
     chosen, numbers = null_components(fit, null), fit.mixture.index.to_numpy()
     if null is not None:
         return np.broadcast_to(np.isin(numbers, chosen), memberships[..., 0, :].shape)
-    agreement = (2 * plugin_lfdr(fit, None) - 1).astype(memberships.dtype) @ memberships
-    return numbers == agreement.argmax(axis=-1)[..., None] + 1
+    shared = plugin_lfdr(fit, None).astype(memberships.dtype) @ memberships
+    return numbers == shared.argmax(axis=-1)[..., None] + 1
 
 
 def local_fdr(memberships: np.ndarray, mask: np.ndarray) -> np.ndarray:

@@ -92,8 +92,8 @@ def _tilts(mode: Integral, grads: np.ndarray, shifts: np.ndarray) -> np.ndarray:
 def curves_at(expansion: Expansion, step: Array, u: jax.Array) -> jax.Array:
     """l_i(u) + d' t_i(u) at points (..., centres). The term in H_i, which does not depend on u, is left out."""
     place = (u - expansion.middles) / expansion.reaches
-    inside = jnp.clip(place, -1, 1)
-    logs = _polynomial(expansion.powers, inside) + (place - inside) * jnp.where(place < 0, *expansion.end_slopes)
+    inside, (left, right) = jnp.clip(place, -1, 1), expansion.end_slopes
+    logs = _polynomial(expansion.powers, inside) + (place - inside) * jnp.where(place < 0, left, right)
     if not len(step):
         return logs
     z = jnp.clip((u - expansion.means) / expansion.sds, -_TILT_REACH, _TILT_REACH)
