@@ -21,7 +21,7 @@ html_theme, html_title = "furo", "lgmm-ppl"
 html_show_copyright, html_static_path, html_css_files = False, ["static"], ["manual.css"]
 myst_enable_extensions, myst_heading_anchors = ["dollarmath"], 3
 default_role = "literal"
-autodoc_typehints, autodoc_member_order, autodoc_preserve_defaults = "none", "bysource", True
+autodoc_typehints, autodoc_member_order = "none", "bysource"
 napoleon_use_ivar, napoleon_use_rtype = True, False
 
 sphinx_gallery_conf = {

@@ -60,7 +60,6 @@ def headline(study: Comparison) -> str:
 def output_files(study: Comparison) -> Mapping[str, str]:
     from lgmm_ppl.report import page, plots  # Matplotlib is slow to import, and only this needs it
 
-    has_lfdr = study.centers["lfdr"].notna().any()
     html = page.template("sensitivity.html").render(
         study=study,
         headline=headline(study),
@@ -68,6 +67,6 @@ def output_files(study: Comparison) -> Mapping[str, str]:
         caveat=CAVEAT,
         tests=study.tests.reset_index("components"),
         coefficients=study.coefficients["estimate"].unstack("alternative", sort=False),
-        grid=page.picture(partial(plots.sensitivity_grid, study), (9, 3.7)) if has_lfdr else None,
+        grid=page.picture(partial(plots.sensitivity_grid, study), (9, 3.7)) if study.centers["flagged"].any() else None,
     )
     return {"sensitivity.html": html} | {f"sensitivity-{name}.csv": to_csv(getattr(study, name)) for name in _TABLES}
