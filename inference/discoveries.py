@@ -15,7 +15,7 @@ from inference.runner import QUICK_CENTERS, Study, averages
 
 RATIO = 1.25
 QUICK_SAMPLER: dict[str, Any] = {"chains": 2, "warmup": 150, "draws": 300}
-NULLS = {"model1": [1], "model3": [1], "rare": None, "near": None, "model0": None}  # None: the heaviest
+NULLS = {"model1": [1], "model3": [1], "rare": None, "near": None}  # None: the heaviest
 
 
 def _score(rule: str, flagged: pd.Series, right: pd.Series, findable: pd.Series) -> dict[str, float]:
@@ -77,7 +77,7 @@ def summarize(records: pd.DataFrame) -> pd.DataFrame:
     return table
 
 
-STUDY = Study("discoveries", dict.fromkeys(NULLS, 200), replicate, summarize)
+STUDY = Study("discoveries", {"model1": 33, "model3": 33, "rare": 80, "near": 80}, replicate, summarize)
 
 if __name__ == "__main__":
     STUDY.main()
