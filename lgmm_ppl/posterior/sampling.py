@@ -19,7 +19,7 @@ from lgmm_ppl.posterior.modes import find_modes
 from lgmm_ppl.posterior.predictive import center_outcomes, default_count, replicate_centers
 from lgmm_ppl.posterior.sampler.nuts import Sampler
 from lgmm_ppl.posterior.sampler.recovery import Recovered, site_values
-from lgmm_ppl.posterior.sampler.routes import first_plan, sample_checked
+from lgmm_ppl.posterior.sampler.routes import better_plan, first_plan, sample
 from lgmm_ppl.support.limits import MAX_DRAW_CELLS
 from lgmm_ppl.support.threads import serial_blas
 
@@ -77,9 +77,9 @@ def sample_posterior(
     null_components(fit, null)
     estimate, rng = estimate_of(with_priors(fit, priors) if priors else fit), np.random.default_rng(seed)
     modes, shares = find_modes(estimate)
-    plan = first_plan(modes, estimate.gaussian, sampler, rng)
+    plan = first = first_plan(modes, estimate.gaussian, sampler, rng)
     while True:
-        run = sample_checked(plan, sampler, rng)
+        run = sample(plan, sampler, rng)
         values = site_values(modes[0].integral.parameterization, plan.target, run.positions)
         sites = _parameters(fit, values)
         names = [
@@ -90,9 +90,12 @@ def sample_posterior(
             if name in sites
         ]
         parameters = describe(_container(fit, {"posterior": sites}), names, _estimates(fit))
-        if (better := health.next_sampler(sampler, run, parameters)) is None:
+        if longer := health.next_sampler(sampler, run, parameters):
+            sampler = longer
+        elif plan is first and (closer := better_plan(run)):
+            plan = closer
+        else:
             break
-        plan, sampler = run.plan, better
 
     found = run.plan.recover(np.concatenate(run.positions), seed)
     found = Recovered._make(part.reshape(chains, draws, *part.shape[1:]) for part in found)

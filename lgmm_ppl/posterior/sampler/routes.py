@@ -4,6 +4,7 @@ tables: NUTS on the expanded curves. corrected: the same, with each move accepte
 rows: NUTS on the rows.
 """
 
+import functools
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -65,9 +66,21 @@ class Run:
     plan: Plan
     statistics: dict[str, np.ndarray]  # (chains, draws)
     positions: np.ndarray  # (chains, draws, position)
-    check: Check
-    mismatch: float
     work: float  # in evaluations of a curve or a row
+
+    @functools.cached_property
+    def check(self) -> Check:
+        """It costs many passes over the rows, so a run that is to be repeated anyway goes without."""
+        positions = np.concatenate(self.positions)
+        chosen = np.linspace(0, len(positions) - 1, _CHECKED_DRAWS).astype(int)
+        return Check.at(self.plan.modes[0].integral, positions[chosen])
+
+    @functools.cached_property
+    def mismatch(self) -> float:
+        found, subset = self.plan.recover(self.check.positions), self.plan.subset
+        if subset is None or self.plan.route != "tables":
+            return self.check.mismatch(found.total)
+        return self.check.mismatch(found.loglik[:, subset.centers] @ subset.weights)
 
 
 def first_plan(modes: list[Mode], gaussian: GaussianFit, sampler: Sampler, rng: np.random.Generator) -> Plan:
@@ -87,15 +100,13 @@ def first_plan(modes: list[Mode], gaussian: GaussianFit, sampler: Sampler, rng: 
     return Plan(plan.route, modes, plan.target, coreset.choose(np.vstack([logliks[::3], visited])))
 
 
-def sample_checked(plan: Plan, sampler: Sampler, rng: np.random.Generator) -> Run:
-    """If the draws show that the plan misses the true density, they choose a better one."""
-    run = _sample(plan, sampler, rng)
+def better_plan(run: Run) -> Plan | None:
+    """If the draws show that their plan misses the true density, they choose another."""
     if run.mismatch < LARGEST_MISMATCH:
-        return run
-    better = _plan_by(run.check, plan.modes, plan.target)
-    if (better.route, len(better.target.rule.nodes), None) == (plan.route, len(plan.target.rule.nodes), plan.subset):
-        return run
-    return _sample(better, sampler, rng)
+        return None
+    plan, better = run.plan, _plan_by(run.check, run.plan.modes, run.plan.target)
+    is_same = (better.route, len(better.target.rule.nodes)) == (plan.route, len(plan.target.rule.nodes))
+    return None if is_same and plan.subset is None else better
 
 
 def _plan_by(check: Check, modes: list[Mode], target: Target) -> Plan:
@@ -139,15 +150,10 @@ def _chains(plan: Plan, sampler: Sampler, rng: np.random.Generator) -> Chains:
     return run_chains(top.parameterization, frames, *targets[plan.route], sampler, rng)
 
 
-def _sample(plan: Plan, sampler: Sampler, rng: np.random.Generator) -> Run:
+def sample(plan: Plan, sampler: Sampler, rng: np.random.Generator) -> Run:
     mode, chains = plan.modes[0].integral, _chains(plan, sampler, rng)
-    positions = np.concatenate(chains.positions)
-    check = Check.at(mode, positions[np.linspace(0, len(positions) - 1, _CHECKED_DRAWS).astype(int)])
-    found, subset = plan.recover(check.positions), plan.subset if plan.route == "tables" else None
-    mismatch = check.mismatch(found.total if subset is None else found.loglik[:, subset.centers] @ subset.weights)
-
     nodes, rows = mode.parameterization.components * len(plan.target.rule.nodes), mode.curves.likelihood.n_rows
     curves = rows if plan.route == "rows" else len(mode.masses) if plan.subset is None else coreset.SIZE
-    corrections = len(positions) * sampler.thinning * nodes * rows * (plan.route == "corrected")
+    corrections = sampler.chains * sampler.draws * sampler.thinning * nodes * rows * (plan.route == "corrected")
     work = chains.steps * (nodes * curves + _STEP_COST) + corrections
-    return Run(plan, chains.statistics, chains.positions, check, mismatch, work)
+    return Run(plan, chains.statistics, chains.positions, work)
