@@ -1,6 +1,7 @@
 """What each speed trick saves. A job is timed in fresh processes, alternately with and without the trick."""
 
 import argparse
+import os
 import statistics
 import subprocess
 import sys
@@ -30,8 +31,8 @@ def _exact_shapes() -> None:
 
 # trick -> (how to turn it off, the job, whether the first run or the later ones are timed)
 TRICKS: dict[str, tuple[Callable[[], None], str, str]] = {
-    "fast-logarithms": (_plain_logarithms, "one-component", "warm"),
-    "compiler-options": (_optimize_everything, "two-components", "cold"),
+    "fast-logarithms": (_plain_logarithms, "two-components", "warm"),
+    "compiler-options": (_optimize_everything, "posterior", "cold"),
     "padding": (_exact_shapes, "paper-size", "warm"),
 }
 
@@ -57,6 +58,7 @@ def main() -> None:
     if options.child:
         print(_time_here(*options.child))
         return
+    os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)  # or no start would be cold
     with tempfile.TemporaryDirectory() as folder:
         write_registry(Path(folder))
         for trick, (_, job, timing) in TRICKS.items():

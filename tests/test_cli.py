@@ -5,6 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
@@ -106,6 +107,13 @@ def test_priors_on_the_command_line(bristol, tmp_path):
     assert main(["analyze", *bristol, "--components", "1", *priors]) == 0
     expected = lgmm.fit(TOTALS, BRISTOL, 1, priors={"sds": dist.HalfNormal(0.1), "means": dist.Normal(-2, 0.1)})
     assert lgmm.load(tmp_path / "fit.json").loglik == pytest.approx(expected.loglik)
+
+
+def test_a_link_from_a_file(bristol, tmp_path):
+    (tmp_path / "mine.py").write_text("from jax.scipy.special import ndtr")
+    assert main(["analyze", *bristol, "--components", "1", "--link", f"{tmp_path / 'mine.py'}:ndtr"]) == 0
+    expected = lgmm.fit(TOTALS, BRISTOL, 1, link="probit").mixture["mean"]
+    np.testing.assert_allclose(lgmm.load(tmp_path / "fit.json").mixture["mean"], expected, rtol=1e-6)
 
 
 @pytest.mark.parametrize(

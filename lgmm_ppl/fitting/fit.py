@@ -37,6 +37,10 @@ _FALLING = (
     "This model's mean outcome falls as gamma rises. A flag's direction is that of the outcome, but gamma, effects, "
     "ranks, the groups' order, p_below and p_above follow gamma, and so run the other way."
 )
+_UNBOUNDED = (
+    "The density has no finite maximum. A hierarchical prior does this when its scale can shrink to 0 together with "
+    "the coefficients. Fix that scale, or give it a prior that keeps it away from 0, such as a lognormal."
+)
 
 
 def fit(
@@ -146,7 +150,8 @@ def _fit_design(design: Design, spec: ModelSpec, settings: Settings, components:
     ):
         raise InputError("center_terms needs a model that adds gamma to X @ beta, and has no site named 'alpha'.")
     try:
-        one = one_component(likelihood, settings)
+        with np.errstate(invalid="ignore", over="ignore"):  # an unbounded density is named below
+            one = one_component(likelihood, settings)
     except Separation as error:
         raise InputError(
             f"Separation: {listing(design.coding.names[j] for j in error.terms)} predicts the outcome "
@@ -155,10 +160,9 @@ def _fit_design(design: Design, spec: ModelSpec, settings: Settings, components:
             "priors={'beta': dist.Normal(0, 2.5)}."
         ) from None
     except np.linalg.LinAlgError as error:
-        raise InputError(
-            "The density has no finite maximum. A hierarchical prior does this when its scale can shrink to 0 together "
-            "with the coefficients. Fix that scale, or give it a prior that keeps it away from 0, such as a lognormal."
-        ) from error
+        raise InputError(_UNBOUNDED) from error
+    if not one.solution.converged and not np.isfinite(one.solution.point.full_hessian).all():
+        raise InputError(_UNBOUNDED)
     if spec.model is not None:
         at = one.integral
         gamma = at.grid.nodes[at.masses.argmax(axis=1)]

@@ -17,6 +17,7 @@ from scipy import special, stats
 import lgmm_ppl as lgmm
 from lgmm_ppl.fitting import fit as fitting
 from lgmm_ppl.fitting.result import estimate_of
+from lgmm_ppl.model.priors import with_priors
 from lgmm_ppl.order.bootstrap import Replicator
 from lgmm_ppl.order.statistic import Procedure
 
@@ -187,3 +188,19 @@ def test_a_column_can_be_a_binomials_totals(sim, one):
 def test_a_link_the_wrong_way_round_is_refused(sim):
     with pytest.raises(lgmm.InputError, match="wrong way round"):
         lgmm.fit(sim.formula, sim.data, 1, link=jax.scipy.special.logit)
+
+
+def test_a_column_named_trials_is_not_mistaken_for_the_formulas(sim):
+    model = model_with(lambda data, eta: numpyro.sample("y", dist.Binomial(data.trials, logits=eta), obs=data.y))
+    with pytest.raises(lgmm.InputError, match=r"write data\['trials'\]"):
+        lgmm.fit(sim.formula, sim.data.assign(trials=3), 1, model=model)
+
+
+def test_a_hierarchical_prior_that_collapses_is_refused(sim):
+    def model(data, components):
+        prior = dist.Normal(0, numpyro.sample("scale", dist.HalfNormal(1)))
+        with_priors(model_with(logit), {"beta": prior})(data, components)
+
+    for x1, x2 in np.random.default_rng(0).normal(size=(4, 2, len(sim.data))):  # the ascent fails in different ways
+        with pytest.raises(lgmm.InputError, match="no finite maximum"):
+            lgmm.fit(sim.formula, sim.data.assign(x1=x1, x2=x2), 1, model=model)
