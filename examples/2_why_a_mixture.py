@@ -17,12 +17,15 @@ import lgmm_ppl as lgmm
 sim = lgmm.simulate("rare")
 gaussian = lgmm.fit(sim.formula, sim.data, components=1)
 mixture = lgmm.fit(sim.formula, sim.data, components=2)
-print(pd.concat({"truth": sim.mixture, "one": gaussian.mixture, "two": mixture.mixture})[["weight", "mean", "sd"]])
+tables = {"truth": sim.mixture, "one": gaussian.mixture, "two": mixture.mixture}
+print(pd.concat(tables)[["weight", "mean", "sd"]].round(3))
 
 # %%
 # One Gaussian has to cover the outlying centres, so its sd is larger than that of the ordinary ones. The mixture gives
 # them a component of their own. Each tick below is a centre's predicted effect, which the library calls *gamma*.
-figure, axes = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained", sharex=True)
+figure, axes = plt.subplots(
+    1, 2, figsize=(9, 3.6), layout="constrained", sharex=True
+)
 lgmm.plots.mixture(gaussian, axes[0]).set_title("One Gaussian")
 lgmm.plots.mixture(mixture, axes[1]).set_title("Two components")
 
@@ -37,11 +40,15 @@ lgmm.plots.shrinkage(mixture)
 # %%
 # Points below the dashed line on the left are outlying centres that one Gaussian had pulled in. The main cloud is
 # flatter than the line, so the mixture shrinks those centres more. Since we know the truth, we can score both.
-truth, kind = sim.centers["gamma"], sim.centers["component"].map({1: "outlying", 2: "ordinary"})
+truth = sim.centers["gamma"]
+kind = sim.centers["component"].map({1: "outlying", 2: "ordinary"})
+scores = {}
 for name, fit in {"one Gaussian": gaussian, "mixture": mixture}.items():
-    errors = ((fit.centers["gamma"] - truth) ** 2).groupby(kind).mean() ** 0.5
-    covered = truth.between(fit.centers["lower"], fit.centers["upper"]).groupby(kind).mean()
-    print(name, pd.DataFrame({"root mean squared error": errors, "95% intervals cover": covered}).round(2), sep="\n")
+    squares = (fit.centers["gamma"] - truth) ** 2
+    covered = truth.between(fit.centers["lower"], fit.centers["upper"])
+    scores["root mean squared error", name] = squares.groupby(kind).mean() ** 0.5
+    scores["95% intervals cover", name] = covered.groupby(kind).mean()
+print(pd.DataFrame(scores).T.sort_index().round(2))
 
 # %%
 # The gain is in the outlying centres, of which this data set has three. The ordinary ones are predicted about as well.

@@ -58,7 +58,7 @@ lfdr = two.centers["p_1"].sort_values()
 by_hand = int((lfdr.cumsum() / np.arange(1, len(lfdr) + 1) <= 0.05).sum())
 flagged = lgmm.screen(two, fdr=0.05, null=1)["flagged"]
 false = (sim.centers["component"][flagged] == 1).sum()
-print(f"By hand: {by_hand} flags. The library: {flagged.sum()}, of which {false} are false.")
+print(f"Flags by hand: {by_hand}. By the library: {flagged.sum()}. False: {false}.")
 print(f"The weakest flag has an lFDR of {lfdr.iloc[by_hand - 1]:.2f}.")
 
 # %%
