@@ -77,7 +77,7 @@ def summarize(records: pd.DataFrame) -> pd.DataFrame:
     return table
 
 
-STUDY = Study("discoveries", {"model1": 33, "model3": 33, "rare": 80, "near": 80}, replicate, summarize)
+STUDY = Study("discoveries", dict.fromkeys(NULLS, 80), replicate, summarize)
 
 if __name__ == "__main__":
     STUDY.main()

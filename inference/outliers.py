@@ -100,7 +100,8 @@ def summarize(records: pd.DataFrame) -> pd.DataFrame:
     return averages(records.drop(columns=["case", "replicate", "done"]).dropna(axis=1, how="all"))
 
 
-STUDY = Study("outliers", dict.fromkeys(CASES, 400), replicate, summarize)
+REPLICATES = {name: 1000 if case.centers <= 50 else 400 for name, case in CASES.items()}
+STUDY = Study("outliers", REPLICATES, replicate, summarize)
 
 if __name__ == "__main__":
     STUDY.main()
