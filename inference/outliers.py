@@ -36,7 +36,7 @@ CASES = {
     "near-282": Case(282, ((28, 3.2, 1),)),
     **{
         f"{design}-{name}": Case(50, groups, design)
-        for design in ("covariates", "centre-level", "tiny", "gaussian", "negative-binomial")
+        for design in ("covariates", "centre-level", "tiny", "gaussian", "negative-binomial", "tiny-gamma")
         for name, groups in (("none", ()), ("both", BOTH))
     },
     "skewed-282": Case(282, usual=stats.gamma(4, -2, 0.5)),  # skewness 1
@@ -46,12 +46,12 @@ CASES = {
 
 def _data(design: str, z: np.ndarray, rng: np.random.Generator) -> tuple[str, pd.DataFrame, str]:
     """A formula, its data and its family. Centres have about 150 patients, or 10 if tiny."""
-    count, gamma = len(z), -1 + (0.5 if design == "tiny" else 0.25) * z
+    count, gamma = len(z), -1 + (0.5 if "tiny" in design else 0.25) * z
     sizes = (rng.poisson(55, count) + rng.exponential(95, count)).astype(int)
     if design == "totals":
         table = pd.DataFrame({"y": rng.binomial(sizes, special.expit(gamma)), "n": sizes, "center": range(count)})
         return "cbind(y, n - y) ~ (1 | center)", table, "binomial"
-    center = np.repeat(np.arange(count), 1 + rng.poisson(9, count) if design == "tiny" else sizes)
+    center = np.repeat(np.arange(count), 1 + rng.poisson(9, count) if "tiny" in design else sizes)
     between, within = (1.0, 0.05) if design == "centre-level" else (0.5, 1.0)
     X = rng.normal(0, between, (count, 2))[center] + rng.normal(0, within, (len(center), 2))
     eta = X @ [0.5, -0.3] + gamma[center]
@@ -59,6 +59,8 @@ def _data(design: str, z: np.ndarray, rng: np.random.Generator) -> tuple[str, pd
         y, family = rng.normal(eta, 2), "gaussian"
     elif design == "negative-binomial":
         y, family = rng.negative_binomial(2, 2 / (2 + np.exp(eta))).astype(float), "negative_binomial"
+    elif design == "tiny-gamma":
+        y, family = rng.gamma(1 / 4, 4 * np.exp(eta)), "gamma"
     else:
         y, family = rng.binomial(1, special.expit(eta)).astype(float), "bernoulli"
     return "y ~ x1 + x2 + (1 | center)", pd.DataFrame({"y": y, "x1": X[:, 0], "x2": X[:, 1], "center": center}), family
@@ -87,7 +89,7 @@ def replicate(name: str, seed: int, quick: bool) -> dict[str, Any]:
     }
     for rate in RATES:
         measured |= _score(f"at_{rate:.0%}", table["q_value"] <= rate, right, is_planted)
-    if family != "gaussian":
+    if family not in ("gaussian", "gamma"):
         rules = lgmm.conventional_rules(fit)
         right = is_planted & ((rules["observed"] > rules["expected"]) == (shifts > 0))
         for rule in CONVENTIONAL:

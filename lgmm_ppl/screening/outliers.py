@@ -104,7 +104,8 @@ def outlier_test(fit: Fit) -> tuple[OutlierTest, list[str]]:
     estimates, tops = centers.peaks(curves)
     # The coefficients were fitted to these centres. As in a regression, each residual is scaled up by its leverage.
     leverages = _leverages(gaussian, 1 / (sd**2 + 1 / information))
-    pushes = residuals * (1 / np.sqrt(1 - leverages) - 1)
+    reach = np.abs(estimates - mean)  # where a skewed curve is nearly straight, undoing the shrinkage overshoots
+    pushes = np.clip(residuals, -reach, reach) * (1 / np.sqrt(1 - leverages) - 1)
     logs = curves.at(grid - pushes[:, None])
     roots = np.sign((estimates + pushes)[:, None] - grid) * np.sqrt(2 * np.maximum(tops[:, None] - logs, 0))
     likelihoods = np.exp(np.maximum(logs - logs.max(axis=1, keepdims=True), -200))
@@ -115,8 +116,9 @@ def outlier_test(fit: Fit) -> tuple[OutlierTest, list[str]]:
 
 
 def _leverages(gaussian: GaussianFit, precisions: np.ndarray) -> np.ndarray:
-    """The share of each centre's residual variance that theta absorbs. Terms that vary between centres raise it."""
-    shifts = centers.shifts(reference_integral(gaussian))
+    """The share of each centre's residual variance that beta absorbs. Terms that vary between centres raise it."""
+    beta = slice(gaussian.integral.parameterization.traced.terms)
+    shifts = centers.shifts(reference_integral(gaussian))[:, beta]
     shifts -= precisions @ shifts / precisions.sum()
-    covariance = absolute_inverse(gaussian.solution.point.hessian)
+    covariance = absolute_inverse(gaussian.solution.point.hessian)[beta, beta]
     return np.minimum(precisions * np.einsum("ij,jk,ik->i", shifts, covariance, shifts), _MOST_LEVERAGE)
