@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from lgmm_ppl.data.formula.parser import Terms, parse_terms
+from lgmm_ppl.data.formula.summaries import check_summaries
 from lgmm_ppl.data.table import Table
 from lgmm_ppl.errors import InputError, listing
 
@@ -47,6 +48,8 @@ def parse_center_terms(text: str | None) -> Terms | None:
     terms = parse_terms(text)
     if terms.groups or terms.offsets or not terms.terms:
         raise InputError("center_terms takes plain terms, such as 'log(beds) + mean(age)': no offset and no centre.")
+    for term in terms.expressions:
+        check_summaries(term)
     return terms
 
 

@@ -144,3 +144,10 @@ def test_names_of_terms(terms, names):
 def test_what_r_would_get_wrong_in_silence_is_refused(terms, message):
     with pytest.raises(lgmm.InputError, match=message):
         design(clean(), f"died ~ {terms} + (1 | center)")
+
+
+def test_round_breaks_decimal_ties_as_r_does():
+    ties = clean().assign(x=np.resize([0.15, 0.25, 0.35, 0.45, 0.55, 0.65, -1.15, 1.85, 2.05, 2.35], 60))
+    np.testing.assert_allclose(
+        columns("round(x, 1)", ties)[:10].squeeze(), [0.1, 0.2, 0.3, 0.4, 0.6, 0.7, -1.1, 1.9, 2, 2.4]
+    )

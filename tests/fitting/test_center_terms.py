@@ -6,6 +6,7 @@ import pytest
 from scipy import special, stats
 
 import lgmm_ppl as lgmm
+from lgmm_ppl.fitting.result import design_of
 
 FORMULA, TERMS = "y ~ x1 + (1 | center)", "log(n())"
 
@@ -91,8 +92,33 @@ def test_the_mean_of_a_factor_is_its_shares(data):
 
 
 @pytest.mark.parametrize(
+    ("term", "summary"),
+    [
+        ("mean(x = x1, na.rm = TRUE)", np.mean),
+        ("sd(x1)", lambda x: np.std(x, ddof=1)),
+        ("quantile(x1, 0.9)", lambda x: np.quantile(x, 0.9)),
+        ("mean(x1 > mean(x1))", lambda x: np.mean(x > np.mean(x))),
+    ],
+)
+def test_a_summary_is_each_centres_own(data, term, summary):
+    found = design_of(lgmm.fit(FORMULA, data, 1, center_terms=term)).coding.center_matrix[:, 0]
+    np.testing.assert_allclose(found, [summary(x.to_numpy()) for _, x in data.groupby("center")["x1"]])
+
+
+@pytest.mark.parametrize(
     ("terms", "message"),
-    [("z + log(n())", "collinear"), ("I(x1^2)", "varies within centre 1"), ("mean(y)", "outcome"), ("(1|z)", "plain")],
+    [
+        ("z + log(n())", "collinear"),
+        ("I(x1^2)", "varies within centre 1"),
+        ("mean(y)", "outcome"),
+        ("(1|z)", "plain"),
+        *((term, "a centre with itself") for term in ("I(z - mean(z))", "(z > median(z))", "(z > quantile(z, 0.5))")),
+        ("mean(x1, trim = 0.25)", "trim"),
+        ("mean(x1, 0.25)", "one column"),
+        ("mean()", "missing"),
+        ("n(x1)", "no arguments"),
+        ("mean(log(x1 + 2))", "undefined|finite"),
+    ],
 )
 def test_refusals(data, terms, message):
     with pytest.raises(lgmm.InputError, match=message):

@@ -6,13 +6,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
 from lgmm_ppl.data.formula import bases, vectors
 from lgmm_ppl.data.formula.bases import State
-from lgmm_ppl.data.formula.functions import FUNCTIONS, SUMMARIES
+from lgmm_ppl.data.formula.functions import FUNCTIONS
 from lgmm_ppl.data.formula.grammar import called, label, source
-from lgmm_ppl.data.formula.vectors import CATEGORICAL, Vector
+from lgmm_ppl.data.formula.summaries import BY_CENTER, summary_by_center
+from lgmm_ppl.data.formula.vectors import Vector
 from lgmm_ppl.data.values import check_finite
 from lgmm_ppl.errors import InputError
 
@@ -117,28 +117,16 @@ def _value(node: ast.expr, scope: Scope) -> Vector:
 
 
 def _name(function: str) -> str:
-    return _ALIASES.get(function, function.removeprefix("np."))
+    return function if function in FUNCTIONS else _ALIASES.get(function, function.removeprefix("np."))
 
 
 def _call(node: ast.Call, arguments: list[Vector], options: dict[str, Vector], scope: Scope) -> Vector:
     name = _name(str(called(node)))
-    if scope.center is not None and (name == "n" or name in SUMMARIES):
-        return _by_center(name, scope.center, *arguments)
+    if scope.center is not None and name in BY_CENTER:
+        return summary_by_center(name, scope.center, arguments, options)
     if name == "n":
         raise ValueError("n(), a centre's number of rows, belongs in center_terms")
     signature = inspect.signature(FUNCTIONS[name])
     state = {"state": scope.states.setdefault(label(node), {})} if "state" in signature.parameters else {}
     signature.bind(*arguments, **options, **state)  # its error names the argument, and not our function
     return FUNCTIONS[name](*arguments, **options, **state)
-
-
-def _by_center(name: str, center: np.ndarray, x: Vector | None = None) -> Vector:
-    """The mean of a factor is the share of each level after the first."""
-    if x is None:
-        return vectors.of(np.bincount(center)[center], True)
-    if name == "mean" and x.kind in CATEGORICAL:
-        sizes, shares = np.bincount(center), enumerate(x.names or x.levels)
-        return Vector(
-            "basis", {level: (np.bincount(center, x.values == j) / sizes)[center] for j, level in shares if j}, True
-        )
-    return vectors.of(pd.Series(x.numbers).groupby(center).transform({"sd": "std"}.get(name, name)).to_numpy(), True)

@@ -103,6 +103,15 @@ def _cut(
     return _factor(Vector("factor", codes, x.is_column, tuple(levels)), None, labels, state={"levels": levels})
 
 
+def _round(x: Vector, digits: Vector = _NO) -> Vector:
+    """R takes the nearer of the two decimals as they are stored, and NumPy that of the scaled number."""
+    values, scale = x.numbers, 10.0 ** int(digits.constant())
+    floor = np.floor(values * scale)
+    down, up = floor / scale, np.ceil(values * scale) / scale
+    is_down = (values - down < up - values) | ((values - down == up - values) & (floor % 2 == 0))
+    return Vector("number", np.where(is_down, down, up), x.is_column)
+
+
 def _of_numbers(function: Callable[[np.ndarray], np.ndarray]) -> Callable[[Vector], Vector]:
     return lambda x: elementwise(lambda values: function(values.astype(float)), x)
 
@@ -143,7 +152,8 @@ FUNCTIONS: dict[str, Callable[..., Vector]] = {
     **{name: _summary(function) for name, function in SUMMARIES.items()},
     "quantile": _quantile,
     "log": lambda x, base=None: elementwise(lambda x, base: np.log(x) / np.log(base), x, base or of(np.e)),
-    "round": lambda x, digits=_NO: Vector("number", x.numbers.round(int(digits.constant())), x.is_column),
+    "round": _round,
+    "np.round": lambda x, digits=_NO: Vector("number", x.numbers.round(int(digits.constant())), x.is_column),
     "clip": lambda x, lowest, highest: elementwise(np.clip, x, lowest, highest),
     "pmin": lambda *items: elementwise(lambda *values: functools.reduce(np.minimum, values), *items),
     "pmax": lambda *items: elementwise(lambda *values: functools.reduce(np.maximum, values), *items),

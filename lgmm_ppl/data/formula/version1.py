@@ -41,6 +41,7 @@ _SIGNS: dict[type, str] = {
 _SIGNS |= {ast.BitAnd: "&", ast.BitOr: "|", ast.And: "&", ast.Or: "|", ast.USub: "-", ast.UAdd: "+", ast.Not: "!"}
 _SIGNS |= {node: sign for sign, node in grammar.COMPARISONS.items()} | {ast.Invert: "!"}
 _BASES = ("bs(", "ns(", "cr(", "cc(", "poly(")
+_RENAMED = {"ns": "cr", "round": "np.round"}
 
 
 def migrated(text: str, saved: Mapping[str, Any]) -> Recipe:
@@ -147,5 +148,5 @@ def _in_r(node: ast.AST, columns: Mapping[str, str], texts: set[str]) -> str:
             name, listed = ast.unparse(function), [*map(of, arguments), *(f"{k.arg}={of(k.value)}" for k in keywords)]
             if name == "relevel":  # a number was a level, not a place among the levels
                 listed[1] = f"as.character({listed[1].removeprefix('ref=')})"
-            return f"{'cr' if name == 'ns' else name}({', '.join(listed)})"
+            return f"{_RENAMED.get(name, name)}({', '.join(listed)})"
     raise ValueError(f"{ast.unparse(node)!r} is not allowed in a formula")
