@@ -33,9 +33,10 @@ def detectable(fit: Fit, test: OutlierTest, fdr: float) -> Detectable:
     own, gammas = np.flatnonzero(totals.data.center == center), test.grid[::_STEP]
     copies = jax.tree.map(lambda column: column[np.tile(own, len(gammas))], totals.data)
     copies = copies.replace(center=np.repeat(np.arange(len(gammas)), len(own)))
+    weights = np.tile(totals.weights[own], len(gammas))
     means, variances = (
-        np.bincount(copies.center, row_moments(traced, copies, totals.values, gammas, moment))
-        for moment in ("mean", "variance")
+        np.bincount(copies.center, weights**power * row_moments(traced, copies, totals.values, gammas, moment))
+        for power, moment in ((1, "mean"), (2, "variance"))
     )
     sds = np.sqrt(variances)
     scores = np.cumsum(np.append(0, 2 * np.abs(np.diff(means)) / (sds[1:] + sds[:-1] + 1e-300)))

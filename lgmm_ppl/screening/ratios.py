@@ -72,7 +72,7 @@ def _direct_rates(totals: Totals, gammas: np.ndarray) -> np.ndarray:
     """At (estimate, lower, upper). The rate is one smooth function of gamma, so a few passes over the rows give it."""
     reach = np.ptp(gammas) / 2 or 1e-6 * (1 + np.abs(gammas).max())
     nodes = (gammas.min() + gammas.max()) / 2 + reach * chebyshev.chebpts2(_DIRECT_NODES)
-    rates = np.array([totals.expected(node).sum() for node in nodes]) / totals.exposure.sum()
+    rates = np.array([totals.by_row(node).sum() for node in nodes]) / totals.exposure.sum()
     to_smooth, back = (np.log, np.exp) if (rates > 0).all() else (np.asarray, np.asarray)
     estimate, *ends = back(chebyshev.Chebyshev.fit(nodes, to_smooth(rates), _DIRECT_NODES - 1)(gammas))
     return np.array([estimate, *np.sort(ends, axis=0)])

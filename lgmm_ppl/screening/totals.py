@@ -29,8 +29,17 @@ class Totals:
         return estimate_of(self.fit).likelihood.data
 
     @property
+    def weights(self) -> np.ndarray:
+        """By row: 1, or with known errors the precision, scaled to average 1 in each centre."""
+        if model_of(self.fit).coding.known_se is None:
+            return np.ones(len(self.data.y))
+        center, precisions = self.data.center, self.data["known_se"] ** -2
+        return precisions * (np.bincount(center) / np.bincount(center, precisions))[center]
+
+    @property
     def observed(self) -> np.ndarray:
-        return np.bincount(self.data.center, counted(estimate_of(self.fit).likelihood.traced, self.data.y))
+        outcomes = counted(estimate_of(self.fit).likelihood.traced, self.data.y)
+        return np.bincount(self.data.center, self.weights * outcomes)
 
     @property
     def trials(self) -> np.ndarray:
@@ -45,11 +54,16 @@ class Totals:
         return np.bincount(self.data.center, np.exp(self.data.offset)) if is_log else self.trials
 
     def expected(self, gamma: np.ndarray | float, moment: str = "mean") -> np.ndarray:
-        """The total's mean or variance at gamma: one number, or one a centre.
+        """The total's mean or variance at gamma."""
+        weights = self.weights ** (2 if moment == "variance" else 1)
+        return np.bincount(self.data.center, weights * self.by_row(gamma, moment))
+
+    def by_row(self, gamma: np.ndarray | float, moment: str = "mean") -> np.ndarray:
+        """Each row's mean or variance at gamma: one number, or one a centre.
 
         This is the reported gamma plus `FittedModel.shift`. Unlike the model's site, it includes any centre terms'
         part, so a centre's own terms do not change what is expected of it.
         """
         traced, coding = estimate_of(self.fit).likelihood.traced, model_of(self.fit).coding
         gammas = gamma - coding.center_matrix @ coding.alpha(np.asarray(self.values["beta"]))
-        return np.bincount(self.data.center, row_moments(traced, self.data, self.values, gammas, moment))
+        return row_moments(traced, self.data, self.values, gammas, moment)
