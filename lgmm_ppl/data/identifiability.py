@@ -10,6 +10,7 @@ from lgmm_ppl.errors import InputError, listing
 
 _WIDEST_OFFSET = 50.0  # no two exposures differ by a factor of exp(50)
 _UNEXPLAINED_SHARE = 1e-10  # of a column's variance, below which it counts as collinear
+_LEAST_NOISE = 1e-7  # of the outcome's sd; less is rounding
 
 
 def standardize(matrix: np.ndarray, names: Sequence[str]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -74,6 +75,19 @@ def check_outcome(y: np.ndarray, trials: np.ndarray | None, center: np.ndarray, 
             f"The outcome {name!r} never varies within a centre (is there one row a centre?), "
             "so variation between centres cannot be told from variation between rows. For published estimates, name "
             "their standard errors with known_se."
+        )
+
+
+def check_noise(y: np.ndarray, X: np.ndarray, center: np.ndarray, name: str) -> None:
+    """A dispersion needs residuals. `y` is on the link's scale, less any offset."""
+    sizes, columns = np.bincount(center), np.vstack([X.T, y])
+    within = np.array([column - (np.bincount(center, column) / sizes)[center] for column in columns])
+    products = within @ within.T
+    slopes, _, rank, _ = np.linalg.lstsq(products[:-1, :-1], products[:-1, -1])
+    if len(y) > len(sizes) + rank and np.std(within[-1] - slopes @ within[:-1]) < _LEAST_NOISE * np.std(y):
+        raise InputError(
+            f"The terms and the centres fit the outcome {name!r} exactly, which leaves no noise to estimate. "
+            "Was it computed from them?"
         )
 
 

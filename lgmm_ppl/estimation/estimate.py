@@ -108,8 +108,9 @@ def fit_gaussian(likelihood: Likelihood, settings: Settings) -> GaussianFit:
     theta, scores, information = pooled.whole[:-1], pooled.center_scores[:, -1], np.abs(pooled.center_curvatures)
     if not information.max() > 0:
         raise InputError(
-            "The likelihood does not change with gamma where the fit starts. Is a link the wrong way round? Here it "
-            "takes the linear predictor to the mean, as jax.nn.sigmoid does."
+            "The likelihood has no curvature in gamma where the fit starts. Is a link the wrong way round? Here it "
+            "takes the linear predictor to the mean, as jax.nn.sigmoid does. Or has the outcome's density a kink, as "
+            "the Laplace does? It must be smooth, as the logistic and Student's t are."
         )
     detectable_sd = float((2 / (information @ information)) ** 0.25)
     # Each centre's one-step estimate, summarised robustly: a few wild ones would make the first range far too wide.

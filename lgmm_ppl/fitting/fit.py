@@ -10,13 +10,14 @@ from lgmm_ppl.data.design import Design, Request, build_design, wanted_columns
 from lgmm_ppl.data.files.sources import Data, read_table
 from lgmm_ppl.data.formula.grammar import source
 from lgmm_ppl.data.formula.parser import Formula, parse_formula
-from lgmm_ppl.data.identifiability import offset_doubts
+from lgmm_ppl.data.identifiability import check_noise, offset_doubts
 from lgmm_ppl.data.table import Table
 from lgmm_ppl.errors import InputError, check_count, listing, warn
 from lgmm_ppl.estimation.estimate import Estimate, Settings, one_component, with_components
 from lgmm_ppl.estimation.paper import paper_estimate
 from lgmm_ppl.estimation.pooled import Separation
 from lgmm_ppl.fitting import tables
+from lgmm_ppl.fitting.cautions import cautions
 from lgmm_ppl.fitting.description import describe
 from lgmm_ppl.fitting.options import checked_settings
 from lgmm_ppl.fitting.prediction import FittedModel
@@ -150,7 +151,7 @@ def _fit_design(design: Design, spec: ModelSpec, settings: Settings, components:
     ):
         raise InputError("center_terms needs a model that adds gamma to X @ beta, and has no site named 'alpha'.")
     try:
-        with np.errstate(invalid="ignore", over="ignore"):  # an unbounded density is named below
+        with np.errstate(all="ignore"):  # a density that is flat or unbounded gets an error of its own
             one = one_component(likelihood, settings)
     except Separation as error:
         raise InputError(
@@ -220,9 +221,12 @@ def _design(formula: Formula, table: Table, spec: ModelSpec, request: Request) -
     design = build_design(formula, table, request)
     if spec.model is not None:
         _check_reads(traced_model(spec, design.rows.X.shape[1], design.coding.extra_columns).structure, formula, table)
-    if design.kind == "survival" or not (spec.link == "log" or (spec.model and design.kind == "count")):
+    rows, is_log = design.rows, spec.link == "log"
+    if spec.family in ("gaussian", "gamma") and not spec.known_se and (rows.y.min() > 0 or not is_log):
+        check_noise((np.log(rows.y) if is_log else rows.y) - rows.offset, rows.X, rows.center, formula.event_name)
+    if design.kind == "survival" or not (is_log or (spec.model and design.kind == "count")):
         return design
-    doubts = offset_doubts(design.rows.offset, design.rows.y, " + ".join(map(source, formula.fixed.offsets)))
+    doubts = offset_doubts(rows.offset, rows.y, " + ".join(map(source, formula.fixed.offsets)))
     return dataclasses.replace(design, notes=(*design.notes, *doubts))
 
 
@@ -260,7 +264,7 @@ def assemble(design: Design, estimate: Estimate) -> Fit:
         n_parameters=len(integral.position),
         converged=estimate.solution.converged,
         history=estimate.solution.history,
-        notes=(*design.notes, *_cautions(estimate), *reported.notes, *[_FALLING] * falls),
+        notes=(*design.notes, *cautions(estimate), *reported.notes, *[_FALLING] * falls),
         _model=FittedModel(
             describe(spec, estimate.settings, coding),
             coding,
@@ -273,27 +277,3 @@ def assemble(design: Design, estimate: Estimate) -> Fit:
         ),
         _source=(design, estimate),
     )
-
-
-def _cautions(estimate: Estimate) -> list[str]:
-    notes, (weights, _, sds) = [], estimate.integral.mixture
-    if not estimate.solution.converged:
-        notes.append(
-            "The fit did not converge, so do not rely on it. Try more starts, fewer components or proper priors."
-        )
-    if estimate.gaussian.no_variation:
-        consequence = "every centre has the same gamma" if estimate.is_pooled else "the components mean little"
-        notes.append(f"There is no detectable variation between centres: the one-component sd is 0, and {consequence}.")
-    elif sds.max() > 5 * estimate.gaussian.sd:
-        notes.append(
-            "One component is far wider than the centres' overall spread. "
-            "It holds centres whose outcomes never vary, and "
-            "the data hardly fix its mean and sd. A larger penalty or a prior on sds gives a more readable fit."
-        )
-    if estimate.components > 1 and weights.min() * estimate.likelihood.n_centers < 0.5:
-        notes.append("One component holds less than half a centre: fewer components fit as well.")
-    if not estimate.likelihood.traced.structure.additive:
-        notes.append(
-            "The model does not add gamma to X @ beta, so gamma and the means are given at the average covariates."
-        )
-    return notes

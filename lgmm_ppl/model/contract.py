@@ -80,8 +80,9 @@ def checked_trace(model: Model, data: ModelData, components: int) -> tracing.Tra
         ) from error
     sampled = [name for name, site in trace.items() if site["type"] == "sample"]
     if absent := [name for name in ("beta", *MIXTURE_SITES, "gamma", "y") if name not in sampled]:
+        advice = " Sample it directly, without reparam or deterministic." * any(name in trace for name in absent)
         raise InputError(
-            f"The model has no sample site {listing(absent)}. Its sample sites are {listing(sampled, 20)}."
+            f"The model has no sample site {listing(absent)}. Its sample sites are {listing(sampled, 20)}.{advice}"
         )
     if parameters := [name for name, site in trace.items() if site["type"] == "param"]:
         raise InputError(f"Declare {listing(parameters)} with numpyro.sample: numpyro.param sites are not estimated.")

@@ -43,3 +43,16 @@ def test_results_can_be_pickled_and_used_again(sim, draws):
     for result in (sim, draws, analysis, analysis.selection.tests[0], study):
         assert str(pickle.loads(pickle.dumps(result))) == str(result)
     pd.testing.assert_frame_equal(lgmm.outliers(pickle.loads(pickle.dumps(own))), lgmm.outliers(own))
+
+
+@pytest.mark.parametrize(("family", "spread"), [("gaussian", 0), ("gaussian", 1), ("gamma", 1)])
+def test_an_outcome_with_no_noise_is_refused(sim, family, spread):
+    eta = 2 * sim.data["x1"] + spread * np.sin(sim.data["center"])
+    with pytest.raises(lgmm.InputError, match="fit the outcome 'y' exactly"):
+        lgmm.fit(sim.formula, sim.data.assign(y=np.exp(eta) if family == "gamma" else eta), 1, family=family)
+
+
+def test_a_component_of_centres_with_no_events_is_said_to_be_arbitrary():
+    sim = lgmm.simulate("model0", means=[0], sds=[0.4], centers=30, sizes=20, family="poisson")
+    fit = lgmm.fit(sim.formula, sim.data.assign(y=sim.data["y"] * (sim.data["center"] > 4)), 2, family="poisson")
+    assert any("mean of component 1 is not fixed" in note for note in fit.notes)
