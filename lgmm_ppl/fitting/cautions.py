@@ -4,7 +4,6 @@ import numpy as np
 
 from lgmm_ppl.errors import listing
 from lgmm_ppl.estimation.estimate import Estimate
-from lgmm_ppl.likelihood.centers import information
 
 
 def cautions(estimate: Estimate) -> list[str]:
@@ -42,5 +41,7 @@ def _unfixed_means(estimate: Estimate) -> np.ndarray:
     at = estimate.integral
     if estimate.components == 1:
         return np.zeros(0, int)
-    shares = at.memberships[:, np.argsort(at.mixture.means)]
-    return np.flatnonzero((information(at) @ shares * estimate.gaussian.sd**2 < 0.01) & (shares.max(axis=0) > 0.5))
+    curvatures = at.curves.values @ at.curves.interpolator(at.grid.nodes, 2)
+    information = -at.responsibilities @ (at.masses * curvatures).sum(axis=0)
+    is_unfixed = (np.abs(information) * estimate.gaussian.sd**2 < 0.01) & (at.memberships.max(axis=0) > 0.5)
+    return np.flatnonzero(is_unfixed[np.argsort(at.mixture.means)])

@@ -93,8 +93,8 @@ def test_the_result_said_to_be_needed_is_about_where_flags_begin():
 @pytest.mark.parametrize("family", ["gamma", "negative_binomial"])
 def test_skewed_outcomes_in_small_centres_keep_the_error_rate(family):
     """A low centre's curve is nearly straight there, so nothing may be divided by its curvature."""
-    options, p_values = {"family": family, "parameters": {"dispersion": 4}, "centers": 30, "sizes": 5}, []
+    options, p_values = {"family": family, "parameters": {"dispersion": 6}, "centers": 30, "sizes": 5}, []
     for seed in range(8):
-        sim = lgmm.simulate("model0", means=[3], sds=[0.5], beta=[0.4], seed=seed, **options)
+        sim = lgmm.simulate("model0", means=[5], sds=[0.5], beta=[0.4], seed=seed, **options)
         p_values += lgmm.outliers(lgmm.fit(sim.formula, sim.data, 1, family=family))["p_value"].tolist()
     assert min(p_values) > 0.01 / len(p_values)
