@@ -90,3 +90,11 @@ def test_counts_near_a_billion_converge():
     fit = lgmm.fit(sim.formula, sim.data.assign(y=np.random.default_rng(0).poisson(means)), 1, family="poisson")
     assert fit.converged
     np.testing.assert_allclose(fit.centers["gamma"], np.log(1e9) + sim.centers["gamma"], rtol=0, atol=1e-4)
+
+
+def test_overdispersed_counts_near_a_billion_are_fitted_as_gamma_variables():
+    sim = lgmm.simulate("model0", means=[21], sds=[0.5], centers=15, family="gamma", parameters={"dispersion": 0.02})
+    data = sim.data.assign(y=sim.data["y"].round())
+    counts, amounts = (lgmm.fit(sim.formula, data, 1, family=name) for name in ("negative_binomial", "gamma"))
+    assert counts.converged and counts.loglik == pytest.approx(amounts.loglik, abs=1e-3)
+    np.testing.assert_allclose(counts.coefficients["se"], amounts.coefficients["se"], rtol=1e-4)
