@@ -26,7 +26,7 @@ def headline(found: Findings) -> str:
     if named.empty:
         return f"None of the {total:,} centres is named."
     if len(named) <= _MOST_IN_HEADLINE:
-        who = ", ".join(f"{_label(found, label)} ({word})" for label, word in named.items())
+        who = ", ".join(f"{_labels(named.index[[i]])} ({word})" for i, word in enumerate(named))
     else:
         who = " and ".join(f"{count:,} {word}" for word, count in named.value_counts().items())
     return f"{len(named):,} of the {total:,} centres {'is' if len(named) == 1 else 'are'} named: {who}."
@@ -66,9 +66,11 @@ def ranks_sentence(found: Findings) -> str:
     )
 
 
-def _label(found: Findings, label: object) -> str:
-    """A bare number or code needs its column's name."""
-    return str(label) if sum(map(str.isalpha, str(label))) > 2 else f"{found.centers.index.name} {label}"
+def _labels(centers: pd.Index) -> str:
+    """Bare numbers or codes need their column's name, or they read as counts."""
+    labels = list(map(str, centers))
+    are_names = any(sum(map(str.isalpha, label)) > 2 for label in labels)
+    return ("" if are_names else f"{centers.name} ") + ", ".join(labels)
 
 
 def _outlier_flags(found: Findings) -> str:
@@ -154,7 +156,7 @@ def _named(directions: pd.Series) -> str:
     parts = []
     for word, group in directions[directions != ""].groupby(directions):
         more = f" and {len(group) - _MOST_NAMED:,} more" if len(group) > _MOST_NAMED else ""
-        parts.append(f"{len(group):,} {word} ({', '.join(map(str, group.index[:_MOST_NAMED]))}{more})")
+        parts.append(f"{len(group):,} {word} ({_labels(group.index[:_MOST_NAMED])}{more})")
     return " and ".join(parts)
 
 

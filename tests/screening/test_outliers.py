@@ -77,6 +77,7 @@ def test_the_analysis_names_bristol_without_the_posterior(bristol):
     result = lgmm.analyze(TOTALS, BRISTOL, posterior=False, bootstrap=0)
     np.testing.assert_allclose(result.centers["outlier_q_value"], bristol["q_value"])
     assert str(result).startswith("1 of the 12 centres is named: hospital 1 (higher)")
+    assert "1 higher (hospital 1)" in " ".join(str(result).split())
     study = lgmm.sensitivity(TOTALS, BRISTOL, {"one": {"components": 1}}, bootstrap=0)
     assert study.agreement["outlier_robust"].tolist() == [True] + [False] * 11
 
