@@ -47,7 +47,7 @@ def summarize(records: pd.DataFrame) -> pd.DataFrame:
     return averages(records.drop(columns=["case", "replicate", "done"]).dropna(axis=1, how="all"))
 
 
-CASES = {"volume": 40, "case-mix": 40, "none": 100, "none-groups": 100, "none-30": 100}
+CASES = {"volume": 100, "case-mix": 100, "none": 100, "none-groups": 100, "none-30": 100}
 STUDY = Study("center_terms", CASES, replicate, summarize)
 
 if __name__ == "__main__":
