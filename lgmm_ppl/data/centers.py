@@ -12,6 +12,10 @@ from lgmm_ppl.data.formula.summaries import check_summaries
 from lgmm_ppl.data.table import Table
 from lgmm_ppl.errors import InputError, listing
 
+# Word processors and spreadsheets swap these while one types.
+_QUOTES = '["`\u00b4\u02bc\u2018-\u201f\u2032]'
+_DASHES = "[\u2010-\u2015\u2212]"
+
 
 def code_centers(labels: pd.Series, original: pd.Series, table: Table) -> tuple[np.ndarray, pd.Index]:
     """Codes in natural order. A text file's labels become integers only if all print exactly as typed."""
@@ -29,14 +33,15 @@ def lookalikes(name: str, labels: Iterable[object]) -> list[str]:
     """A note on the labels or levels that a reader would take for the same."""
 
     def key(text: str) -> str:
-        plain = unicodedata.normalize("NFKC", text).casefold()
+        typed = re.sub(_QUOTES, "'", re.sub(_DASHES, "-", text))
+        plain = unicodedata.normalize("NFKC", typed).casefold()
         visible = (c for c in plain if not c.isspace() and unicodedata.category(c) not in ("Cf", "Cc"))
         return re.sub(r"\.0*$|[\u034f\ufe00-\ufe0f]", "", "".join(visible))
 
     texts = pd.Series([label for label in labels if isinstance(label, str)], dtype=object)
     keys = texts.map(key)
     twins = list(texts[keys[keys.duplicated(keep=False)].sort_values(kind="stable").index])
-    ways = "letter case, spaces, invisible characters, Unicode form or a final . or .0"
+    ways = "letter case, spaces, kind of quote or dash, invisible characters, Unicode form or a final . or .0"
     return [f"{name}: {listing(twins, 10)} differ only in {ways}, and were kept apart."] if twins else []
 
 

@@ -115,3 +115,10 @@ def test_the_users_frame_is_left_alone():
 def test_labels_that_look_alike_are_named(twin):
     read = design(clean().assign(center=np.repeat(["St Mary", "North", twin, "South"], 15)))
     assert len(read.labels) == 4 and repr(twin) in read.notes[0] and "North" not in read.notes[0]
+
+
+@pytest.mark.parametrize("pair", ["'\u2019", "'\u00b4", "'`", '"\u201d', "-\u2013", "-\u2011", "-\u2212"])
+def test_labels_that_differ_by_kind_of_quote_or_dash_are_named(pair):
+    twins = [f"St Mary{mark}s" for mark in pair]
+    read = design(clean().assign(center=np.repeat([*twins, "1-12", "11-2"], 15)))
+    assert len(read.labels) == 4 and all(repr(twin) in read.notes[0] for twin in twins) and "11" not in read.notes[0]

@@ -119,6 +119,14 @@ def test_an_ambiguous_separator_is_never_guessed(tmp_path, mark):
     assert_same(with_height, design(table))
 
 
+@pytest.mark.parametrize("row", [0, 1, 59])
+@pytest.mark.parametrize("note", ["\0", "a\0", "\0a\0\0"])
+def test_a_stray_zero_byte_is_not_taken_for_utf16(tmp_path, row, note):
+    table = clean().assign(note=np.where(np.arange(60) == row, "here", ""))
+    (tmp_path / "table.csv").write_text(table.to_csv(index=False).replace("here", note), encoding="utf-8")
+    assert_same(design(tmp_path / "table.csv"), design(clean()))
+
+
 def test_code_pages_are_named_or_stated(tmp_path):
     table = clean().replace({"Zoë": "Łódź"})
     table.to_csv(tmp_path / "table.csv", encoding="cp1250")

@@ -95,7 +95,8 @@ def _decompress(raw: bytes) -> bytes:
 
 def _decode(raw: bytes, encoding: str | None) -> tuple[str, tuple[str, ...]]:
     known = encoding or next((name for mark, name in _MARKS if raw.startswith(mark)), None)
-    if known is None and b"\x00" in raw[:200]:
+    # UTF-16 has a zero byte beside every line break and delimiter. A few stray ones, as databases leave, are not that.
+    if known is None and b"\x00" in raw[:200] and raw[:10_000].count(0) > raw[:10_000].count(b"\n"):
         even, odd = raw[:200:2].count(0), raw[1:200:2].count(0)
         if min(even, odd) > 0.2 * max(even, odd):
             raise InputError("The file is not text. Give it the extension of its format, such as .xlsx or .parquet.")
