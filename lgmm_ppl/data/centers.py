@@ -12,8 +12,8 @@ from lgmm_ppl.data.formula.summaries import check_summaries
 from lgmm_ppl.data.table import Table
 from lgmm_ppl.errors import InputError, listing
 
-# Word processors and spreadsheets swap these while one types.
-_QUOTES = '["`\u00b4\u02bc\u2018-\u201f\u2032]'
+# Word processors and spreadsheets swap these while one types. NFKC spells an acute accent as a space and U+0301.
+_QUOTES = '["`\u02bc\u2018-\u201f\u2032]| \u0301'
 _DASHES = "[\u2010-\u2015\u2212]"
 
 
@@ -33,8 +33,8 @@ def lookalikes(name: str, labels: Iterable[object]) -> list[str]:
     """A note on the labels or levels that a reader would take for the same."""
 
     def key(text: str) -> str:
-        typed = re.sub(_QUOTES, "'", re.sub(_DASHES, "-", text))
-        plain = unicodedata.normalize("NFKC", typed).casefold()
+        plain = unicodedata.normalize("NFKC", text).casefold()
+        plain = re.sub(_QUOTES, "'", re.sub(_DASHES, "-", plain))
         visible = (c for c in plain if not c.isspace() and unicodedata.category(c) not in ("Cf", "Cc"))
         return re.sub(r"\.0*$|[\u034f\ufe00-\ufe0f]", "", "".join(visible))
 

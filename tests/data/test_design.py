@@ -122,3 +122,10 @@ def test_labels_that_differ_by_kind_of_quote_or_dash_are_named(pair):
     twins = [f"St Mary{mark}s" for mark in pair]
     read = design(clean().assign(center=np.repeat([*twins, "1-12", "11-2"], 15)))
     assert len(read.labels) == 4 and all(repr(twin) in read.notes[0] for twin in twins) and "11" not in read.notes[0]
+
+
+@pytest.mark.parametrize("pair", ['"\uff02', "`\uff40", "\u2014\ufe58", "\u2212\u207b", "\u00b4\u0384"])
+def test_quotes_and_dashes_that_differ_by_unicode_form_are_named(pair):
+    twins = [f"St Mary{mark}s" for mark in pair]
+    read = design(clean().assign(center=np.repeat([*twins, "North", "South"], 15)))
+    assert all(repr(twin) in read.notes[0] for twin in twins)

@@ -127,6 +127,14 @@ def test_a_stray_zero_byte_is_not_taken_for_utf16(tmp_path, row, note):
     assert_same(design(tmp_path / "table.csv"), design(clean()))
 
 
+@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be"])
+@pytest.mark.parametrize("letter", ["\u0a95", "\u0a15", "\u4e0a"])  # each holds the byte of a line break
+def test_unmarked_utf16_is_detected_in_any_script(tmp_path, encoding, letter):
+    table = clean().assign(center=np.repeat([letter * n for n in range(30, 34)], 15))
+    (tmp_path / "table.csv").write_bytes(table.to_csv(index=False).encode(encoding))
+    assert_same(design(tmp_path / "table.csv"), design(table))
+
+
 def test_code_pages_are_named_or_stated(tmp_path):
     table = clean().replace({"Zoë": "Łódź"})
     table.to_csv(tmp_path / "table.csv", encoding="cp1250")

@@ -93,10 +93,15 @@ def _decompress(raw: bytes) -> bytes:
     return next((opener(raw) for magic, opener in openers.items() if raw.startswith(magic)), raw)
 
 
+def _has_many_zeros(head: bytes) -> bool:
+    """More than the few stray ones that databases leave: UTF-16 has a zero beside every line break and delimiter."""
+    # In some scripts, such as Gujarati, every letter holds the byte of a line break, so that count is capped.
+    return b"\x00" in head[:200] and head.count(0) > min(head.count(b"\n"), len(head) / 100)
+
+
 def _decode(raw: bytes, encoding: str | None) -> tuple[str, tuple[str, ...]]:
     known = encoding or next((name for mark, name in _MARKS if raw.startswith(mark)), None)
-    # UTF-16 has a zero byte beside every line break and delimiter. A few stray ones, as databases leave, are not that.
-    if known is None and b"\x00" in raw[:200] and raw[:10_000].count(0) > raw[:10_000].count(b"\n"):
+    if known is None and _has_many_zeros(raw[:10_000]):
         even, odd = raw[:200:2].count(0), raw[1:200:2].count(0)
         if min(even, odd) > 0.2 * max(even, odd):
             raise InputError("The file is not text. Give it the extension of its format, such as .xlsx or .parquet.")
