@@ -29,7 +29,7 @@ def standardized_ratios(source: Source) -> pd.DataFrame:
         By centre: the totals `observed`, `expected` (for its own rows at a typical centre), `expected_sd` and
         `predicted`; and `observed_ratio`, `smoothed_ratio`, `standardized_rate` and `direct_rate` (the rate if it had
         treated all the rows), each with `_lower` and `_upper`.
-        With the identity link, differences of means replace the ratios. docs/method.md defines every column.
+        With the identity link, differences of means replace the ratios. docs/flags.md defines every column.
 
     Examples
     --------
