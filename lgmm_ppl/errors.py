@@ -17,6 +17,21 @@ class AnalysisWarning(UserWarning):
     """Something that bears on how a result should be read. The result's ``notes`` repeat it."""
 
 
+class Note(str):
+    """A note that other code must recognise. Users see a plain string. Code reads its `kind`, and never its words."""
+
+    kind: str
+
+    def __new__(cls, text: str, kind: str = "") -> "Note":
+        note = super().__new__(cls, text)
+        note.kind = kind
+        return note
+
+
+def without(notes: Iterable[str], *kinds: str) -> list[str]:
+    return [note for note in notes if not (isinstance(note, Note) and note.kind in kinds)]
+
+
 _IS_QUIET = ContextVar("is_quiet", default=False)
 
 

@@ -13,12 +13,13 @@ from lgmm_ppl.data.design import wanted_columns
 from lgmm_ppl.data.files.sources import READING, Data, read_table
 from lgmm_ppl.data.formula.parser import parse_formula
 from lgmm_ppl.data.table import Table
-from lgmm_ppl.errors import InputError, check_between, quiet, warn
+from lgmm_ppl.errors import InputError, check_between, quiet, warn, without
 from lgmm_ppl.fitting.description import in_words
 from lgmm_ppl.fitting.fit import fit as fit_model
 from lgmm_ppl.fitting.options import FitOptions, check_option_names
 from lgmm_ppl.fitting.result import model_of
 from lgmm_ppl.order.selection import decided_test, evidence, select_order, why_stop
+from lgmm_ppl.order.testing import NEEDS_BOOTSTRAP
 from lgmm_ppl.posterior.lfdr import Null
 from lgmm_ppl.posterior.sampling import sample_posterior
 from lgmm_ppl.report import comparison
@@ -209,7 +210,7 @@ def _run(
         fit = fit_model(formula, table, components, **options)
         tests = [] if why_stop(fit, components + 1) else [decided_test(fit, alpha, bootstrap, None)]
         fit, notes = (tests[0].fit, list(tests[0].notes)) if tests else (fit, [])
-        notes = [note for note in notes if bootstrap != 0 or "the bootstrap" not in note]  # that test decides nothing
+        notes = without(notes, NEEDS_BOOTSTRAP) if bootstrap == 0 else notes  # that test decides nothing
     draws = (
         sample_posterior(fit, predictive=0, seed=options.get("seed", 0)) if posterior and fit.components > 1 else None
     )

@@ -7,7 +7,7 @@ from typing import Unpack
 import pandas as pd
 
 from lgmm_ppl.data.files.sources import Data
-from lgmm_ppl.errors import InputError, check_between, check_count, quiet, warn
+from lgmm_ppl.errors import InputError, check_between, check_count, quiet, warn, without
 from lgmm_ppl.fitting.fit import fit as fit_model
 from lgmm_ppl.fitting.fit import refit
 from lgmm_ppl.fitting.options import FitOptions, check_option_names
@@ -15,7 +15,7 @@ from lgmm_ppl.fitting.result import Fit, estimate_of
 from lgmm_ppl.order.bootstrap import Replicator, replicate_work
 from lgmm_ppl.order.result import OrderSelection, OrderTest
 from lgmm_ppl.order.statistic import Procedure
-from lgmm_ppl.order.testing import asymptotic_test, has_few_centers, with_bootstrap
+from lgmm_ppl.order.testing import REFITTED, asymptotic_test, has_few_centers, with_bootstrap
 from lgmm_ppl.support import limits
 from lgmm_ppl.support.executors import Executor, check_executor
 
@@ -88,7 +88,7 @@ def select_order(
         rejected = deciding_p_value(test) <= level
         fits, tests = [*fits, test.fit], [*tests, test]
         rows.append({**_criteria(test.fit), **evidence(test), "level": level, "rejected": rejected})
-        notes += [note for note in test.notes if "local maximum" not in note]
+        notes += without(test.notes, REFITTED)
         if not rejected:
             break
         fit = refit(test.fit, fit.components + 1)

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from lgmm_ppl.errors import InputError, check_between, check_count, check_seed, warn
+from lgmm_ppl.errors import InputError, Note, check_between, check_count, check_seed, warn, without
 from lgmm_ppl.estimation.estimate import DEFAULT_STARTS, Estimate, with_components
 from lgmm_ppl.fitting.fit import assemble, check_enough_centers
 from lgmm_ppl.fitting.result import Fit, design_of, estimate_of, model_of
@@ -20,6 +20,7 @@ from lgmm_ppl.support import limits
 from lgmm_ppl.support.executors import Executor, check_executor
 from lgmm_ppl.support.threads import serial_blas
 
+NEEDS_BOOTSTRAP, REFITTED = "needs bootstrap", "refitted"  # kinds of note
 _CENTERS_PER_SCORE = 5  # with fewer, Appendix A's outer products are a poor estimate
 
 
@@ -122,7 +123,8 @@ def _procedure(
 @serial_blas()
 def asymptotic_test(fit: Fit, procedure: Procedure) -> OrderTest:
     design, null = design_of(fit), estimate_of(fit)
-    count, notes = null.components, []
+    count = null.components
+    notes: list[str] = []
     check_count("The number of components under test", count, 1, limits.MAX_COMPONENTS - 1)
     check_enough_centers(design.rows.n_centers, count + 1)
     null.likelihood.traced.shapes(count + 1)
@@ -133,21 +135,22 @@ def asymptotic_test(fit: Fit, procedure: Procedure) -> OrderTest:
     statistic = compute_statistic(null, procedure)
     if statistic.null is not null:
         fit = assemble(design, statistic.null)
-        notes.append(f"The {count}-component fit was a local maximum. The test refitted it: use the test's own `fit`.")
+        text = f"The {count}-component fit was a local maximum. The test refitted it: use the test's own `fit`."
+        notes.append(Note(text, REFITTED))
     if not statistic.converged:
         notes.append(
             f"A fit in the test of {count} against {count + 1} components did not converge; the statistic may be off."
         )
     if (reason := _why_not_asymptotic(statistic.null)) is not None:
         draws, p_value = np.zeros(0), math.nan
-        notes.append(
-            f"The asymptotic p-value is not valid {reason}. Use the bootstrap: order_test(fit, bootstrap=199)."
-        )
+        text = f"The asymptotic p-value is not valid {reason}. Use the bootstrap: order_test(fit, bootstrap=199)."
+        notes.append(Note(text, NEEDS_BOOTSTRAP))
     else:
         draws = nulls.null_draws(statistic.null.integral, procedure.seed)
         p_value = nulls.asymptotic_p_value(statistic.value, draws, count)
         if has_few_centers(statistic.null):
-            notes.append(f"The centres are too few for the simulated null of {count} components. Prefer the bootstrap.")
+            text = f"The centres are too few for the simulated null of {count} components. Prefer the bootstrap."
+            notes.append(Note(text, NEEDS_BOOTSTRAP))
     table = _table(statistic, model_of(fit).shift)
     return OrderTest(fit, statistic.value, p_value, table, statistic.strength, statistic.converged, tuple(notes), draws)
 
@@ -157,7 +160,7 @@ def with_bootstrap(
     test: OrderTest, procedure: Procedure, most: int, alpha: float | None, executor: Executor | None
 ) -> OrderTest:
     result = run_bootstrap(Replicator.of(estimate_of(test.fit), procedure), test.statistic, most, alpha, executor)
-    notes = [note for note in test.notes if "the bootstrap" not in note]
+    notes = without(test.notes, NEEDS_BOOTSTRAP)
     if result.failed:
         notes.append(
             f"{result.failed} of {result.failed + len(result.statistics)} bootstrap replicates could not be "
