@@ -11,6 +11,7 @@ from lgmm_ppl.data.files.sources import READING, Data, ReadingOptions, read_tabl
 from lgmm_ppl.errors import InputError, check_choice, listing, warn
 from lgmm_ppl.fitting.description import Description
 from lgmm_ppl.model.data import model_data
+from lgmm_ppl.model.families import FAMILIES, Tally
 from lgmm_ppl.model.outcomes import row_moments
 from lgmm_ppl.model.spec import ModelSpec
 from lgmm_ppl.model.traced import traced_model
@@ -30,6 +31,11 @@ class FittedModel:
     mean_falls: bool  # as gamma rises
 
     @property
+    def tally(self) -> Tally:
+        family = self.description["family"]
+        return FAMILIES[family].tally if family else Tally()
+
+    @property
     def center_terms_part(self) -> np.ndarray:
         """The centre terms' part of each centre's gamma, z' alpha. It is 0 without them."""
         return self.coding.center_matrix @ self.coding.alpha(self.values["beta"])
@@ -41,7 +47,7 @@ class FittedModel:
         check_choice("scale", scale, ("response", "link"))
         for option in reading:
             check_choice("An option of predict besides scale and time", option, READING)
-        if (time is not None) != (coding.cuts is not None and scale == "response"):
+        if (time is not None) != (bool(self.tally.time_at_risk) and scale == "response"):
             raise InputError("time is needed for the chance of survival, as in predict(data, time=12), and only then.")
         wanted = [*coding.recipe.types, *(coding.center_recipe.types if coding.center_recipe else ()), coding.center]
         table = read_table(data, wanted, **reading)

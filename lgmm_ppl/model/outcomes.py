@@ -12,7 +12,6 @@ from lgmm_ppl.errors import InputError
 from lgmm_ppl.model import tracing
 from lgmm_ppl.model.data import CHUNK_ROWS, ModelData, chunk_of
 from lgmm_ppl.model.priors import unwrapped
-from lgmm_ppl.model.survival import PiecewiseExponential, censored
 from lgmm_ppl.model.traced import TracedModel
 from lgmm_ppl.support.compilation import compiled, padded
 
@@ -21,7 +20,8 @@ def row_moments(
     traced: TracedModel, data: ModelData, values: tracing.Sites, gamma: np.ndarray, moment: str = "mean"
 ) -> np.ndarray:
     """The mean or variance of each row's outcome, given the parameters' values and gamma (centres,)."""
-    found = _by_row(traced, moment, lambda outcome, y, _: _moment(outcome, y, moment), data, values, gamma, 0)
+    read = traced.spec.tally.moment or _moment
+    found = _by_row(traced, moment, lambda outcome, y, _: read(unwrapped(outcome), y, moment), data, values, gamma, 0)
     if np.isnan(found).any():
         raise InputError(f"This needs the model's distribution of 'y' to have a `{moment}`.")
     return found
@@ -37,12 +37,9 @@ def mean_falls(traced: TracedModel, data: ModelData, values: tracing.Sites, low:
     return bool(second < first)
 
 
-def _moment(outcome: Distribution, y: jax.Array, moment: str) -> jax.Array:
-    base = unwrapped(outcome)
-    if isinstance(base, PiecewiseExponential):  # of the number of events in the time observed
-        return base.cumulative_hazard(jnp.abs(y))
+def _moment(base: Distribution, y: jax.Array, moment: str) -> jax.Array:
     if not isinstance(base, tracing.CATEGORICAL):
-        return getattr(outcome, moment)
+        return jnp.broadcast_to(getattr(base, moment), y.shape)
     # Categories count as the numbers 0, 1, ..., for which NumPyro gives no moments.
     scores = jnp.arange(base.probs.shape[-1])
     mean = base.probs @ scores
@@ -75,13 +72,7 @@ def simulate_outcomes(
 
 def as_observed(traced: TracedModel, data: ModelData, simulated: np.ndarray, seed: int | list[int]) -> np.ndarray:
     """Simulated outcomes (..., rows) as the study behind `data` would have seen them."""
-    is_survival = traced.spec.family == "survival"
-    return censored(simulated, data.y, np.random.default_rng(seed)) if is_survival else simulated
-
-
-def counted(traced: TracedModel, y: np.ndarray) -> np.ndarray:
-    """What each row adds to its centre's total."""
-    return (y > 0).astype(float) if traced.spec.family == "survival" else y
+    return traced.spec.tally.recorded(simulated, data.y, np.random.default_rng(seed))
 
 
 def _by_row(

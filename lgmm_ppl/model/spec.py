@@ -11,7 +11,7 @@ from numpyro.distributions import constraints
 
 from lgmm_ppl.errors import InputError, check_between, check_choice
 from lgmm_ppl.model.data import Model
-from lgmm_ppl.model.families import FAMILIES, KNOWN_ERRORS, Family, Link
+from lgmm_ppl.model.families import FAMILIES, KNOWN_ERRORS, Family, Link, Tally
 from lgmm_ppl.model.glmm import glmm
 from lgmm_ppl.model.priors import Prior, base_support, flat, is_plain, with_priors
 
@@ -33,6 +33,10 @@ class ModelSpec:
     @property
     def builtin(self) -> Family:
         return KNOWN_ERRORS if self.known_se else FAMILIES[str(self.family)]
+
+    @property
+    def tally(self) -> Tally:
+        return self.builtin.tally if self.model is None else Tally()
 
     def function(self) -> Model:
         model = self.model or glmm(self.builtin, self.link or "", self.component_df)

@@ -50,6 +50,15 @@ def event_times(log_ratio: jax.Array, data: ModelData) -> PiecewiseExponential:
     return PiecewiseExponential(log_ratio, jnp.append(0, later), [jnp.zeros(()), *cuts])
 
 
+def events(y: np.ndarray) -> np.ndarray:
+    return (y > 0).astype(float)
+
+
+def expected_events(outcome: dist.Distribution, y: jax.Array, _moment: str) -> jax.Array:
+    """In the time observed. As for a Poisson count, it is both the mean and the variance."""
+    return outcome.cumulative_hazard(jnp.abs(y))
+
+
 def censored(times: np.ndarray, observed: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Simulated event times (..., rows), censored as the observed rows were or would have been.
 

@@ -8,7 +8,7 @@ from lgmm_ppl.likelihood.integral import Integral
 from lgmm_ppl.likelihood.parameterization import Hyperparameters
 from lgmm_ppl.model import tracing
 from lgmm_ppl.model.data import ModelData
-from lgmm_ppl.model.outcomes import as_observed, check_generative, counted, supported
+from lgmm_ppl.model.outcomes import as_observed, check_generative, supported
 from lgmm_ppl.model.priors import unwrapped
 from lgmm_ppl.model.traced import TracedModel
 from lgmm_ppl.support.compilation import blocks, compiled, padded, rounded_up
@@ -25,7 +25,7 @@ def default_count(rows: int, chains: int, draws: int) -> int:
 
 def center_outcomes(traced: TracedModel, data: ModelData, y: np.ndarray) -> np.ndarray:
     """Each centre's mean outcome: events per trial if it is binomial, and per row if it is a time."""
-    return np.bincount(data.center, counted(traced, y)) / np.maximum(np.bincount(data.center, data.trials), 1)
+    return np.bincount(data.center, traced.spec.tally.count(y)) / np.maximum(np.bincount(data.center, data.trials), 1)
 
 
 def replicate_centers(at: Integral, sites: dict[str, np.ndarray], count: int, seed: int) -> np.ndarray:

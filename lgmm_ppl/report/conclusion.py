@@ -93,7 +93,7 @@ def _how_far(found: Findings) -> str:
         rows = f"{reach.trials:,.0f} rows, with " * (reach.trials > 1)
         what, ends = "a mean of about", ends / reach.trials
         usual = f"{rows}an expected mean of {amount(reach.usual / reach.trials)}"
-    elif coding.cuts is not None:  # more events would also shorten the time at risk, so no count can be given
+    elif model_of(found.fit).tally.time_at_risk:  # more events would also shorten it, so no count can be given
         what, ends, usual = "a hazard ratio of about", ends / reach.usual, f"{amount(reach.usual)} events expected"
     else:
         what, ends = "about", np.array([np.ceil(reach.highest), np.floor(reach.lowest)])
@@ -112,7 +112,8 @@ def outcome_words(found: Findings) -> str:
     coding = model_of(found.fit).coding
     name, adjusted = coding.event_name, "risk-adjusted " * bool(coding.recipe.terms.expressions)
     if found.fit.event:
-        return f"{adjusted}{'rate' if coding.cuts is None else 'hazard'} of {name} = {found.fit.event}"
+        rate = "hazard" if model_of(found.fit).tally.time_at_risk else "rate"
+        return f"{adjusted}{rate} of {name} = {found.fit.event}"
     return f"{adjusted}{'rate' if outcome_type(found.fit) == 'events' else 'level'} of {name}"
 
 

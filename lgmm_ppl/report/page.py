@@ -74,7 +74,7 @@ def _figures(found: Findings) -> Iterator[tuple[str, str, str, Callable[[Axes], 
         yield "who", "Observed against expected", caption, funnel
     caption = "Zero is the typical centre. Small centres have long intervals and are pulled towards their group."
     yield "who", "Every centre", caption, partial(plots.caterpillar, found)
-    if model_of(found.fit).coding.cuts is not None and any_flag(found.centers).any():
+    if model_of(found.fit).tally.time_at_risk and any_flag(found.centers).any():
         caption = "The survival that all the patients would have at each of the most extreme named centres."
         yield "who", "Adjusted survival", caption, partial(plots.survival, found)
     caption = "The fitted distribution of risk-adjusted centre effects. Each tick is a centre."

@@ -255,7 +255,7 @@ def survival(result: Result, ax: Axes | None = None, *, centers: Sequence[object
     >>> ax = lgmm.plots.survival(lgmm.fit(sim.formula, sim.data, 1), centers=[1, 2])
     """
     source, fit = _source(result), _fit(result)
-    if model_of(fit).coding.cuts is None:
+    if not model_of(fit).tally.time_at_risk:
         raise InputError("plots.survival needs a fit of Surv(time, status).")
     effects = pd.DataFrame(np.transpose(deviations(source)), fit.centers.index)
     if centers is None:

@@ -64,8 +64,8 @@ def exceedance(
 
 def ratio_measure(fit: Fit) -> str | None:
     """What exp(gamma) multiplies."""
-    about = model_of(fit).description
-    return "hazard" if about["family"] == "survival" else _RATIO_OF.get(about["link"])
+    fitted = model_of(fit)
+    return "hazard" if fitted.tally.time_at_risk else _RATIO_OF.get(fitted.description["link"])
 
 
 def margin_in_gamma(ratio: float | None, difference: float | None, link: object) -> float:

@@ -7,14 +7,14 @@ import numpy as np
 
 from lgmm_ppl.fitting.result import Fit, design_of, estimate_of, model_of
 from lgmm_ppl.model.data import ModelData
-from lgmm_ppl.model.outcomes import counted, row_moments
+from lgmm_ppl.model.outcomes import row_moments
 from lgmm_ppl.model.tracing import Sites
 
 
 def outcome_type(fit: Fit) -> Literal["events", "counts", "amounts"]:
     """Events are out of a number of trials, and counts are not."""
     design = design_of(fit)
-    if design.kind in ("count", "survival"):
+    if design.kind == "count" or model_of(fit).tally.time_at_risk:
         return "counts"
     return "events" if fit.event is not None or design.formula.response == "cbind" else "amounts"
 
@@ -38,7 +38,7 @@ class Totals:
 
     @property
     def observed(self) -> np.ndarray:
-        outcomes = counted(estimate_of(self.fit).likelihood.traced, self.data.y)
+        outcomes = model_of(self.fit).tally.count(self.data.y)
         return np.bincount(self.data.center, self.weights * outcomes)
 
     @property
@@ -48,8 +48,8 @@ class Totals:
     @property
     def exposure(self) -> np.ndarray:
         """What a rate divides by: the trials or rows, the time at risk, or with the log link the sum of exp(offset)."""
-        if design_of(self.fit).kind == "survival":
-            return np.bincount(self.data.center, np.abs(self.data.y))
+        if time_at_risk := model_of(self.fit).tally.time_at_risk:
+            return np.bincount(self.data.center, time_at_risk(self.data.y))
         is_log = model_of(self.fit).description["link"] == "log"
         return np.bincount(self.data.center, np.exp(self.data.offset)) if is_log else self.trials
 
