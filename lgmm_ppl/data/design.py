@@ -1,6 +1,7 @@
 """From a table and a formula to the arrays that the model sees."""
 
 import ast
+import dataclasses
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -8,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from lgmm_ppl.data import identifiability, values
+from lgmm_ppl.data import identifiability, periods, units, values
 from lgmm_ppl.data.centers import by_center, code_centers, lookalikes
 from lgmm_ppl.data.formula.columns import Column, as_vectors, read_columns, reread_columns
 from lgmm_ppl.data.formula.expressions import Scope, check_functions
@@ -31,10 +32,22 @@ class Rows:
     trials: np.ndarray
     columns: Mapping[str, np.ndarray]  # further columns that the model asks for
     n_centers: int
+    unit: np.ndarray | None = None  # position among the units; with periods, a unit is one centre in one period
+    lag: np.ndarray | None = None  # steps before the latest period
 
     def __post_init__(self) -> None:
-        for array in (self.X, self.y, self.center, self.offset, self.trials, *self.columns.values()):
-            array.flags.writeable = False
+        for array in (
+            self.X,
+            self.y,
+            self.center,
+            self.offset,
+            self.trials,
+            self.unit,
+            self.lag,
+            *self.columns.values(),
+        ):
+            if array is not None:
+                array.flags.writeable = False
 
     @property
     def sizes(self) -> np.ndarray:
@@ -50,6 +63,7 @@ class Request(NamedTuple):
     center_terms: Terms | None = None
     known_se: str | None = None
     cuts: Sequence[float] | None = None
+    period: str | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +85,11 @@ class Coding:
     center_matrix: np.ndarray  # z: (centres, centre terms), on the user's scale
     known_se: str | None
     cuts: tuple[float, ...] | None  # of a survival outcome
+    unit: str | None = None  # the column of units within centres
+    period: str | None = None  # the column of periods, whose fixed effects are among the recipe's terms
+    periods: tuple[int | str, ...] = ()  # in time order
+    lags: tuple[int, ...] = ()  # each period's steps before the latest
+    has_unit_effect: bool = False
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -89,27 +108,42 @@ class Design:
     coding: Coding
     kind: Kind
     notes: tuple[str, ...]
+    units: pd.MultiIndex | None = None  # (centre, unit or period), sorted by centre
 
 
-def wanted_columns(formula: Formula, center_terms: Terms | None, known_se: str | None) -> list[str]:
-    return [*formula.columns, *names_in(*center_terms.expressions if center_terms else ()), *filter(None, [known_se])]
+def wanted_columns(
+    formula: Formula, center_terms: Terms | None, known_se: str | None, period: str | None = None
+) -> list[str]:
+    of_centers = names_in(*center_terms.expressions if center_terms else ())
+    return [*formula.columns, *of_centers, *filter(None, [known_se, period])]
 
 
 def build_design(formula: Formula, table: Table, request: Request) -> Design:
-    center_column, kind = table.column(formula.center), settled_kind(formula, table, request.kind)
-    labels, columns = values.as_labels(center_column), _read_columns(formula, table, kind, request.center_terms)
+    kind, period = settled_kind(formula, table, request.kind), request.period
+    units.check_period(formula, period)
+    terms, timeline = formula.fixed, None
+    if period is not None:
+        timeline = periods.read_periods(table.column(period))
+        table = table.with_column(period, periods.period_column(timeline.labels, timeline.codes))
+        terms = periods.with_period_term(terms, period, timeline)
+    columns = _read_columns(dataclasses.replace(formula, fixed=terms), table, kind, request.center_terms)
     extras = {
         name: values.as_numbers(table.column(name), table)
         for name in (*request.extra_columns, *filter(None, [request.known_se]))
     }
-    complete, missing = _complete_rows(
-        {**{name: read for name, (_, read) in columns.items()}, **extras, formula.center: labels}
-    )
-    rows, (center, index) = np.flatnonzero(complete), code_centers(labels[complete], center_column, table)
+    groupings = {name: values.as_labels(table.column(name)) for name in filter(None, [formula.center, formula.unit])}
+    complete, missing = _complete_rows({**{name: read for name, (_, read) in columns.items()}, **extras, **groupings})
+    rows = np.flatnonzero(complete)
+    center_name, unit_name = units.resolved(formula, {name: cells[complete] for name, cells in groupings.items()})
+    labels = groupings[center_name]
+    center, index = code_centers(labels[complete], table.column(center_name), table)
     vectors = as_vectors(columns, rows)
 
     response = read_response(formula, Scope(vectors, rows, {}), kind, request.event, request.cuts)
-    matrix, offset, recipe = build_terms(formula.fixed, vectors, rows)
+    timeline = timeline and periods.of_rows(timeline, rows)
+    matrix, offset, recipe = (
+        periods.build_with_periods(terms, vectors, rows, timeline) if timeline else build_terms(terms, vectors, rows)
+    )
     center_recipe, center_matrix = None, np.zeros((len(index), 0))
     if request.center_terms:
         by_row, _, center_recipe = build_terms(request.center_terms, vectors, rows, center)
@@ -120,16 +154,27 @@ def build_design(formula: Formula, table: Table, request: Request) -> Design:
     X, means, sds = identifiability.standardize(
         matrix, (*recipe.names, *(center_recipe.names if center_recipe else ()))
     )
-    identifiability.check_centers(center, matrix, str(center_column.name))
-    coding = Coding(
-        formula.text, formula.center, formula.event_name, recipe, means, sds, tuple(request.extra_columns),
-        response.event, len(rows), int((~complete).sum()), missing, center_recipe, center_matrix, request.known_se,
-        response.cuts,
-    )  # fmt: skip
+    identifiability.check_centers(center, matrix, str(index.name))
     trials = np.ones(len(rows)) if response.trials is None else response.trials
-    arrays = Rows(X, response.y, center, offset, trials, _model_columns(coding, extras, rows), len(index))
-    notes = (*table.notes, *_losses(coding, labels[~complete], index), *_doubts(coding, index))
-    return Design(formula, arrays, index, coding, kind, notes)
+
+    # One such row cannot show whether its unit or chance made it differ.
+    rows_are_noisy = (kind == "binary" and trials.max() <= 1) or (kind == "real" and request.known_se is None)
+    layer = units.Layer()
+    if timeline:
+        layer = units.of_periods(center, index, timeline, rows_are_noisy)
+    elif unit_name:
+        within = code_centers(groupings[unit_name][complete], table.column(unit_name), table)
+        layer = units.nested(center, index, *within, rows_are_noisy)
+    coding = Coding(
+        formula.text, center_name, formula.event_name, recipe, means, sds, tuple(request.extra_columns),
+        response.event, len(rows), int((~complete).sum()), missing, center_recipe, center_matrix, request.known_se,
+        response.cuts, unit_name if layer.has_effect else None, period, timeline.labels if timeline else (),
+        timeline.lags if timeline else (), layer.has_effect,
+    )  # fmt: skip
+    further = _model_columns(coding, extras, rows)
+    arrays = Rows(X, response.y, center, offset, trials, further, len(index), layer.codes, layer.lag)
+    notes = (*table.notes, *_losses(coding, labels[~complete], index), *_doubts(coding, index), *layer.notes)
+    return Design(formula, arrays, index, coding, kind, notes, layer.index)
 
 
 def code_new_rows(coding: Coding, table: Table, centers: pd.Index) -> tuple[Rows, np.ndarray, pd.Series]:
@@ -138,7 +183,10 @@ def code_new_rows(coding: Coding, table: Table, centers: pd.Index) -> tuple[Rows
     The outcome and the centre may be absent, and so may the centre terms' columns if no centre is new.
     """
     size, rows = len(table.frame), np.arange(len(table.frame))
-    labels = values.as_labels(table.column(coding.center)) if table.has(coding.center) else pd.Series([None] * size)
+    labels = _labels_or_none(table, coding.center)
+    if coding.period:
+        codes = np.minimum(_new_periods(coding, table), len(coding.periods) - 1)
+        table = table.with_column(coding.period, periods.period_column(coding.periods, codes))
     places = pd.Index(centers.map(values.as_text)).get_indexer(labels.astype(object))
     matrix, offset = rebuild_terms(coding.recipe, _new_vectors(coding.recipe, table, rows), rows)
     by_row, new = coding.center_matrix[places], np.flatnonzero(places < 0)
@@ -156,6 +204,29 @@ def code_new_rows(coding: Coding, table: Table, centers: pd.Index) -> tuple[Rows
         places,
         labels,
     )
+
+
+def new_units(coding: Coding, table: Table, units: pd.MultiIndex) -> np.ndarray:
+    """Each new row's position among the fit's `units`, or -1.
+
+    Rows with no column of periods are from the latest. A later period is a new unit.
+    """
+    if coding.period:
+        within = np.array([*map(str, coding.periods), None], object)[_new_periods(coding, table)]
+    else:
+        within = _labels_or_none(table, str(coding.unit)).to_numpy(object)
+    known = {(values.as_text(center), values.as_text(unit)): j for j, (center, unit) in enumerate(units)}
+    return np.array([known.get(pair, -1) for pair in zip(_labels_or_none(table, coding.center), within, strict=True)])
+
+
+def _labels_or_none(table: Table, name: str) -> pd.Series:
+    return values.as_labels(table.column(name)) if table.has(name) else pd.Series([None] * len(table.frame))
+
+
+def _new_periods(coding: Coding, table: Table) -> np.ndarray:
+    if not table.has(name := str(coding.period)):
+        return np.full(len(table.frame), len(coding.periods) - 1)
+    return periods.new_periods(table.column(name), coding.periods)
 
 
 def _new_vectors(recipe: Recipe, table: Table, rows: np.ndarray) -> dict[str, Vector]:

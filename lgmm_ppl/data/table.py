@@ -4,7 +4,7 @@ import difflib
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import pandas as pd
 
@@ -24,6 +24,19 @@ class Table:
 
     def column(self, name: str) -> pd.Series:
         """The column of that name, or else the only one that differs in case, accents or separators."""
+        column = self.frame.iloc[:, self._position(name)]
+        return column.reset_index(drop=True).rename(str(column.name).strip())
+
+    def with_column(self, name: str, cells: pd.Series) -> "Table":
+        """A copy in which that column is replaced or added."""
+        frame = self.frame.copy(deep=False)
+        if self.has(name):
+            frame.isetitem(self._position(name), cells.array)
+        else:
+            frame[name] = cells.array
+        return replace(self, frame=frame)
+
+    def _position(self, name: str) -> int:
         names = [str(c).strip() for c in self.frame.columns]
         found = [i for i, c in enumerate(names) if c == name] or [
             i for i, c in enumerate(names) if name_key(c) == name_key(name)
@@ -37,7 +50,7 @@ class Table:
             close = difflib.get_close_matches(name_key(name), keys, n=1)
             hint = f" Did you mean {keys[close[0]]!r}?" if close else ""
             raise InputError(f"The data have no column {name!r}.{hint} The columns are {listing(names, most=30)}.")
-        return self.frame.iloc[:, found[0]].reset_index(drop=True).rename(names[found[0]])
+        return found[0]
 
 
 def name_key(name: str) -> str:

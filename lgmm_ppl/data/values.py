@@ -8,8 +8,8 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
-from lgmm_ppl.data.numerals import parse_numbers
 from lgmm_ppl.data.table import Table
+from lgmm_ppl.data.text.numerals import parse_numbers
 from lgmm_ppl.errors import InputError, listing
 
 _MISSING = {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "\\n", "."}

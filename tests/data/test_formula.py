@@ -71,8 +71,6 @@ def test_fitted_transforms_are_reused_for_new_rows(term, width):
     [
         ("died ~ (cost | center)", "Random slopes"),
         ("died ~ (1 + cost || center)", "Random slopes"),
-        ("died ~ (1 | center) + (1 | ward)", "second grouping"),
-        ("died ~ (1 | center/ward)", "second grouping"),
         ("died ~ cost", "names no centre"),
         ("died ~ cost + 1 | center", "parentheses of its own"),
         ("~ cost + (1 | center)", "needs an outcome"),

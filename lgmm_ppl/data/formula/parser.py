@@ -2,6 +2,7 @@
 
 import ast
 import itertools
+import re
 from dataclasses import dataclass
 
 from lgmm_ppl.data.formula.grammar import called, label, names_in, parse, source
@@ -34,11 +35,13 @@ class Formula:
     response: str | None  # "cbind", "Surv", or None for a plain outcome
     outcome: tuple[ast.expr, ...]  # that function's arguments, or the one expression
     fixed: Terms
-    center: str
+    center: str  # with (1 | a) + (1 | b) the data may show that it is the unit, and `unit` the centre
+    unit: str | None = None
+    states_nesting: bool = False  # a/b or a:b, with which units' labels may repeat across centres
 
     @property
     def columns(self) -> list[str]:
-        return [*names_in(*self.outcome, *self.fixed.expressions), self.center]
+        return [*names_in(*self.outcome, *self.fixed.expressions), self.center, *filter(None, [self.unit])]
 
     @property
     def event_name(self) -> str:
@@ -53,7 +56,7 @@ def parse_formula(text: str) -> Formula:
         raise InputError(f"The formula needs an outcome and one '~', as in {_EXAMPLE!r}.")
     left, right = vars(parse(text, "formula"))["elts"]
     fixed = _terms(right)
-    return Formula(text, *_outcome(left), fixed, _center(fixed.groups))
+    return Formula(text, *_outcome(left), fixed, *_groupings(text, fixed.groups))
 
 
 def parse_terms(text: str) -> Terms:
@@ -78,23 +81,62 @@ def _outcome(node: ast.expr) -> tuple[str | None, tuple[ast.expr, ...]]:
     return "Surv", parts
 
 
-def _center(groups: tuple[ast.BoolOp, ...]) -> str:
+def regrouped(text: str, groups: tuple[ast.BoolOp, ...], replacement: str) -> str:
+    """The formula with its grouping terms replaced, for a message."""
+    for group in groups[1:]:
+        text = re.sub(rf"\s*\+\s*{re.escape(source(group))}", "", text, count=1)
+    return text.replace(source(groups[0]), replacement, 1)
+
+
+def quoted(name: str) -> str:
+    """A column's name as a formula needs it."""
+    return name if name.replace(".", "_").isidentifier() else f"`{name}`"
+
+
+def _groupings(text: str, groups: tuple[ast.BoolOp, ...]) -> tuple[str, str | None, bool]:
+    """The centre, the unit, and whether the formula itself says which lies within which."""
     if not groups:
         raise InputError(f"The formula names no centre. Add (1 | column), as in {_EXAMPLE!r}.")
-    slopes, center = groups[0].values
-    if not source(groups[0]).startswith("(") and source(slopes) != "1":
+    if any(not source(group).startswith("(") and source(group.values[0]) != "1" for group in groups):
         raise InputError(f"Put the centre in parentheses of its own, as in {_EXAMPLE!r}.")
-    center = center.args[0] if isinstance(center, ast.Call) and called(center) == "C" and center.args else center
-    if len(groups) > 1 or isinstance(center, ast.BinOp) or called(center) == ":":
+    levels = sorted(_distinct([level for group in groups for level in _levels(group.values[1])]), key=len)
+    names = list(dict.fromkeys(name for level in levels for name in level))
+    states_nesting = len(levels[-1]) > 1
+    shown = [quoted(name) for name in names[:2]]
+    nearest = f"(1 | {('/' if states_nesting else ') + (1 | ').join(shown)})"
+    if slopes := [source(group.values[0]) for group in groups if source(group.values[0]) != "1"]:
+        fixed = re.sub(r"^[01]\s*\+\s*", "", slopes[0])
         raise InputError(
-            "The formula has a second grouping, and only one is supported. Enter the other as a fixed factor, or "
-            "combine the two into one column. (For a term that means 'or', write I(a | b).)"
+            f"Random slopes are not supported. With one slope for all centres, the formula is "
+            f"{regrouped(text, groups, f'{fixed} + {nearest}')!r}. (For a term that means 'or', write I(a | b).)"
         )
-    if source(slopes) != "1":
-        raise InputError("Random slopes are not supported: the centre term must be (1 | column).")
-    if not isinstance(center, ast.Name):
-        raise InputError("The centre must be one column. Put a name that holds spaces or signs in `backticks`.")
-    return center.id
+    if len(names) > 2 or len(levels) > 2:
+        raise InputError(
+            "The formula has a third grouping, and only centres and one level of units within them are supported. "
+            f"Keep two, as in {regrouped(text, groups, nearest)!r}, or enter one as a fixed factor."
+        )
+    if len(levels[0]) > 1:
+        raise InputError(
+            f"The centre must be one column. For {shown[1]} within {shown[0]}, write "
+            f"{regrouped(text, groups, nearest)!r}. To compare their combinations, join the two into one column."
+        )
+    return names[0], names[1] if len(names) > 1 else None, states_nesting
+
+
+def _levels(node: ast.expr) -> list[Term]:
+    """The groupings that the right of a bar stands for: a/b is a and a:b."""
+    match node:
+        case ast.Name(name) | ast.Call(ast.Name("C"), [ast.Name(name), *_]):
+            return [(name,)]
+        case ast.BinOp(left, ast.Div(), right):
+            outer = _levels(left)
+            return outer + _crossed(outer[-1:], _levels(right))
+        case ast.Call(ast.Name(":"), [left, right]):
+            return _crossed(_levels(left), _levels(right))
+    raise InputError(
+        "The centre must be one column, as in (1 | hospital), or have units within it, as in (1 | hospital/surgeon). "
+        "Put a name that holds spaces or signs in `backticks`."
+    )
 
 
 def _terms(node: ast.expr) -> Terms:

@@ -35,14 +35,21 @@ class Recipe:
 
 
 def build_terms(
-    terms: Terms, columns: Mapping[str, Vector], rows: np.ndarray, center: np.ndarray | None = None
+    terms: Terms,
+    columns: Mapping[str, Vector],
+    rows: np.ndarray,
+    center: np.ndarray | None = None,
+    stated_levels: Mapping[str, list[str]] | None = None,
 ) -> tuple[np.ndarray, np.ndarray, Recipe]:
-    """The matrix (rows, terms) without intercept, the offset, and the recipe."""
+    """The matrix (rows, terms) without intercept, the offset, and the recipe.
+
+    `stated_levels` puts the levels of some factors in another order.
+    """
     scope = Scope(columns, rows, {}, center)
     variables, offset = _evaluated(terms, scope)
     levels = {
         name: [x.levels[i] for i in np.unique(x.values)] for name, x in variables.items() if x.kind in CATEGORICAL
-    }
+    } | dict(stated_levels or {})
     _check_size(terms, variables, levels, len(rows))
     _check_margins(terms, variables)
     matrix, names = _coded(terms, variables, levels, rows)

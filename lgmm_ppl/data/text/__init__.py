@@ -1,0 +1,1 @@
+"""Numbers, dates and periods as people write them."""

@@ -1,0 +1,106 @@
+"""The layer within centres: surgeons, classes, or a centre's periods."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from lgmm_ppl.data.centers import lookalikes
+from lgmm_ppl.data.formula.parser import Formula, quoted, regrouped
+from lgmm_ppl.data.periods import Periods, looks_like_periods
+from lgmm_ppl.data.table import name_key
+from lgmm_ppl.errors import InputError, listing
+
+_LIKE_NOISE = "so variation between them cannot be told from variation between rows. unit_sd was left out."
+
+
+class Layer(NamedTuple):
+    codes: np.ndarray | None = None  # each row's position in `index`
+    index: pd.MultiIndex | None = None
+    lag: np.ndarray | None = None
+    has_effect: bool = False
+    notes: tuple[str, ...] = ()
+
+
+def check_period(formula: Formula, period: object) -> None:
+    if period is None:
+        return
+    if not isinstance(period, str):
+        raise InputError(f"period must be the name of a column, not {type(period).__name__}.")
+    if formula.unit:
+        center = formula.unit if name_key(period) == name_key(formula.center) else formula.center
+        plain = regrouped(formula.text, formula.fixed.groups, f"(1 | {quoted(center)})")
+        raise InputError(
+            f"Periods and units within centres cannot be fitted together. Use period={period!r} with {plain!r}, "
+            "or leave out period."
+        )
+    if name_key(period) == name_key(formula.center):
+        raise InputError(f"{period!r} cannot be both the centre and the period.")
+
+
+def resolved(formula: Formula, labels: Mapping[str, pd.Series]) -> tuple[str, str | None]:
+    """The centre's column and the unit's. With (1 | a) + (1 | b), the unit is the one that lies within the other."""
+    if formula.unit is None or formula.states_nesting:
+        return formula.center, formula.unit
+    pairs = pd.DataFrame(labels).drop_duplicates()
+    for center, unit in ((formula.center, formula.unit), (formula.unit, formula.center)):
+        if pairs[unit].is_unique:
+            return center, unit
+    raise _crossed_error(formula, pairs)
+
+
+def _crossed_error(formula: Formula, pairs: pd.DataFrame) -> InputError:
+    def written(terms: str) -> str:
+        return repr(regrouped(formula.text, formula.fixed.groups, terms))
+
+    # A period is never the centre. Otherwise the inner column is the one that is nearer to being nested.
+    outer, inner = sorted(pairs, key=lambda name: (looks_like_periods(pairs[name].unique()), pairs[name].nunique()))
+    if not looks_like_periods(pairs[inner].unique()) and len(pairs) > 2 * pairs[inner].nunique():
+        outer, inner = pairs  # far from nested, so take the order in which they were typed
+    example = pairs[inner][pairs[inner].duplicated()].iloc[0]
+    center, unit = quoted(outer), quoted(inner)
+    cure = (
+        f"For periods, use period={inner!r} with {written(f'(1 | {center})')}."
+        if looks_like_periods(pairs[inner].unique())
+        else f"To take each {inner} as a different one in each {outer}, write {written(f'(1 | {center}/{unit})')}."
+    )
+    return InputError(
+        f"{outer!r} and {inner!r} are crossed, and only nested groupings are supported: {inner} {example!r} occurs "
+        f"with {outer} {listing(pairs[outer][pairs[inner] == example], 3)}. {cure} To adjust for it, write "
+        f"{written(f'factor({unit}) + (1 | {center})')}."
+    )
+
+
+def nested(center: np.ndarray, centers: pd.Index, within: np.ndarray, labels: pd.Index, rows_are_noisy: bool) -> Layer:
+    codes, index = _combined(center, centers, within, labels)
+    if len(index) == len(centers):
+        note = (
+            f"Each {centers.name} has one {labels.name}, so their effects cannot be told apart. unit_sd was left out."
+        )
+        return Layer(notes=(note,))
+    if rows_are_noisy and len(index) == len(codes):
+        return Layer(notes=(f"Each {labels.name} has one row, {_LIKE_NOISE}",))
+    return Layer(codes, index, None, True, tuple(lookalikes(str(labels.name), labels)))
+
+
+def of_periods(center: np.ndarray, centers: pd.Index, periods: Periods, rows_are_noisy: bool) -> Layer:
+    codes, index = _combined(center, centers, periods.codes, pd.Index(periods.labels, name=periods.name))
+    if len(index) == len(centers):
+        raise InputError(
+            f"Each {centers.name} has rows in only one {periods.name}, so no change can be seen. Leave out period, and "
+            f"add factor({quoted(periods.name)}) to the formula."
+        )
+    reasons = []
+    if len(periods.labels) == 2:
+        reasons = ["With two periods, a passing change cannot be told from a lasting one. unit_sd was left out."]
+    elif rows_are_noisy and len(index) == len(codes):
+        reasons = [f"A centre's periods have one row each, {_LIKE_NOISE}"]
+    return Layer(codes, index, np.array(periods.lags)[periods.codes], not reasons, (*periods.notes, *reasons))
+
+
+def _combined(
+    center: np.ndarray, centers: pd.Index, within: np.ndarray, labels: pd.Index
+) -> tuple[np.ndarray, pd.MultiIndex]:
+    pairs, codes = np.unique(center * len(labels) + within, return_inverse=True)
+    return codes, pd.MultiIndex([centers, labels], np.divmod(pairs, len(labels)), names=[centers.name, labels.name])
