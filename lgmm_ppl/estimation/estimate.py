@@ -10,6 +10,7 @@ from lgmm_ppl.estimation.em import Problem, unconstrained
 from lgmm_ppl.estimation.newton import Bounds, Solution
 from lgmm_ppl.estimation.pooled import Pooled, fit_pooled, theta_scale
 from lgmm_ppl.estimation.profile import Profile, SearchSpace, maximize_all, maximize_mixture
+from lgmm_ppl.estimation.sd_range import Parabolas, Peak, broadly_detectable_sd, detectable_sd
 from lgmm_ppl.estimation.search import em_problem_on, finish, leading_starts
 from lgmm_ppl.estimation.starts import all_starts
 from lgmm_ppl.likelihood.curves import Curves
@@ -19,10 +20,15 @@ from lgmm_ppl.likelihood.parameterization import Hyperparameters, Parameterizati
 from lgmm_ppl.likelihood.rows import Likelihood
 from lgmm_ppl.model.penalty import Penalty
 
-TOLERANCE = 1e-8
+# These constants are choices.
+TOLERANCE = 1e-8  # the gain in log-likelihood at which an ascent stops
 DEFAULT_STARTS = 50
-_ROUGH_FACTOR, _ROUGH_TOLERANCE = 3e3, 0.02
+_ROUGH_FACTOR, _ROUGH_TOLERANCE = 3e3, 0.02  # for the first steps: times the integral's usual error, and the gain
 _SD_FLOOR = 0.01  # times the smallest sd that the data could detect; an sd at the floor counts as 0
+_SAME_PEAK = 0.5  # in the log of the sd
+_PEAK_DEFICIT = 10.0  # in log-likelihood. It leaves room for the error of `Parabolas`
+_RIVAL_DEFICIT = 4.0  # a lower peak within this much still holds some of the posterior
+_LARGEST_THETA_MOVE = 0.5  # in squared standard errors, beyond which the search is repeated at the new theta
 
 
 @dataclass(frozen=True)
@@ -44,6 +50,8 @@ class GaussianFit:
     theta_scale: np.ndarray
     detectable_sd: float  # about the smallest sd of gamma that these data could tell from 0
     no_variation: bool
+    least_scale: float  # the same as `detectable_sd`, but one or two huge centres do not shrink it
+    rivals: tuple[Mixture, ...]  # other peaks in the sd that are nearly as high
 
     @property
     def integral(self) -> Integral:
@@ -51,8 +59,8 @@ class GaussianFit:
 
     @property
     def sd(self) -> float:
-        """The sd of gamma, but never 0."""
-        return max(float(self.integral.mixture.sds[0]), self.detectable_sd)
+        """The scale of gamma for starts and priors: the widest peak's sd, and never 0."""
+        return max(self.least_scale, *(float(peak.sds[0]) for peak in (self.integral.mixture, *self.rivals)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,31 +120,58 @@ def fit_gaussian(likelihood: Likelihood, settings: Settings) -> GaussianFit:
             "takes the linear predictor to the mean, as jax.nn.sigmoid does. Or has the outcome's density a kink, as "
             "the Laplace does? It must be smooth, as the logistic and Student's t are."
         )
-    detectable_sd = float((2 / (information @ information)) ** 0.25)
-    # Each centre's one-step estimate, summarised robustly: a few wild ones would make the first range far too wide.
-    steps = np.abs(scores[information > 0] / information[information > 0])
-    moment = np.sqrt(max((scores @ scores - information.sum()) / (information @ information), 0))
-    sd = max(min(moment, 3 * np.quantile(steps, 0.9)), detectable_sd)
-    start = Mixture(np.ones(1), pooled.whole[-1:], np.array([sd]))
-    position = parameterization.encode(start, likelihood.traced.row_layout.split(theta), hyper)
-    space = search_space(parameterization, hyper, position, sd, detectable_sd)
+    finest, least_scale = detectable_sd(information), broadly_detectable_sd(information)
+    parabolas = Parabolas.at(pooled.whole[-1], scores, information)
+    widest = parabolas.peaks(finest)[-1]
+    # A few wild one-step estimates would make the first range far too wide.
+    sd = max(min(widest.sd, 3 * np.quantile(np.abs(parabolas.estimates - pooled.whole[-1]), 0.9)), least_scale)
+
+    def position_of(theta: np.ndarray, mean: float, sd: float) -> np.ndarray:
+        mixture = Mixture(np.ones(1), np.array([mean]), np.array([sd]))
+        return parameterization.encode(mixture, likelihood.traced.row_layout.split(theta), hyper)
+
+    position = position_of(theta, pooled.whole[-1], sd)
+    space = search_space(parameterization, hyper, position, sd, finest)
     scale = theta_scale(pooled, likelihood)[:-1]
     scale[: likelihood.traced.terms] = np.maximum(scale[: likelihood.traced.terms], sd)
-    # The first steps are long and need few digits, so they run on rough curves.
-    rough = integrate(Curves(likelihood, theta, tolerance_factor=_ROUGH_FACTOR), parameterization, hyper, position)
-    near = maximize_all(maximize_mixture(rough, space).point, scale, _ROUGH_TOLERANCE).point
-    exact = dataclasses.replace(near.integral.curves, tolerance_factor=1.0)
-    first = maximize_mixture(integrate(exact, parameterization, hyper, near.integral.position), space)
-    ascent = maximize_all(dataclasses.replace(first.point, nearby_hessian=near.hessian), scale, TOLERANCE)
-    no_variation = bool(ascent.point.integral.mixture.sds[0] < 1.5 * _SD_FLOOR * detectable_sd)
-    converged = pooled_converged if no_variation else ascent.converged
+
+    def climb(position: np.ndarray) -> Solution[Profile]:
+        """The first steps are long and need few digits, so they run on rough curves."""
+        curves = Curves(likelihood, position[: len(theta)], tolerance_factor=_ROUGH_FACTOR)
+        rough = integrate(curves, parameterization, hyper, position)
+        near = maximize_all(maximize_mixture(rough, space).point, scale, _ROUGH_TOLERANCE).point
+        exact = dataclasses.replace(near.integral.curves, tolerance_factor=1.0)
+        first = maximize_mixture(integrate(exact, parameterization, hyper, near.integral.position), space)
+        ascent = maximize_all(dataclasses.replace(first.point, nearby_hessian=near.hessian), scale, TOLERANCE)
+        return Solution(ascent.point, ascent.converged, first.history + ascent.history[1:])
+
+    first = climb(position)
+    others = [
+        climb(position_of(first.point.position + peak.theta_step, peak.mean, peak.sd))
+        for peak in _other_peaks(first.point, finest)
+    ]
+    best, *rivals = sorted([first, *others], key=lambda solution: -solution.point.value)
+    no_variation = bool(best.point.integral.mixture.sds[0] < 1.5 * _SD_FLOOR * finest)
     return GaussianFit(
-        Solution(ascent.point, converged, first.history + ascent.history[1:]),
+        dataclasses.replace(best, converged=pooled_converged) if no_variation else best,
         pooled,
         scale,
-        detectable_sd,
+        finest,
         no_variation,
+        least_scale,
+        tuple(
+            rival.point.integral.mixture for rival in rivals if rival.point.value > best.point.value - _RIVAL_DEFICIT
+        ),
     )
+
+
+def _other_peaks(point: Profile, finest: float) -> list[Peak]:
+    """Those that are not the fit's own, and are not far below it."""
+    parabolas, sd = Parabolas.around(point), max(point.integral.mixture.sds[0], finest / 10)
+    lowest = parabolas.profile(sd).value - _PEAK_DEFICIT
+    return [
+        peak for peak in parabolas.peaks(finest / 10) if peak.value > lowest and abs(np.log(peak.sd / sd)) > _SAME_PEAK
+    ]
 
 
 def with_components(one: Estimate, components: int) -> Estimate:
@@ -147,7 +182,7 @@ def with_components(one: Estimate, components: int) -> Estimate:
     best = _search_from(reference_integral(gaussian), one, components)
     # The starts were ranked at the one-component theta. If that moved far, another maximum may now be highest.
     moved = best.point.position - gaussian.solution.point.position
-    if -moved @ gaussian.solution.point.hessian @ moved > 0.5:
+    if -moved @ gaussian.solution.point.hessian @ moved > _LARGEST_THETA_MOVE:
         again = _search_from(best.point.integral, one, components)
         best = again if again.point.value > best.point.value + 1e-6 else best
     return Estimate(settings, gaussian, best)

@@ -74,7 +74,7 @@ def to_json(results: Results, fitted: FittedModel) -> str:
 def read(path: StrPath, model: Model | None, link: Link | None) -> tuple[Results, FittedModel]:
     try:
         raw = json.loads(Path(path).read_text(encoding="utf-8-sig"))
-    except (OSError, ValueError) as error:
+    except (OSError, ValueError, RecursionError) as error:
         raise InputError(f"Cannot read {path}: {error}") from None
     if not isinstance(raw, dict) or raw.get("format") != FORMAT:
         raise InputError(f"{path} is not a saved fit.")
@@ -84,7 +84,7 @@ def read(path: StrPath, model: Model | None, link: Link | None) -> tuple[Results
         )
     try:
         return _from_content(_decode(raw) if version == VERSION else _from_version_1(_decode(raw)), model, link)
-    except (LookupError, TypeError, ValueError, AttributeError, SyntaxError, FormulaicError) as error:
+    except (LookupError, TypeError, ValueError, AttributeError, SyntaxError, RecursionError, FormulaicError) as error:
         raise InputError(f"Cannot load {path}: {error}") from error
 
 

@@ -96,3 +96,11 @@ def test_files_that_cannot_be_loaded(tmp_path, text, message):
     (tmp_path / "fit.json").write_text(text)
     with pytest.raises(lgmm.InputError, match=message):
         lgmm.load(tmp_path / "fit.json")
+
+
+@pytest.mark.parametrize("depth", [600, 100_000])
+def test_endless_brackets_are_refused(tmp_path, depth):
+    path = tmp_path / "fit.json"
+    path.write_text('{"format": "lgmm-ppl fit", "version": 2, "notes": ' + "[" * depth + "]" * depth + "}")
+    with pytest.raises(lgmm.InputError, match="fit.json"):
+        lgmm.load(path)
