@@ -6,24 +6,32 @@ import pandas as pd
 from lgmm_ppl.posterior.sampler.nuts import TREE_DEPTH, Sampler
 from lgmm_ppl.posterior.sampler.routes import LARGEST_MISMATCH, Run
 
-_LARGEST_R_HAT, _LEAST_ESS = 1.01, 400
-_MOST_WORK = 4e9  # for one further run: about a minute of one core. A count, not a clock, so that results repeat
+_LARGEST_R_HAT, _LEAST_ESS = 1.01, 400  # as Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021) advise
+# The rest are choices. Work is a count and not a clock, so that results repeat.
+_MOST_WORK = 4e9  # of all runs together: about a minute of one core
 _MOST_ACCEPT, _MOST_THINNING = 0.995, 9
+_SHORTER_STEPS_WORK = 1.6  # how many times more steps a raised target_accept takes
 
 
-def next_sampler(sampler: Sampler, run: Run, parameters: pd.DataFrame) -> Sampler | None:
-    """Shorter steps for divergences, and longer chains for poor mixing. None if all is well, or the bound is reached.
+def next_sampler(sampler: Sampler, run: Run, parameters: pd.DataFrame) -> Sampler:
+    """Shorter steps for divergences, and longer chains for poor mixing. The same sampler if neither would help.
 
     Longer chains are thinned, so the number of draws stays as it was asked for.
     """
-    better, growth = sampler, 1.0
     if run.statistics["diverging"].any() and sampler.target_accept < _MOST_ACCEPT:
-        better, growth = better._replace(target_accept=min(1 - (1 - sampler.target_accept) / 5, _MOST_ACCEPT)), 1.6
+        sampler = sampler._replace(target_accept=min(1 - (1 - sampler.target_accept) / 5, _MOST_ACCEPT))
     mixes_poorly = parameters["r_hat"].max() > _LARGEST_R_HAT or parameters["ess_bulk"].min() < _LEAST_ESS
     could_pass = sampler.chains * sampler.draws >= 5 * _LEAST_ESS
     if mixes_poorly and could_pass and sampler.thinning < _MOST_THINNING:
-        better, growth = better._replace(thinning=3 * sampler.thinning), 2.6 * growth
-    return better if better != sampler and growth * run.work <= _MOST_WORK else None
+        sampler = sampler._replace(thinning=3 * sampler.thinning)
+    return sampler
+
+
+def is_affordable(following: Sampler, sampler: Sampler, run: Run, spent: float) -> bool:
+    """Whether the work so far, with that of another run, stays within the limit."""
+    growth = following.iterations / sampler.iterations
+    growth *= _SHORTER_STEPS_WORK if following.target_accept > sampler.target_accept else 1
+    return spent + growth * run.work <= _MOST_WORK
 
 
 def cautions(sampler: Sampler, run: Run, parameters: pd.DataFrame, shares: np.ndarray) -> list[str]:
@@ -52,9 +60,12 @@ def cautions(sampler: Sampler, run: Run, parameters: pd.DataFrame, shares: np.nd
             f"{parameters['ess_bulk'].idxmin()} has only {parameters['ess_bulk'].min():.0f} effective draws. "
             "Take more draws."
         )
+    if next_sampler(sampler, run, parameters) != sampler:
+        notes.append("The sampler did not run again to mend this, because the estimated cost was over its limit.")
     if not run.mismatch < LARGEST_MISMATCH:
         notes.append(
-            f"The sampler's quadrature misses the true density (log weights have sd {run.mismatch:.2g}), so the "
-            "posterior is approximate. A prior that keeps the sds moderate usually mends this."
+            f"The posterior is approximate: the sampler ran on tabulated likelihoods, and their log importance weights "
+            f"against the true density have sd {run.mismatch:.2g}. A posterior mean may be off by up to that many "
+            "posterior sds."
         )
     return notes

@@ -13,7 +13,9 @@ from lgmm_ppl.likelihood.integral import Integral
 from lgmm_ppl.likelihood.mixture import Mixture
 from lgmm_ppl.posterior.priors import Sampled, default_priors
 
-_SMALLEST_SHARE = 0.02
+# All are choices.
+_SMALLEST_SHARE = 0.02  # of the posterior, for a mode to be reported
+_LARGEST_DEFICIT = 8.0  # in log density; a maximum further below the highest could hardly hold that share
 _STARTS = 32
 
 
@@ -43,7 +45,9 @@ def find_modes(estimate: Estimate) -> tuple[list[Mode], np.ndarray]:
         if not any(_is_relabelled(top.integral.mixture, other.integral.mixture) for other in tops):
             tops.append(top)
     highest = max(top.value for top in tops)
-    tops = [maximize_all(top, gaussian.theta_scale, 1e-3).point for top in tops if top.value > highest - 8]
+    tops = [
+        maximize_all(top, gaussian.theta_scale, 1e-3).point for top in tops if top.value > highest - _LARGEST_DEFICIT
+    ]
     scale = np.concatenate([gaussian.theta_scale, space.scale])
     modes = sorted(
         (Mode(top.integral, _root(top.full_hessian, scale)) for top in tops), key=lambda mode: -mode.log_mass

@@ -78,21 +78,17 @@ def sample_posterior(
     estimate, rng = estimate_of(with_priors(fit, priors) if priors else fit), np.random.default_rng(seed)
     modes, shares = find_modes(estimate)
     plan = first = first_plan(modes, estimate.gaussian, sampler, rng)
+    spent = 0.0
     while True:
         run = sample(plan, sampler, rng)
+        spent += run.work
         values = site_values(modes[0].integral.parameterization, plan.target, run.positions)
         sites = _parameters(fit, values)
-        names = [
-            name
-            for name in dict.fromkeys(
-                ["beta", *["alpha"] * bool(len(fit.center_coefficients)), *MIXTURE_SITES, *sorted(model_of(fit).values)]
-            )
-            if name in sites
-        ]
-        parameters = describe(_container(fit, {"posterior": sites}), names, _estimates(fit))
-        if longer := health.next_sampler(sampler, run, parameters):
+        parameters = describe(_container(fit, {"posterior": sites}), _names(fit, sites), _estimates(fit))
+        longer = health.next_sampler(sampler, run, parameters)
+        if longer != sampler and health.is_affordable(longer, sampler, run, spent):
             sampler = longer
-        elif plan is first and (closer := better_plan(run)):
+        elif plan is first and (closer := better_plan(run, rng)):
             plan = closer
         else:
             break
@@ -130,6 +126,12 @@ def _check_sampler(sampler: Sampler, centers: int) -> None:
             f"{centers:,} centres by {sampler.draws * sampler.chains:,} draws is past the limit of "
             f"{MAX_DRAW_CELLS:,} values. Use draws={MAX_DRAW_CELLS // (centers * sampler.chains)} or fewer."
         )
+
+
+def _names(fit: Fit, sites: Mapping[str, np.ndarray]) -> list[str]:
+    """The parameters' sites, in the order of the fit's tables."""
+    ordered = ["beta", *["alpha"] * bool(len(fit.center_coefficients)), *MIXTURE_SITES, *sorted(model_of(fit).values)]
+    return [name for name in dict.fromkeys(ordered) if name in sites]
 
 
 def _estimates(fit: Fit) -> pd.Series:

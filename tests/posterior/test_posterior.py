@@ -1,3 +1,5 @@
+import dataclasses
+
 import arviz as az
 import jax
 import matplotlib.pyplot as plt
@@ -7,13 +9,14 @@ import numpyro.distributions as dist
 import pytest
 import xarray
 from oracle import brute_force
+from scipy import optimize, special, stats
 
 import lgmm_ppl as lgmm
 from lgmm_ppl.fitting.result import estimate_of
 from lgmm_ppl.model.traced import Layout
 from lgmm_ppl.posterior import health
 from lgmm_ppl.posterior.modes import find_modes
-from lgmm_ppl.posterior.sampler import coordinates, nuts, routes
+from lgmm_ppl.posterior.sampler import coordinates, coreset, nuts, routes
 from lgmm_ppl.posterior.sampler.recovery import recover
 from lgmm_ppl.posterior.sampler.target import Rule, build_target, log_density
 from lgmm_ppl.support.compilation import compiled
@@ -58,7 +61,8 @@ def unmarginalized(small):
 
 @pytest.mark.parametrize("route", ["tables", "corrected", "rows"])
 def test_every_route_agrees_with_plain_nuts(small, unmarginalized, monkeypatch, route):
-    monkeypatch.setattr(routes, "_route", lambda _: route)
+    suited = routes._suited
+    monkeypatch.setattr(routes, "_suited", lambda *arguments: dataclasses.replace(suited(*arguments), route=route))
     draws = lgmm.sample_posterior(
         lgmm.fit(*small, 2),
         priors=BETA_PRIOR,
@@ -88,12 +92,32 @@ def test_a_failed_check_falls_back_to_the_rows(small, monkeypatch):
         return target._replace(expansion=spoilt, hessian=3 * target.hessian)
 
     monkeypatch.setattr(routes, "build_target", spoiled)
-    verdicts = iter([lambda _: "tables", routes._route])  # the trial before sampling misses it
-    monkeypatch.setattr(routes, "_route", lambda mismatch: next(verdicts)(mismatch))
+    verdicts = iter([lambda *_: "tables", routes._route])  # the trial before sampling misses it
+    monkeypatch.setattr(routes, "_route", lambda *arguments: next(verdicts)(*arguments))
     attributes = lgmm.sample_posterior(
         lgmm.fit(*small, 2), priors=BETA_PRIOR, predictive=0, draws=100, chains=2
     ).idata.posterior.attrs
     assert attributes["route"] != "tables" and attributes["log_weight_sd"] < 0.01
+
+
+def test_curves_that_cannot_be_traced_are_sampled_from_tables_with_few_exact_evaluations(monkeypatch):
+    """Six centres of four rows fix the residual sd so poorly that its likelihood is far from quadratic."""
+    sim = lgmm.simulate("model0", centers=6, sizes=4, family="gaussian")
+    fit, checks = lgmm.fit(sim.formula, sim.data, 1, family="gaussian"), []
+    monkeypatch.setattr(routes, "can_trace_rows", lambda _: False)
+    monkeypatch.setattr(routes, "thread_map", lambda function, items: checks.extend(items) or map(function, items))
+    with pytest.warns(lgmm.AnalysisWarning, match="posterior is approximate"):
+        attributes = lgmm.sample_posterior(fit, draws=100, predictive=0).idata.posterior.attrs
+    assert attributes["route"] == "tables" and attributes["log_weight_sd"] > 0.1 and len(checks) <= 24
+
+
+def test_a_wide_component_of_centres_with_only_events_is_integrated_accurately():
+    sim = lgmm.simulate(weights=[0.8, 0.2], means=[2, 12], sds=[1, 6], centers=300, sizes=30)
+    estimate = estimate_of(lgmm.fit(sim.formula, sim.data, 2))
+    modes, rng = find_modes(estimate)[0], np.random.default_rng(0)
+    plan = routes.first_plan(modes, estimate.gaussian, nuts.Sampler(4, 300, 1000, 0.9), rng)
+    check = routes.Check(plan.mode, routes._laplace_draws(modes[:1], 12, 1.0, rng))
+    assert plan.route == "tables" and check.mismatch(plan.recover(check.positions).total) < routes.LARGEST_MISMATCH
 
 
 def test_the_expansion_follows_a_covariate_that_is_constant_within_centres():
@@ -106,7 +130,7 @@ def test_the_expansion_follows_a_covariate_that_is_constant_within_centres():
     at = modes[0].integral
     target = build_target(at, estimate.gaussian)._replace(rule=Rule.of(9))
     plain = target._replace(expansion=target.expansion._replace(shifts=0 * target.expansion.shifts))
-    check = routes.Check.at(at, routes._laplace_draws(modes, 12, 1.0, np.random.default_rng(0)))
+    check = routes.Check(at, routes._laplace_draws(modes, 12, 1.0, np.random.default_rng(0)))
     with_slide, without = (
         check.mismatch(recover(at.parameterization, each, check.positions).total) for each in (target, plain)
     )
@@ -212,18 +236,33 @@ def test_moment_coordinates_hold_the_moments_and_their_jacobian_is_right(compone
     np.testing.assert_allclose(layout.split(moments)["means"][:, -1], (weights * parts["means"]).sum(1), atol=1e-5)
 
 
-def test_thousands_of_centres_of_any_size_are_sampled_through_a_subset_that_matches_them():
-    rng = np.random.default_rng(0)
-    expected = np.exp(rng.uniform(-1, 8, 1500))
-    counts = {"y": rng.poisson(expected * np.exp(rng.normal(0, 0.3, 1500))), "e": expected, "center": range(1500)}
-    fit = lgmm.fit("y ~ offset(log(e)) + (1 | center)", counts, 1, family="poisson")
-    draws = lgmm.sample_posterior(fit, draws=500, predictive=0)
-    assert draws.idata.posterior.attrs["log_weight_sd"] < 0.02 and not draws.notes
-    table, ses = draws.parameters.loc[["mean[1]", "sd[1]"]], fit.mixture.loc[1, ["mean_se", "sd_se"]].to_numpy()
-    assert (np.abs(table["mean"] - table["map"]) < 0.2 * ses).all()  # so many centres make the posterior normal
-    np.testing.assert_allclose(table["sd"], ses, rtol=0.1)
-    spread = np.asarray(draws.idata.posterior["gamma"]).std(axis=(0, 1))
-    np.testing.assert_allclose(spread, fit.centers["gamma_sd"], rtol=0.1)
+def test_lfdr_through_a_coreset_is_that_of_importance_sampling_on_all_the_centres():
+    """Estimates with known errors have a closed-form marginal likelihood, so the check needs nothing of ours."""
+    rng, count = np.random.default_rng(0), 1200
+    se = np.exp(rng.uniform(-3, 0.5, count))
+    y = rng.normal(2.5 * (rng.random(count) < 0.2), np.hypot(0.5, se))
+    model = {"formula": "y ~ (1 | center)", "data": {"y": y, "se": se, "center": range(count)}}
+    model |= {"family": "gaussian", "known_se": "se"}
+    m, s = lgmm.fit(**model, components=1).mixture.loc[1, ["mean", "sd"]]
+    draws = lgmm.sample_posterior(lgmm.fit(**model), null=1, predictive=0)
+    assert count > coreset.LEAST_CENTERS and draws.idata.posterior.attrs["log_weight_sd"] < 0.02 and not draws.notes
+
+    def joint(v):
+        """From (logit of the first weight, means, log sds): the log posterior, and each centre's lFDR."""
+        log_weights = special.log_expit([v[0], -v[0]])
+        logs = stats.norm.logpdf(y[:, None], v[1:3], np.hypot(np.exp(v[3:]), se[:, None])) + log_weights
+        prior = stats.norm.logpdf(v[1:], [m, m, np.log(0.7 * s), np.log(0.7 * s)], [3 * s, 3 * s, 0.6, 0.6]).sum()
+        return np.logaddexp(*logs.T).sum() + prior + log_weights.sum(), special.expit(logs[:, 0] - logs[:, 1])
+
+    top = optimize.minimize(lambda v: -joint(v)[0], [1, 0, 2.5, -0.7, -0.7])
+    proposal = stats.multivariate_t(top.x, 1.3 * top.hess_inv, df=8, seed=0)
+    points = proposal.rvs(3000)
+    logs, lfdrs = map(np.array, zip(*map(joint, points), strict=True))
+    weights = special.softmax(logs - proposal.logpdf(points))
+    assert 1 / (weights @ weights) > 1000
+    ours, mean = np.asarray(draws.idata.posterior["lfdr"]), weights @ lfdrs
+    np.testing.assert_allclose(ours.mean(axis=(0, 1)), mean, atol=0.008)
+    np.testing.assert_allclose(ours.std(axis=(0, 1)), np.sqrt(weights @ (lfdrs - mean) ** 2), rtol=0.12, atol=1e-3)
 
 
 def test_poor_chains_are_run_again_unless_that_is_too_much_work(two, monkeypatch):
@@ -233,7 +272,7 @@ def test_poor_chains_are_run_again_unless_that_is_too_much_work(two, monkeypatch
     assert not mended.notes
     monkeypatch.setattr(health, "_MOST_WORK", 0)
     with pytest.warns(lgmm.AnalysisWarning, match="draws diverged"):
-        lgmm.sample_posterior(two, **options)
+        assert "cost was over its limit" in lgmm.sample_posterior(two, **options).notes[-1]
 
 
 def test_hits_of_the_tree_depth_are_reported(one, monkeypatch):
@@ -259,7 +298,7 @@ def test_small_centres_in_wide_components_get_curves_of_high_degree_that_stay_ac
     fit = lgmm.fit(sim.formula, sim.data, 1)
     modes, _ = find_modes(estimate_of(fit))
     at = modes[0].integral
-    target = build_target(at, estimate_of(fit).gaussian)._replace(rule=Rule.of(33))
+    target = build_target(at, estimate_of(fit).gaussian)._replace(rule=Rule.of(65))
     assert len(target.expansion.powers) > 20
     np.testing.assert_allclose(
         recover(at.parameterization, target, at.position[None]).loglik[0], at.center_logliks, atol=0.01

@@ -3,10 +3,12 @@
 Where components overlap, the data fix the mixture's overall mean and variance far better than any one component. In
 the model's own coordinates that is a thin, curved ridge, on which NUTS diverges. Moment coordinates straighten it:
 
-mean      m = sum_c pi_c mu_c
-log sd    log(sum_c pi_c ((mu_c - m)^2 + sigma_c^2)) / 2
-shape     the weights; and (mu_c - mu_C) / s and log(sigma_c / sigma_C), where log s = sum_c pi_c log sigma_c, each
-          times about sqrt(pi_c)
+mean       m = sum_c pi_c mu_c, in place of the last component's mean
+log sd     log(sum_c pi_c ((mu_c - m)^2 + sigma_c^2)) / 2, in place of the last component's log sd
+contrasts  (mu_c - mu_C) / s and log(sigma_c / sigma_C) for the other components, where log s = sum_c pi_c log sigma_c
+
+The weights keep their own coordinates. Each contrast is divided by its rough standard error, which depends on the
+weights, so that one step size suits every weight.
 """
 
 from typing import NamedTuple
@@ -19,7 +21,7 @@ from numpyro.distributions import biject_to, constraints
 from lgmm_ppl.model.traced import Layout
 from lgmm_ppl.support.compilation import Array
 
-_FEW_CENTERS = 30
+_PRIOR_CENTERS = 30  # the priors say about as much of a contrast as so many centres would. A choice
 
 
 class Frame(NamedTuple):
@@ -27,7 +29,7 @@ class Frame(NamedTuple):
 
     origin: np.ndarray  # the mode's position
     root: np.ndarray  # root @ root.T is its covariance
-    by_moments: bool  # False if a prior bounds or orders the means or sds. With 3 components it gained nothing
+    by_moments: bool  # only for two components, and only if no prior bounds or orders their means or sds
     centers: int
 
 
@@ -43,24 +45,26 @@ def position_at(layout: Layout, frame: Frame, z: jax.Array) -> tuple[jax.Array, 
 
 def _to_moments(layout: Layout, position: jax.Array, centers: int) -> jax.Array:
     weights, means, log_sds = _parts(layout, position)
-    (mean, log_sd), sizes = _mean_and_log_sd(weights, means, log_sds), _sizes(weights, centers)
+    (mean, log_sd), precisions = _mean_and_log_sd(weights, means, log_sds), _precisions(weights, centers)
     contrasts, log_ratios = (means[:-1] - means[-1]) / jnp.exp(weights @ log_sds), log_sds[:-1] - log_sds[-1]
-    return _with(layout, position, jnp.append(contrasts * sizes, mean), jnp.append(log_ratios * sizes, log_sd))
+    return _with(
+        layout, position, jnp.append(contrasts * precisions, mean), jnp.append(log_ratios * precisions, log_sd)
+    )
 
 
 def _from_moments(layout: Layout, moments: jax.Array, centers: int) -> tuple[jax.Array, jax.Array]:
     weights, locations, scales = _parts(layout, moments)
-    sizes = _sizes(weights, centers)
-    differences = (jnp.append(part[:-1] / sizes, 0) for part in (locations, scales))
+    precisions = _precisions(weights, centers)
+    differences = (jnp.append(part[:-1] / precisions, 0) for part in (locations, scales))
     contrasts, log_ratios = (part - weights @ part for part in differences)
     log_s = scales[-1] - _mean_and_log_sd(weights, contrasts, log_ratios)[1]
     position = _with(layout, moments, locations[-1] + jnp.exp(log_s) * contrasts, log_s + log_ratios)
-    return position, jnp.sum(log_s - 2 * jnp.log(sizes))
+    return position, jnp.sum(log_s - 2 * jnp.log(precisions))
 
 
-def _sizes(weights: jax.Array, centers: int) -> jax.Array:
-    """Skewness and kurtosis fix a difference times this. Once a component is nearly empty, its prior takes over."""
-    return jnp.sqrt(weights[:-1] * weights[-1] / (weights[:-1] + weights[-1]) + _FEW_CENTERS / centers)
+def _precisions(weights: jax.Array, centers: int) -> jax.Array:
+    """One over each contrast's standard error, up to a constant: that of a two-sample comparison, with a floor."""
+    return jnp.sqrt(weights[:-1] * weights[-1] / (weights[:-1] + weights[-1]) + _PRIOR_CENTERS / centers)
 
 
 def _mean_and_log_sd(weights: Array, means: jax.Array, log_sds: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -14,7 +14,7 @@ from scipy.optimize import nnls
 from lgmm_ppl.posterior.sampler.target import Target
 from lgmm_ppl.support.compilation import padded
 
-SIZE = 256
+SIZE = 256  # a choice, as is the number of draws that it is matched at
 LEAST_CENTERS = 4 * SIZE  # with fewer, choosing would cost more than it saves
 TRAINING_DRAWS = 384
 

@@ -17,11 +17,13 @@ from lgmm_ppl.support.compilation import Kernel, compiled
 from lgmm_ppl.support.progress import progress_bar
 from lgmm_ppl.support.threads import thread_map
 
-TREE_DEPTH = 8
+TREE_DEPTH = 8  # a choice; Stan's 10 would let a stuck chain take four times as long
 _SEGMENT = 50  # iterations between looks at the progress bar and at Ctrl-C
-_MOST_DENSE = 12  # parameters whose correlations a short warm-up learns better than Laplace's approximation knows them
-_PLACE = ("z", "z_grad", "potential_energy")
-_START_SPREAD = 1.5  # times Laplace's sds
+# With more parameters than this, a short warm-up cannot learn their correlations, and Laplace's are kept. A choice.
+_MOST_DENSE = 12
+_PLACE = ("z", "z_grad", "potential_energy")  # the fields of a state that a rejected move restores
+_START_SPREAD = 1.5  # times Laplace's sds, so that R-hat compares chains that began apart. A choice
+_UNKNOWN_ENERGY = 1e100
 _EVENTS = ("diverging", "reached_max_treedepth")
 
 Record = dict[str, jax.Array]
@@ -33,6 +35,11 @@ class Sampler(NamedTuple):
     draws: int
     target_accept: float
     thinning: int = 1  # iterations for each draw that is kept
+
+    @property
+    def iterations(self) -> int:
+        """Of each chain."""
+        return self.warmup + self.draws * self.thinning
 
 
 class Chains(NamedTuple):
@@ -58,7 +65,7 @@ def run_chains(
         begin(_START_SPREAD * rng.standard_normal(len(frame.origin)), rng.integers(2**32, size=2, dtype=np.uint32))
         for frame in frames
     ]
-    length, abandoned = sampler.warmup + sampler.draws * sampler.thinning, threading.Event()
+    length, abandoned = sampler.iterations, threading.Event()
     advance(states[0], frames[0], *targets, sampler.target_accept, 0)  # compile here, not in two threads at once
 
     def chain(index: int) -> dict[str, np.ndarray]:
@@ -76,7 +83,7 @@ def run_chains(
         finally:
             abandoned.set()
     kept = {name: values[:, sampler.warmup :: sampler.thinning] for name, values in every.items()}
-    for name in _EVENTS:  # thinning hides none
+    for name in _EVENTS:  # count those of the iterations that thinning drops too
         kept[name] = every[name][:, sampler.warmup :].reshape(len(frames), sampler.draws, -1).any(axis=2)
     return Chains(kept.pop("position"), kept, int(every["n_steps"].sum()))
 
@@ -93,15 +100,17 @@ def _kernels(parameterization: Parameterization, warmup: int) -> tuple[Kernel, K
         init, step = hmc(energy, algo="NUTS")
         options = {"step_size": 0.5, "target_accept_prob": target_accept, "trajectory_length": None}
         options |= {"max_tree_depth": TREE_DEPTH, "dense_mass": len(z) <= _MOST_DENSE}
-        # A start of huge energy saves compiling the density a second time. A first, tiny move mends it.
-        state = init(ParamInfo(z, jnp.full((), 1e100, float), 0 * z), warmup, rng_key=key, **options)
+        # Evaluating the density at the start would compile it a second time. So the start is given a huge energy, which
+        # makes NUTS accept its first step, and that step is tiny. The state then holds the true energy and gradient.
+        state = init(ParamInfo(z, jnp.full((), _UNKNOWN_ENERGY, float), 0 * z), warmup, rng_key=key, **options)
         return state._replace(adapt_state=state.adapt_state._replace(step_size=jnp.full((), 1e-8, float))), step
 
     def advance(
         state: HMCState, frame: Frame, target: Target, exact: Target | None, target_accept: float, count: jax.Array
     ) -> tuple[HMCState, Record]:
         energy = potential(frame, target)
-        step = started(state.z, state.rng_key, energy, target_accept)[1]  # NumPyro sets it up during initialisation
+        # NumPyro's step function works only after its `init` has been called, so call that and discard the state.
+        step = started(state.z, state.rng_key, energy, target_accept)[1]
 
         def log_weight(state: HMCState) -> jax.Array:
             return jnp.zeros(()) if exact is None else state.potential_energy - potential(frame, exact)(state.z)
@@ -113,7 +122,8 @@ def _kernels(parameterization: Parameterization, warmup: int) -> tuple[Kernel, K
             if exact is not None:
                 # NUTS is reversible for the expansion, so this Metropolis step makes the chain exact for the rows.
                 key, coin = jax.random.split(new.rng_key)
-                accepted = (jnp.log(jax.random.uniform(coin)) < weight - old_weight) | (old.potential_energy > 1e99)
+                is_first = old.potential_energy == _UNKNOWN_ENERGY
+                accepted = is_first | (jnp.log(jax.random.uniform(coin)) < weight - old_weight)
                 place = {name: jnp.where(accepted, getattr(new, name), getattr(old, name)) for name in _PLACE}
                 new, weight = new._replace(**place, rng_key=key), jnp.where(accepted, weight, old_weight)
             return new, weight, jax.tree.map(lambda whole, one: whole.at[i].set(one), kept, _record(new))

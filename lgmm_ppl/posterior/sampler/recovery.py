@@ -10,7 +10,7 @@ from jax.scipy.stats import norm
 
 from lgmm_ppl.likelihood.parameterization import Hyperparameters, Parameterization
 from lgmm_ppl.model import tracing
-from lgmm_ppl.posterior.sampler.target import Integrand, Rule, Target, bounded_exp, integrand, log_marginals, spread
+from lgmm_ppl.posterior.sampler.target import Integrand, Rule, Target, bounded_exp, integrand, log_marginals
 from lgmm_ppl.support.compilation import Array, blocks, compiled, padded
 from lgmm_ppl.support.progress import progress_bar
 from lgmm_ppl.support.threads import thread_map
@@ -87,20 +87,18 @@ def _one_draw(
         loglik += step @ jnp.tensordot(step, target.expansion.hessians, 1) / 2
     membership = (jnp.ones(masses.shape[1]) @ masses)[jnp.argsort(found.trace["means"]["value"])].T
     return (
-        *_draw_gamma(parameterization, found, masses, target.rule, uniforms),
+        *_draw_gamma(found, masses, target.rule, uniforms),
         membership,
         loglik,
         target.counts @ loglik,
     )
 
 
-def _draw_gamma(
-    parameterization: Parameterization, found: Integrand, masses: jax.Array, rule: Rule, uniforms: jax.Array
-) -> tuple[jax.Array, jax.Array]:
+def _draw_gamma(found: Integrand, masses: jax.Array, rule: Rule, uniforms: jax.Array) -> tuple[jax.Array, jax.Array]:
     """A draw and the mean. A node is chosen by its mass, then a point in the slice of the normal that it stands for."""
 
     def placed(z: Array) -> jax.Array:
-        return found.middles + found.widths * spread(parameterization, z)[0]
+        return found.middles + found.widths * rule.spread(z)
 
     ends = jnp.clip(jnp.cumsum(jnp.append(0, rule.weights)), _EDGE, 1 - _EDGE)
     slice_means = jnp.where(rule.weights > 1e-8, -jnp.diff(norm.pdf(ndtri(ends))) / rule.weights, rule.nodes)

@@ -1,44 +1,55 @@
-"""Sample by the fastest route that matches the true density.
+"""Choose what NUTS runs on, and measure how far that is from the true density.
 
-tables: NUTS on the expanded curves. corrected: the same, with each move accepted or rejected against the rows.
-rows: NUTS on the rows.
+tables     NUTS on the expanded curves.
+corrected  The same, with each move accepted or rejected against the rows.
+rows       NUTS on the rows, for a posterior that is far from normal in theta, as under separation.
 """
 
 import functools
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import stats
 
 from lgmm_ppl.estimation.estimate import GaussianFit
 from lgmm_ppl.likelihood.integral import Integral
+from lgmm_ppl.likelihood.rows import Likelihood
 from lgmm_ppl.posterior.modes import Mode
 from lgmm_ppl.posterior.sampler import coreset
 from lgmm_ppl.posterior.sampler.coordinates import Frame
-from lgmm_ppl.posterior.sampler.nuts import Chains, Sampler, run_chains
+from lgmm_ppl.posterior.sampler.nuts import Sampler, run_chains
 from lgmm_ppl.posterior.sampler.recovery import Recovered, recover
-from lgmm_ppl.posterior.sampler.target import Rule, Target, build_target
+from lgmm_ppl.posterior.sampler.target import Target, build_target, rules
 from lgmm_ppl.support.threads import thread_map
 
-# The sd of the log importance weights bounds the bias of any posterior mean, in units of its posterior sd.
+# A mismatch is the sd of the log importance weights, which bounds the bias of a posterior mean in posterior sds.
+# All these limits are choices.
 LARGEST_MISMATCH = 0.1
+_NEGLIGIBLE_MISMATCH = 0.04  # for the quadrature, the expansion or the coreset alone
 _CORRECTABLE_MISMATCH = 0.7  # about 60% of moves are still accepted
-_NODES = (5, 9, 17, 33, 65)
-_FEW_PAIRS = 200  # of a centre and a component; with fewer, the second rule costs no more than the first
-_CHECKED_DRAWS, _TRIAL_DRAWS = 32, 12
-_STEP_COST = 2000  # of NUTS itself, in evaluations of a curve
+_TRIAL_DRAWS, _CHECKED_DRAWS = 12, 32  # exact evaluations before and after sampling
+
+# Work is counted in evaluations of one curve or row at one node. Each takes roughly 15 ns.
+_STEP_WORK = 2000  # of NUTS itself
+_MOST_ROW_WORK = 2e9  # for one run of the default length
+_USUAL_ITERATIONS, _USUAL_STEPS = 5200, 10  # in that run, and in each iteration
 
 
-class Check(NamedTuple):
-    """Some positions, and the true log-likelihood at each."""
+def can_trace_rows(likelihood: Likelihood) -> bool:
+    """Whether a curve is just the sum of its rows, which compiled code can trace. If not, the route is `tables`."""
+    return type(likelihood) is Likelihood
 
+
+@dataclass(frozen=True, eq=False)
+class Check:
+    """Some positions, and the true log-likelihood at each. That costs passes over the rows, so it waits until asked."""
+
+    mode: Integral
     positions: np.ndarray
-    logliks: np.ndarray
 
-    @classmethod
-    def at(cls, mode: Integral, positions: np.ndarray) -> "Check":
-        return cls(positions, np.array(list(thread_map(lambda position: mode.moved(position).loglik, list(positions)))))
+    @functools.cached_property
+    def logliks(self) -> np.ndarray:
+        return np.array(list(thread_map(lambda position: self.mode.moved(position).loglik, list(self.positions))))
 
     def mismatch(self, logliks: np.ndarray) -> float:
         """The sd of the log importance weights that would turn a density with these values into the true one."""
@@ -53,12 +64,21 @@ class Plan:
     subset: coreset.Coreset | None = None
 
     @property
+    def mode(self) -> Integral:
+        return self.modes[0].integral
+
+    @property
     def exact(self) -> Target:
-        return self.target._replace(rows=self.modes[0].integral.curves.likelihood.data)
+        return self.target._replace(rows=self.mode.curves.likelihood.data)
+
+    @property
+    def nodes(self) -> int:
+        """For each centre, over all the components."""
+        return self.mode.parameterization.components * len(self.target.rule.nodes)
 
     def recover(self, positions: np.ndarray, seed: int = 0) -> Recovered:
         target = self.target if self.route == "tables" else self.exact
-        return recover(self.modes[0].integral.parameterization, target, positions, seed)
+        return recover(self.mode.parameterization, target, positions, seed)
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,69 +86,90 @@ class Run:
     plan: Plan
     statistics: dict[str, np.ndarray]  # (chains, draws)
     positions: np.ndarray  # (chains, draws, position)
-    work: float  # in evaluations of a curve or a row
+    work: float
+
+    def spaced(self, count: int) -> np.ndarray:
+        positions = np.concatenate(self.positions)
+        return positions[np.linspace(0, len(positions) - 1, count).astype(int)]
 
     @functools.cached_property
     def check(self) -> Check:
-        """It costs many passes over the rows, so a run that is to be repeated anyway goes without."""
-        positions = np.concatenate(self.positions)
-        chosen = np.linspace(0, len(positions) - 1, _CHECKED_DRAWS).astype(int)
-        return Check.at(self.plan.modes[0].integral, positions[chosen])
+        is_cheap = can_trace_rows(self.plan.mode.curves.likelihood)
+        return Check(self.plan.mode, self.spaced(_CHECKED_DRAWS if is_cheap else _TRIAL_DRAWS))
 
     @functools.cached_property
-    def mismatch(self) -> float:
+    def logliks(self) -> tuple[np.ndarray, np.ndarray]:
+        """At the checked draws: summed over all the centres, and as the chains saw them."""
         found, subset = self.plan.recover(self.check.positions), self.plan.subset
         if subset is None or self.plan.route != "tables":
-            return self.check.mismatch(found.total)
-        return self.check.mismatch(found.loglik[:, subset.centers] @ subset.weights)
+            return found.total, found.total
+        return found.total, found.loglik[:, subset.centers] @ subset.weights
+
+    @property
+    def mismatch(self) -> float:
+        return self.check.mismatch(self.logliks[1])
 
 
 def first_plan(modes: list[Mode], gaussian: GaussianFit, sampler: Sampler, rng: np.random.Generator) -> Plan:
-    """A poor expansion can be unbounded, and chains would waste minutes on it. Try it on Laplace's approximation."""
+    """The plan that suits draws from Laplace's approximation."""
     mode = modes[0].integral
-    nodes = _NODES[len(mode.masses) * mode.parameterization.components < _FEW_PAIRS]
-    target = build_target(mode, gaussian)._replace(rule=Rule.of(nodes))
-    plan = _plan_by(Check.at(mode, _laplace_draws(modes[:1], _TRIAL_DRAWS, 1.0, rng)), modes, target)
+    trial = Check(mode, _laplace_draws(modes[:1], _TRIAL_DRAWS, 1.0, rng))
+    plan = _suited(Plan("tables", modes, build_target(mode, gaussian)), trial)
     if plan.route == "rows" or len(mode.masses) < coreset.LEAST_CENTERS:
         return plan
     # The first subset knows only the modes' surroundings. A short run on it shows where else the posterior lies.
-    near = _laplace_draws(modes, coreset.TRAINING_DRAWS, 2.0, rng)
-    logliks = recover(mode.parameterization, plan.target, near).loglik
-    pilot = Plan("tables", modes, plan.target, coreset.choose(logliks))
-    positions = _chains(pilot, sampler._replace(draws=coreset.TRAINING_DRAWS), rng).positions[:, :: sampler.chains]
-    visited = recover(mode.parameterization, plan.target, np.concatenate(positions)).loglik
-    return Plan(plan.route, modes, plan.target, coreset.choose(np.vstack([logliks[::3], visited])))
+    pilot = _with_subset(replace(plan, route="tables"), None, rng)
+    return _with_subset(plan, sample(pilot, sampler._replace(draws=coreset.TRAINING_DRAWS, chains=2), rng), rng)
 
 
-def better_plan(run: Run) -> Plan | None:
-    """If the draws show that their plan misses the true density, they choose another."""
+def better_plan(run: Run, rng: np.random.Generator) -> Plan | None:
+    """If the draws show that their plan misses the true density, the one that suits them, unless it is the same."""
     if run.mismatch < LARGEST_MISMATCH:
         return None
-    plan, better = run.plan, _plan_by(run.check, run.plan.modes, run.plan.target)
-    is_same = (better.route, len(better.target.rule.nodes)) == (plan.route, len(plan.target.rule.nodes))
-    return None if is_same and plan.subset is None else better
+    better = _suited(run.plan, run.check)
+    if np.std(np.subtract(*run.logliks)) > _NEGLIGIBLE_MISMATCH:
+        return _with_subset(better, run, rng)
+    return None if (better.route, better.nodes) == (run.plan.route, run.plan.nodes) else better
 
 
-def _plan_by(check: Check, modes: list[Mode], target: Target) -> Plan:
-    """Take more nodes while they change the density. What mismatch is then left is the expansion's."""
-    parameterization = modes[0].integral.parameterization
-    logliks = recover(parameterization, target, check.positions).total
-    for nodes in (count for count in _NODES if count > len(target.rule.nodes)):
-        if check.mismatch(logliks) < LARGEST_MISMATCH / 2:
-            break
-        finer = target._replace(rule=Rule.of(nodes))
-        found = recover(parameterization, finer, check.positions).total
-        if np.std(found - logliks) < LARGEST_MISMATCH / 5:
-            break
-        target, logliks = finer, found
-    mismatch = check.mismatch(logliks)
+def _suited(plan: Plan, check: Check) -> Plan:
+    """With the fewest nodes that match the finest rule, and the route for what mismatch the expansion then leaves."""
+    parameterization, can_trace = plan.mode.parameterization, can_trace_rows(plan.mode.curves.likelihood)
+    choices = [rule for rule in rules(plan.mode) if len(rule.nodes) >= len(plan.target.rule.nodes)]
+
+    @functools.cache
+    def logliks(choice: int) -> np.ndarray:
+        return recover(parameterization, plan.target._replace(rule=choices[choice]), check.positions).total
+
+    if can_trace and check.mismatch(logliks(0)) < 0.7 * LARGEST_MISMATCH:  # no other rule need be compiled
+        return replace(plan, route="tables")
+    finest = len(choices) - 1
+    choice = next((i for i in range(finest) if np.std(logliks(i) - logliks(finest)) < _NEGLIGIBLE_MISMATCH), finest)
+    plan = replace(plan, target=plan.target._replace(rule=choices[choice]))
+    if not can_trace or check.mismatch(logliks(choice)) < LARGEST_MISMATCH:
+        return replace(plan, route="tables")
+    # The rows are traced on the same nodes, so they mend the expansion's error and not the rule's.
+    errors = recover(parameterization, plan.exact, check.positions).total - logliks(choice)
+    return replace(plan, route=_route(errors, _USUAL_ITERATIONS * plan.nodes * plan.mode.curves.likelihood.n_rows))
+
+
+def _route(errors: np.ndarray, row_work: float) -> str:
+    """`row_work` is that of correcting a run. Past its limit a moderate mismatch is left, and the user is told."""
+    if np.std(errors, ddof=1) < _NEGLIGIBLE_MISMATCH:
+        return "tables"
     # A rare large error costs the correction a few rejections. Only a usual one calls for the slow route.
-    usual = stats.median_abs_deviation(check.logliks - logliks, scale="normal")
-    return Plan(_route(mismatch if mismatch < LARGEST_MISMATCH else max(usual, LARGEST_MISMATCH)), modes, target)
+    if stats.median_abs_deviation(errors, scale="normal") < _CORRECTABLE_MISMATCH:
+        return "corrected" if row_work <= _MOST_ROW_WORK else "tables"
+    return "rows" if _USUAL_STEPS * row_work <= _MOST_ROW_WORK else "corrected"
 
 
-def _route(mismatch: float) -> str:
-    return "tables" if mismatch < LARGEST_MISMATCH else "corrected" if mismatch < _CORRECTABLE_MISMATCH else "rows"
+def _with_subset(plan: Plan, run: Run | None, rng: np.random.Generator) -> Plan:
+    """With a coreset that matches all the centres widely around the modes, and wherever a run went."""
+    count = coreset.TRAINING_DRAWS
+    positions = _laplace_draws(plan.modes, count if run is None else count // 3, 2.0, rng)
+    if run is not None:
+        positions = np.vstack([positions, run.spaced(count)])
+    return replace(plan, subset=coreset.choose(recover(plan.mode.parameterization, plan.target, positions).loglik))
 
 
 def _laplace_draws(modes: list[Mode], count: int, spread: float, rng: np.random.Generator) -> np.ndarray:
@@ -136,9 +177,9 @@ def _laplace_draws(modes: list[Mode], count: int, spread: float, rng: np.random.
     return np.array([m.integral.position + spread * m.root @ rng.standard_normal(len(m.root)) for m in around])
 
 
-def _chains(plan: Plan, sampler: Sampler, rng: np.random.Generator) -> Chains:
+def sample(plan: Plan, sampler: Sampler, rng: np.random.Generator) -> Run:
     """Each lesser mode starts one chain."""
-    modes, top = plan.modes, plan.modes[0].integral
+    modes, top = plan.modes, plan.mode
     sites = top.parameterization.layout.split(top.position)
     is_plain = np.allclose([sites["means"], np.exp(sites["sds"])], top.mixture[1:])
     frames = [
@@ -147,13 +188,9 @@ def _chains(plan: Plan, sampler: Sampler, rng: np.random.Generator) -> Chains:
     ]
     moved_on = plan.target if plan.subset is None else coreset.reduced(plan.target, plan.subset)
     targets = {"tables": (moved_on, None), "corrected": (moved_on, plan.exact), "rows": (plan.exact, None)}
-    return run_chains(top.parameterization, frames, *targets[plan.route], sampler, rng)
+    chains = run_chains(top.parameterization, frames, *targets[plan.route], sampler, rng)
 
-
-def sample(plan: Plan, sampler: Sampler, rng: np.random.Generator) -> Run:
-    mode, chains = plan.modes[0].integral, _chains(plan, sampler, rng)
-    nodes, rows = mode.parameterization.components * len(plan.target.rule.nodes), mode.curves.likelihood.n_rows
-    curves = rows if plan.route == "rows" else len(mode.masses) if plan.subset is None else coreset.SIZE
-    corrections = sampler.chains * sampler.draws * sampler.thinning * nodes * rows * (plan.route == "corrected")
-    work = chains.steps * (nodes * curves + _STEP_COST) + corrections
-    return Run(plan, chains.statistics, chains.positions, work)
+    rows = top.curves.likelihood.n_rows
+    work = chains.steps * (plan.nodes * (rows if plan.route == "rows" else len(moved_on.counts)) + _STEP_WORK)
+    corrections = sampler.chains * sampler.iterations * plan.nodes * rows if plan.route == "corrected" else 0
+    return Run(plan, chains.statistics, chains.positions, work + corrections)

@@ -25,19 +25,36 @@ from lgmm_ppl.support.limits import MAX_GRID_CELLS
 
 _PAD = 32  # centres come in multiples of this, so that similar data sets share compiled code
 _CELLS_AT_ONCE = 10_000_000
-_TAIL_SDS = 3.0  # past this many sds, the nodes spread out for components that are not Gaussian
+_ORDERS = (5, 9, 33, 65)  # of the Gauss-Hermite rules on offer
+_FEW_PAIRS = 200  # of a centre and a component; with fewer, the second rule costs no more than the first
+_FARTHEST_NODE = 8.0  # in sds
+_NO_TAIL, _MILD_TAIL, _LONG_TAIL = 1e6, 3.0, 2.0  # choices; a rule is checked against the true density
 
 
 class Rule(NamedTuple):
-    """Gauss-Hermite nodes and weights for a standard normal."""
+    """Gauss-Hermite nodes and weights for a standard normal. Past `tail` sds, the nodes are moved further out."""
 
     nodes: np.ndarray
     weights: np.ndarray
+    tail: float
 
     @classmethod
-    def of(cls, count: int) -> "Rule":
-        nodes, weights = hermegauss(count)
-        return cls(nodes, weights / weights.sum())
+    def of(cls, order: int, gaussian_components: bool = True) -> "Rule":
+        """A high order is needed when the integrand has a long tail, as a centre with no events in a wide component."""
+        nodes, weights = hermegauss(order)
+        kept = np.abs(nodes) < _FARTHEST_NODE
+        tail = _LONG_TAIL if order >= _ORDERS[2] else _NO_TAIL if gaussian_components else _MILD_TAIL
+        return cls(nodes[kept], weights[kept] / weights[kept].sum(), tail)
+
+    def spread(self, z: Array) -> jax.Array:
+        return self.tail * jnp.sinh(z / self.tail)
+
+
+def rules(mode: Integral) -> list[Rule]:
+    """The rules to choose from, coarsest first."""
+    is_small = len(mode.masses) * mode.parameterization.components < _FEW_PAIRS
+    orders = _ORDERS[1:] if is_small else _ORDERS
+    return [Rule.of(order, mode.parameterization.traced.structure.gaussian_components) for order in orders]
 
 
 class Target(NamedTuple):
@@ -53,7 +70,7 @@ class Target(NamedTuple):
 
 class Integrand(NamedTuple):
     logs: jax.Array  # (components, nodes, centres). Their exponentials sum to the marginal likelihoods, scaled
-    middles: jax.Array  # (components, 1, centres): the nodes are middles + widths * spread(rule.nodes)
+    middles: jax.Array  # (components, 1, centres): the nodes are middles + widths * rule.spread(rule.nodes)
     widths: jax.Array
     trace: tracing.Trace
 
@@ -67,14 +84,7 @@ def build_target(mode: Integral, gaussian: GaussianFit) -> Target:
     expansion = expand(mode, broad, rounded_up(count, _PAD))
     counts = (np.arange(len(expansion.means)) < count).astype(float)
     log_scales = padded(mode.center_logliks, len(counts))
-    return Target(mode.hyper, theta, expansion, expansion.hessians @ counts, log_scales, counts, Rule.of(1))
-
-
-def spread(parameterization: Parameterization, z: Array) -> tuple[Array, Array]:
-    """Where a standard node goes, and the log of that map's slope."""
-    if parameterization.traced.structure.gaussian_components:
-        return z, 0 * z
-    return _TAIL_SDS * jnp.sinh(z / _TAIL_SDS), jnp.log(jnp.cosh(z / _TAIL_SDS))
+    return Target(mode.hyper, theta, expansion, expansion.hessians @ counts, log_scales, counts, rules(mode)[0])
 
 
 def integrand(parameterization: Parameterization, position: jax.Array, target: Target) -> Integrand:
@@ -88,8 +98,8 @@ def integrand(parameterization: Parameterization, position: jax.Array, target: T
     slide, precision = (theta - target.theta) @ expansion.shifts, 1 / sds**2 + expansion.information
     middles = expansion.means + (expansion.slopes + (means + slide - expansion.means) / sds**2) / precision
     middles, widths = jax.lax.stop_gradient((middles, 1 / jnp.sqrt(precision)))
-    z, log_slopes = spread(parameterization, rule.nodes)
-    u = middles + widths * z[:, None]
+    u = middles + widths * rule.spread(rule.nodes)[:, None]
+    log_slopes = jnp.log(jnp.cosh(rule.nodes / rule.tail))  # of the spread
     log_rule = jnp.log(rule.weights) + rule.nodes**2 / 2 + np.log(2 * np.pi) / 2 + log_slopes
 
     logs = _component_logs(trace, u - slide) + jnp.log(weights) + jnp.log(widths) + log_rule[:, None]
