@@ -3,7 +3,6 @@
 import argparse
 import contextlib
 import dataclasses
-import os
 import runpy
 import sys
 import warnings
@@ -14,6 +13,7 @@ from typing import Any
 import lgmm_ppl as lgmm
 from lgmm_ppl.errors import AnalysisWarning, InputError
 from lgmm_ppl.scenarios import SCENARIOS
+from lgmm_ppl.support.cache import use_compilation_cache
 from lgmm_ppl.support.executors import Executor
 from lgmm_ppl.support.files import check_writable, write_atomically
 
@@ -248,19 +248,6 @@ def _finish(result: Any, page: Path) -> None:
 def _start(folder: Path) -> None:
     check_writable(folder)
     use_compilation_cache()
-
-
-def use_compilation_cache() -> None:
-    """Keep compiled code between runs, unless JAX has a cache already or the folder cannot be written."""
-    import jax
-    import platformdirs
-
-    folder = Path(os.environ.get("LGMM_CACHE_DIR") or platformdirs.user_cache_path("lgmm-ppl"))
-    with contextlib.suppress(InputError):
-        check_writable(folder)
-        if not jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
-            jax.config.update("jax_compilation_cache_dir", str(folder))
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 def _load_link(link: str) -> object:

@@ -11,6 +11,7 @@ import pandas as pd
 
 from lgmm_ppl.data import identifiability, periods, units, values
 from lgmm_ppl.data.centers import by_center, code_centers, lookalikes
+from lgmm_ppl.data.follow_up import in_days
 from lgmm_ppl.data.formula.columns import Column, as_vectors, read_columns, reread_columns
 from lgmm_ppl.data.formula.expressions import Scope, check_functions
 from lgmm_ppl.data.formula.grammar import names_in
@@ -18,6 +19,7 @@ from lgmm_ppl.data.formula.parser import Formula, Terms
 from lgmm_ppl.data.formula.terms import Recipe, build_terms, rebuild_terms
 from lgmm_ppl.data.formula.vectors import Vector
 from lgmm_ppl.data.outcome import Kind, binary_labels, checked_values
+from lgmm_ppl.data.published import merged, totals
 from lgmm_ppl.data.response import labelled_part, read_response, settled_kind
 from lgmm_ppl.data.table import Table
 from lgmm_ppl.errors import InputError, listing
@@ -121,20 +123,28 @@ def wanted_columns(
 def build_design(formula: Formula, table: Table, request: Request) -> Design:
     kind, period = settled_kind(formula, table, request.kind), request.period
     units.check_period(formula, period)
+    merged.check_outcome(formula, table)
+    is_total, notes = totals.find_totals(formula, kind, table)
+    table = table.emptied(is_total, wanted_columns(formula, request.center_terms, request.known_se, period))
+    if kind == "survival":
+        table = in_days(formula.outcome[0], table, names_in(*_covariates(formula, request.center_terms)))
     terms, timeline = formula.fixed, None
     if period is not None:
         timeline = periods.read_periods(table.column(period))
         table = table.with_column(period, periods.period_column(timeline.labels, timeline.codes))
         terms = periods.with_period_term(terms, period, timeline)
+
     columns = _read_columns(dataclasses.replace(formula, fixed=terms), table, kind, request.center_terms)
     extras = {
         name: values.as_numbers(table.column(name), table)
         for name in (*request.extra_columns, *filter(None, [request.known_se]))
     }
     groupings = {name: values.as_labels(table.column(name)) for name in filter(None, [formula.center, formula.unit])}
-    complete, missing = _complete_rows({**{name: read for name, (_, read) in columns.items()}, **extras, **groupings})
+    cells = {**{name: read for name, (_, read) in columns.items()}, **extras, **groupings}
+    merged.check_filled(formula, cells, ~is_total)
+    complete, missing = _complete_rows(cells, is_total)
     rows = np.flatnonzero(complete)
-    center_name, unit_name = units.resolved(formula, {name: cells[complete] for name, cells in groupings.items()})
+    center_name, unit_name = units.resolved(formula, {name: read[complete] for name, read in groupings.items()})
     labels = groupings[center_name]
     center, index = code_centers(labels[complete], table.column(center_name), table)
     vectors = as_vectors(columns, rows)
@@ -157,14 +167,10 @@ def build_design(formula: Formula, table: Table, request: Request) -> Design:
     identifiability.check_centers(center, matrix, str(index.name))
     trials = np.ones(len(rows)) if response.trials is None else response.trials
 
+    within = code_centers(groupings[unit_name][complete], table.column(unit_name), table) if unit_name else None
     # One such row cannot show whether its unit or chance made it differ.
     rows_are_noisy = (kind == "binary" and trials.max() <= 1) or (kind == "real" and request.known_se is None)
-    layer = units.Layer()
-    if timeline:
-        layer = units.of_periods(center, index, timeline, rows_are_noisy)
-    elif unit_name:
-        within = code_centers(groupings[unit_name][complete], table.column(unit_name), table)
-        layer = units.nested(center, index, *within, rows_are_noisy)
+    layer = units.layer(center, index, within, timeline, rows_are_noisy)
     coding = Coding(
         formula.text, center_name, formula.event_name, recipe, means, sds, tuple(request.extra_columns),
         response.event, len(rows), int((~complete).sum()), missing, center_recipe, center_matrix, request.known_se,
@@ -173,8 +179,9 @@ def build_design(formula: Formula, table: Table, request: Request) -> Design:
     )  # fmt: skip
     further = _model_columns(coding, extras, rows)
     arrays = Rows(X, response.y, center, offset, trials, further, len(index), layer.codes, layer.lag)
-    notes = (*table.notes, *_losses(coding, labels[~complete], index), *_doubts(coding, index), *layer.notes)
-    return Design(formula, arrays, index, coding, kind, notes, layer.index)
+    notes += [*_losses(coding, labels[~complete & ~is_total], index), *_missing_counts(formula, kind, missing)]
+    notes += [*_doubts(coding, index), *response.notes, *layer.notes]
+    return Design(formula, arrays, index, coding, kind, (*table.notes, *notes), layer.index)
 
 
 def code_new_rows(coding: Coding, table: Table, centers: pd.Index) -> tuple[Rows, np.ndarray, pd.Series]:
@@ -191,10 +198,7 @@ def code_new_rows(coding: Coding, table: Table, centers: pd.Index) -> tuple[Rows
     matrix, offset = rebuild_terms(coding.recipe, _new_vectors(coding.recipe, table, rows), rows)
     by_row, new = coding.center_matrix[places], np.flatnonzero(places < 0)
     if coding.center_recipe and len(new):
-        groups = pd.factorize(labels.iloc[new], use_na_sentinel=False)[0]
-        by_row[new] = rebuild_terms(coding.center_recipe, _new_vectors(coding.center_recipe, table, new), new, groups)[
-            0
-        ]
+        by_row[new] = _new_center_terms(coding.center_recipe, table, new, labels.iloc[new])
     X = (np.hstack([matrix, by_row]) - coding.column_means) / coding.column_sds
     extras = {name: values.as_numbers(table.column(name), table) for name in coding.extra_columns}
     _check_present(extras, rows)
@@ -204,6 +208,15 @@ def code_new_rows(coding: Coding, table: Table, centers: pd.Index) -> tuple[Rows
         places,
         labels,
     )
+
+
+def _new_center_terms(recipe: Recipe, table: Table, rows: np.ndarray, labels: pd.Series) -> np.ndarray:
+    """By row. Rows with no label share their summaries, but may be from different centres."""
+    groups, distinct = pd.factorize(labels, use_na_sentinel=False)
+    by_row, is_named = rebuild_terms(recipe, _new_vectors(recipe, table, rows), rows, groups)[0], labels.notna()
+    if is_named.any():
+        by_center(by_row[is_named], recipe.names, groups[is_named], distinct)  # refuses a term that varies
+    return by_row
 
 
 def new_units(coding: Coding, table: Table, units: pd.MultiIndex) -> np.ndarray:
@@ -243,8 +256,12 @@ def _check_present(columns: Mapping[str, pd.Series], rows: np.ndarray) -> None:
             )
 
 
+def _covariates(formula: Formula, center_terms: Terms | None) -> list[ast.expr]:
+    return [*formula.fixed.expressions, *(center_terms.expressions if center_terms else ())]
+
+
 def _read_columns(formula: Formula, table: Table, kind: Kind, center_terms: Terms | None) -> dict[str, Column]:
-    covariates = [*formula.fixed.expressions, *(center_terms.expressions if center_terms else ())]
+    covariates = _covariates(formula, center_terms)
     check_functions(*formula.outcome, *covariates)
     bare = [part.id for part in formula.outcome if isinstance(part, ast.Name)]
     # The size of a centre's total is a fair centre term, although it is written with the outcome's columns.
@@ -262,10 +279,10 @@ def _read_columns(formula: Formula, table: Table, kind: Kind, center_terms: Term
     return read_columns(table, [*filter(None, [coded]), *covariates], numeric)
 
 
-def _complete_rows(columns: Mapping[str, pd.Series]) -> tuple[np.ndarray, dict[str, int]]:
-    absent = {name: column.isna().to_numpy() for name, column in columns.items()}
+def _complete_rows(columns: Mapping[str, pd.Series], is_total: np.ndarray) -> tuple[np.ndarray, dict[str, int]]:
+    absent = {name: column.isna().to_numpy() & ~is_total for name, column in columns.items()}
     missing = {name: int(mask.sum()) for name, mask in absent.items() if mask.any()}
-    complete = ~np.logical_or.reduce(list(absent.values()))
+    complete = ~np.logical_or.reduce([is_total, *absent.values()])
     if not complete.any():
         raise InputError(f"No row is complete. Missing values by column: {_counts(missing)}.")
     return complete, missing
@@ -293,13 +310,23 @@ def cut_columns(cuts: Sequence[float], rows: int) -> dict[str, np.ndarray]:
 def _losses(coding: Coding, dropped: pd.Series, centers: pd.Index) -> list[str]:
     if not coding.missing:
         return []
-    total = coding.rows_dropped + coding.rows_used
-    notes = [f"Dropped {coding.rows_dropped:,} of {total:,} rows for missing values ({_counts(coding.missing)})."]
+    total = len(dropped) + coding.rows_used
+    notes = [f"Dropped {len(dropped):,} of {total:,} rows for missing values ({_counts(coding.missing)})."]
     if lost := sorted(set(dropped.dropna()) - set(map(values.as_text, centers))):
         notes.append(f"Centres left out because none of their rows is complete: {listing(lost)}.")
     if fitted := [call for call, state in coding.recipe.states.items() if {"knots", "value", "center"} & set(state)]:
         notes.append(f"The constants of {listing(fitted)} come from the rows used. R takes them before it drops rows.")
     return notes
+
+
+def _missing_counts(formula: Formula, kind: Kind, missing: Mapping[str, int]) -> list[str]:
+    names = [name for name in names_in(*formula.outcome) if name in missing]
+    if not names or not (kind == "count" or formula.response == "cbind"):
+        return []
+    return [
+        f"Check whether the missing counts in {listing(names)} stand for 0, or were suppressed for being small. "
+        + values.SUPPRESSION_ADVICE
+    ]
 
 
 def _doubts(coding: Coding, labels: pd.Index) -> list[str]:
@@ -309,4 +336,8 @@ def _doubts(coding: Coding, labels: pd.Index) -> list[str]:
         notes.append(f"The centre label {listing(suspects)} was kept as a real centre. Leave unknown centres empty.")
     for name, levels in {**coding.recipe.levels, str(labels.name): labels}.items():
         notes += lookalikes(name, levels)
+    for recipe in filter(None, [coding.recipe, coding.center_recipe]):
+        for name, stated in recipe.types.items():
+            if stated["kind"] == "text" and name in recipe.levels:
+                notes += values.mixed_note(name, stated["levels"])
     return notes

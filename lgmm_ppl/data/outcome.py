@@ -78,8 +78,14 @@ def checked_values(values: np.ndarray, name: str, kind: Kind, rows: np.ndarray) 
 def code_status(labels: pd.Series, name: str, event: object) -> tuple[np.ndarray, str]:
     """As in R's Surv: 1 or true is the event, except that with 1 and 2 it is 2."""
     distinct = {as_text(label).casefold() for label in labels.unique()}
-    if len(distinct) == 1 and (distinct <= {"1", "true"} if event is None else as_text(event).casefold() in distinct):
-        return np.ones(len(labels)), as_text(labels.iloc[0])
+    if len(distinct) == 1:
+        events = {"2", *(pair[1] for pair in _OBVIOUS)} if event is None else {as_text(event).casefold()}
+        if {_SAME.get(key, key) for key in distinct} <= {_SAME.get(key, key) for key in events}:
+            return np.ones(len(labels)), as_text(labels.iloc[0])
+        raise InputError(
+            f"The status {name!r} never varies: it is always {as_text(labels.iloc[0])!r}, so there are no events. If "
+            "that is the event, and nobody is censored, name it with event= (--event on the command line)."
+        )
     if len(distinct) > 2:
         raise InputError(
             f"The status {name!r} must have two values but has {listing(sorted(distinct))}. To censor all but one kind "

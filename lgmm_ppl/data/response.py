@@ -8,14 +8,16 @@ import numpy as np
 import pandas as pd
 
 from lgmm_ppl.data import values
+from lgmm_ppl.data.follow_up import tie_notes
 from lgmm_ppl.data.formula.expressions import Scope, column_of, numbers_of
-from lgmm_ppl.data.formula.grammar import label
+from lgmm_ppl.data.formula.grammar import called, label
 from lgmm_ppl.data.formula.parser import Formula
 from lgmm_ppl.data.outcome import Kind, checked_cuts, checked_values, code_binary, code_status
 from lgmm_ppl.data.table import Table
 from lgmm_ppl.errors import InputError
 
 _LEAST_TIME = 1e-300  # a time of 0 would lose its sign
+_ORDERING = ("C", "ordered", "relevel", "cut")
 
 
 class Response(NamedTuple):
@@ -23,6 +25,7 @@ class Response(NamedTuple):
     trials: np.ndarray | None = None
     event: str | None = None
     cuts: tuple[float, ...] | None = None
+    notes: tuple[str, ...] = ()
 
 
 def settled_kind(formula: Formula, table: Table, kind: Kind) -> Kind:
@@ -55,12 +58,26 @@ def read_response(formula: Formula, scope: Scope, kind: Kind, event: object, cut
     if coded is None:
         return Response(numbers[0], numbers[0] + numbers[1] if len(numbers) == 2 else None)
     labels = _labels(coded, scope)
+    event = _second_level(coded, scope) if event is None else event
     if kind == "binary":
         y, event_label = code_binary(labels, names[0], event)
         return Response(y, np.ones(len(y)), event_label)
     status, event_label = code_status(labels, names[1], event)
     signed = np.maximum(numbers[0], _LEAST_TIME) * (2 * status - 1)
-    return Response(signed, None, event_label, checked_cuts(cuts, numbers[0], status == 1))
+    notes = tie_notes(numbers[0], status == 1, names[0])
+    return Response(signed, None, event_label, checked_cuts(cuts, numbers[0], status == 1), notes)
+
+
+def _second_level(node: ast.expr, scope: Scope) -> str | None:
+    """As in R, the event of a factor whose levels the formula puts in order is the one that is not first."""
+    states_order = any(
+        isinstance(part, ast.Call) and called(part) in _ORDERING and len(part.args) + len(part.keywords) > 1
+        for part in ast.walk(node)
+    )
+    if not states_order or (found := column_of(node, scope)).kind not in ("factor", "ordered"):
+        return None
+    present = np.unique(found.values)
+    return found.levels[present[1]] if len(present) == 2 else None
 
 
 def _labels(node: ast.expr, scope: Scope) -> pd.Series:

@@ -3,9 +3,10 @@
 import difflib
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
+import numpy as np
 import pandas as pd
 
 from lgmm_ppl.errors import InputError, listing
@@ -18,26 +19,43 @@ class Table:
     delimiter: str | None = None
     notes: tuple[str, ...] = ()
     wanted: tuple[str, ...] = ()  # the columns in use
+    codes: Mapping[str, np.ndarray] = field(default_factory=dict)  # by column, the numbers behind its value labels
+    unread: Mapping[str, Callable[[], pd.Series]] = field(default_factory=dict)  # the file's other columns
+    merged: tuple[str, ...] = ()  # the columns in which one cell spanned several rows
+
+    @property
+    def names(self) -> list[str]:
+        return [str(name).strip() for name in (*self.frame.columns, *self.unread)]
 
     def has(self, name: str) -> bool:
-        return any(name_key(str(column)) == name_key(name) for column in self.frame.columns)
+        return name_key(name) in map(name_key, self.names)
 
     def column(self, name: str) -> pd.Series:
         """The column of that name, or else the only one that differs in case, accents or separators."""
-        column = self.frame.iloc[:, self._position(name)]
-        return column.reset_index(drop=True).rename(str(column.name).strip())
+        j = self._position(name)
+        cells = self.frame.iloc[:, j] if j < self.frame.shape[1] else self.unread[self.names[j]]()
+        return cells.reset_index(drop=True).rename(self.names[j])
 
     def with_column(self, name: str, cells: pd.Series) -> "Table":
         """A copy in which that column is replaced or added."""
-        frame = self.frame.copy(deep=False)
-        if self.has(name):
+        frame, name = self.frame.copy(deep=False), self.names[self._position(name)] if self.has(name) else name
+        if self.has(name) and name not in self.unread:
             frame.isetitem(self._position(name), cells.array)
         else:
             frame[name] = cells.array
-        return replace(self, frame=frame)
+        codes = {key: value for key, value in self.codes.items() if key != name}
+        return replace(self, frame=frame, codes=codes, unread={k: v for k, v in self.unread.items() if k != name})
+
+    def emptied(self, rows: np.ndarray, names: Iterable[str]) -> "Table":
+        """A copy in which these columns are missing in the rows of a mask. Other rows keep their numbers."""
+        table = self
+        for column in map(self.column, names if rows.any() else ()):
+            exact = column.astype(object) if column.dtype.kind in "biu" else column  # a float cannot hold a long code
+            table = table.with_column(str(column.name), exact.mask(rows))
+        return replace(table, codes=self.codes)
 
     def _position(self, name: str) -> int:
-        names = [str(c).strip() for c in self.frame.columns]
+        names = self.names
         found = [i for i, c in enumerate(names) if c == name] or [
             i for i, c in enumerate(names) if name_key(c) == name_key(name)
         ]

@@ -72,7 +72,20 @@ def _crossed_error(formula: Formula, pairs: pd.DataFrame) -> InputError:
     )
 
 
-def nested(center: np.ndarray, centers: pd.Index, within: np.ndarray, labels: pd.Index, rows_are_noisy: bool) -> Layer:
+def layer(
+    center: np.ndarray,
+    centers: pd.Index,
+    within: tuple[np.ndarray, pd.Index] | None,
+    periods: Periods | None,
+    rows_are_noisy: bool,
+) -> Layer:
+    """`within` holds the codes and labels of the units' column, if there is one."""
+    if periods:
+        return _of_periods(center, centers, periods, rows_are_noisy)
+    return _nested(center, centers, *within, rows_are_noisy) if within else Layer()
+
+
+def _nested(center: np.ndarray, centers: pd.Index, within: np.ndarray, labels: pd.Index, rows_are_noisy: bool) -> Layer:
     codes, index = _combined(center, centers, within, labels)
     if len(index) == len(centers):
         note = (
@@ -84,7 +97,7 @@ def nested(center: np.ndarray, centers: pd.Index, within: np.ndarray, labels: pd
     return Layer(codes, index, None, True, tuple(lookalikes(str(labels.name), labels)))
 
 
-def of_periods(center: np.ndarray, centers: pd.Index, periods: Periods, rows_are_noisy: bool) -> Layer:
+def _of_periods(center: np.ndarray, centers: pd.Index, periods: Periods, rows_are_noisy: bool) -> Layer:
     codes, index = _combined(center, centers, periods.codes, pd.Index(periods.labels, name=periods.name))
     if len(index) == len(centers):
         raise InputError(

@@ -3,21 +3,35 @@
 import datetime
 import re
 import unicodedata
+from collections.abc import Sequence
 from numbers import Real
 
 import numpy as np
 import pandas as pd
 
 from lgmm_ppl.data.table import Table
+from lgmm_ppl.data.text import dates
 from lgmm_ppl.data.text.numerals import parse_numbers
 from lgmm_ppl.errors import InputError, listing
 
 _MISSING = {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "\\n", "."}
 # Among numbers these mean "missing" too; in a factor they can be real levels.
 _MISSING_AMONG_NUMBERS = {"none", "missing", "-", "--", "\u2013", "\u2014", "?"}
+_MISSING_AMONG_NUMBERS |= {"not available", "unavailable", "not reported", "not recorded", "no data"}
 _TRUTH = {"true": 1.0, "false": 0.0}
 _DECORATED_NUMBER = re.compile(r"\W*\d[\d.,/:\-\sT]*\W*|[\d.,]+ ?[^\W\d]{1,6}(/\w+)?")
 _CENSORED = re.compile(r"[<>\u2264\u2265]=? ?[\d.,]+")
+# The marks that statistical offices print for a small count.
+_SUPPRESSED = re.compile(
+    rf"{_CENSORED.pattern}|\d+ ?(-|\u2013|to) ?\d+|[*~^#:\u2020]+|\.\.+|\[?(c|s|x|low|supp|ds|np|lne)\]?"
+    r"|.*(suppress|redact|mask|confidential|too (few|small)|(less|fewer) than|under \d).*",
+    re.IGNORECASE,
+)
+SUPPRESSION_ADVICE = (
+    "Leaving out small counts drops the lowest results, which biases the mean and hides variation. Get the exact "
+    "counts, or fit twice, with the least and the most that each could be, and see whether the conclusion holds."
+)
+_DATE_ADVICE = "Convert the column to a number, such as the year or a number of days."
 _MOST_NUMERIC_LEVELS = 12
 
 
@@ -52,10 +66,23 @@ def as_levels(column: pd.Series) -> pd.Series:
 
 
 def as_numbers(column: pd.Series, table: Table) -> pd.Series:
+    """A column with value labels gives its codes."""
+    if column.name in table.codes:
+        return pd.Series(table.codes[str(column.name)], name=column.name)
     numbers, strays = read_numbers(column, table)
     if strays.any():
-        raise _stray_error(column, strays, "Correct them or leave them empty.")
+        raise _stray_error(column, strays, _advice([as_text(cell) for cell in column[strays].unique()]))
     return numbers
+
+
+def _advice(strays: list[str]) -> str:
+    if dates.readings(strays):
+        return f"They are dates. {_DATE_ADVICE}"
+    if any(map(_SUPPRESSED.fullmatch, strays)):
+        return f"They look like suppressed values. {SUPPRESSION_ADVICE}"
+    if all(map(_DECORATED_NUMBER.fullmatch, strays)):
+        return "Write them as plain numbers, all in one unit, without signs or footnote marks."
+    return "Correct them. Leave a cell empty only if its value is unknown, and not if it was withheld for being small."
 
 
 def as_covariate(column: pd.Series, table: Table, declared_factor: bool) -> pd.Series:
@@ -93,7 +120,7 @@ def read_numbers(column: pd.Series, table: Table, dates_allowed: bool = False) -
     codes, distinct = pd.factorize(column.astype(object))
     cells = distinct.to_numpy(object)
     if not dates_allowed and any(isinstance(cell, datetime.date | datetime.timedelta) for cell in cells[:100]):
-        raise InputError(f"Column {column.name!r} holds dates or times. Convert it to a number, such as the year.")
+        raise InputError(f"Column {column.name!r} holds dates or times. {_DATE_ADVICE}")
     values, absent = np.full(len(cells), np.nan), np.zeros(len(cells), bool)
     written = {}
     for i, cell in enumerate(cells):
@@ -125,6 +152,17 @@ def _stray_error(column: pd.Series, strays: np.ndarray, advice: str) -> InputErr
         f"Column {column.name!r} has {strays.sum():,} entries that are not numbers: "
         f"{listing(map(as_text, column[strays].unique()))} (first in data row {np.argmax(strays) + 1}). {advice}"
     )
+
+
+def mixed_note(name: str, levels: Sequence[str]) -> list[str]:
+    """For text that became a factor although most of its levels are numbers."""
+    words = [level for level in levels if not re.search(r"\d", level)]
+    if not words or sum(bool(re.fullmatch(r"[-+]?[\d.,]+", level)) for level in levels) < max(2, len(words)):
+        return []
+    return [
+        f"Column {name!r} was taken as a factor, because it holds {listing(words)} among its numbers. If that means "
+        f"missing, empty those cells. If it is a level, write factor({name})."
+    ]
 
 
 def holds_truths(column: pd.Series) -> bool:

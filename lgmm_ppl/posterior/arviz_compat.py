@@ -1,5 +1,7 @@
 """The few ArviZ calls that this package makes, for both ArviZ 0.23 and ArviZ 1."""
 
+import importlib
+import tempfile
 import warnings
 from collections.abc import Mapping, Sequence
 from types import ModuleType
@@ -14,8 +16,16 @@ InferenceData: TypeAlias = Any  # InferenceData in ArviZ 0.23, DataTree in 1
 def _arviz() -> ModuleType:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)  # 0.23 announces version 1 when imported
-        import arviz
-    return arviz
+        try:
+            return importlib.import_module("arviz")
+        except OSError:  # 0.23.4 records that announcement in the user's cache folder, which may be unwritable
+            from unittest import mock
+
+            with (
+                tempfile.TemporaryDirectory() as folder,
+                mock.patch("platformdirs.user_cache_dir", return_value=folder),
+            ):
+                return importlib.import_module("arviz")
 
 
 def stored_name(site: str) -> str:

@@ -216,3 +216,9 @@ def test_a_workbook_may_name_its_parts_freely(tmp_path):
         for name in source.namelist():
             target.writestr(name.replace("workbook.xml", "b.xml"), source.read(name).replace(b"workbook.xml", b"b.xml"))
     assert_same(design(tmp_path / "moved.xlsx"), design(clean()))
+
+
+def test_an_index_can_be_the_centre(tmp_path):
+    clean().set_index(["center", "ward"]).to_parquet(tmp_path / "table.parquet")
+    assert_same(design(tmp_path / "table.parquet"), design(clean()))
+    assert_same(design(clean().set_index("center")), design(clean()))

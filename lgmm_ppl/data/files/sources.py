@@ -13,8 +13,9 @@ from numpy.typing import ArrayLike
 
 from lgmm_ppl.data.files import statistical
 from lgmm_ppl.data.files.delimited import read_delimited
-from lgmm_ppl.data.table import Table, header_position
-from lgmm_ppl.errors import InputError, check_choice, listing
+from lgmm_ppl.data.files.workbooks import read_workbook
+from lgmm_ppl.data.table import Table, name_key
+from lgmm_ppl.errors import InputError, check_choice
 
 Data: TypeAlias = Any  # a pandas or Polars frame, a dict of columns, or a path
 # suffix -> (the module that reads it, the extra that installs the module)
@@ -54,6 +55,9 @@ def read_table(
         table = _read_file(Path(data).expanduser(), wanted, encoding, sheet)
     else:
         table = Table(_as_frame(data))
+    for level in table.frame.index.names:  # as groupby() leaves the centre, and as Parquet then stores it
+        if isinstance(level, str) and name_key(level) in map(name_key, wanted) and not table.has(level):
+            table = table.with_column(level, pd.Series(table.frame.index.get_level_values(level)))
     if table.frame.empty:
         raise InputError("The data have no rows.")
     return dataclasses.replace(table, decimal=decimal, wanted=tuple(wanted))
@@ -124,7 +128,7 @@ def _read_file(path: Path, wanted: Sequence[str], encoding: str | None, sheet: s
         raise InputError(f"Reading {suffix} files needs {module}. Install it with: pip install {module}")
     try:
         if extra == "excel":
-            return Table(_read_workbook(path, wanted, sheet))
+            return read_workbook(path, wanted, sheet)
         if extra == "parquet":
             return Table(pd.read_parquet(path))
         if suffix in statistical.SUFFIXES:
@@ -134,25 +138,3 @@ def _read_file(path: Path, wanted: Sequence[str], encoding: str | None, sheet: s
         raise
     except Exception as error:  # each reader has its own exceptions for a damaged file
         raise InputError(f"Cannot read {path.name}: {error}") from error
-
-
-def _read_workbook(path: Path, wanted: Sequence[str], sheet: str | None) -> pd.DataFrame:
-    # pandas would tell the format by the names inside the archive, which a valid workbook is free to change.
-    engine = "openpyxl" if path.read_bytes()[:2] == b"PK" else "xlrd"
-    with path.open("rb") as file:
-        sheets = pd.read_excel(file, sheet_name=None, header=None, dtype=object, keep_default_na=False, engine=engine)
-    if sheet is not None:
-        check_choice("sheet", sheet, sheets)
-        sheets = {sheet: sheets[sheet]}
-    headers = {name: header_position(s.head(100).values.tolist(), wanted) for name, s in sheets.items() if len(s)}
-    if not headers:
-        raise InputError(f"{path.name} is empty.")
-    most = max(matches for _, matches in headers.values())
-    best = [name for name, (_, matches) in headers.items() if matches == most]
-    if len(best) > 1 and most > 0:
-        raise InputError(
-            f"The sheets {listing(best)} all hold the formula's columns. Choose one with the sheet option."
-        )
-    cells, position = sheets[best[0]], headers[best[0]][0]
-    body = cells.iloc[position + 1 :].set_axis([str(c) for c in cells.iloc[position]], axis=1)
-    return body[body.map(lambda cell: str(cell).strip() != "").any(axis=1)]

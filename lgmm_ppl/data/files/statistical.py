@@ -1,43 +1,107 @@
-"""The files of SAS, SPSS and Stata."""
+"""The files of SAS, SPSS and Stata. Only the columns in use are read, so that no other can stop a run."""
 
+import codecs
+import functools
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from lgmm_ppl.data.files.display_formats import as_displayed
 from lgmm_ppl.data.table import Table, name_key
-from lgmm_ppl.errors import InputError
+from lgmm_ppl.errors import InputError, listing
 
-SUFFIXES = (".sas7bdat", ".xpt", ".sav", ".zsav", ".dta")
+_READERS = {".sas7bdat": "sas7bdat", ".xpt": "xport", ".sav": "sav", ".zsav": "sav", ".dta": "dta"}
+SUFFIXES = tuple(_READERS)
 _XPORT_RECORD = 80
+# ReadStat takes iconv's names. These are the names of Python and SAS that follow no rule.
+_ICONV = {"utf-8-sig": "UTF-8", "mac-roman": "MACINTOSH", "shift_jis": "SHIFT_JIS"}
+_ICONV |= {"wlatin1": "CP1252", "wlatin2": "CP1250", "wcyrillic": "CP1251"}
 
 
 def read(path: Path, wanted: Sequence[str], encoding: str | None) -> Table:
-    import pyreadstat
-
-    suffix = path.suffix.lower()
-    if suffix == ".dta":  # pandas' reader fails on a file that is shorter than its header says
-        codes = pd.read_stata(path, convert_categoricals=False)
-        return _with_value_labels(codes, wanted, lambda name: pd.read_stata(path, columns=[name])[name])
-    reader = getattr(pyreadstat, {".xpt": "read_xport", ".sas7bdat": "read_sas7bdat"}.get(suffix, "read_sav"))
-    frame, about = reader(str(path), encoding=encoding)
-    stated = (
-        _xport_rows(path)
-        if suffix == ".xpt"
-        else reader(str(path), metadataonly=True, encoding=encoding)[1].number_rows
-    )
+    header, keys = _read(path, encoding, metadataonly=True)[1], set(map(name_key, wanted))
+    names = [name for name in header.column_names if name_key(name) in keys] or header.column_names[:1]
+    frame, about = _read_columns(path, encoding, names)
+    stated = _xport_rows(path) if path.suffix.lower() == ".xpt" else header.number_rows
     if stated and stated > 0 and stated != len(frame):
         raise InputError(
             f"{path.name} says that it holds {stated:,} rows, but {len(frame):,} could be read. It is damaged."
         )
+    codes, notes = {}, []
+    for name, labels in about.variable_value_labels.items():
+        if name not in frame or frame[name].dtype.kind not in "iuf":
+            continue
+        if (labelled := _labelled(frame[name], labels)) is not None:
+            codes[name], frame[name] = frame[name].to_numpy(float), labelled
+        elif used := [f"{code:g} = {labels[code]}" for code in np.unique(frame[name].dropna()) if code in labels]:
+            notes.append(
+                f"Column {name!r} was read as its numeric codes, since its labels are incomplete or repeated: "
+                f"{listing(used)}. A code that stands for a missing value must be made missing."
+            )
+    if encoding is None and _states_no_encoding(path) and not all(map(_is_ascii, (frame[name] for name in frame))):
+        notes.append("The file names no encoding and was read as Windows-1252. If letters look wrong, state it.")
+    others = [name for name in header.column_names if name not in names]
+    unread = {name: functools.partial(_read_later, path, encoding, name) for name in others}
+    return Table(frame, notes=tuple(notes), codes=codes, unread=unread)
 
-    def labelled(name: str) -> pd.Series:
-        labels = about.variable_value_labels.get(name)
-        return frame[name].map(lambda code: labels.get(code, code)).astype("category") if labels else frame[name]
 
-    return _with_value_labels(frame, wanted, labelled)
+def _read(path: Path, encoding: str | None, **options: object) -> tuple[pd.DataFrame, Any]:
+    import pyreadstat
+
+    reader = getattr(pyreadstat, f"read_{_READERS[path.suffix.lower()]}")
+    try:
+        return reader(str(path), encoding=encoding and _iconv_name(encoding), **options)
+    except (UnicodeError, pyreadstat.ReadstatError) as error:
+        if not isinstance(error, UnicodeError) and not re.search("encoding|character set", str(error)):
+            raise
+        tried = f"as {encoding}" if encoding else "in the encoding that it names or implies"
+        raise InputError(f"The text in {path.name} cannot be read {tried}. State another, such as cp1252.") from error
+
+
+def _read_columns(path: Path, encoding: str | None, names: list[str]) -> tuple[pd.DataFrame, Any]:
+    frame, about = _read(path, encoding, usecols=names, disable_datetime_conversion=True)
+    for name in frame:
+        kind = about.readstat_variable_types[name]
+        if kind != "string":
+            numbers = frame[name].astype(float)
+            numbers = _as_typed(numbers) if kind == "float" else numbers
+            frame[name] = as_displayed(
+                numbers, about.original_variable_types[name] or "", _READERS[path.suffix.lower()]
+            )
+    return frame, about
+
+
+def _read_later(path: Path, encoding: str | None, name: str) -> pd.Series:
+    return _read_columns(path, encoding, [name])[0][name]
+
+
+def _as_typed(singles: pd.Series) -> pd.Series:
+    """Stata's default type has seven digits, so its 0.1 is 0.10000000149, for which dose == 0.1 would be false."""
+    distinct, places = np.unique(singles.to_numpy(np.float32), return_inverse=True)
+    typed = np.where(distinct % 1 == 0, distinct, distinct.astype(str).astype(float))
+    return pd.Series(typed[places], singles.index, name=singles.name)
+
+
+def _iconv_name(encoding: str) -> str:
+    try:
+        name = codecs.lookup(encoding).name
+    except LookupError:
+        return _ICONV.get(encoding.lower(), encoding)
+    return _ICONV.get(name, name.replace("iso8859", "iso-8859").replace("_", "-").upper())
+
+
+def _states_no_encoding(path: Path) -> bool:
+    """Stata has used UTF-8 since its format 118."""
+    with path.open("rb") as file:
+        return path.suffix.lower() == ".dta" and not re.search(rb"<release>1(1[89]|[2-9]\d)", file.read(40))
+
+
+def _is_ascii(column: pd.Series) -> bool:
+    return column.dtype.kind != "O" or all(str(cell).isascii() for cell in column.unique())
 
 
 def _xport_rows(path: Path) -> int | None:
@@ -51,19 +115,9 @@ def _xport_rows(path: Path) -> int | None:
     return int(count[1]) if count else None
 
 
-def _with_value_labels(codes: pd.DataFrame, wanted: Sequence[str], read: Callable[[str], pd.Series]) -> Table:
+def _labelled(codes: pd.Series, labels: Mapping[float, str]) -> pd.Categorical | None:
     """Labels stand in for codes only where each code has one of its own: two centres can share a name."""
-    notes = []
-    for name in [name for name in codes if name_key(name) in map(name_key, wanted) and codes[name].dtype.kind in "iuf"]:
-        try:
-            labelled = read(name)
-        except ValueError:  # pandas refuses repeated labels
-            labelled = pd.Series(dtype="category")
-        if not isinstance(labelled.dtype, pd.CategoricalDtype):
-            continue
-        levels = labelled.iloc[np.argsort(codes[name].to_numpy()[: len(labelled)])].dropna().unique().tolist()
-        if len(levels) == codes[name].nunique() and all(isinstance(level, str) for level in levels):
-            codes[name] = labelled.cat.set_categories(levels)
-        else:
-            notes.append(f"Column {name!r} was read as its numeric codes, since its labels are incomplete or repeated.")
-    return Table(codes, notes=tuple(notes))
+    levels = [labels.get(code, "").strip() for code in np.unique(codes.dropna())]
+    if not all(levels) or len(set(levels)) < len(levels):
+        return None
+    return pd.Categorical.from_codes(pd.factorize(codes, sort=True)[0], levels)

@@ -29,9 +29,42 @@ def read_columns(table: Table, expressions: Sequence[ast.expr], numeric: Sequenc
     calls = [node for tree in expressions for node in ast.walk(tree) if isinstance(node, ast.Call) and node.args]
     factors = [vars(node.args[0]).get("id") for node in calls if called(node) in ("C", "relevel", "ordered")]
     numbers = names_in(*(tree for tree in numeric if not _mentions_text(tree)))
-    exact = {str(name).strip() for name in table.frame.columns}
-    names = (name for name in names_in(*numeric, *expressions) if name in exact or name not in CONSTANTS)
+    names = [name for name in names_in(*numeric, *expressions) if name in table.names or name not in CONSTANTS]
+    if table.codes:
+        labelled = [name for name in names if table.column(name).name in table.codes]
+        numbers += [name for name in labelled if _means_codes(name, [*numeric, *expressions], expressions)]
     return {name: _read(table.column(name), table, name in numbers, name in factors) for name in names}
+
+
+def _means_codes(name: str, trees: Sequence[ast.expr], terms: Sequence[ast.expr]) -> bool:
+    """Whether a column with value labels is set against numbers, as in stage == 4, which can only be its codes."""
+    against = [other for tree in trees for node in ast.walk(tree) for other in _set_against(name, node)]
+    constants = [node.value for other in against for node in ast.walk(other) if isinstance(node, ast.Constant)]
+    if all(isinstance(value, str) for value in constants):
+        return False
+    if any(isinstance(value, str) for value in constants) or any(vars(term).get("id") == name for term in terms):
+        raise InputError(
+            f"Column {name!r} has value labels, and the formula uses both its labels and its codes. Compare it with "
+            f"labels, in quotes, or use codes throughout and write factor({name}) for the term."
+        )
+    return True
+
+
+def _set_against(name: str, node: ast.AST) -> list[ast.expr]:
+    """The values that a node compares the column with, or names as its levels."""
+
+    def is_column(part: ast.expr) -> bool:
+        if isinstance(part, ast.Call) and called(part) in ("C", "ordered", "I") and len(part.args) == 1:
+            return not part.keywords and is_column(part.args[0])
+        return isinstance(part, ast.Name) and part.id == name
+
+    if isinstance(node, ast.Compare):
+        sides = [node.left, *node.comparators]
+        return [side for side in sides if not names_in(side)] if any(map(is_column, sides)) else []
+    if isinstance(node, ast.Call) and called(node) in ("C", "ordered", "relevel", "isin") and node.args:
+        stated = [*node.args[1:2], *(k.value for k in node.keywords if k.arg in ("levels", "ref", "table"))]
+        return [v for v in stated if not str(called(v)).startswith("contr.")] if is_column(node.args[0]) else []
+    return []
 
 
 def _mentions_text(tree: ast.expr) -> bool:

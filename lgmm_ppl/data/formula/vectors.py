@@ -1,6 +1,7 @@
 """The values of expressions, and R's rules for their types. Where R would recycle, or give NA, this refuses."""
 
 import functools
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -12,6 +13,7 @@ from lgmm_ppl.errors import listing
 
 Kind = Literal["number", "logical", "text", "factor", "ordered", "basis", "contrast"]
 CATEGORICAL = ("text", "factor", "ordered")
+_NUMERAL = re.compile(r"-?[\d.]+(e[-+]\d+)?")
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,6 +148,8 @@ def _as_texts(a: Vector, b: Vector) -> tuple[np.ndarray, np.ndarray]:
     text, other = (a, b) if a.kind in CATEGORICAL else (b, a)
     if other.kind == "logical" and not set(text.levels) <= {"TRUE", "FALSE"}:
         raise ValueError(f"it compares TRUE or FALSE with the text {listing(text.levels, 3)}. Write both alike")
+    if other.kind == "number" and text.is_plain and not any(map(_NUMERAL.fullmatch, text.levels)):
+        raise ValueError(f"it compares numbers with the text {listing(text.levels, 3)}, and they are never equal")
     if other.kind == "number" and other.is_column and not text.is_column:
         numbers = pd.to_numeric(pd.Series(text.levels), errors="coerce").dropna()
         if odd := [text.levels[i] for i, number in numbers.items() if printed(number) != text.levels[i]]:

@@ -1,0 +1,216 @@
+"""Published tables as they come: totals, suppressed counts, merged cells, and dates as follow-up."""
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+from reading import assert_same, clean, design
+
+import lgmm_ppl as lgmm
+from lgmm_ppl.data.centers import parse_center_terms
+from lgmm_ppl.data.design import Request, build_design, code_new_rows
+from lgmm_ppl.data.files.sources import read_table
+from lgmm_ppl.data.formula.parser import parse_formula
+
+EVENTS, COUNTS = "cbind(ev, n - ev) ~ (1 | site)", "ev ~ offset(log(e)) + (1 | site)"
+REGIONS = np.repeat(["North", "Isle", "East", "South"], [7, 1, 4, 8])
+
+
+def hospitals(years=(2020,)):
+    rng = np.random.default_rng(1)
+    table = pd.DataFrame(
+        [(f"H{j}", r, y) for y in years for j, r in enumerate(REGIONS)], columns=["site", "area", "year"]
+    )
+    n = rng.integers(30, 400, len(table))
+    return table.assign(n=n, ev=rng.binomial(n, 0.05), e=n * 0.04871)
+
+
+def summed(table, by, **labels):
+    return table.groupby(by, sort=False)[["n", "ev", "e"]].sum().reset_index().assign(**labels)
+
+
+def stacked(*parts, by=None):
+    table = pd.concat(parts, ignore_index=True)
+    return table if by is None else table.iloc[np.argsort(pd.factorize(table[by])[0], kind="stable")]
+
+
+def layouts():
+    one, several = hospitals(), hospitals((2020, 2021, 2022))
+    england, regions = summed(one, "year", site="England"), summed(one, "area", site=lambda t: t["area"])
+    by_year = summed(several, "year", site=lambda t: "UK " + t["year"].astype(str))
+    return {
+        "top": (one, stacked(england, one)),
+        "bottom": (one, stacked(one, england)),
+        "no label": (one, stacked(one, england.assign(site=None))),
+        "each year": (several, stacked(several, summed(several, "year", site="England"), by="year")),
+        "a label for each year": (several, stacked(several, by_year).sort_values("n")),
+        "each centre": (several, stacked(several, summed(several, "site", year="All"))),
+        "each centre and year": (several, stacked(several, summed(several, "site"), by_year)),
+        "subtotals below": (one, stacked(one, regions, by="area").drop(columns="area")),
+        "subtotals above": (one, stacked(regions, one, by="area").drop(columns="area")),
+        "subtotals together": (one, stacked(regions, one).drop(columns="area")),
+        "subtotals and total": (one, stacked(stacked(one, regions, by="area"), england).drop(columns="area")),
+        "total and subtotals together": (one, stacked(england, regions, one).drop(columns="area")),
+        "subtotals by a column": (one, stacked(england, regions, one)),
+    }
+
+
+LAYOUTS = layouts()
+
+
+@pytest.mark.parametrize(
+    ("layout", "formula", "kind"),
+    [(layout, *outcome) for layout in LAYOUTS for outcome in [(EVENTS, "binary"), (COUNTS, "count")]]
+    # With one column, a first few rows often equal the rest by chance.
+    + [(layout, "ev ~ (1 | site)", "count") for layout in LAYOUTS if "together" not in layout],
+)
+def test_totals_are_left_out_and_named(layout, formula, kind):
+    plain, published = LAYOUTS[layout]
+    read = design(published.round({"e": 1}), formula, kind)
+    assert list(read.labels) == [f"H{j}" for j in range(20)]
+    assert (len(read.rows.y), read.rows.y.sum()) == (len(plain), plain["ev"].sum())
+    [note] = read.notes
+    assert note.startswith(f"Left out {len(published) - len(plain)} of {len(published)} rows as totals")
+
+
+@pytest.mark.parametrize("layout", ["top", "each year", "subtotals below"])
+def test_totals_are_found_among_rounded_and_suppressed_counts(layout):
+    plain, published = LAYOUTS[layout]
+    rounded = published.assign(n=(published["n"] / 5).round() * 5, ev=(published["ev"] / 5).round() * 5)
+    assert len(design(rounded, EVENTS).rows.y) == len(plain)
+    read = design(published.assign(ev=published["ev"].where(published["ev"] >= 5)), EVENTS)
+    assert len(read.rows.y) == (plain["ev"] >= 5).sum() < len(plain)
+    assert any("suppressed for being small" in note for note in read.notes)
+
+
+def test_a_total_over_periods_is_no_period():
+    plain, published = LAYOUTS["each centre"]
+    read = build_design(parse_formula(EVENTS), read_table(published, []), Request("binary", period="year"))
+    assert read.coding.periods == (2020, 2021, 2022) and read.rows.y.tolist() == plain["ev"].tolist()
+
+
+def test_a_total_that_includes_unlisted_centres():
+    published = LAYOUTS["top"][1].drop(index=hospitals()["n"].idxmin() + 1)
+    assert "'England' is about as large as all the other" in design(published, EVENTS).notes[0]
+    assert len(design(published.replace({"England": "Total"}), EVENTS).labels) == 19
+
+
+def test_a_label_alone_removes_nothing():
+    read = design(clean().replace({"NA": "Total", "7": "All Saints"}))
+    assert len(read.labels) == 4 and read.notes[0].startswith("The centre label 'Total' was kept")
+
+
+@pytest.mark.parametrize(
+    ("n", "ev"),
+    [
+        ([3, 3, 6], [1, 1, 2]),
+        ([100, 100, 200], [10, 12, 22]),
+        ([10, 10, 20] * 2, [2, 3, 5, 1, 3, 4]),
+        ([9] * 4, [2, 2, 2, 6]),
+    ],
+)
+def test_small_coincidences_are_not_totals(n, ev):
+    table = pd.DataFrame({"site": range(len(n)), "n": n, "ev": ev})
+    assert design(table, EVENTS).notes == design(table, "ev ~ (1 | site)", "count").notes == ()
+
+
+def test_ordinary_tables_lose_no_rows():
+    rng = np.random.default_rng(0)
+    for j in range(60):
+        sites, years = rng.integers(3, 15), rng.integers(1, 5)
+        n = np.ceil(rng.lognormal(rng.uniform(1, 4), 1, sites * years)).astype(int) + 1
+        table = pd.DataFrame({"site": np.arange(len(n)) // years, "year": np.arange(len(n)) % years, "n": n})
+        table["ev"] = rng.binomial(n - 2, 0.3) + (table.index == 0)
+        formula, kind = (EVENTS, "binary") if j % 2 else ("ev ~ (1 | site)", "count")
+        assert design(table, formula, kind).coding.rows_dropped == 0
+
+
+@pytest.mark.parametrize("mark", ["<5", "*", "[c]", "1-4", "Suppressed", "Too Few to Report", ".."])
+def test_suppressed_counts_are_never_just_emptied(mark):
+    table = hospitals().assign(ev=lambda t: t["ev"].astype(object).where(t["ev"] >= 5, mark))
+    with pytest.raises(lgmm.InputError, match="'ev'.*suppressed.*biases.*fit twice"):
+        design(table, EVENTS)
+
+
+def test_words_among_numbers_are_missing_or_noted():
+    def rated(word):
+        return clean().assign(cost=np.tile([word, 1, 2, 3], 15))
+
+    assert_same(design(rated("Not Available")), design(clean().assign(cost=np.tile([np.nan, 1, 2, 3], 15))))
+    assert any("'cost' was taken as a factor, because it holds 'Pending'" in n for n in design(rated("Pending")).notes)
+    declared = design(rated("Not Available"), "died ~ factor(cost) + (1 | center)")
+    assert len(declared.coding.names) == 3 and declared.coding.rows_dropped == 0
+
+
+@pytest.mark.parametrize("name", ["site", "beds", "year"])
+def test_a_value_on_only_the_first_row_of_its_group_is_named(name):
+    table = hospitals((2020, 2021, 2022)).assign(beds=lambda t: t.groupby("site")["n"].transform("max"))
+    table = table.sort_values("year" if name == "year" else "site")
+    table[name] = table[name].mask(table["year" if name == "year" else "site"].duplicated())
+    with pytest.raises(lgmm.InputError, match=f"'{name}' is filled in only on the first row.*Fill each value down"):
+        design(table, "cbind(ev, n - ev) ~ beds + factor(year) + (1 | site)")
+
+
+def test_merged_cells_apply_to_their_rows_unless_they_are_counts(tmp_path):
+    table, book = hospitals((2020, 2021, 2022)).sort_values("site"), openpyxl.Workbook()
+    for row in [["Deaths by site"], list(table), [], *table.to_numpy().tolist()]:
+        book.active.append(row)
+    for cells in ["A1:F1", "A2:A3", "D2:D3", *(f"A{top}:A{top + 2}" for top in range(4, 64, 3))]:
+        book.active.merge_cells(cells)
+    book.save(path := tmp_path / "book.xlsx")
+    assert_same(read := design(path, EVENTS), design(table, EVENTS))
+    assert read.notes == ("Merged cells in 'site' were applied to every row that they span.",)
+    book.active.merge_cells("D4:D6")
+    book.save(path)
+    with pytest.raises(lgmm.InputError, match="'n' has merged cells"):
+        design(path, EVENTS)
+
+
+def test_a_centre_term_must_not_vary_within_a_new_centre():
+    table = clean().assign(beds=np.repeat([1, 5, 2, 9], 15))
+    request = Request("binary", center_terms=parse_center_terms("beds"))
+    read = build_design(parse_formula("died ~ (1 | center)"), read_table(table, []), request)
+    with pytest.raises(lgmm.InputError, match="'beds' varies within centre 'new'"):
+        code_new_rows(read.coding, read_table({"center": ["new", "new"], "beds": [1, 9]}, []), read.labels)
+    unnamed = code_new_rows(read.coding, read_table({"beds": [1, 9]}, []), read.labels)[0]
+    np.testing.assert_allclose(unnamed.X[:, 0], read.rows.X[[0, -1], 0])
+
+
+def followed():
+    table = clean().assign(days=np.arange(1, 61) * 7, entry=pd.date_range("2020-01-01", periods=60, freq="3D"))
+    return table.assign(gap=pd.to_timedelta(table["days"], "D"), exit=lambda t: t["entry"] + t["gap"])
+
+
+@pytest.mark.parametrize("form", [None, "%Y-%m-%d", "%d/%m/%Y", "%m/%d/%y", "%d%b%Y", "%Y-%m-%d %H:%M:%S"])
+@pytest.mark.parametrize("time", ["exit - entry", "as.numeric(gap)"])
+def test_dates_and_durations_are_follow_up_in_days(tmp_path, time, form):
+    followed().to_csv(tmp_path / "rows.csv", date_format=form)
+    read = design(tmp_path / "rows.csv" if form else followed(), f"Surv({time}, died) ~ (1 | center)", "survival")
+    assert np.abs(read.rows.y).tolist() == followed()["days"].tolist() and "counted in days" in read.notes[0]
+
+
+@pytest.mark.parametrize(
+    ("formula", "entry", "exit", "message"),
+    [
+        ("Surv(exit, died) ~ 1", "2020-01-01", "2020-03-01", "dates in 'exit'.*Subtract"),
+        ("Surv(exit - entry, died) ~ 1", "01/02/2020", "05/03/2020", "day cannot be told from the month"),
+        ("Surv(exit - entry, died) ~ 1", "2020-01-01", "alive", "dates"),
+        ("Surv(days, died) ~ offset(entry)", "2020-01-01", "", "They are dates"),
+    ],
+)
+def test_dates_that_are_no_follow_up(formula, entry, exit, message):
+    with pytest.raises(lgmm.InputError, match=message):
+        design(followed().assign(entry=entry, exit=exit), f"{formula} + (1 | center)", "survival")
+
+
+@pytest.mark.parametrize(("status", "event"), [("Yes", None), ("Y", None), (2, None), (True, 1), ("dead", "dead")])
+def test_a_status_that_is_always_the_event(status, event):
+    read = design(followed().assign(died=status), "Surv(days, died) ~ (1 | center)", "survival", event)
+    assert read.rows.y.tolist() == followed()["days"].tolist()
+
+
+def test_coarse_times_get_a_note():
+    def is_noted(time):
+        return any("coarse" in n for n in design(followed(), f"Surv({time}, died) ~ (1 | center)", "survival").notes)
+
+    assert is_noted("ceiling(days / 365)") and not is_noted("ceiling(days / 14)")
