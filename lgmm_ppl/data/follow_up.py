@@ -73,7 +73,7 @@ def tie_notes(times: np.ndarray, is_event: np.ndarray, name: str) -> tuple[str, 
     if events @ ((events - 1) / at_risk) <= _MOST_TIED * events.sum():
         return ()
     return (
-        f"The times in {name!r} are coarse: {events.sum():,} events share {len(distinct):,} values. The model "
-        "takes them as exact, which pulls hazard ratios towards 1. Use finer times, or give each person a row for each interval "
-        "and fit a binary outcome with link='cloglog' and the interval as a factor.",
+        f"The times in {name!r} are coarse: {events.sum():,} events share {len(distinct):,} values. The model takes "
+        "them as exact, which pulls hazard ratios towards 1. Use finer times, or give each person a row for each "
+        "interval and fit a binary outcome with link='cloglog' and the interval as a factor.",
     )

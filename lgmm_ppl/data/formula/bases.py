@@ -57,6 +57,8 @@ def _bs(
     **more: Vector,
 ) -> Vector:
     values, options, order = _finite(x), _plain(more), 3 if degree is None else _size(degree)
+    if order < 1:
+        raise ValueError("its degree must be at least 1. For steps, use cut()")
     count = 0 if df is None else _size(df) - order - bool(options.get("include_intercept"))
     if count < 0 and knots is None:
         raise ValueError("df is too small for its degree")
@@ -92,7 +94,7 @@ def _poly(x: Vector, *more: Vector, degree: Vector | None = None, raw: Vector | 
         raise ValueError("it takes one column and its degree. For two, write poly(x, 2) * poly(z, 2)")
     degree = more[0] if more else degree
     values, order = _finite(x), 1 if degree is None else _size(degree)
-    is_raw = raw is not None and raw.constant()
+    is_raw = raw is not None and raw.truth()
     if not (state or is_raw or 0 < order < len(np.unique(values))):
         raise ValueError("its degree must be at least 1, and less than the number of distinct values")
     return Vector("basis", TRANSFORMS["poly"](values, order, is_raw, _state=state), True)

@@ -126,6 +126,7 @@ def _call(node: ast.Call, arguments: list[Vector], options: dict[str, Vector], s
         return summary_by_center(name, scope.center, arguments, options)
     if name == "n":
         raise ValueError("n(), a centre's number of rows, belongs in center_terms")
+    options = {"start" if key == "from" else key: value for key, value in options.items()}  # a keyword of Python's
     signature = inspect.signature(FUNCTIONS[name])
     state = {"state": scope.states.setdefault(label(node), {})} if "state" in signature.parameters else {}
     signature.bind(*arguments, **options, **state)  # its error names the argument, and not our function

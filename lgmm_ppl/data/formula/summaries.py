@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from lgmm_ppl.data.formula import vectors
-from lgmm_ppl.data.formula.functions import FUNCTIONS, SUMMARIES
+from lgmm_ppl.data.formula.functions import FUNCTIONS, SUMMARIES, check_one_column
 from lgmm_ppl.data.formula.grammar import called, names_in, source
 from lgmm_ppl.data.formula.vectors import CATEGORICAL, Vector
 from lgmm_ppl.errors import InputError
@@ -24,8 +24,7 @@ def summary_by_center(name: str, center: np.ndarray, arguments: list[Vector], op
             raise ValueError("n() takes no arguments")
         return vectors.of(sizes[center], True)
     given = inspect.signature(FUNCTIONS[name]).bind(*arguments, **options, state={}).arguments
-    if "na_rm" in given and given["na_rm"].kind != "logical":
-        raise ValueError("it summarizes one column, and takes no further number")
+    check_one_column(name, given.get("more", ()), given.get("na_rm", vectors.of(False)))
     if name == "mean" and (x := given["x"]).kind in CATEGORICAL:
         shares = {level: np.bincount(center, x.values == j) / sizes for j, level in enumerate(x.names or x.levels) if j}
         return Vector("basis", {level: share[center] for level, share in shares.items()}, True)

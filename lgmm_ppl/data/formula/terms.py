@@ -126,6 +126,7 @@ def _for_formulaic(name: str, x: Vector, levels: list[str] | None) -> object:
     if levels is None:
         return x.values if x.kind == "basis" else x.numbers.astype(float)
     try:
+        levels = vectors.respelled(levels, x)  # a saved fit may spell intervals as the results do
         present, codes = np.unique(x.values, return_inverse=True)
         codes = vectors.positions(np.array(x.levels, object)[present], levels, "that the fit never saw")[codes]
         [base] = vectors.positions(np.array([x.reference or levels[0]]), levels, "for its reference that no row has")

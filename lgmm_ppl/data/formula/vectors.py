@@ -2,7 +2,7 @@
 
 import functools
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -45,6 +45,11 @@ class Vector:
             raise ValueError("an option must be one value, not a column or a list")
         value = (self.texts if self.kind in CATEGORICAL else self.numbers).item()
         return bool(value) if self.kind == "logical" else value
+
+    def truth(self) -> bool:
+        if self.kind in CATEGORICAL:
+            raise ValueError(f"an option must be TRUE or FALSE, not {listing(self.levels)}")
+        return bool(self.constant())
 
     def constants(self) -> np.ndarray:
         if self.is_column:
@@ -132,11 +137,24 @@ def is_in(x: Vector, table: Vector) -> Vector:
 
 
 def positions(texts: np.ndarray, levels: Sequence[str], problem: str = "that are not among its levels") -> np.ndarray:
+    if len(set(levels)) < len(levels):
+        raise ValueError(f"its levels are repeated: {listing(map(_shown, levels), 20)}")
     found = pd.Index(levels).get_indexer(texts)
     if (found < 0).any():
         unknown = (_shown(text) for text in dict.fromkeys(texts[found < 0]))
         raise ValueError(f"it has values {problem}: {listing(unknown)}. It knows {listing(map(_shown, levels), 20)}")
     return found
+
+
+def respelled(texts: Iterable[str], x: Vector) -> list[str]:
+    """As the levels that were made from numbers spell them: R's 1e+05 is 100000, and (0,1000] is R's (0,1e+03]."""
+
+    def key(text: str) -> str:
+        return printed(float(text)) if re.fullmatch(r"-?(\d(\.\d+)?e[-+]\d+|Inf)", text) else text.strip("[]()")
+
+    known = {key(name): level for level, name in zip(x.levels, x.names, strict=False) if name[:1] in "[("}
+    known |= {level: level for level in x.levels if x.names}
+    return [text if text in x.levels else known.get(key(text), text) for text in texts]
 
 
 def _shown(text: str) -> object:
@@ -154,4 +172,5 @@ def _as_texts(a: Vector, b: Vector) -> tuple[np.ndarray, np.ndarray]:
         numbers = pd.to_numeric(pd.Series(text.levels), errors="coerce").dropna()
         if odd := [text.levels[i] for i, number in numbers.items() if printed(number) != text.levels[i]]:
             raise ValueError(f"it compares a column of numbers with the text {listing(odd)}. Leave out the quotes")
-    return a.texts, b.texts
+    first, second = (x.texts if x.is_column else np.array(respelled(x.texts, y), object) for x, y in ((a, b), (b, a)))
+    return first, second
