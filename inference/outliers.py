@@ -1,7 +1,7 @@
 """The outlier test's false discovery rate and share found, beside the conventional rules on the same data.
 
 Usual centres have gamma ~ Normal(-1, 0.25^2). A planted group lies some sds away. A flag is false unless it names a
-planted centre in the right direction.
+planted centre in the right direction. It is `ordinary` if its centre lies in the middle 95% of the usual centres' law.
 """
 
 from typing import Any, NamedTuple
@@ -24,6 +24,7 @@ class Case(NamedTuple):
     usual: Any = stats.norm()
 
 
+SKEWED, HEAVY = stats.gamma(4, -2, 0.5), stats.t(4, 0, 0.5**0.5)  # both with sd 1; the skewness is 1
 BOTH = ((2, 5, 1), (2, -5, 1))
 CASES = {
     **{f"none-{count}": Case(count) for count in (12, 50, 282)},
@@ -39,12 +40,13 @@ CASES = {
         for design in ("covariates", "centre-level", "tiny", "gaussian", "negative-binomial", "tiny-gamma")
         for name, groups in (("none", ()), ("both", BOTH))
     },
-    "skewed-282": Case(282, usual=stats.gamma(4, -2, 0.5)),  # skewness 1
-    "heavy-282": Case(282, usual=stats.t(4, 0, 0.5**0.5)),
+    "skewed-50": Case(50, usual=SKEWED),
+    "skewed-282": Case(282, usual=SKEWED),
+    "heavy-282": Case(282, usual=HEAVY),
 }
 
 
-def _data(design: str, z: np.ndarray, rng: np.random.Generator) -> tuple[str, pd.DataFrame, str]:
+def simulated(design: str, z: np.ndarray, rng: np.random.Generator) -> tuple[str, pd.DataFrame, str]:
     """A formula, its data and its family. Centres have about 150 patients, or 10 if tiny."""
     count, gamma = len(z), -1 + (0.5 if "tiny" in design else 0.25) * z
     sizes = (rng.poisson(55, count) + rng.exponential(95, count)).astype(int)
@@ -79,16 +81,21 @@ def replicate(name: str, seed: int, quick: bool) -> dict[str, Any]:
     planted = [(shift, spread) for count, shift, spread in case.groups for _ in range(count)]
     shifts, spreads = np.transpose(planted + [(0, 1)] * (len(z) - len(planted)))
     z, is_planted = shifts + spreads * z, shifts != 0
-    formula, data, family = _data(case.design, z, rng)
+    formula, data, family = simulated(case.design, z, rng)
     fit = lgmm.fit(formula, data, 1, family=family)
     table, places = lgmm.outliers(fit, max(RATES)), lgmm.ranks(fit)
     right, true_rank = is_planted & ((table["direction"] == "higher") == (shifts > 0)), stats.rankdata(z)
+    flagged, is_ordinary = table["q_value"] <= 0.05, np.abs(case.usual.cdf(z) - 0.5) < 0.475
     measured = {
-        "flags": (table["q_value"] <= 0.05).sum(),
+        "flags": flagged.sum(),
+        "ordinary": (flagged & is_ordinary).sum() / max(flagged.sum(), 1),
         "covered_rank": ((places["lower"] <= true_rank) & (true_rank <= places["upper"])).mean(),
     }
     for rate in RATES:
         measured |= _score(f"at_{rate:.0%}", table["q_value"] <= rate, right, is_planted)
+    if name == "heavy-282":
+        allowed_for = lgmm.outliers(lgmm.fit(formula, data, 1, family=family, component_df=4))
+        measured["with_heavy_tails_fdr"] = allowed_for["flagged"].any()
     if family not in ("gaussian", "gamma"):
         rules = lgmm.conventional_rules(fit)
         right = is_planted & ((rules["observed"] > rules["expected"]) == (shifts > 0))

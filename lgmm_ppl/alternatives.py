@@ -15,7 +15,7 @@ from lgmm_ppl.sensitivity import Alternative
 from lgmm_ppl.support.limits import CENTERS_PER_COMPONENT
 
 BASELINE = "as given"
-_HEAVY_DF = 4.0
+_HEAVY_DF, _STRONG_PENALTY = 4.0, 1.0  # both are choices
 
 
 def default_alternatives(fit: Fit) -> dict[str, dict[str, Any]]:
@@ -31,7 +31,7 @@ def default_alternatives(fit: Fit) -> dict[str, dict[str, Any]]:
             "component_df": None if is_heavy else _HEAVY_DF
         }
     if count > 1:
-        changes["strong penalty"] = {"penalty": 1.0}
+        changes["strong penalty"] = {"penalty": _STRONG_PENALTY}
     # On the data's own scale, as the default priors are, but several times tighter
     slope, sd = (
         float(f"{value:.2g}") for value in (np.abs([gaussian.sd, *model_of(fit).values["beta"]]).max(), gaussian.sd)

@@ -3,7 +3,7 @@
 import dataclasses
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Unpack
+from typing import NamedTuple, Unpack
 
 import numpy as np
 import pandas as pd
@@ -13,34 +13,41 @@ from lgmm_ppl.errors import InputError, check_between, check_count, quiet, warn
 from lgmm_ppl.fitting.fit import fit as fit_model
 from lgmm_ppl.fitting.fit import refit
 from lgmm_ppl.fitting.options import FitOptions, check_option_names
-from lgmm_ppl.fitting.result import Fit
+from lgmm_ppl.fitting.result import Fit, model_of
+from lgmm_ppl.order.result import OrderSelection
 from lgmm_ppl.order.selection import MAX_ORDER, select_order
 from lgmm_ppl.posterior.draws import Draws
 from lgmm_ppl.posterior.lfdr import Null, null_components
 from lgmm_ppl.posterior.sampling import sample_posterior
-from lgmm_ppl.report import conclusion, export
+from lgmm_ppl.report import export
 from lgmm_ppl.report.findings import Findings, Settings
 from lgmm_ppl.report.named import MOST_LISTED, named_centers
+from lgmm_ppl.report.verdict import parts as verdict
 from lgmm_ppl.screening.conventional import conventional_rules
-from lgmm_ppl.screening.detectable import detectable
+from lgmm_ppl.screening.grades import expected_wrong, grades
 from lgmm_ppl.screening.lfdr import screen_with_notes
 from lgmm_ppl.screening.margin import exceedance, margin_in_gamma
-from lgmm_ppl.screening.outliers import OutlierTest, outlier_table, outlier_test
+from lgmm_ppl.screening.outliers import outlier_table, outlier_test
 from lgmm_ppl.screening.ranks import ranks
 from lgmm_ppl.screening.ratios import ratio_table
+from lgmm_ppl.screening.shape import shape_of
 from lgmm_ppl.screening.source import Source, deviations, fit_of, reliability
 from lgmm_ppl.screening.stepup import direction_words
 from lgmm_ppl.screening.totals import outcome_type
 from lgmm_ppl.screening.trends import trend_notes
+from lgmm_ppl.screening.usual.detectable import detectable
+from lgmm_ppl.screening.usual.tails import OutlierTest
 from lgmm_ppl.support.display import Displayed, Section, sections_of
 from lgmm_ppl.support.executors import Executor
 from lgmm_ppl.support.files import StrPath, write_atomically
 from lgmm_ppl.support.limits import MAX_DRAW_CELLS
 from lgmm_ppl.support.progress import progress_bar
 
+_CHAINS = 4  # the sampler's default
+_FEWEST_DRAWS, _PREDICTIVE_DRAWS = 100, 25  # in a chain; both are choices
 _WITHOUT_POSTERIOR = (
-    "Sampling was skipped, so flags and intervals treat the estimated mixture as known. When groups overlap, the real "
-    "false discovery rate can then be several times the stated one."
+    "Sampling was skipped, so grades, intervals and lFDR treat the estimated mixture as known. When components "
+    "overlap, lFDR's real false discovery rate can then be several times the stated one."
 )
 
 
@@ -53,6 +60,7 @@ class Analysis(Findings, Displayed):
     centers : pandas.DataFrame
         As in centers.csv: the columns of `fit.centers`, `screen` and `standardized_ratios`; `lfdr_plugin`; `effect`
         with its interval; those of `outliers` after `outlier_`; `rank`, `rank_lower`, `rank_upper` and `reliability`;
+        `grade`, which says whether the interval of `effect` lies to one side of 0;
         and with a margin those of `exceedance`, its flags as `margin_flagged` and `margin_direction`.
     fit, gaussian : Fit
         The fit of the chosen order, and the one-component fit.
@@ -76,12 +84,12 @@ class Analysis(Findings, Displayed):
         write_atomically({Path(folder) / name: text for name, text in export.output_files(self).items()})
 
     def _sections(self) -> list[Section]:
-        headline, *answers = conclusion.paragraphs(self)
+        headline, *answers = verdict.paragraphs(self)
         named = named_centers(self)
         return [
             Section(headline),
             Section(f"The {MOST_LISTED} most extreme:" if len(named) > MOST_LISTED else "", named.head(MOST_LISTED)),
-            Section("\n\n".join([*answers, f"Ranks: {conclusion.ranks_sentence(self)}"])),
+            Section("\n\n".join([*answers, f"Ranks: {verdict.ranks_sentence(self)}"])),
             *sections_of(self.fit),
             *(sections_of(self.selection) if self.selection else []),
         ]
@@ -107,7 +115,7 @@ def analyze(
     executor: Executor | None = None,
     **options: Unpack[FitOptions],
 ) -> Analysis:
-    """Run the whole analysis: the fit, the order tests, the posterior, every flag, and the ranks.
+    """Run the whole analysis: the fit, the order tests, the posterior, every flag, grades and ranks.
 
     The outlier test always runs. The lFDR rule needs two components or more, and the margin rule needs a margin.
 
@@ -156,70 +164,104 @@ def analyze(
         link = options.get("link") or ("identity" if options.get("family") == "gaussian" else None)
         margin_in_gamma(margin_ratio, margin_difference, link)
 
-    with progress_bar("Fitting and testing", 3, delay=0) as bar, quiet(), ThreadPoolExecutor(1) as aside:
-        selection = None
-        if components is None:
-            selection = select_order(
-                formula,
-                data,
-                alpha,
-                max_components=max_components,
-                halve_alpha=halve_alpha,
-                bootstrap=bootstrap,
-                executor=executor,
-                **options,
-            )
-        fit = selection.fit if selection else fit_model(formula, data, components or 0, **options)
+    with progress_bar("Fitting and testing", 3, delay=0) as bar, quiet():
+        fit, selection = chosen_fit(formula, data, settings, executor, options)
         gaussian = selection.fits[0] if selection else fit if components == 1 else refit(fit, 1)
-        null = null if fit.components > 1 else None  # there is no lFDR, as the conclusion says
-        null_components(fit, null)
-        notes = [*fit.notes, *(selection.notes if selection else ()), *trend_notes(fit)]
         bar.set_description("Posterior", refresh=False)
         bar.update()
-        testing = aside.submit(outlier_test, fit)  # while the sampler compiles, which takes only one core
-        sampled = _sample(fit, draws, target_accept, null, options.get("seed", 0), notes) if posterior else None
-        notes += sampled.notes if sampled else [_WITHOUT_POSTERIOR]
+        flags = flag_centers(fit, settings)
         bar.set_description("Screening", refresh=False)
         bar.update()
-        test, cautions = testing.result()
-        notes += cautions
-        centers = _center_table(sampled or fit, test, settings, notes)
+        source = flags.draws or fit
+        centers, cautions = _center_table(source, flags, settings)
+        notes = tuple(dict.fromkeys([*fit.notes, *(selection.notes if selection else ()), *flags.notes, *cautions]))
         conventional = conventional_rules(fit) if "expected" in centers and outcome_type(fit) != "amounts" else None
-        is_silent = "expected" in centers and not cautions and not centers["outlier_flagged"].any()
-        reach = detectable(fit, test, fdr) if is_silent else None
+        is_silent = "expected" in centers and flags.test.tested.any() and not centers["outlier_flagged"].any()
+        reach = detectable(fit, flags.test, fdr) if is_silent else None
+        shape, wrong = shape_of(source), expected_wrong(source, centers["grade"].to_numpy(), higher_is)
     warn(notes)
-    return Analysis(fit, gaussian, selection, sampled, centers, settings, tuple(notes), conventional, reach)
+    return Analysis(fit, gaussian, selection, flags.draws, centers, settings, notes, conventional, reach, shape, wrong)
 
 
-def _sample(fit: Fit, draws: int, target_accept: float, null: Null, seed: int, notes: list[str]) -> Draws | None:
+def chosen_fit(
+    formula: str, data: Data, settings: Settings, executor: Executor | None, options: FitOptions
+) -> tuple[Fit, OrderSelection | None]:
+    """The first step of an analysis: the fit of the stated order, or of the one that the tests choose."""
+    if settings["components"] is not None:
+        return fit_model(formula, data, settings["components"], **options), None
+    selection = select_order(
+        formula,
+        data,
+        settings["alpha"],
+        max_components=settings["max_components"],
+        halve_alpha=settings["halve_alpha"],
+        bootstrap=settings["bootstrap"],
+        executor=executor,
+        **options,
+    )
+    return selection.fit, selection
+
+
+class Flags(NamedTuple):
+    draws: Draws | None
+    test: OutlierTest
+    by_lfdr: pd.DataFrame  # the columns of `screen`
+    by_test: pd.DataFrame  # those of `outliers`, after outlier_
+    notes: list[str]
+
+
+def flag_centers(fit: Fit, settings: Settings, *, flags_only: bool = False) -> Flags:
+    """The second step: the posterior and both rules' flags. With `flags_only`, nothing else is sampled."""
+    fdr, higher_is, has_lfdr = settings["fdr"], settings["higher_is"], fit.components > 1
+    null = settings["null"] if has_lfdr else None
+    null_components(fit, null)
+    notes, draws = trend_notes(fit), None
+    with ThreadPoolExecutor(1) as aside:
+        testing = aside.submit(outlier_test, fit)  # while the sampler compiles, which takes only one core
+        if has_lfdr or not flags_only:
+            draws, cautions = _sample(fit, settings, null, 0 if flags_only else _PREDICTIVE_DRAWS)
+            notes += cautions
+        test, doubts = testing.result()
+    by_lfdr, cautions = screen_with_notes(draws or fit, fdr, null, higher_is)
+    notes += [*doubts, *(cautions if has_lfdr else [])]  # with one component, nobody asked for an lFDR
+    return Flags(draws, test, by_lfdr, outlier_table(test, fit, fdr, higher_is).add_prefix("outlier_"), notes)
+
+
+def _sample(fit: Fit, settings: Settings, null: Null, predictive: int) -> tuple[Draws | None, list[str]]:
     """Past a size limit, take fewer draws or none rather than lose the fit and tests already done."""
-    affordable = MAX_DRAW_CELLS // (4 * len(fit.centers))
-    if 100 <= affordable < draws:
+    if not settings["posterior"]:
+        return None, [_WITHOUT_POSTERIOR]
+    notes, draws, affordable = [], settings["draws"], MAX_DRAW_CELLS // (_CHAINS * len(fit.centers))
+    if _FEWEST_DRAWS <= affordable < draws:
         notes.append(f"Each chain has {affordable} draws, not {draws:,}, to stay within the memory limit.")
         draws = affordable
+    accept, seed = settings["target_accept"], model_of(fit).description["seed"]
     try:
-        return sample_posterior(fit, draws=draws, target_accept=target_accept, null=null, predictive=25, seed=seed)
+        sampled = sample_posterior(fit, draws=draws, target_accept=accept, null=null, predictive=predictive, seed=seed)
     except InputError as error:
-        notes.append(str(error))
-        return None
+        return None, [*notes, str(error), _WITHOUT_POSTERIOR]
+    return sampled, [*notes, *sampled.notes]
 
 
-def _center_table(source: Source, test: OutlierTest, settings: Settings, notes: list[str]) -> pd.DataFrame:
+def _center_table(source: Source, flags: Flags, settings: Settings) -> tuple[pd.DataFrame, list[str]]:
     """A measure that does not apply to the outcome is left out, with a note."""
     fit, fdr, higher_is = fit_of(source), settings["fdr"], settings["higher_is"]
-    null = settings["null"] if fit.components > 1 else None
-    flags, cautions = screen_with_notes(source, fdr, null, higher_is)
-    notes += cautions if fit.components > 1 else []  # with one component, the conclusion says it
-    effects = dict(zip(("effect", "effect_lower", "effect_upper"), deviations(source), strict=True))
-    parts = [fit.centers, flags.assign(lfdr_plugin=screen_with_notes(fit, fdr, null, None)[0]["lfdr"], **effects)]
+    plugin = screen_with_notes(fit, fdr, settings["null"] if fit.components > 1 else None, None)[0]["lfdr"]
+    effect, lower, upper = deviations(source)
+    parts = [
+        fit.centers,
+        flags.by_lfdr.assign(lfdr_plugin=plugin, effect=effect, effect_lower=lower, effect_upper=upper),
+    ]
     try:
-        parts.append(ratio_table(source, np.array(list(effects.values()))))
+        ratios, notes = ratio_table(source, np.array([effect, lower, upper]))
+        parts.append(ratios)
     except InputError as error:
-        notes.append(f"There are no standardized ratios. {error}")
+        notes = [f"There are no standardized ratios. {error}"]
     ratio, difference = settings["margin_ratio"], settings["margin_difference"]
     if ratio is not None or difference is not None:
         beyond = exceedance(source, ratio=ratio, difference=difference, fdr=fdr, higher_is=higher_is)
         parts.append(beyond.rename(columns={"flagged": "margin_flagged", "direction": "margin_direction"}))
-    parts.append(outlier_table(test, fit, fdr, higher_is).add_prefix("outlier_"))
+    parts.append(flags.by_test)
     parts.append(ranks(source)[["rank", "lower", "upper"]].set_axis(["rank", "rank_lower", "rank_upper"], axis=1))
-    return pd.concat(parts, axis=1).assign(reliability=reliability(fit))
+    table = pd.concat(parts, axis=1).assign(reliability=reliability(fit), grade=grades(fit, lower, upper, higher_is))
+    return table, notes

@@ -1,13 +1,16 @@
 """`sensitivity`: one data set under several models, and the flags that survive them all."""
 
 import functools
-from collections.abc import Mapping
+import inspect
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Unpack
+from typing import Any, cast
 
+import numpy as np
 import pandas as pd
 
+from lgmm_ppl.analysis import analyze, chosen_fit, flag_centers
 from lgmm_ppl.data.centers import parse_center_terms
 from lgmm_ppl.data.design import wanted_columns
 from lgmm_ppl.data.files.sources import READING, Data, read_table
@@ -15,16 +18,15 @@ from lgmm_ppl.data.formula.parser import parse_formula
 from lgmm_ppl.data.table import Table
 from lgmm_ppl.errors import InputError, check_between, quiet, warn, without
 from lgmm_ppl.fitting.description import in_words
-from lgmm_ppl.fitting.fit import fit as fit_model
 from lgmm_ppl.fitting.options import FitOptions, check_option_names
-from lgmm_ppl.fitting.result import model_of
-from lgmm_ppl.order.selection import decided_test, evidence, select_order, why_stop
+from lgmm_ppl.fitting.result import Fit, model_of
+from lgmm_ppl.order.result import OrderTest
+from lgmm_ppl.order.selection import decided_test, evidence, why_stop
 from lgmm_ppl.order.testing import NEEDS_BOOTSTRAP
 from lgmm_ppl.posterior.lfdr import Null
-from lgmm_ppl.posterior.sampling import sample_posterior
 from lgmm_ppl.report import comparison
-from lgmm_ppl.screening.lfdr import screen_with_notes
-from lgmm_ppl.screening.outliers import outlier_table, outlier_test
+from lgmm_ppl.report.findings import Settings
+from lgmm_ppl.report.words import noun_of
 from lgmm_ppl.support.display import Displayed, Section
 from lgmm_ppl.support.executors import Executor, run_tasks
 from lgmm_ppl.support.files import StrPath, write_atomically
@@ -42,6 +44,7 @@ _FIT_COLUMNS = [
     "outlier_flagged",
     "model",
 ]
+_SAME_P_VALUES = (1e-3, 1e-10)  # the relative and absolute differences put down to rounding; a choice
 _TEST_COLUMNS = ["components", "statistic", "p_value", "bootstrap_p_value", "decided_by"]
 
 
@@ -64,12 +67,14 @@ class Sensitivity(comparison.Comparison, Displayed):
     ----------
     fits : pandas.DataFrame
         By alternative: its `model` in words, components, fit, flags and notes, or the `error` that stopped it.
+        `outlier_applies` is false if it cannot move an outlier flag, since it repeats an earlier one's test.
     tests, coefficients, centers : pandas.DataFrame
         By alternative, and then by order, term or centre. `centers` has the columns of `screen`, and those of
         `outliers` after `outlier_`.
     agreement : pandas.DataFrame
         By centre: how many alternatives flag it by lFDR (`flagged_by`), `of` how many that ran; whether all do so in
-        the same `direction` (`robust`); and the same for the outlier test, after `outlier_`.
+        the same `direction` (`robust`); and the same for the outlier test, after `outlier_`, among the alternatives
+        that apply to it.
     notes : tuple of str
     """
 
@@ -87,6 +92,7 @@ class Sensitivity(comparison.Comparison, Displayed):
         return [
             Section(comparison.headline(self)),
             Section("", comparison.flags(self)),
+            *([Section(text)] if (text := comparison.not_applying_sentence(self)) else []),
             Section("Alternatives:", self.fits.drop(columns=["model", "notes", "error"])),
             Section("Order tests:", self.tests),
         ]
@@ -156,9 +162,13 @@ def sensitivity(
         pd.concat({name: result[part] for name, result in results.items() if part in result}, names=["alternative"])
         for part in ("tests", "coefficients", "centers")
     )
-    notes = (*failures, *(f"{name}: {note}" for name, note in fits["notes"].dropna().items() if note))
+    ran = {name: result for name, result in results.items() if "centers" in result}
+    counted = {"": list(ran), "outlier_": _new_outlier_tests(centers)}
+    fits["outlier_applies"] = fits.index.isin(counted["outlier_"])
+    notes = (*failures, *_notes({name: result["notes"] for name, result in ran.items()}))
     warn(notes)
-    return Sensitivity(fits, tests, coefficients, centers, _agreement(centers, len(fits) - len(failures)), notes)
+    noun = noun_of(next(iter(ran.values()))["column"])
+    return Sensitivity(fits, tests, coefficients, centers, _agreement(centers, counted), notes, noun)
 
 
 def _tables(data: Data, choices: Mapping[str, Mapping[str, Any]]) -> dict[str, Table | InputError]:
@@ -191,55 +201,71 @@ def _attempt(
         return {"fit": {"error": str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"}}
 
 
-def _run(
-    table: Table,
-    fdr: float,
-    formula: str,
-    components: int | None = None,
-    alpha: float = 0.05,
-    bootstrap: int | None = None,
-    null: Null = None,
-    posterior: bool = True,
-    **options: Unpack[FitOptions],
-) -> dict[str, Any]:
+def _run(table: Table, fdr: float, formula: str, **options: Any) -> dict[str, Any]:
+    """The first two steps of `analyze`. A stated order is tested as well, for the table of tests."""
+    defaults = {name: inspect.signature(analyze).parameters[name].default for name in Settings.__annotations__}
+    stated = {name: options.pop(name) for name in defaults if name in options and name in Alternative.__annotations__}
+    settings = cast(Settings, defaults | stated | {"fdr": fdr})
     check_option_names(options)
-    if components is None:
-        selection = select_order(formula, table, alpha, bootstrap=bootstrap, **options)
-        fit, tests, notes = selection.fit, list(selection.tests), list(selection.notes)
-    else:
-        fit = fit_model(formula, table, components, **options)
-        tests = [] if why_stop(fit, components + 1) else [decided_test(fit, alpha, bootstrap, None)]
-        fit, notes = (tests[0].fit, list(tests[0].notes)) if tests else (fit, [])
-        notes = without(notes, NEEDS_BOOTSTRAP) if bootstrap == 0 else notes  # that test decides nothing
-    draws = (
-        sample_posterior(fit, predictive=0, seed=options.get("seed", 0)) if posterior and fit.components > 1 else None
-    )
-    flags, cautions = screen_with_notes(draws or fit, fdr, null if fit.components > 1 else None, None)
-    notes += cautions if fit.components > 1 else []
-    test, doubts = outlier_test(fit)
-    flags = flags.join(outlier_table(test, fit, fdr, None).add_prefix("outlier_"))
+    fit, selection = chosen_fit(formula, table, settings, None, cast(FitOptions, options))
+    fit, tests, notes = (fit, selection.tests, selection.notes) if selection else _tested(fit, settings)
+    found = flag_centers(fit, settings, flags_only=True)
+    flags = found.by_lfdr.join(found.by_test)
     summary = {name: getattr(fit, name) for name in _FIT_COLUMNS[:5]}
     evidences = [{"components": test.fit.components, **evidence(test)} for test in tests]
+    notes = (*fit.notes, *notes, *found.notes)
     return {
         "fit": {
             **summary,
             "model": in_words(fit.formula, model_of(fit).description),
             **flags[["flagged", "outlier_flagged"]].sum(),
-            "notes": " ".join([*fit.notes, *notes, *(draws.notes if draws else ()), *doubts]),
+            "notes": " ".join(notes),
         },
+        "notes": notes,
         "tests": pd.DataFrame(evidences, columns=_TEST_COLUMNS).set_index("components"),
         "coefficients": pd.concat([fit.coefficients, fit.center_coefficients]),
         "centers": fit.centers[["size", "gamma"]].join(flags).rename_axis("center"),
+        "column": fit.centers.index.name,
     }
 
 
-def _agreement(centers: pd.DataFrame, ran: int) -> pd.DataFrame:
-    """A flag is robust if every alternative raises it, in the same direction."""
+def _tested(fit: Fit, settings: Settings) -> tuple[Fit, tuple[OrderTest, ...], tuple[str, ...]]:
+    """The fit, or a better one that its test against one more component came upon; that test; and its notes."""
+    if why_stop(fit, fit.components + 1):
+        return fit, (), ()
+    test = decided_test(fit, settings["alpha"], settings["bootstrap"], None)
+    notes = without(test.notes, NEEDS_BOOTSTRAP) if settings["bootstrap"] == 0 else test.notes  # it decides nothing
+    return test.fit, (test,), tuple(notes)
+
+
+def _notes(by_alternative: Mapping[str, Sequence[str]]) -> list[str]:
+    """Each note once, after the names of the alternatives that raised it."""
+    raised: dict[str, list[str]] = {}
+    for name, notes in by_alternative.items():
+        for note in notes:
+            raised.setdefault(note, []).append(str(name))
+    return [f"{', '.join(names)}: {note}" for note, names in raised.items()]
+
+
+def _new_outlier_tests(centers: pd.DataFrame) -> list[str]:
+    """The alternatives that can move an outlier flag. The others repeat an earlier one's p-values.
+
+    The test never reads the number of components, the penalty or the posterior, and without covariates no prior.
+    """
+    p_values, kept = centers["outlier_p_value"].unstack("alternative"), list[str]()
+    for name in centers.index.unique("alternative"):
+        if not any(np.allclose(p_values[name], p_values[other], *_SAME_P_VALUES, equal_nan=True) for other in kept):
+            kept.append(name)
+    return kept
+
+
+def _agreement(centers: pd.DataFrame, counted: Mapping[str, Sequence[str]]) -> pd.DataFrame:
+    """A flag is robust if every alternative that is counted for its rule raises it, in the same direction."""
     columns: dict[str, object] = {}
-    for rule in ("", "outlier_"):
-        sides = {side: centers[f"{rule}direction"] == side for side in ("lower", "higher")}
-        counts = pd.DataFrame(sides).groupby("center", sort=False).sum()
-        robust = counts.max(axis=1) == ran
-        columns |= {f"{rule}flagged_by": counts.sum(axis=1), "of": ran, f"{rule}robust": robust}
+    for rule, names in counted.items():
+        words = centers[f"{rule}direction"].where(centers.index.isin(names, level="alternative"))
+        counts = pd.DataFrame({side: words == side for side in ("lower", "higher")}).groupby("center", sort=False).sum()
+        robust = counts.max(axis=1) == len(names)
+        columns |= {f"{rule}flagged_by": counts.sum(axis=1), f"{rule}of": len(names), f"{rule}robust": robust}
         columns[f"{rule}direction"] = counts.idxmax(axis=1).where(robust, "")
     return pd.DataFrame(columns)

@@ -84,7 +84,8 @@ def test_the_input_is_never_overwritten(sim, tmp_path, capsys):
 
 
 def test_an_untested_order_is_not_claimed(sim):
-    assert "were modelled as one group" in str(lgmm.analyze(sim.formula, sim.data, max_components=1, posterior=False))
+    text = str(lgmm.analyze(sim.formula, sim.data, max_components=1, posterior=False))
+    assert "do not reject" not in text and "more were not tested" in text
 
 
 @pytest.fixture
@@ -134,8 +135,10 @@ def test_a_mistake_in_a_prior_lists_what_is_allowed(bristol, capsys, prior):
 
 def test_the_default_sensitivity_study_says_first_what_survives(bristol, tmp_path, capsys):
     assert main(["sensitivity", *bristol]) == 0
-    assert capsys.readouterr().out.startswith("1 centre is flagged under all 5 alternatives: =Bristol<b> (higher).")
-    assert "=Bristol&lt;b&gt; (higher)" in re.search("<h1>.*", (tmp_path / "sensitivity.html").read_text("utf-8"))[0]
+    text, page = capsys.readouterr().out, (tmp_path / "sensitivity.html").read_text("utf-8")
+    assert text.startswith("No hospital stands apart under all 3 alternatives that can move such a flag. 1 stands")
+    assert "not counted: tight priors, one more component." in text and "=Bristol&lt;b&gt;" in page
+    assert re.search(r"2 of 3 +heavy-tailed components", text)
     assert pd.read_csv(tmp_path / "sensitivity-fits.csv")["components"].tolist() == [1, 1, 1, 1, 2]
     assert "'=Bristol<b>" in set(pd.read_csv(tmp_path / "sensitivity-centers.csv")["center"])
 

@@ -104,7 +104,7 @@ class Released:
     ): ...
     def standardized_ratios(source): ...
     def plots__caterpillar(result, ax=None): ...
-    def plots__funnel(result, ax=None, *, overdispersed=False): ...
+    def plots__funnel(result, ax=None, *, overdispersed=False, levels=(0.95, 0.998)): ...
     def plots__lfdr(result, ax=None, fdr=None): ...
     def plots__mixture(result, ax=None): ...
     def plots__null_distribution(test, ax=None): ...
@@ -163,7 +163,7 @@ RATIOS = (
 CENTERS = (
     "center size gamma gamma_sd lower upper p_1 p_2 lfdr flagged direction lfdr_plugin effect effect_lower "
     f"effect_upper {RATIOS} p_below p_above margin_error margin_flagged margin_direction "
-    "outlier_p_value outlier_q_value outlier_flagged outlier_direction rank rank_lower rank_upper reliability"
+    "outlier_p_value outlier_q_value outlier_flagged outlier_direction rank rank_lower rank_upper reliability grade"
 )
 COEFFICIENTS = "term estimate se z p_value lower upper"
 POSTERIOR = "map mean sd lower upper r_hat ess_bulk ess_tail mcse"
@@ -190,10 +190,14 @@ COLUMNS = {  # with the names of the index
         "observed expected exact_p_value funnel_flagged overdispersed_z overdispersed_flagged srtr_ratio srtr_lower "
         "srtr_upper srtr_flagged"
     ),
-    "study.agreement": "center flagged_by of robust direction outlier_flagged_by outlier_robust outlier_direction",
+    "study.agreement": (
+        "center flagged_by of robust direction outlier_flagged_by outlier_robust outlier_direction outlier_of"
+    ),
     "study.centers": "alternative center size gamma lfdr flagged direction outlier_q_value outlier_flagged",
     "study.coefficients": f"alternative {COEFFICIENTS}",
-    "study.fits": "alternative components loglik aic bic converged flagged notes error outlier_flagged model",
+    "study.fits": (
+        "alternative components loglik aic bic converged flagged notes error outlier_flagged model outlier_applies"
+    ),
     "study.tests": "alternative components statistic p_value bootstrap_p_value decided_by",
     "sim.centers": "center size gamma component",
     "sim.data": "y x1 x2 center",
@@ -210,7 +214,7 @@ SUMMARY = {
     "": (
         "conclusion formula event rows_used rows_dropped missing centers components loglik aic bic converged mixture "
         "parameters order_tests flagged margin_flagged posterior notes settings versions "
-        "named outlier_flagged reference conventional_flags center_coefficients"
+        "named outlier_flagged reference conventional_flags center_coefficients distinct_groups"
     ),
     "posterior": "divergences largest_r_hat smallest_ess route log_weight_sd target_accept thinning tree_depth_hits",
     "settings": (

@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.figure import Figure
+from oracle import BRISTOL, TOTALS
 
 import lgmm_ppl as lgmm
 
@@ -34,3 +35,25 @@ def test_each_alternative_reads_the_file_as_a_fit_of_its_own_would(sim, tmp_path
     study = lgmm.sensitivity(sim.formula, tmp_path / "rows.dta", alternatives, components=1, bootstrap=0)
     assert study.coefficients.loc["ward"].index.tolist() == ["ward[T.b]", "ward[T.c]"]
     assert "Cannot parse" in study.fits.loc["typo", "error"]
+
+
+def test_an_alternative_gives_the_flags_and_notes_of_the_analysis():
+    sizes = np.geomspace(50, 3000, 30).round()
+    deaths = np.random.default_rng(0).binomial(sizes.astype(int), 1 / sizes**0.4)
+    table = {"hospital": range(30), "deaths": deaths, "operations": sizes}
+    result = lgmm.analyze(TOTALS, table, components=2, posterior=False)
+    study = lgmm.sensitivity(TOTALS, table, {"only": {}}, components=2, posterior=False, bootstrap=0)
+    for column in ("lfdr", "outlier_q_value"):
+        np.testing.assert_allclose(study.centers[column], result.centers[column], atol=1e-4)
+    assert "Larger centres" in study.fits.loc["only", "notes"]
+    assert {f"only: {note}" for note in result.notes} <= set(study.notes)
+
+
+def test_alternatives_that_cannot_move_an_outlier_flag_are_not_counted():
+    alternatives = {"given": {}, "two": {"components": 2, "penalty": 1.0}}
+    options = {"components": 1, "bootstrap": 0, "posterior": False}
+    assert "No other alternative here puts that" in str(lgmm.sensitivity(TOTALS, BRISTOL, alternatives, **options))
+    study = lgmm.sensitivity(TOTALS, BRISTOL, alternatives | {"probit": {"link": "probit"}}, **options)
+    assert study.fits["outlier_applies"].tolist() == [True, False, True]
+    assert study.agreement.loc[1, ["outlier_flagged_by", "outlier_of", "of"]].tolist() == [2, 2, 3]
+    assert str(study).startswith("1 hospital stands apart under all 2 alternatives that can move such a flag: 1 (")

@@ -4,7 +4,18 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from inference import center_terms, discoveries, estimates, false_alarms, figures, outliers, power, rare_component, size
+from inference import (
+    center_terms,
+    discoveries,
+    estimates,
+    false_alarms,
+    figures,
+    outliers,
+    power,
+    rare_component,
+    shapes,
+    size,
+)
 
 
 @pytest.mark.parametrize(
@@ -16,6 +27,7 @@ from inference import center_terms, discoveries, estimates, false_alarms, figure
         (rare_component, "0.05", "power"),
         (discoveries, "rare", "posterior_fdr"),
         (outliers, "covariates-both", "at_5%_found"),
+        (shapes, "model1", "distinct_groups"),
         (center_terms, "none", "suggested"),
         (false_alarms, "model0", "any_flag"),
     ],

@@ -6,10 +6,11 @@ from functools import partial
 
 import pandas as pd
 
-from lgmm_ppl.report.conclusion import CAVEAT
 from lgmm_ppl.report.export import to_csv
+from lgmm_ppl.report.verdict.parts import caveat
+from lgmm_ppl.report.words import Noun
 
-_RULES = {"outlier_": "stands apart", "": "outside the reference group"}
+_RULES = {"outlier_": "stands apart", "": "outside the reference (lFDR)"}
 _TABLES = ("fits", "tests", "coefficients", "centers", "agreement")
 _MOST_IN_HEADLINE = 4
 
@@ -24,6 +25,7 @@ class Comparison:
     centers: pd.DataFrame
     agreement: pd.DataFrame
     notes: tuple[str, ...]
+    noun: Noun
 
 
 def flags(study: Comparison) -> pd.DataFrame:
@@ -31,42 +33,67 @@ def flags(study: Comparison) -> pd.DataFrame:
     lines = []
     for rule, words in _RULES.items():
         directions = study.centers[f"{rule}direction"].unstack("alternative", sort=False)
+        directions = directions.drop(columns=_not_applying(study) if rule else [])
         for center in study.agreement.index[study.agreement[f"{rule}flagged_by"] > 0]:
-            own = directions.loc[center].dropna()
-            raised, survives = own[own != ""], study.agreement.loc[center, f"{rule}robust"]
-            lost = ", ".join(map(str, own.index[own == ""]))
-            lines.append((center, " and ".join(raised.unique()), words, survives, len(raised), lost))
-    table = pd.DataFrame(lines, columns=["center", "direction", "flag", "survives", "raised by", "not raised under"])
-    return table.sort_values(["survives", "raised by"], ascending=False, kind="stable").set_index("center")
+            own, agreed = directions.loc[center].dropna(), study.agreement.loc[center]
+            raised, lost = own[own != ""], ", ".join(map(str, own.index[own == ""]))
+            count = f"{len(raised)} of {agreed[f'{rule}of']}"
+            lines.append(
+                (center, " and ".join(raised.unique()), words, agreed[f"{rule}robust"], count, lost, len(raised))
+            )
+    columns = ["center", "direction", "flag", "survives", "raised by", "not raised under", "times"]
+    table = pd.DataFrame(lines, columns=columns).sort_values(["survives", "times"], ascending=False, kind="stable")
+    return table.drop(columns="times").set_index("center")
+
+
+def _not_applying(study: Comparison) -> list[str]:
+    return list(study.fits.index[~study.fits["outlier_applies"] & study.fits["error"].isna()])
 
 
 def headline(study: Comparison) -> str:
-    table, failed = flags(study), int(study.fits["error"].notna().sum())
-    every = f"all {len(study.fits) - failed} alternatives" + f" that ran ({failed} failed)" * (failed > 0)
-    if table.empty:
-        return f"No centre is flagged under any of {every.replace('all', 'the', 1)}."
-    surviving = table[table["survives"].astype(bool)]["direction"].groupby("center", sort=False).first()
-    others = table.index.nunique() - len(surviving)
-    more, verb = " more" * bool(len(surviving)), "is" if others == 1 else "are"
-    rest = f" {others:,}{more} {verb} flagged under only some." * (others > 0)
-    if surviving.empty:
-        return f"No flag survives {every}.{rest}"
-    who = ", ".join(f"{center} ({word})" for center, word in surviving.items())
-    listed = f": {who}" if len(surviving) <= _MOST_IN_HEADLINE else ""
-    subject = "centre is" if len(surviving) == 1 else "centres are"
-    return f"{len(surviving):,} {subject} flagged under {every}{listed}.{rest}"
+    """One sentence for the outlier test, and one for lFDR if it flags anybody."""
+    sentences = [_survivors(study, "outlier_", ("stands apart", "stand apart"), " that can move such a flag")]
+    if study.agreement["flagged_by"].any():
+        sentences.append(_survivors(study, "", ("is flagged by lFDR", "are flagged by lFDR"), ""))
+    if failed := int(study.fits["error"].notna().sum()):
+        sentences.append(f"{failed} of the alternatives failed.")
+    return " ".join(sentences)
+
+
+def _survivors(study: Comparison, rule: str, verbs: tuple[str, str], which: str) -> str:
+    table, word = study.agreement, study.noun
+    counted, surviving = int(table[f"{rule}of"].iloc[0]), table.loc[table[f"{rule}robust"], f"{rule}direction"]
+    others = int((table[f"{rule}flagged_by"] > 0).sum()) - len(surviving)
+    who = ", ".join(f"{center} ({side})" for center, side in surviving.items())
+    listed = f": {who}" * (0 < len(surviving) <= _MOST_IN_HEADLINE)
+    subject = f"{word.counted(len(surviving)) if len(surviving) else f'No {word.one}'} {verbs[len(surviving) > 1]}"
+    if counted == 1:
+        return f"{subject}{listed}. No other alternative here puts that to the test."
+    every = "any of the" if not others and surviving.empty else "all"
+    rest = f" {others:,}{' more' * bool(len(surviving))} {verbs[others > 1]} under only some." * (others > 0)
+    return f"{subject} under {every} {counted} alternatives{which}{listed}.{rest}"
+
+
+def not_applying_sentence(study: Comparison) -> str:
+    names = ", ".join(map(str, _not_applying(study)))
+    return f"These leave the outlier test unchanged, so they do not apply to it and are not counted: {names}." * bool(
+        names
+    )
 
 
 def output_files(study: Comparison) -> Mapping[str, str]:
-    from lgmm_ppl.report import page, plots  # Matplotlib is slow to import, and only this needs it
+    from lgmm_ppl.report import figures, page, plots  # Matplotlib is slow to import, and only this needs it
 
     html = page.template("sensitivity.html").render(
         study=study,
         headline=headline(study),
         flags=flags(study),
-        caveat=CAVEAT,
+        not_applying=not_applying_sentence(study),
+        caveat=caveat(study.noun),
         tests=study.tests.reset_index("components"),
         coefficients=study.coefficients["estimate"].unstack("alternative", sort=False),
-        grid=page.picture(partial(plots.sensitivity_grid, study), (9, 3.7)) if study.centers["flagged"].any() else None,
+        grid=figures.image(partial(plots.sensitivity_grid, study), (9, 3.7))
+        if study.centers["flagged"].any()
+        else None,
     )
     return {"sensitivity.html": html} | {f"sensitivity-{name}.csv": to_csv(getattr(study, name)) for name in _TABLES}

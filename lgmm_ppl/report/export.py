@@ -14,11 +14,13 @@ import lgmm_ppl
 from lgmm_ppl.fitting.result import model_of
 from lgmm_ppl.fitting.storage import Json, to_json
 from lgmm_ppl.posterior.lfdr import null_components
-from lgmm_ppl.report import conclusion
 from lgmm_ppl.report.findings import Findings
 from lgmm_ppl.report.named import conventional_counts, named_centers
+from lgmm_ppl.report.verdict import parts as verdict
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+# Where a spreadsheet would start a formula: at the start of a label, or after what it may take for the end of a cell
+_FORMULA_START = re.compile(r"""(?:^|(?<=[;\t\r\n|]))(?=[" ]*[-=+@\uff0b\uff0d\uff1d\uff20])|^(?=[\t\r])""")
 _LIBRARIES = ("numpyro", "jax", "arviz", "numpy", "scipy", "pandas", "formulaic")
 
 
@@ -39,15 +41,14 @@ def to_csv(table: pd.DataFrame) -> str:
     """Labels are safe to open in a spreadsheet; the byte-order mark, where needed, tells Excel that it is UTF-8."""
     flat = table.reset_index(allow_duplicates=True)
     flat = flat.apply(lambda column: column if column.dtype.kind in "biuf" else column.map(_as_text))
-    text = flat.to_csv(index=False, quoting=csv.QUOTE_MINIMAL, lineterminator="\n")
+    # The writer quotes a carriage return only if it is part of the line ending.
+    text = flat.to_csv(index=False, quoting=csv.QUOTE_MINIMAL, lineterminator="\r\n")
+    text = re.sub(r'("[^"]*")|\r\n', lambda match: match[1] or "\n", text)
     return text if text.isascii() else "\ufeff" + text
 
 
 def _as_text(label: object) -> object:
-    is_formula = (
-        isinstance(label, str) and label.startswith(("=", "+", "-", "@", "\t", "\r")) and not _NUMBER.fullmatch(label)
-    )
-    return f"'{label}" if is_formula else label
+    return _FORMULA_START.sub("'", label) if isinstance(label, str) and not _NUMBER.fullmatch(label) else label
 
 
 def summary(found: Findings) -> Json:
@@ -60,7 +61,7 @@ def summary(found: Findings) -> Json:
         **{name: draws.idata.posterior.attrs[name] for name in ("route", "log_weight_sd", "target_accept", "thinning")},
     }
     content = {
-        "conclusion": conclusion.paragraphs(found),
+        "conclusion": verdict.paragraphs(found),
         "named": named_centers(found).rename(columns={"named because": "questions"}).rename_axis("center"),
         "formula": fit.formula,
         "event": fit.event,
@@ -79,6 +80,7 @@ def summary(found: Findings) -> Json:
                 "center_coefficients",
             )
         },
+        "distinct_groups": found.shape.distinct_groups,
         "order_tests": found.selection and found.selection.table,
         "flagged": centers.index[centers["flagged"]].tolist(),
         "outlier_flagged": centers.index[centers["outlier_flagged"]].tolist(),

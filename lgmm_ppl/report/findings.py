@@ -9,7 +9,9 @@ from lgmm_ppl.fitting.result import Fit
 from lgmm_ppl.order.result import OrderSelection
 from lgmm_ppl.posterior.draws import Draws
 from lgmm_ppl.posterior.lfdr import Null
-from lgmm_ppl.screening.detectable import Detectable
+from lgmm_ppl.report.words import Noun, noun_of
+from lgmm_ppl.screening.shape import Shape
+from lgmm_ppl.screening.usual.detectable import Detectable
 
 
 class Settings(TypedDict):
@@ -41,8 +43,23 @@ class Findings:
     notes: tuple[str, ...]
     conventional: pd.DataFrame | None  # None where those rules do not apply
     detectable: Detectable | None  # only if the outlier test names nobody
+    shape: Shape
+    wrong_grades: float  # how many are expected to be on the wrong side
 
 
-def any_flag(centers: pd.DataFrame) -> pd.Series:
-    """Whether the outlier test, lFDR or the margin rule flags each centre."""
-    return centers.filter(like="flagged").any(axis=1)
+def noun(found: Findings) -> Noun:
+    return noun_of(found.centers.index.name)
+
+
+def naming_rules(found: Findings) -> dict[str, str]:
+    """The prefix of each rule's columns, and what its flag says. Without distinct groups, lFDR names nobody."""
+    rules = {"outlier_": "stands apart"}
+    if "margin_flagged" in found.centers:
+        rules["margin_"] = "beyond the margin"
+    if found.shape.distinct_groups:
+        rules[""] = "outside the reference group"
+    return rules
+
+
+def is_named(found: Findings) -> pd.Series:
+    return found.centers[[f"{rule}flagged" for rule in naming_rules(found)]].any(axis=1)

@@ -4,34 +4,20 @@ import numpy as np
 import pandas as pd
 
 from lgmm_ppl.fitting.result import model_of
-from lgmm_ppl.report.findings import Findings, any_flag
-from lgmm_ppl.screening.margin import ratio_measure
+from lgmm_ppl.report.findings import Findings, is_named, naming_rules
+from lgmm_ppl.report.words import amount
 from lgmm_ppl.screening.totals import outcome_type
 
 MOST_LISTED = 10  # at the head of the report and of the printed summary
+_NEXT_TO_NONE = 0.01  # expected events, under which a ratio says more about the model than the centre; a choice
 _RULES = {"funnel": "exact funnel", "overdispersed": "overdispersed funnel", "srtr": "SRTR's rule"}
-
-
-def amount(value: float) -> str:
-    """Three significant digits, and all the digits before the point."""
-    return f"{value:,.0f}" if abs(value) >= 100 or float(value).is_integer() else f"{value:#.3g}"
-
-
-def margin_words(found: Findings) -> str:
-    ratio, measure = found.settings["margin_ratio"], ratio_measure(found.fit) or "exp(gamma)"
-    return (
-        f"a factor of {ratio:g} in {measure}"
-        if ratio
-        else f"{found.settings['margin_difference']:g} on the model's scale"
-    )
 
 
 def named_centers(found: Findings) -> pd.DataFrame:
     """Outliers first, and then the farthest from the typical centre: direction, result and questions."""
-    table = found.centers[any_flag(found.centers)]
+    table = found.centers[is_named(found)]
     table = table.iloc[np.lexsort((-table["effect"].abs(), ~table["outlier_flagged"]))]
-    questions = {"outlier_": "stands apart", "": "outside the reference group", "margin_": "beyond the margin"}
-    rows = []
+    rows, questions = [], naming_rules(found)
     for row in table.to_dict("records"):
         asked = {words: row[f"{rule}direction"] for rule, words in questions.items() if row.get(f"{rule}flagged")}
         rows.append((" and ".join(dict.fromkeys(asked.values())), _result(found, row), "; ".join(asked)))
@@ -44,6 +30,8 @@ def _result(found: Findings, row: dict[str, float]) -> str:
     observed, expected = row["observed"], row["expected"]
     if outcome_type(found.fit) != "amounts":
         what = " events" * bool(model_of(found.fit).tally.time_at_risk)
+        if expected < _NEXT_TO_NONE:
+            return f"{amount(observed)}{what} against under {_NEXT_TO_NONE:g} expected"
         return f"{amount(observed)}{what} against {amount(expected)} expected ({row['observed_ratio']:.2f} times)"
     mean, typical = observed / row["size"], expected / row["size"]
     return f"{'mean ' * (row['size'] > 1)}{amount(mean)} against {amount(typical)} expected ({mean - typical:+,.3g})"
@@ -53,7 +41,7 @@ def disagreements(found: Findings) -> pd.DataFrame | None:
     """The centres on which a conventional rule differs from this analysis, the most extreme first."""
     if (rules := found.conventional) is None:
         return None
-    flags, named = rules[[f"{rule}_flagged" for rule in _RULES]], any_flag(found.centers)
+    flags, named = rules[[f"{rule}_flagged" for rule in _RULES]], is_named(found)
     # SRTR's rule looks only upwards, so its silence about a low centre is no disagreement.
     silent = ~flags.assign(srtr_flagged=flags["srtr_flagged"] | (rules["observed"] < rules["expected"]))
     differ = rules.index[np.where(named, silent.any(axis=1), flags.any(axis=1))]

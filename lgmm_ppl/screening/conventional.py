@@ -6,13 +6,14 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, stats
 
-from lgmm_ppl.errors import InputError, check_between, check_choice
+from lgmm_ppl.errors import InputError, check_between, check_choice, warn
 from lgmm_ppl.estimation.estimate import pooled_position
 from lgmm_ppl.fitting.result import Fit, design_of, estimate_of, model_of
 from lgmm_ppl.fitting.tables import TAILS
-from lgmm_ppl.screening.totals import Totals, outcome_type
+from lgmm_ppl.screening.funnel.overdispersion import WINSORIZED, RootScale, between_variance
+from lgmm_ppl.screening.totals import Totals, outcome_type, unexposed_note
 
-_SRTR_PRIOR = 2.0  # the shape and rate of its gamma prior
+_SRTR_PRIOR = 2.0  # the shape and rate of the gamma prior in SRTR's rule
 
 
 def conventional_rules(
@@ -20,7 +21,7 @@ def conventional_rules(
     *,
     benchmark: str = "overall",
     coverage: float = 0.998,
-    winsorize: float = 0.1,
+    winsorize: float = WINSORIZED,
     srtr_thresholds: Sequence[tuple[float, float]] = ((1.2, 0.75), (2.5, 0.1)),
 ) -> pd.DataFrame:
     """Apply three rules in common use to counts or events. None of them controls a false discovery rate.
@@ -43,6 +44,7 @@ def conventional_rules(
         By centre: `observed` and `expected`; the exact funnel's two-sided mid-p value `exact_p_value` and
         `funnel_flagged`; `overdispersed_z` and `overdispersed_flagged`, after Spiegelhalter (2005); and `srtr_ratio`,
         its 95% interval `srtr_lower` to `srtr_upper`, and `srtr_flagged`, which flags high counts only.
+        A centre of which nothing is expected has no values and no flag.
 
     Examples
     --------
@@ -60,38 +62,37 @@ def conventional_rules(
     for ratio, probability in srtr_thresholds:
         check_between("A ratio of srtr_thresholds", ratio, 0, np.inf)
         check_between("A probability of srtr_thresholds", probability)
-    observed, expected, law = _counts(fit, benchmark)
+    totals, expected = _benchmark(fit, benchmark)
+    rated = totals.is_exposed & (expected > 0)
+    observed, mean = totals.observed[rated], expected[rated]
+    trials = totals.trials[rated] if outcome_type(fit) == "events" else None
 
+    # For events of unequal risk the binomial law is too wide, but it is the convention.
+    law = stats.poisson(mean) if trials is None else stats.binom(trials.astype(int), np.minimum(mean / trials, 1))
     lower_tail, upper_tail = (tail + law.pmf(observed) / 2 for tail in (law.cdf(observed - 1), law.sf(observed)))
     p_value = np.minimum(2 * np.minimum(lower_tail, upper_tail), 1)
-    with np.errstate(divide="ignore", invalid="ignore"):  # a centre can have no trials
-        excess, variances = observed / expected - 1, law.var() / expected**2
-        z = excess / np.sqrt(variances + between_variance(excess, variances, winsorize))
-    srtr = stats.gamma(observed + _SRTR_PRIOR, scale=1 / (expected + _SRTR_PRIOR))
+    scale, is_outside = RootScale(mean, trials), p_value < 1 - coverage
+    excess = scale.excess(observed)
+    z = excess / np.sqrt(scale.variances + between_variance(excess, scale.variances, winsorize))
+    srtr = stats.gamma(observed + _SRTR_PRIOR, scale=1 / (mean + _SRTR_PRIOR))
     columns = {
-        "observed": observed,
-        "expected": expected,
         "exact_p_value": p_value,
-        "funnel_flagged": p_value < 1 - coverage,
+        "funnel_flagged": is_outside,
         "overdispersed_z": z,
-        "overdispersed_flagged": np.abs(z) > stats.norm.ppf((1 + coverage) / 2),
+        # With small counts the normal approximation would otherwise flag what chance alone explains.
+        "overdispersed_flagged": is_outside & (np.abs(z) > stats.norm.ppf((1 + coverage) / 2)),
         "srtr_ratio": srtr.mean(),
         "srtr_lower": srtr.ppf(TAILS[0]),
         "srtr_upper": srtr.ppf(TAILS[1]),
         "srtr_flagged": np.any([srtr.sf(ratio) > probability for ratio, probability in srtr_thresholds], axis=0),
     }
-    return pd.DataFrame(columns, fit.centers.index)
-
-
-def between_variance(excess: np.ndarray, variances: np.ndarray, winsorize: float = 0.1) -> float:
-    """Spiegelhalter's additive variance, from the indicators less their target, and their variances by chance.
-
-    tau^2 = (sum z_i^2 - (n - 1)) / (sum w_i - sum w_i^2 / sum w_i), with winsorised z_i and w_i = 1 / variance
-    """
-    usable = np.isfinite(excess) & (variances > 0)
-    z, weights = excess[usable] / np.sqrt(variances[usable]), 1 / variances[usable]
-    z = np.clip(z, *np.quantile(z, [winsorize, 1 - winsorize]))
-    return max(0.0, float((z @ z - (len(z) - 1)) / (weights.sum() - weights @ weights / weights.sum())))
+    table = pd.DataFrame({"observed": totals.observed, "expected": expected}, fit.centers.index)
+    for name, values in columns.items():
+        table[name] = pd.Series(values, table.index[rated]).reindex(
+            table.index, fill_value=False if values.dtype == bool else np.nan
+        )
+    warn(unexposed_note(fit))
+    return table
 
 
 def _overall_gamma(totals: Totals, pooled: float) -> float:
@@ -104,8 +105,8 @@ def _overall_gamma(totals: Totals, pooled: float) -> float:
     return optimize.brentq(lambda gamma: totals.expected(gamma).sum() - total, gammas.min() - 1, gammas.max() + 1)
 
 
-def _counts(fit: Fit, benchmark: str) -> tuple[np.ndarray, np.ndarray, stats.rv_discrete]:
-    """Observed and expected, and the funnel's law for the observed. For events of unequal risk it is too wide."""
+def _benchmark(fit: Fit, benchmark: str) -> tuple[Totals, np.ndarray]:
+    """The totals, and what is expected of each centre."""
     estimate, kind = estimate_of(fit), outcome_type(fit)
     if kind not in ("events", "counts"):
         raise InputError("The conventional rules apply to counts and events only, and this outcome is neither.")
@@ -121,6 +122,4 @@ def _counts(fit: Fit, benchmark: str) -> tuple[np.ndarray, np.ndarray, stats.rv_
         expected = np.bincount(data.center, np.exp(data.offset))
     else:
         raise InputError("benchmark='offset' needs counts with offset(log(expected)) in the formula.")
-    if kind == "counts":
-        return totals.observed, expected, stats.poisson(expected)
-    return totals.observed, expected, stats.binom(totals.trials.astype(int), expected / np.maximum(totals.trials, 1))
+    return totals, expected

@@ -9,10 +9,13 @@ from lgmm_ppl.posterior.draws import Draws, pooled_draws
 from lgmm_ppl.posterior.lfdr import Null, local_fdr, null_components, null_mask, plugin_lfdr
 from lgmm_ppl.screening.source import Source, fit_of, mean_residual, mixtures
 from lgmm_ppl.screening.stepup import directions, step_up
+from lgmm_ppl.screening.totals import is_compared
+
+_RIVAL_WEIGHT = 2 / 3  # of the heaviest component's, above which another weighs about the same; a choice
 
 
 def screen(source: Source, fdr: float = 0.05, null: Null = None, *, higher_is: str | None = None) -> pd.DataFrame:
-    """Flag the centres that lie outside the reference group, by the paper's lFDR rule (section 5).
+    """Flag the centres that lie outside the reference component, by the paper's lFDR rule (section 5).
 
     Parameters
     ----------
@@ -21,14 +24,14 @@ def screen(source: Source, fdr: float = 0.05, null: Null = None, *, higher_is: s
     fdr : float
         The false discovery rate.
     null : int or list of int, optional
-        The components that form the reference group. The default is the fit's heaviest, or those given to the draws.
+        The components that form the reference. The default is the fit's heaviest, or those given to the draws.
     higher_is : {"better", "worse"}, optional
         What a higher outcome means, to have those words in place of "higher" and "lower".
 
     Returns
     -------
     pandas.DataFrame
-        By centre: `lfdr`, the chance that it belongs to the reference group; `flagged`; and a flag's `direction`.
+        By centre: `lfdr`, the chance that it belongs to the reference; `flagged`; and a flag's `direction`.
         With one component there is no lFDR, and no flag.
 
     Examples
@@ -62,11 +65,12 @@ def screen_with_notes(source: Source, fdr: float, null: Null, higher_is: str | N
     if null is None and (rival := rival_reference(fit)):
         [chosen], shares = null_components(fit, None), fit.mixture["weight"]
         notes.append(
-            f"Groups {chosen} and {rival} weigh about the same ({shares[chosen]:.0%} and {shares[rival]:.0%}). Group "
-            f"{chosen} was taken as the reference, so a flag says only that a centre is not in it. With the null "
-            f"option set to {rival}, the other side would be flagged."
+            f"Components {chosen} and {rival} weigh about the same ({shares[chosen]:.0%} and {shares[rival]:.0%}). "
+            f"Component {chosen} was taken as the reference, so an lFDR flag says only that a centre is not in it. "
+            f"With the null option set to {rival}, the other component's centres would be flagged."
         )
     reference = (mask * weights * means).sum(axis=1) / (mask * weights).sum(axis=1)
+    lfdr = np.where(is_compared(fit), lfdr, np.nan)
     flagged, is_higher = step_up(lfdr, fdr), mean_residual(source) > reference.mean()
     columns = {"lfdr": lfdr, "flagged": flagged, "direction": directions(fit, flagged, is_higher, higher_is)}
     return pd.DataFrame(columns, fit.centers.index), notes
@@ -75,4 +79,4 @@ def screen_with_notes(source: Source, fdr: float, null: Null, higher_is: str | N
 def rival_reference(fit: Fit) -> int | None:
     """The second heaviest component, if it weighs about as much as the heaviest."""
     weights = fit.mixture["weight"].sort_values(ascending=False)
-    return int(weights.index[1]) if len(weights) > 1 and weights.iloc[1] > 2 / 3 * weights.iloc[0] else None
+    return int(weights.index[1]) if len(weights) > 1 and weights.iloc[1] > _RIVAL_WEIGHT * weights.iloc[0] else None

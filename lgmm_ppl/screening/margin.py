@@ -8,6 +8,7 @@ from lgmm_ppl.fitting.result import Fit, estimate_of, model_of
 from lgmm_ppl.posterior.draws import Draws, pooled_draws
 from lgmm_ppl.screening.source import Source, fit_of, typical_gamma
 from lgmm_ppl.screening.stepup import directions, step_up
+from lgmm_ppl.screening.totals import is_compared
 
 _RATIO_OF: dict[str | None, str] = {"logit": "odds", "log": "mean", "cloglog": "hazard"}
 
@@ -48,7 +49,16 @@ def exceedance(
     True
     """
     fit = fit_of(source)
-    margin, typical = margin_in_gamma(ratio, difference, model_of(fit).description["link"]), typical_gamma(source)
+    below, above = chances_beyond(source, margin_in_gamma(ratio, difference, model_of(fit).description["link"]))
+    error = 1 - np.maximum(below, above)
+    flagged = step_up(error, fdr)
+    columns = {"p_below": below, "p_above": above, "margin_error": error, "flagged": flagged}
+    return pd.DataFrame({**columns, "direction": directions(fit, flagged, above > below, higher_is)}, fit.centers.index)
+
+
+def chances_beyond(source: Source, margin: float) -> tuple[np.ndarray, np.ndarray]:
+    """That each centre lies more than the margin below the typical one, and above it. NaN if it is not compared."""
+    fit, typical = fit_of(source), typical_gamma(source)
     if isinstance(source, Draws):
         gamma, middle = pooled_draws(source.idata, "gamma"), typical[:, None]
         below, above = (gamma < middle - margin).mean(axis=0), (gamma > middle + margin).mean(axis=0)
@@ -56,10 +66,7 @@ def exceedance(
         integral, middle = estimate_of(fit).integral, typical[0] + model_of(fit).shift - model_of(fit).center_terms_part
         below = integral.grid.cdf(integral.masses, middle - margin)
         above = 1 - integral.grid.cdf(integral.masses, middle + margin)
-    error = 1 - np.maximum(below, above)
-    flagged = step_up(error, fdr)
-    columns = {"p_below": below, "p_above": above, "margin_error": error, "flagged": flagged}
-    return pd.DataFrame({**columns, "direction": directions(fit, flagged, above > below, higher_is)}, fit.centers.index)
+    return np.where(is_compared(fit), below, np.nan), np.where(is_compared(fit), above, np.nan)
 
 
 def ratio_measure(fit: Fit) -> str | None:

@@ -6,7 +6,8 @@ from scipy import stats
 
 from lgmm_ppl.screening.source import Source, fit_of, gamma_draws, mean_gamma, tail_quantiles
 
-_DRAWS_AT_ONCE = 250
+_DRAWS_AT_ONCE = 250  # to spare memory
+_TIE_DIGITS = 10  # centres that agree to this many digits share a rank; a choice
 
 
 def ranks(source: Source) -> pd.DataFrame:
@@ -36,7 +37,7 @@ def ranks(source: Source) -> pd.DataFrame:
         part = slice(start, start + _DRAWS_AT_ONCE)
         np.put_along_axis(places[part], draws[part].argsort(axis=1), np.arange(1, len(labels) + 1), axis=1)
     estimate = mean_gamma(source) - mean_gamma(source).mean()
-    rank = stats.rankdata(np.round(estimate / (np.abs(estimate).max() or 1), 10)).astype(int)
+    rank = stats.rankdata(np.round(estimate / (np.abs(estimate).max() or 1), _TIE_DIGITS)).astype(int)
     lower, upper = tail_quantiles(places).astype(int)
     columns = {"rank": rank, "lower": np.minimum(lower, rank), "upper": np.maximum(upper, rank)}
     columns["p_lowest_tenth"] = (places <= tenth).mean(axis=0)

@@ -6,13 +6,18 @@ import pandas as pd
 from numpy.polynomial import chebyshev
 from scipy import stats
 
-from lgmm_ppl.fitting.result import estimate_of, model_of
+from lgmm_ppl.errors import listing, warn
+from lgmm_ppl.fitting.result import Fit, estimate_of, model_of
 from lgmm_ppl.fitting.tables import TAILS
 from lgmm_ppl.model.outcomes import row_moments
 from lgmm_ppl.screening.source import Source, deviations, fit_of, point_estimate
-from lgmm_ppl.screening.totals import Totals, outcome_type
+from lgmm_ppl.screening.totals import Totals, outcome_type, unexposed_note
 
-_DIRECT_NODES = 24
+# These are choices.
+_NO_EVENTS = 1e-6  # a smaller expected count shows only where an estimate stopped on its way to minus infinity
+_DIRECT_NODES = 24  # values of gamma at which the direct rate is computed
+_LEAST_REACH = 1e-6  # of those values about their middle, relative to gamma
+_SURVIVAL_TIMES = 25
 _SURVIVAL_ROWS = 8192  # evenly spaced rows stand for all in a plot
 
 
@@ -30,6 +35,7 @@ def standardized_ratios(source: Source) -> pd.DataFrame:
         `predicted`; and `observed_ratio`, `smoothed_ratio`, `standardized_rate` and `direct_rate` (the rate if it had
         treated all the rows), each with `_lower` and `_upper`.
         With the identity link, differences of means replace the ratios. docs/flags.md defines every column.
+        A centre with no trials or no follow-up has no ratios or rates.
 
     Examples
     --------
@@ -39,10 +45,12 @@ def standardized_ratios(source: Source) -> pd.DataFrame:
     >>> bool(table["observed"].sum() == sim.data["y"].sum())
     True
     """
-    return ratio_table(source, np.array(deviations(source)))
+    table, notes = ratio_table(source, np.array(deviations(source)))
+    warn(notes)
+    return table
 
 
-def ratio_table(source: Source, effects: np.ndarray) -> pd.DataFrame:
+def ratio_table(source: Source, effects: np.ndarray) -> tuple[pd.DataFrame, list[str]]:
     """`effects` is `deviations(source)`."""
     fit, (values, typical) = fit_of(source), point_estimate(source)
     totals, gammas = Totals(fit, values), typical + effects
@@ -50,7 +58,7 @@ def ratio_table(source: Source, effects: np.ndarray) -> pd.DataFrame:
     expected, variance = (totals.expected(typical, moment) for moment in ("mean", "variance"))
     predicted, *ends = map(totals.expected, gammas)
     smoothed, overall = np.array([predicted, *np.sort(ends, axis=0)]), observed.sum() / totals.exposure.sum()
-    with np.errstate(divide="ignore", invalid="ignore"):  # a centre can have no trials
+    with np.errstate(divide="ignore", invalid="ignore"):  # nothing may be expected of a centre
         if model_of(fit).description["link"] == "identity" or (
             outcome_type(fit) == "amounts" and totals.data.y.min() < 0
         ):
@@ -61,16 +69,28 @@ def ratio_table(source: Source, effects: np.ndarray) -> pd.DataFrame:
             interval = _total_interval(totals, predicted, totals.expected(gammas[0], "variance"))
             name, crude, smoothed = "ratio", np.array([observed, *interval]) / expected, smoothed / expected
             rate = np.minimum(overall * smoothed, 1 if is_binary else np.inf)
+    is_negligible = totals.is_exposed & (expected < _NO_EVENTS) & (name == "ratio" and outcome_type(fit) != "amounts")
+    expected, variance = expected * ~is_negligible, variance * ~is_negligible
     columns = {"observed": observed, "expected": expected, "expected_sd": np.sqrt(variance), "predicted": predicted}
     measures = {f"observed_{name}": crude, f"smoothed_{name}": smoothed, "standardized_rate": rate}
     for measure, rows in {**measures, "direct_rate": _direct_rates(totals, gammas)}.items():
-        columns |= dict(zip((measure, f"{measure}_lower", f"{measure}_upper"), rows, strict=True))
-    return pd.DataFrame(columns, fit.centers.index)
+        is_defined = totals.is_exposed & ~(is_negligible & (measure != "direct_rate"))
+        defined = np.where(is_defined & np.isfinite(rows), rows, np.nan)
+        columns |= dict(zip((measure, f"{measure}_lower", f"{measure}_upper"), defined, strict=True))
+    return pd.DataFrame(columns, fit.centers.index), [*unexposed_note(fit), *_negligible_note(fit, is_negligible)]
+
+
+def _negligible_note(fit: Fit, is_negligible: np.ndarray) -> list[str]:
+    note = (
+        f"The model expects no events of these centres' cases: {listing(fit.centers.index[is_negligible])}. They have "
+        "no ratio of observed to expected, and are left out of the funnel plot."
+    )
+    return [note] if is_negligible.any() else []
 
 
 def _direct_rates(totals: Totals, gammas: np.ndarray) -> np.ndarray:
     """At (estimate, lower, upper). The rate is one smooth function of gamma, so a few passes over the rows give it."""
-    reach = np.ptp(gammas) / 2 or 1e-6 * (1 + np.abs(gammas).max())
+    reach = np.ptp(gammas) / 2 or _LEAST_REACH * (1 + np.abs(gammas).max())
     nodes = (gammas.min() + gammas.max()) / 2 + reach * chebyshev.chebpts2(_DIRECT_NODES)
     rates = np.array([totals.by_row(node).sum() for node in nodes]) / totals.exposure.sum()
     to_smooth, back = (np.log, np.exp) if (rates > 0).all() else (np.asarray, np.asarray)
@@ -99,7 +119,7 @@ def adjusted_survival(source: Source, effects: np.ndarray) -> tuple[np.ndarray, 
     likelihood, coding = estimate_of(fit).likelihood, model_of(fit).coding
     sample = np.linspace(0, likelihood.n_rows - 1, min(likelihood.n_rows, _SURVIVAL_ROWS)).astype(int)
     rows = jax.tree.map(lambda column: column[sample], likelihood.data)
-    times = np.union1d(np.linspace(0, np.abs(likelihood.data.y).max(), 25), coding.cuts or [])
+    times = np.union1d(np.linspace(0, np.abs(likelihood.data.y).max(), _SURVIVAL_TIMES), coding.cuts or [])
     gammas = typical + effects[:, None] - coding.center_matrix @ coding.alpha(values["beta"])
 
     def survival(gamma: np.ndarray, time: float) -> float:

@@ -12,7 +12,11 @@ from lgmm_ppl.posterior.draws import Draws, pooled_draws
 from lgmm_ppl.support.limits import MAX_DRAW_CELLS
 
 Source = Fit | Draws
+# These are choices.
 _CENTERS_AT_ONCE = 128
+_HALVINGS = 50  # in the search for a mixture's median
+_FEWEST_DRAWS, _MOST_DRAWS = 400, 4000  # of gamma from a fit
+_MEMORY_SHARE = 1 / 8  # of the limit on draws that those may take
 
 
 def fit_of(source: Source) -> Fit:
@@ -31,11 +35,11 @@ def mixtures(source: Source) -> Mixture:
 def typical_gamma(source: Source) -> np.ndarray:
     """The mixture's median, at the centre terms' average: (draws,).
 
-    An outlying group would pull the mixture's mean away from every ordinary centre.
+    An outlying component would pull the mixture's mean away from every ordinary centre.
     """
     weights, means, sds = mixtures(source)
     low, high = means.min(axis=1), means.max(axis=1)
-    for _ in range(50 * (means.shape[1] > 1)):
+    for _ in range(_HALVINGS * (means.shape[1] > 1)):
         middle = (low + high) / 2
         is_above = (weights * ndtr((middle[:, None] - means) / sds)).sum(axis=1) > 0.5
         low, high = np.where(is_above, low, middle), np.where(is_above, middle, high)
@@ -98,7 +102,7 @@ def gamma_draws(source: Source) -> np.ndarray:
         return pooled_draws(source.idata, "gamma")
     estimate = estimate_of(source)
     integral, rng = estimate.integral, np.random.default_rng(estimate.settings.seed)
-    count = int(np.clip(MAX_DRAW_CELLS // (8 * len(integral.masses)), 400, 4000))
+    count = int(np.clip(MAX_DRAW_CELLS * _MEMORY_SHARE / len(integral.masses), _FEWEST_DRAWS, _MOST_DRAWS))
     edges = np.cumsum(np.append(0, np.exp(integral.grid.log_weights)))  # a node's weight is about its cell's width
     levels = (np.arange(count) + 0.5) / count
     draws = [rng.permutation(np.interp(levels, np.cumsum([0, *row]), edges)) for row in integral.masses]

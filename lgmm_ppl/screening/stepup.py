@@ -6,16 +6,16 @@ from lgmm_ppl.errors import check_between, check_choice
 from lgmm_ppl.fitting.result import Fit, model_of
 
 _WORDS = {None: ("lower", "higher"), "worse": ("better", "worse"), "better": ("worse", "better")}
-_TIE = 1e-10
+_TIE = 1e-10  # closer values count as equal; a choice
 
 
 def step_up(errors: np.ndarray, fdr: float) -> np.ndarray:
     """The step-up rule (section 5): flag the k smallest, for the largest k with (lFDR_(1) + ... + lFDR_(k)) / k <= fdr.
 
-    Equal centres are never split.
+    Equal centres are never split, and a centre whose error is NaN is left out.
     """
     check_between("fdr", fdr)
-    ranked = np.sort(errors)
+    ranked = np.sort(errors[~np.isnan(errors)])
     allowed = (np.cumsum(ranked) <= fdr * np.arange(1, len(ranked) + 1) + _TIE) & (
         np.diff(ranked, append=np.inf) > _TIE
     )

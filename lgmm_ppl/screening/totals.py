@@ -5,10 +5,13 @@ from typing import Literal
 
 import numpy as np
 
+from lgmm_ppl.errors import InputError, listing
 from lgmm_ppl.fitting.result import Fit, design_of, estimate_of, model_of
 from lgmm_ppl.model.data import ModelData
 from lgmm_ppl.model.outcomes import row_moments
 from lgmm_ppl.model.tracing import Sites
+
+_NO_TIME = 1e-200  # a time of 0 is stored as a number under this, to keep its sign
 
 
 def outcome_type(fit: Fit) -> Literal["events", "counts", "amounts"]:
@@ -49,14 +52,20 @@ class Totals:
     def exposure(self) -> np.ndarray:
         """What a rate divides by: the trials or rows, the time at risk, or with the log link the sum of exp(offset)."""
         if time_at_risk := model_of(self.fit).tally.time_at_risk:
-            return np.bincount(self.data.center, time_at_risk(self.data.y))
+            times = time_at_risk(self.data.y)
+            return np.bincount(self.data.center, times * (times > _NO_TIME))
         is_log = model_of(self.fit).description["link"] == "log"
         return np.bincount(self.data.center, np.exp(self.data.offset)) if is_log else self.trials
+
+    @property
+    def is_exposed(self) -> np.ndarray:
+        """False for a centre with no trials or no follow-up. Nothing is expected of it, so it cannot be compared."""
+        return (self.exposure > 0) & (self.trials > 0)
 
     def expected(self, gamma: np.ndarray | float, moment: str = "mean") -> np.ndarray:
         """The total's mean or variance at gamma."""
         weights = self.weights ** (2 if moment == "variance" else 1)
-        return np.bincount(self.data.center, weights * self.by_row(gamma, moment))
+        return np.bincount(self.data.center, weights * self.by_row(gamma, moment)) * self.is_exposed
 
     def by_row(self, gamma: np.ndarray | float, moment: str = "mean") -> np.ndarray:
         """Each row's mean or variance at gamma: one number, or one a centre.
@@ -67,3 +76,21 @@ class Totals:
         traced, coding = estimate_of(self.fit).likelihood.traced, model_of(self.fit).coding
         gammas = gamma - coding.center_matrix @ coding.alpha(np.asarray(self.values["beta"]))
         return row_moments(traced, self.data, self.values, gammas, moment)
+
+
+def is_compared(fit: Fit) -> np.ndarray:
+    """The centres that may be tested, flagged and graded. A loaded fit has no rows to tell by, so all of its may."""
+    try:
+        return Totals(fit, model_of(fit).values).is_exposed
+    except InputError:
+        return np.ones(len(fit.centers), bool)
+
+
+def unexposed_note(fit: Fit) -> list[str]:
+    if (compared := is_compared(fit)).all():
+        return []
+    lacking = "follow-up time" if model_of(fit).tally.time_at_risk else "trials"
+    return [
+        f"These centres have no {lacking}, so nothing is expected of them: {listing(fit.centers.index[~compared])}. "
+        "They have no ratio, test, flag or grade, and are left out of the funnel plot."
+    ]

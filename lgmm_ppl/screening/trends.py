@@ -1,5 +1,8 @@
 """Whether gamma goes with the centres' size or case mix, which a fit without centre terms assumes it does not."""
 
+import ast
+from collections.abc import Sequence
+
 import numpy as np
 from scipy.special import ndtr
 
@@ -9,8 +12,11 @@ from lgmm_ppl.estimation.profile import absolute_inverse
 from lgmm_ppl.fitting.result import Fit, design_of, estimate_of
 from lgmm_ppl.likelihood import centers
 
+# These are choices.
 _LEVEL = 0.01  # of each of the two tests
 _FEWEST_CENTERS = 10
+_LEAST_LEFT = 0.02  # of a term's variance, once the covariates have taken their part, for it to be tested
+_ROUNDING = 1e-8  # a standardized column that varies less is constant
 
 
 def trend_notes(fit: Fit) -> list[str]:
@@ -26,7 +32,7 @@ def trend_notes(fit: Fit) -> list[str]:
         )
     risks = np.bincount(rows.center, rows.X @ gaussian.integral.curves.theta[: rows.X.shape[1]]) / rows.sizes
     varies = rows.X.shape[1] and any(
-        np.ptp(column - (np.bincount(rows.center, column) / rows.sizes)[rows.center]) > 1e-8 for column in rows.X.T
+        np.ptp(column - (np.bincount(rows.center, column) / rows.sizes)[rows.center]) > _ROUNDING for column in rows.X.T
     )
     if varies and (word := _trend(fit, risks)):
         names = [
@@ -50,17 +56,23 @@ def _sizes(fit: Fit) -> tuple[np.ndarray, str]:
     if formula.response == "cbind":
         return np.bincount(rows.center, rows.trials), f"log(sum({' + '.join(map(source, formula.outcome))}))"
     if design.kind == "count" and formula.fixed.offsets:
-        return np.bincount(
-            rows.center, np.exp(rows.offset)
-        ), f"log(sum(exp({' + '.join(map(source, formula.fixed.offsets))})))"
+        return np.bincount(rows.center, np.exp(rows.offset)), f"log(sum({_exposure(formula.fixed.offsets)}))"
     return rows.sizes, "log(n())"
+
+
+def _exposure(offsets: Sequence[ast.expr]) -> str:
+    """The text of exp(offset), which for log(expected) is expected."""
+    match offsets:
+        case [ast.Call(func=ast.Name(id="log"), args=[exposure], keywords=[])]:
+            return source(exposure)
+    return f"exp({' + '.join(map(source, offsets))})"
 
 
 def _trend(fit: Fit, term: np.ndarray) -> str | None:
     """The score test for adding a centre term to the one-component fit: its direction, if it is clear.
 
     The score is sum_i z_i s_i, where s_i is the posterior mean slope of centre i's curve. Its variance is raised if
-    the s_i vary more than a bell curve implies, so that groups and outliers are not taken for a trend.
+    the s_i vary more than a bell curve implies, so that other shapes and outliers are not taken for a trend.
     """
     gaussian = estimate_of(fit).gaussian
     integral = reference_integral(gaussian)
@@ -70,7 +82,7 @@ def _trend(fit: Fit, term: np.ndarray) -> str | None:
     shared = (weights * z) @ centers.shifts(integral)  # with theta, whose estimates have taken up part of any trend
     alone = weights @ z**2
     variance = alone - shared @ absolute_inverse(gaussian.solution.point.hessian) @ shared
-    if np.ptp(term) < 1e-9 or not variance > 0.02 * alone:
+    if np.ptp(term) < _ROUNDING or not variance > _LEAST_LEFT * alone:
         return None
     statistic = z @ scores / np.sqrt(variance * max(1, z**2 @ scores**2 / alone))
     return ("higher" if statistic > 0 else "lower") if 2 * ndtr(-abs(statistic)) < _LEVEL else None

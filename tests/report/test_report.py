@@ -49,7 +49,7 @@ def test_the_files_hold_the_result(result, folder):
         {"x1": 1},
         2,
     )
-    assert "=1+1" in summary["flagged"] and summary["settings"]["seed"] == 0
+    assert "=1+1" in summary["flagged"] and summary["settings"]["seed"] == 0 and summary["distinct_groups"]
     assert lgmm.load(folder / "fit.json").loglik == result.fit.loglik
 
 
@@ -107,6 +107,8 @@ def test_plots_take_and_return_axes(result, name):
         ax = Figure().subplots()
         assert getattr(lgmm.plots, name)(source, ax) is ax
         assert ax.has_data() and ax.get_xlabel()
+        if legend := ax.get_legend():
+            assert legend.get_window_extent().y1 < ax.get_window_extent().y0
 
 
 def test_labels_are_not_read_as_mathematics(sim):

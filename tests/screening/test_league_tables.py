@@ -55,8 +55,8 @@ def test_the_conventional_rules_by_hand():
     above = stats.binom.pmf(np.arange(42, 144), 143, rate).sum() + stats.binom.pmf(41, 143, rate) / 2
     assert table.loc[1, "exact_p_value"] == pytest.approx(2 * above, rel=1e-4)
 
-    errors = np.sqrt(rate * (1 - rate) / operations)
-    z, w = (deaths / operations - rate) / errors, errors**-2
+    errors = 1 / (2 * np.sqrt(operations))
+    z, w = (np.arcsin(np.sqrt(deaths / operations)) - np.arcsin(np.sqrt(rate))) / errors, errors**-2
     phi = np.mean(np.clip(z, *np.percentile(z, [10, 90])) ** 2)
     between = (12 * phi - 11) / (w.sum() - (w**2).sum() / w.sum())
     np.testing.assert_allclose(table["overdispersed_z"], z * errors / np.sqrt(errors**2 + between), rtol=1e-4)
@@ -78,3 +78,16 @@ def test_an_offset_can_be_the_benchmark_and_thresholds_can_change():
     assert table["srtr_flagged"].tolist() == [False, False, True, True, True]
     with pytest.raises(lgmm.InputError, match="needs counts with offset"):
         lgmm.conventional_rules(lgmm.fit(TOTALS, BRISTOL, 1), benchmark="offset")
+
+
+@pytest.mark.parametrize(("low", "high"), [(0.3, 3), (3, 6)])
+def test_the_overdispersed_rule_takes_square_roots_and_keeps_its_rate_with_small_counts(low, high):
+    rng = np.random.default_rng(0)
+    expected = rng.uniform(low, high, 3000)
+    counts = {"center": range(3000), "y": (y := rng.poisson(expected)), "expected": expected}
+    fit = lgmm.fit("y ~ offset(log(expected)) + (1 | center)", counts, 1, family="poisson")
+    table, w = lgmm.conventional_rules(fit, benchmark="offset"), 4 * expected
+    z = 2 * (np.sqrt(y) - np.sqrt(expected))
+    between = max(0, ((np.clip(z, *np.percentile(z, [10, 90])) ** 2).sum() - 2999) / (w.sum() - w @ w / w.sum()))
+    np.testing.assert_allclose(table["overdispersed_z"], z / np.sqrt(1 + w * between))
+    assert table["overdispersed_flagged"].sum() <= stats.binom.ppf(0.999, 3000, 0.002)

@@ -1,10 +1,14 @@
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from oracle import BRISTOL, TOTALS
 from scipy import stats
 
 import lgmm_ppl as lgmm
+from lgmm_ppl.screening.usual.scale import scale_of
+from lgmm_ppl.screening.usual.tails import tail_test
 from models import paper
 
 
@@ -15,7 +19,7 @@ def bristol():
 
 def test_bristol_alone_is_flagged(bristol):
     assert bristol["direction"].tolist() == ["worse"] + [""] * 11
-    assert bristol["p_value"].iloc[0] == pytest.approx(0.001, rel=0.25)  # as by a separate plain lattice
+    assert bristol["p_value"].iloc[0] == pytest.approx(0.00146, rel=0.05)  # as by a separate plain lattice
     assert bristol["flagged"].equals(bristol["q_value"] <= 0.05)
 
 
@@ -76,7 +80,7 @@ def test_too_few_centres_flag_nobody_and_say_so():
 def test_the_analysis_names_bristol_without_the_posterior(bristol):
     result = lgmm.analyze(TOTALS, BRISTOL, posterior=False, bootstrap=0)
     np.testing.assert_allclose(result.centers["outlier_q_value"], bristol["q_value"])
-    assert str(result).startswith("1 of the 12 centres is named: hospital 1 (higher)")
+    assert str(result).startswith("1 of the 12 hospitals stands apart: hospital 1 (higher)")
     assert "1 higher (hospital 1)" in " ".join(str(result).split())
     study = lgmm.sensitivity(TOTALS, BRISTOL, {"one": {"components": 1}}, bootstrap=0)
     assert study.agreement["outlier_robust"].tolist() == [True] + [False] * 11
@@ -99,3 +103,79 @@ def test_skewed_outcomes_in_small_centres_keep_the_error_rate(family):
         sim = lgmm.simulate("model0", means=[5], sds=[0.5], beta=[0.4], seed=seed, **options)
         p_values += lgmm.outliers(lgmm.fit(sim.formula, sim.data, 1, family=family))["p_value"].tolist()
     assert min(p_values) > 0.01 / len(p_values)
+
+
+def of_totals(deaths, operations, **options):
+    table = {"hospital": range(len(deaths)), "deaths": deaths, "operations": operations}
+    return lgmm.outliers(lgmm.fit(TOTALS, table, 1, **options))
+
+
+@pytest.mark.parametrize(("others", "own"), [(0, 25), (100, 75)])
+def test_a_lone_outlier_among_centres_with_no_events_or_only_events(others, own):
+    found = of_totals([others] * 19 + [own], [100] * 20)
+    assert found["flagged"].tolist() == [False] * 19 + [True]
+    assert found["q_value"].iloc[-1] == pytest.approx(0.005, rel=0.35)  # as by a separate plain lattice
+
+
+def test_one_event_among_none_is_no_outlier():
+    assert not of_totals([0] * 19 + [1], [100] * 20)["flagged"].any()
+
+
+@settings(max_examples=6)
+@given(st.integers(12, 60), st.sampled_from([100, 400, 5000]), st.sampled_from([0, 0.01, 0.1, 0.3]), st.booleans())
+def test_a_centre_far_beyond_identical_ones_is_flagged_and_stays_so_further_out(count, size, rate, mirrored):
+    others, flags = round(rate * size), []
+    for own in np.linspace(others + 2, 0.95 * size, 4).round():
+        deaths = np.array([others] * count + [own])
+        found = of_totals(size - deaths if mirrored else deaths, [size] * (count + 1))["flagged"]
+        assert not found.iloc[:-1].any()
+        flags.append(found.iloc[-1])
+    assert flags == sorted(flags) and flags[-2]
+
+
+def of_estimates(estimates, error, tested=True, df=None):
+    """The core of the test, on normal curves."""
+    scale = scale_of(estimates, np.full(len(estimates), error))
+    return tail_test((estimates[:, None] - scale.grid) / error, scale, np.broadcast_to(tested, len(estimates)), df=df)
+
+
+def quantiles(law, count):
+    return law.ppf((np.arange(count) + 0.5) / count)
+
+
+def test_a_p_value_only_falls_as_its_centre_moves_out_from_varied_ones():
+    usual = quantiles(stats.norm, 25)
+    p_values = [of_estimates(np.append(usual, own), 0.3).p_values[-1] for own in (2, 3, 5, 8, 15, 100, 1e4)]
+    assert p_values == sorted(p_values, reverse=True) and p_values[2] < 0.05 / 26
+
+
+def test_a_skewed_population_has_its_own_tail_areas():
+    estimates = np.sinh(np.arcsinh(z := quantiles(stats.norm, 800)) + 0.6)
+    found = of_estimates(estimates, 0.05)
+    np.testing.assert_allclose(stats.norm.isf(found.p_values / 2), np.abs(z), atol=0.15)
+
+
+def test_with_heavy_tails_the_p_value_is_students():
+    estimates = quantiles(stats.t(4), 300)
+    exact = 2 * stats.t.sf(np.abs(estimates), 4)
+    np.testing.assert_allclose(of_estimates(estimates, 0.05, df=4).p_values, exact, rtol=0.25)
+    assert of_estimates(estimates, 0.05).p_values[-1] < exact[-1] / 5
+
+
+def test_component_df_reaches_the_test(bristol):
+    heavy = lgmm.outliers(lgmm.fit(TOTALS, BRISTOL, 1, component_df=4))
+    assert heavy["p_value"].iloc[0] > 2 * bristol["p_value"].iloc[0]
+
+
+def test_an_untested_centre_informs_the_population_and_is_left_out_of_the_rate():
+    estimates, tested = np.append(quantiles(stats.norm, 19), 6), np.arange(20) >= 10
+    everyone, some = of_estimates(estimates, 0.3), of_estimates(estimates, 0.3, tested)
+    np.testing.assert_array_equal(some.p_values, np.where(tested, everyone.p_values, np.nan))
+    assert np.isnan(some.q_values[:10]).all() and some.q_values[-1] == pytest.approx(10 * some.p_values[-1])
+
+
+@pytest.mark.parametrize(("mean", "sd", "size"), [(-7, 0.3, 30), (-6, 4, 100)])
+def test_a_bell_curve_of_mostly_eventless_centres_has_no_outlier(mean, sd, size):
+    rng = np.random.default_rng(0)
+    deaths = rng.binomial(size, stats.logistic.cdf(mean + sd * quantiles(stats.norm, 200)))
+    assert (deaths == 0).mean() > 0.5 and not of_totals(deaths, [size] * 200)["flagged"].any()

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from oracle import brute_force
 from scipy import optimize, special, stats
 
 import lgmm_ppl as lgmm
@@ -22,13 +23,29 @@ def test_step_up_is_the_largest_threshold_rule_within_the_rate(errors, fdr):
     np.testing.assert_array_equal(step_up(errors, fdr), errors <= max(allowed, default=-1))
 
 
+def by_brute_force(data, beta, mixture):
+    """The chance of the first component."""
+    return brute_force(data["y"], data[["x1", "x2"]] @ beta, data["center"], mixture)[2][:, 0]
+
+
+def test_lfdr_of_each_draw_and_their_mean_match_brute_force(sim, two, draws):
+    data = sim.data[sim.data["center"].isin(lgmm.screen(two)["lfdr"].sub(0.5).abs().nsmallest(4).index)]
+    posterior, labels = draws.idata.posterior, data["center"].unique()
+    for draw in (0, 333, 999):
+        at = posterior.isel(chain=1, draw=draw)
+        exact = by_brute_force(data, at["beta"].values, [at[site].values for site in ("weights", "means", "sds")])
+        np.testing.assert_allclose(at["lfdr"].sel(center=labels), exact, atol=0.01)
+    np.testing.assert_allclose(lgmm.screen(draws)["lfdr"], posterior["lfdr"].mean(("chain", "draw")), atol=1e-5)
+
+
 def test_flags_and_their_words(sim, two, draws):
     for source in (two, draws):
         table = lgmm.screen(source, null=1)
         assert table["flagged"][sim.centers["component"] == 2].all()
         assert table["lfdr"][table["flagged"]].mean() <= 0.05
         np.testing.assert_allclose(lgmm.screen(source, null=[2])["lfdr"], 1 - table["lfdr"], atol=1e-9)
-    np.testing.assert_allclose(lgmm.screen(two)["lfdr"], two.centers["p_1"])
+    exact = by_brute_force(sim.data, two.coefficients["estimate"], two.mixture[["weight", "mean", "sd"]].to_numpy().T)
+    np.testing.assert_allclose(lgmm.screen(two)["lfdr"], exact, rtol=0, atol=1e-5)
     assert set(lgmm.screen(two)["direction"]) == {"", "higher"}
     assert set(lgmm.screen(two, higher_is="worse")["direction"]) == {"", "worse"}
     assert set(lgmm.screen(two, null=2, higher_is="worse")["direction"]) == {"", "better"}
@@ -135,3 +152,13 @@ def test_ratios_from_draws_use_the_posterior_throughout(sim, draws):
     eta = sim.data[["x1", "x2"]] @ beta + gamma[sim.data["center"] - 1]
     predicted = special.expit(eta).groupby(sim.data["center"]).sum()
     np.testing.assert_allclose(lgmm.standardized_ratios(draws)["predicted"], predicted)
+
+
+@pytest.mark.parametrize(("offset", "term"), [("log(expected)", "log(sum(expected))"), ("z", "log(sum(exp(z)))")])
+def test_a_trend_with_size_suggests_the_plain_term(offset, term):
+    expected = np.geomspace(20, 2000, 40)
+    counts = np.random.default_rng(0).poisson(expected**1.2 * np.exp(0.1 * np.sin(np.arange(40))))
+    table = {"site": range(40), "y": counts, "expected": expected, "z": np.log(expected)}
+    formula = f"y ~ offset({offset}) + (1 | site)"
+    assert f'"{term}"' in " ".join(lgmm.analyze(formula, table, components=1, family="poisson", posterior=False).notes)
+    assert lgmm.fit(formula, table, 1, family="poisson", center_terms=term).center_coefficients["z"].iloc[0] > 5

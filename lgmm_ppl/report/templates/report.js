@@ -11,7 +11,7 @@ function filter() {
     const matches = row.cells[0].textContent.toLowerCase().includes(wanted);
     row.hidden = !matches || (onlyFlagged.checked && !row.classList.contains("flagged"));
   }
-  document.getElementById("count").textContent = `${rows.filter((row) => !row.hidden).length} of ${rows.length} centres`;
+  document.getElementById("count").textContent = `${rows.filter((row) => !row.hidden).length} of ${rows.length} shown`;
 }
 
 function compare(a, b) {

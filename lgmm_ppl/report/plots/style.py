@@ -1,16 +1,19 @@
 """What the plots share. Colour is never the only cue, and the colours are Okabe and Ito's."""
 
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.transforms import ScaledTranslation
 from numpy.typing import ArrayLike
 
 BLUE, ORANGE, GREEN, GREY, BLACK = "#0072B2", "#D55E00", "#009E73", "#8a8a8a", "#222222"
 DASHES = ("--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)))
-_MOST_ANNOTATED = 8
+MOST_TICKS, _MOST_ANNOTATED = 40, 8
+_LEGEND_DROP, _LETTER_WIDTH = 34, 5.0  # in points
+_LEGEND_LETTERS = 72  # across a plot
 
 
 def prepared(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:
@@ -64,7 +67,12 @@ def _annotate(ax: Axes, x: np.ndarray, y: np.ndarray, labels: Sequence[object]) 
         )
 
 
-def legend(ax: Axes, place: Literal["best", "upper left"] = "best") -> Axes:
-    if ax.get_legend_handles_labels()[0]:
-        ax.legend(loc=place, fontsize=9, edgecolor="#cccccc", framealpha=0.85)
+def legend(ax: Axes, tick_letters: int = 0) -> Axes:
+    """Below the axes, where it covers no data and no title. `tick_letters` is the longest upright tick label."""
+    if labels := ax.get_legend_handles_labels()[1]:
+        drop = (_LEGEND_DROP + _LETTER_WIDTH * tick_letters) / 72
+        below = ax.transAxes + ScaledTranslation(0, -drop, ax.figure.dpi_scale_trans)
+        columns = max(1, _LEGEND_LETTERS // (max(map(len, labels)) + 6))
+        options: dict[str, Any] = {"fontsize": 9, "frameon": False, "borderaxespad": 0, "columnspacing": 1.2}
+        ax.legend(loc="upper center", bbox_to_anchor=(0.5, 0), bbox_transform=below, ncols=columns, **options)
     return ax

@@ -1,0 +1,18 @@
+"""Plots. Each takes a result and optional Matplotlib axes, and returns the axes."""
+
+from lgmm_ppl.report.plots.alternatives import sensitivity_grid
+from lgmm_ppl.report.plots.centers import caterpillar, ranks, survival
+from lgmm_ppl.report.plots.chance import funnel
+from lgmm_ppl.report.plots.population import lfdr, mixture, null_distribution, shrinkage
+
+__all__ = [
+    "caterpillar",
+    "funnel",
+    "lfdr",
+    "mixture",
+    "null_distribution",
+    "ranks",
+    "sensitivity_grid",
+    "shrinkage",
+    "survival",
+]

@@ -1,0 +1,134 @@
+"""Plots of each centre's estimate."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from lgmm_ppl.data.formula.grammar import label
+from lgmm_ppl.errors import InputError, listing
+from lgmm_ppl.fitting.result import design_of, model_of
+from lgmm_ppl.report.findings import Findings
+from lgmm_ppl.report.named import named_centers
+from lgmm_ppl.report.plots import style
+from lgmm_ppl.report.plots.results import Result, flags_of, source_of, word_of
+from lgmm_ppl.report.plots.style import BLACK, BLUE, ORANGE, literal
+from lgmm_ppl.screening.ranks import ranks as rank_table
+from lgmm_ppl.screening.ratios import adjusted_survival
+from lgmm_ppl.screening.source import deviations, fit_of
+
+_PALE, _DARK = "#c4c4c4", "#555555"
+
+
+def caterpillar(result: Result, ax: Axes | None = None) -> Axes:
+    """Each centre's effect relative to the typical centre, with its 95% interval, in rising order.
+
+    An interval that excludes 0 is darker.
+
+    Parameters
+    ----------
+    result : Analysis, Fit or Draws
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> sim = lgmm.simulate("model1", centers=40)
+    >>> ax = lgmm.plots.caterpillar(lgmm.fit(sim.formula, sim.data))
+    """
+    effect, lower, upper = (
+        result.centers.filter(regex="^effect").to_numpy().T if isinstance(result, Findings) else deviations(result)
+    )
+    is_clear = (lower > 0) | (upper < 0)
+    ax = _intervals(result, ax, effect, lower, upper, "Effect, relative to typical", np.where(is_clear, _DARK, _PALE))
+    ax.axhline(0, color=BLACK, lw=0.8, ls="--")
+    return ax
+
+
+def ranks(result: Result, ax: Axes | None = None) -> Axes:
+    """Each centre's place in the league table, with the 95% interval of places that it could hold.
+
+    Parameters
+    ----------
+    result : Analysis, Fit or Draws
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> sim = lgmm.simulate("model1", centers=40)
+    >>> ax = lgmm.plots.ranks(lgmm.fit(sim.formula, sim.data))
+    """
+    table = result.centers.filter(regex="^rank") if isinstance(result, Findings) else rank_table(result)
+    rank, lower, upper = table.to_numpy().T[:3]
+    return _intervals(result, ax, rank, lower, upper, "Possible places (1 is the lowest)", _PALE)
+
+
+def _intervals(
+    result: Result,
+    ax: Axes | None,
+    estimate: np.ndarray,
+    lower: np.ndarray,
+    upper: np.ndarray,
+    ylabel: str,
+    colors: Any,
+) -> Axes:
+    order, labels = np.argsort(estimate, kind="stable"), fit_of(source_of(result)).centers.index
+    place, few, width = np.argsort(order) + 1, len(order) <= style.MOST_TICKS, np.clip(200 / len(order), 0.3, 1.5)
+    noun = word_of(result)
+    ax = style.prepared(ax, noun.one.capitalize() if few else f"{noun.many.capitalize()}, in rising order", ylabel)
+    ax.vlines(place, lower, upper, colors=colors, lw=width, rasterized=len(order) > 1000)
+    style.draw_centers(ax, place, estimate, flags_of(result), annotate=False)
+    if not few:
+        return style.legend(ax)
+    names = [literal(name, 16) for name in labels[order]]
+    ax.set_xticks(np.sort(place), names, rotation=90, fontsize=8)
+    return style.legend(ax, max(map(len, names)))
+
+
+def survival(result: Result, ax: Axes | None = None, *, centers: Sequence[object] | None = None) -> Axes:
+    """The survival that all the data's patients would have at a few centres, and at the typical one.
+
+    Parameters
+    ----------
+    result : Analysis, Fit or Draws
+        Of a survival outcome.
+    ax : matplotlib.axes.Axes, optional
+    centers : list of labels, optional
+        The default is an analysis's three most extreme named centres, or else the lowest and the highest.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> sim = lgmm.simulate("model0", centers=40, family="survival")
+    >>> ax = lgmm.plots.survival(lgmm.fit(sim.formula, sim.data, 1), centers=[1, 2])
+    """
+    source, fit = source_of(result), fit_of(source_of(result))
+    if not model_of(fit).tally.time_at_risk:
+        raise InputError("plots.survival needs a fit of Surv(time, status).")
+    effects = pd.DataFrame(np.transpose(deviations(source)), fit.centers.index)
+    if centers is None:
+        named = named_centers(result).index[:3].tolist() if isinstance(result, Findings) else []
+        centers = named or [effects[0].idxmin(), effects[0].idxmax()]
+    if unknown := [center for center in centers if center not in effects.index]:
+        raise InputError(f"There is no centre {listing(unknown)}.")
+    times, curves = adjusted_survival(source, np.append(0, effects.loc[list(centers)]))
+    ax = style.prepared(ax, label(design_of(fit).formula.outcome[0]), "Survival, for the same patients")
+    ax.plot(times, curves[0], color=BLACK, label=f"typical {word_of(result).one}")
+    for j, (center, (curve, *ends)) in enumerate(zip(centers, curves[1:].reshape(-1, 3, len(times)), strict=True)):
+        color = (ORANGE, BLUE, style.GREEN)[j % 3]
+        ax.plot(times, curve, color=color, ls=style.DASHES[j % 4], label=literal(f"{center} (95% interval)", 40))
+        ax.fill_between(times, *ends, color=color, alpha=0.15, lw=0)
+    ax.set_ylim(0, 1.02)
+    return style.legend(ax)

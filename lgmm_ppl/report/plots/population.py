@@ -1,0 +1,177 @@
+"""Plots of the population of centres: its fitted mixture, and what rests on it."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import FuncFormatter
+
+from lgmm_ppl.errors import InputError
+from lgmm_ppl.fitting.fit import refit
+from lgmm_ppl.fitting.result import estimate_of, model_of
+from lgmm_ppl.order.result import OrderTest
+from lgmm_ppl.report.findings import Findings
+from lgmm_ppl.report.plots import style
+from lgmm_ppl.report.plots.results import Result, flags_of, source_of, word_of
+from lgmm_ppl.report.plots.style import BLACK, BLUE, GREY, ORANGE
+from lgmm_ppl.screening.lfdr import screen_with_notes
+from lgmm_ppl.screening.source import fit_of
+
+
+def mixture(result: Result, ax: Axes | None = None) -> Axes:
+    """The fitted density of gamma, its components, and a rug of the centres.
+
+    Parameters
+    ----------
+    result : Analysis, Fit or Draws
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> sim = lgmm.simulate("model1", centers=40)
+    >>> ax = lgmm.plots.mixture(lgmm.fit(sim.formula, sim.data))
+    """
+    fit = fit_of(source_of(result))
+    what = "Centre effect, less the centre terms' part" if len(fit.center_coefficients) else "Centre effect (gamma)"
+    ax, gamma = style.prepared(ax, what, "Density"), fit.centers["gamma"] - model_of(fit).center_terms_part
+    ax.plot(
+        gamma,
+        np.full(len(gamma), 0.025),
+        "|",
+        color=BLACK,
+        alpha=max(0.1, min(1, 80 / len(gamma))),
+        ms=10,
+        transform=ax.get_xaxis_transform(),
+        rasterized=len(gamma) > 1000,
+    )
+    if fit.mixture["sd"].max() == 0:
+        ax.axvline(gamma.iloc[0], color=BLACK, label="no detectable variation")
+        return style.legend(ax)
+    integral, (_, means, sds) = estimate_of(fit).integral, fit.mixture[["weight", "mean", "sd"]].to_numpy().T
+    low, high = min(gamma.min(), (means - 3 * sds).min()), max(gamma.max(), (means + 3 * sds).max())
+    reach = np.ptp(gamma) / 2 + sds.min()  # a barely identified component would otherwise squeeze out the centres
+    x = np.linspace(max(low, gamma.min() - reach), min(high, gamma.max() + reach), 600)
+    x = np.sort(
+        np.concatenate([x, np.clip(means[:, None] + sds[:, None] * np.linspace(-4, 4, 81), x[0], x[-1]).ravel()])
+    )
+    logs = integral.parameterization.evaluate(integral.position, integral.hyper, x + model_of(fit).shift).component_logs
+    densities = np.exp(logs[np.argsort(integral.mixture.means)])
+    ax.fill_between(x, densities.sum(axis=0), color=GREY, alpha=0.25, lw=0, label=f"all {word_of(result).many}")
+    for c, (density, weight) in enumerate(zip(densities, fit.mixture["weight"], strict=True)):
+        color = (BLUE, ORANGE, style.GREEN, BLACK)[c % 4]
+        ax.plot(x, density, color=color, ls=style.DASHES[c % 4], label=f"component {c + 1} ({weight:.1%})")
+    ax.set_ylim(-0.06 * densities.sum(axis=0).max())
+    return style.legend(ax)
+
+
+def shrinkage(result: Result, ax: Axes | None = None) -> Axes:
+    """The mixture's predictions against a single Gaussian's, which pulls outlying centres towards the middle.
+
+    Parameters
+    ----------
+    result : Analysis, Fit or Draws
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> sim = lgmm.simulate("model1", centers=40)
+    >>> ax = lgmm.plots.shrinkage(lgmm.fit(sim.formula, sim.data))
+    """
+    fit = fit_of(source_of(result))
+    gaussian = result.gaussian if isinstance(result, Findings) else refit(fit, 1)
+    ax = style.prepared(ax, "Centre effect under one Gaussian", "Centre effect under the mixture")
+    middle = gaussian.centers["gamma"].mean()
+    ax.axline((middle, middle), slope=1, color=GREY, ls="--", lw=1, label="no change")
+    style.draw_centers(ax, gaussian.centers["gamma"], fit.centers["gamma"], flags_of(result), annotate=False)
+    return style.legend(ax)
+
+
+def lfdr(result: Result, ax: Axes | None = None, fdr: float | None = None) -> Axes:
+    """Sorted lFDR, its running mean, and the step-up rule's cut-off.
+
+    Parameters
+    ----------
+    result : Analysis, Fit or Draws
+    ax : matplotlib.axes.Axes, optional
+    fdr : float, optional
+        The default is the analysis's own, or 0.05.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> sim = lgmm.simulate("model1", centers=40)
+    >>> ax = lgmm.plots.lfdr(lgmm.fit(sim.formula, sim.data))
+    """
+    if fit_of(source_of(result)).components == 1:
+        raise InputError("With one component there is no lFDR to plot.")
+    stated, null = (result.settings["fdr"], result.settings["null"]) if isinstance(result, Findings) else (0.05, None)
+    level = stated if fdr is None else fdr
+    table = screen_with_notes(source_of(result), level, null, None)[0].sort_values("lfdr")
+    rank, count = np.arange(1, len(table) + 1), int(table["flagged"].sum())
+    ax = style.prepared(
+        ax, f"{word_of(result).many.capitalize()}, by rising lFDR", "Chance of being in the reference (lFDR)"
+    )
+    style.draw_centers(ax, rank, table["lfdr"], table.assign(is_higher=table["direction"] == "higher"), annotate=False)
+    ax.plot(rank, table["lfdr"].cumsum() / rank, color=BLACK, lw=1.2, label="running mean")
+    ax.axhline(level, color=BLACK, ls="--", lw=1, label=f"{level * 100:g}% rate")
+    ax.axvline(count + 0.5, color=BLACK, ls=":", lw=1, label=f"cut-off: {count:,} flagged")
+    if len(table) > style.MOST_TICKS and count < len(table) / 10:
+        ax.set_xscale("log")
+        ax.xaxis.set_major_formatter(FuncFormatter(lambda v, _: f"{v:,g}"))
+    return style.legend(ax)
+
+
+def null_distribution(test: OrderTest, ax: Axes | None = None) -> Axes:
+    """The order test's statistic on its asymptotic and bootstrap null distributions.
+
+    Parameters
+    ----------
+    test : OrderTest
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> sim = lgmm.simulate("model1", centers=40)
+    >>> test = lgmm.order_test(lgmm.fit(sim.formula, sim.data, 1))
+    >>> ax = lgmm.plots.null_distribution(test)
+    """
+    if not isinstance(test, OrderTest):
+        raise InputError("null_distribution plots one order test, such as result.selection.tests[0].")
+    count = test.fit.components
+    ax = style.prepared(
+        ax,
+        f"Statistic for {count} against {count + 1} components",
+        f"Density if there {'is one' if count == 1 else f'are {count}'}",
+    )
+    right = max(15.0, min(1.15 * test.statistic, 30), *test.bootstrap_statistics)
+    if len(test.null_statistics):
+        heights, edges = np.histogram(test.null_statistics, np.linspace(0, right, 50))
+        ax.plot(
+            (edges[1:] + edges[:-1]) / 2, heights / len(test.null_statistics) / edges[1], color=BLUE, label="asymptotic"
+        )
+    if len(test.bootstrap_statistics):
+        ax.hist(
+            test.bootstrap_statistics,
+            np.linspace(0, right, 25).tolist(),
+            density=True,
+            color=GREY,
+            alpha=0.45,
+            label="bootstrap",
+        )
+    beyond = " (off the scale)" if test.statistic > right else ""
+    ax.axvline(min(test.statistic, right), color=ORANGE, ls="--", lw=2, label=f"observed: {test.statistic:.1f}{beyond}")
+    ax.set_ylim(0)
+    return style.legend(ax)

@@ -1,0 +1,27 @@
+"""An analysis, a fit and a posterior, seen alike by the plots."""
+
+import pandas as pd
+
+from lgmm_ppl.report.findings import Findings, is_named, naming_rules
+from lgmm_ppl.report.words import Noun, noun_of
+from lgmm_ppl.screening.source import Source, fit_of
+from lgmm_ppl.screening.stepup import direction_words
+
+Result = Findings | Source
+
+
+def source_of(result: Result) -> Source:
+    return (result.draws or result.fit) if isinstance(result, Findings) else result
+
+
+def word_of(result: Result) -> Noun:
+    return noun_of(fit_of(source_of(result)).centers.index.name)
+
+
+def flags_of(result: Result) -> pd.DataFrame | None:
+    """The centres that an analysis names. A bare fit or posterior names none."""
+    if not isinstance(result, Findings):
+        return None
+    words = result.centers[[f"{rule}direction" for rule in naming_rules(result)]]
+    is_higher = (words == direction_words(result.settings["higher_is"])[1]).any(axis=1)
+    return pd.DataFrame({"flagged": is_named(result), "is_higher": is_higher})

@@ -1,0 +1,1 @@
+"""The verdict in plain words. `parts.py` puts its parts in order."""

@@ -1,0 +1,69 @@
+"""The verdict on who differs from the typical centre: clearly, and by the user's margin."""
+
+import pandas as pd
+
+from lgmm_ppl.report.findings import Findings, noun
+from lgmm_ppl.report.verdict.part import Part, error_rate
+from lgmm_ppl.report.words import about, amount, article, by_direction
+from lgmm_ppl.screening.grades import UNCLEAR
+from lgmm_ppl.screening.margin import ratio_measure
+from lgmm_ppl.screening.stepup import direction_words
+
+
+def who_is_above_or_below(found: Findings) -> Part:
+    centers, word = found.centers, noun(found)
+    question = f"Is {article(word.one)} clearly above or below typical?"
+    sides = sorted(direction_words(found.settings["higher_is"]), key=lambda side: side in ("better", "lower"))
+    graded = {side: rows for side in sides if len(rows := centers[centers["grade"] == side])}
+    if not graded:
+        answer = f"No. Every {word.one}'s 95% interval includes the typical {word.one}, so every grade is unclear."
+        return Part(
+            "None is clearly above or below typical." * (not centers["outlier_flagged"].any()), question, answer
+        )
+    sizes = " and ".join(f"{len(rows):,} {side} ({_size(rows)})" for side, rows in graded.items())
+    flagged = f" (flagged {word.many} included)" if centers["outlier_flagged"].any() else ""
+    unclear = int((centers["grade"] == UNCLEAR).sum())
+    answer = (
+        f"Yes. By their 95% intervals, the grades{flagged} are {sizes}, with {unclear:,} unclear. "
+        f"The expected number of grades on the wrong side is {about(found.wrong_grades)}. A grade is not a flag: "
+        f"{word.many} ordinarily differ, and a large one can be clearly different by very little."
+    )
+    others = {side: count for side, rows in graded.items() if (count := int((~rows["outlier_flagged"]).sum()))}
+    return Part(_lead(others, centers["outlier_flagged"].any()), question, answer)
+
+
+def _lead(counts: dict[str, int], follows_flags: bool) -> str:
+    if not counts:
+        return ""
+    (side, count), *others = counts.items()
+    rest = "".join(f", and {number:,} clearly {other}" for other, number in others)
+    start = "Of the rest, " if follows_flags else ""
+    return f"{start}{count:,} {'is' if count == 1 else 'are'} clearly {side} than typical{rest}."
+
+
+def _size(rows: pd.DataFrame) -> str:
+    """The range of these centres' estimates, in the user's units where there are any."""
+    if "smoothed_ratio" in rows and rows["smoothed_ratio"].notna().any():
+        values, words = rows["smoothed_ratio"], "estimated at {} times the expected"
+    elif "smoothed_difference" in rows:
+        values, words = rows["smoothed_difference"].abs(), "by an estimated {} in the mean"
+    else:
+        values, words = rows["effect"].abs(), "by an estimated {} on the model's scale"
+    return words.format(" to ".join(dict.fromkeys(amount(end) for end in (values.min(), values.max()))))
+
+
+def who_differs_by_the_margin(found: Findings) -> Part | None:
+    if "margin_flagged" not in found.centers:
+        return None
+    word, ratio, measure = noun(found), found.settings["margin_ratio"], ratio_measure(found.fit) or "exp(gamma)"
+    margin = (
+        f"a factor of {ratio:g} in {measure}"
+        if ratio
+        else f"{found.settings['margin_difference']:g} on the model's scale"
+    )
+    question = f"Does {article(word.one)} differ from typical by more than {margin}?"
+    flagged = found.centers[found.centers["margin_flagged"]].sort_values("margin_error", kind="stable")
+    if flagged.empty:
+        return Part("None is shown to be beyond the margin.", question, "None is shown to.")
+    answer = f"Yes: {by_direction(flagged['margin_direction'])}. {error_rate(found, flagged['margin_error'])}"
+    return Part(f"{len(flagged):,} {'is' if len(flagged) == 1 else 'are'} beyond the margin.", question, answer)

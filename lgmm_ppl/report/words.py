@@ -1,0 +1,93 @@
+"""Words and numbers for sentences."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from lgmm_ppl.fitting.result import Fit, model_of
+from lgmm_ppl.screening.totals import outcome_type
+from lgmm_ppl.support.display import number
+
+# A column's name is used only if it is one of these, since "provnum" or "g" would make nonsense of a sentence.
+_NOUNS = (
+    "academy agency airline area authority bank batch board borough branch campus city class classroom clinic "
+    "clinician cluster cohort college commune community company consultant council country county court dentist "
+    "department district doctor facility factory farm firm herd home hospice hospital household institution insurer "
+    "judge lab laboratory municipality nation neighborhood neighbourhood nurse nursery office operator organisation "
+    "organization patient pharmacy physician plan plant practice precinct prison program programme provider province "
+    "region registry school service site state station store study subject surgeon surgery teacher team town trial "
+    "trust unit university village ward "
+)
+_IDENTIFIER = r"[\W_]*(id|code|name|number|num|no|key|label)?[\W_\d]*"
+_MOST_NAMED = 8
+
+
+class Noun(NamedTuple):
+    one: str
+    many: str
+
+    def counted(self, count: int) -> str:
+        return f"{count:,} {self.one if count == 1 else self.many}"
+
+
+def noun_of(column: object) -> Noun:
+    """The user's own word for a centre: "hospital" from hospital, HospitalID or nhs_hospital_code."""
+    name = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(column)).lower()
+    for one in _NOUNS.split():
+        many = re.sub(r"(?<![aeiou])y$", "ie", one) + ("es" if one.endswith(("s", "ch")) else "s")
+        if re.fullmatch(rf"(.*[\W_])?({one}|{many}){_IDENTIFIER}", name):
+            return Noun(one, many)
+    return Noun("centre", "centres")
+
+
+def article(word: str) -> str:
+    return f"{'an' if word[0] in 'aeio' else 'a'} {word}"
+
+
+def amount(value: float) -> str:
+    """Three significant digits, and all the digits before the point."""
+    return f"{value:,.0f}" if abs(value) >= 99.95 or float(value).is_integer() else f"{value:#.3g}"
+
+
+def percent(rate: float) -> str:
+    return f"{rate * 100:g}%"
+
+
+def about(count: float) -> str:
+    """An expected number of mistakes."""
+    return "under 0.1" if count < 0.1 else f"about {count:.1f}"
+
+
+def labels(centers: pd.Index) -> str:
+    """Bare numbers or codes need their column's name, or they read as counts."""
+    texts = list(map(str, centers))
+    are_names = any(sum(map(str.isalpha, text)) > 2 for text in texts)
+    return ("" if are_names else f"{centers.name} ") + ", ".join(texts)
+
+
+def by_direction(directions: pd.Series) -> str:
+    """How many are flagged each way, and the first few of them."""
+    parts = []
+    for word, group in directions[directions != ""].groupby(directions):
+        more = f" and {len(group) - _MOST_NAMED:,} more" if len(group) > _MOST_NAMED else ""
+        parts.append(f"{len(group):,} {word} ({labels(group.index[:_MOST_NAMED])}{more})")
+    return " and ".join(parts)
+
+
+def outcome_words(fit: Fit) -> str:
+    coding = model_of(fit).coding
+    name, adjusted = coding.event_name, "risk-adjusted " * bool(coding.recipe.terms.expressions)
+    if fit.event:
+        rate = "hazard" if model_of(fit).tally.time_at_risk else "rate"
+        return f"{adjusted}{rate} of {name} = {fit.event}"
+    return f"{adjusted}{'rate' if outcome_type(fit) == 'events' else 'level'} of {name}"
+
+
+def cell_text(value: object) -> str:
+    if value is None or (isinstance(value, float) and np.isnan(value)):
+        return "\u2013"
+    if isinstance(value, bool | np.bool_):
+        return "yes" if value else "no"
+    return number(value) if isinstance(value, float) else str(value)

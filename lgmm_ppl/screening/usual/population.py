@@ -1,0 +1,157 @@
+"""The distribution of the usual centres, estimated so that outliers cannot widen it. Arrays in, arrays out.
+
+The usual centres follow a sinh-arcsinh law (Jones and Pewsey, 2009), which is a bell curve that may be skewed. A small
+share of centres, possibly none, lies several sds below, and another above. This is the paper's mixture with its outer
+components anchored by priors, so a dozen centres identify it. Its posterior is summed over a lattice, and dividing by
+one centre's marginal likelihood leaves that centre out.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp, ndtr, softmax, stdtr, stdtrit
+
+from lgmm_ppl.screening.usual.scale import Scale
+
+# The priors are choices. docs/flags.md states them, and `python -m inference.outliers` measures the rates they give.
+_SKEWS = np.array([-0.6, -0.3, 0, 0.3, 0.6])
+_SKEW_PRIOR = np.array([0.125, 0.125, 0.5, 0.125, 0.125])
+_SHARES = np.array([0, 0.004, 0.015, 0.05, 0.13])  # of outliers on one side
+_SHARE_PRIOR = np.array([0.4, 0.18, 0.17, 0.16, 0.09])
+_DISTANCES = np.array([3.0, 4.5, 7.0, 12.0])  # of the outer components, in sds of the usual centres
+_DISTANCE_PRIOR = np.array([0.35, 0.3, 0.2, 0.15])
+_OUTER_WIDTH = 1 / 3.5  # an outer component's sd, over its distance
+_LEAST_UNIT = 0.5  # in noises. It keeps the outer components away from usual centres that are all alike
+_MEDIAN_RANGE = 1.5  # in spreads either side of the middle, over which the median's prior is flat
+_SD_RANGE = (0.03, 5.0)  # in spreads, over which the sd's prior is half-Cauchy with a scale of 1
+
+# These choices set only the accuracy and the cost.
+_FIRST_SIZE, _LATER_SIZE = (13, 16), (11, 11)  # of the lattice: medians and sds
+_NEGLIGIBLE = 8.0  # in log posterior
+_LARGEST_MASS = 0.8  # on one median or one sd. More means that the lattice's step is over two posterior sds
+_MOST_ZOOMS = 4
+_OVERHANG = 0.75  # of a finer lattice beyond the points that hold the posterior, in steps
+_SAMPLE_STEPS, _SMALLEST_SAMPLE = (256, 64, 16, 4), 40
+_TINY = 1e-36  # stands for a marginal likelihood of 0
+_BLOCK = 8  # centres whose marginal likelihoods share one logarithm. Their product cannot underflow
+
+
+class _Lattice(NamedTuple):
+    medians: np.ndarray
+    sds: np.ndarray
+    settings: np.ndarray  # (settings, 4): the places in their lists of the skew, low share, high share and distance
+
+    @property
+    def points(self) -> tuple[np.ndarray, np.ndarray]:
+        """Every pair of a median and an sd, as two columns."""
+        medians, sds = np.meshgrid(self.medians, self.sds, indexing="ij")
+        return medians.reshape(-1, 1), sds.reshape(-1, 1)
+
+
+class _Posterior(NamedTuple):
+    """Logs, up to constants."""
+
+    whole: np.ndarray  # (medians, sds, settings)
+    without_own: np.ndarray  # (medians, sds, skews, centres): given all centres but one
+
+
+def usual_distributions(likelihoods: np.ndarray, scale: Scale, power: float, df: float | None) -> np.ndarray:
+    """For each centre, the masses on `scale.grid` of a usual centre's gamma, given all the other centres.
+
+    `likelihoods` is (centres, the grid's near nodes). They are raised to `power`, the share of the centres' degrees of
+    freedom that the coefficients leave. With `df`, the usual centres have Student's tails.
+    """
+    lattice = _Lattice(
+        scale.middle + scale.spread * _MEDIAN_RANGE * np.linspace(-1, 1, _FIRST_SIZE[0]),
+        scale.spread * np.sinh(np.linspace(*np.arcsinh(_SD_RANGE), _FIRST_SIZE[1])),
+        np.indices((len(_SKEWS), len(_SHARES), len(_SHARES), len(_DISTANCES))).reshape(4, -1).T,
+    )
+    # Many centres make the posterior narrow. Evenly spaced samples of them find out cheaply where it lies.
+    order = np.argsort(likelihoods @ scale.grid[scale.is_near] / likelihoods.sum(axis=1), kind="stable")
+    for step in _SAMPLE_STEPS:
+        if len(order) >= step * _SMALLEST_SAMPLE:
+            sample = likelihoods[order[step // 2 :: step]]
+            lattice = _narrowed(lattice, _posterior(sample, lattice, scale, power, df))
+    posterior = _posterior(likelihoods, lattice, scale, power, df)
+    for _ in range(_MOST_ZOOMS):
+        if _is_resolved(posterior):
+            break
+        lattice = _narrowed(lattice, posterior)
+        posterior = _posterior(likelihoods, lattice, scale, power, df)
+    weights = softmax(posterior.without_own.reshape(-1, len(likelihoods)), axis=0)
+    return weights.T @ _usual_masses(scale.grid, lattice, df).reshape(len(weights), -1)
+
+
+def _posterior(likelihoods: np.ndarray, lattice: _Lattice, scale: Scale, power: float, df: float | None) -> _Posterior:
+    grid, (skew, low, high, distance) = scale.grid[scale.is_near], lattice.settings.T
+    masses = np.concatenate([_usual_masses(grid, lattice, df), _outer_masses(grid, lattice, scale.noise, df)], axis=1)
+    has_skew, has_distance = np.eye(len(_SKEWS))[skew], np.eye(len(_DISTANCES))[distance]
+    below, above = _SHARES[low, None], _SHARES[high, None]
+    weights = np.hstack([(1 - below - above) * has_skew, below * has_distance, above * has_distance])
+
+    sd_prior = np.gradient(lattice.sds) / (1 + (lattice.sds / scale.spread) ** 2)
+    setting_prior = _SKEW_PRIOR[skew] * _SHARE_PRIOR[low] * _SHARE_PRIOR[high] * _DISTANCE_PRIOR[distance]
+    whole = np.log(np.outer(np.tile(sd_prior, len(lattice.medians)), setting_prior))
+    count, without_own = len(likelihoods), np.empty((len(whole), len(_SKEWS), len(likelihoods)))
+    padded = np.pad(likelihoods, ((0, -count % _BLOCK), (0, 0)), constant_values=1)  # flat curves change nothing
+    for point, components in enumerate(masses):
+        marginals = (padded @ components.T + _TINY) @ weights.T  # (centres, settings)
+        whole[point] += power * np.log(marginals.reshape(_BLOCK, -1, len(weights)).prod(axis=0)).sum(axis=0)
+        top = whole[point].max()
+        inverse = np.reciprocal(marginals, out=marginals) if power == 1 else marginals**-power
+        relative = np.maximum(np.exp(whole[point] - top), _TINY**2)
+        without_own[point] = top + np.log(inverse[:count] @ (has_skew * relative[:, None]) + _TINY**2).T
+    shape = len(lattice.medians), len(lattice.sds)
+    return _Posterior(whole.reshape(*shape, -1), without_own.reshape(*shape, len(_SKEWS), -1))
+
+
+def _usual_masses(grid: np.ndarray, lattice: _Lattice, df: float | None) -> np.ndarray:
+    """(points, skews, grid). Whatever the skew, the median stays put and the quartiles stay as far apart."""
+    (medians, sds), cosh, sinh = lattice.points, np.cosh(_SKEWS)[:, None], np.sinh(_SKEWS)[:, None]
+    x = ((_edges(grid) - medians) / sds)[:, None] * cosh + sinh
+    return _masses(x * cosh - np.sqrt(1 + x**2) * sinh, df)  # sinh(arcsinh(x) - skew)
+
+
+def _outer_masses(grid: np.ndarray, lattice: _Lattice, noise: float, df: float | None) -> np.ndarray:
+    """(points, components, grid): a low Gaussian at each distance, and then a high one."""
+    medians, sds = lattice.points
+    # Student's tails reach further, so the nearest outer component moves out to the same tail area.
+    stretch = 1 if df is None else stdtrit(df, ndtr(_DISTANCES[0])) / _DISTANCES[0]
+    offsets = (np.hypot(stretch * sds, _LEAST_UNIT * noise) * np.append(-_DISTANCES, _DISTANCES))[..., None]
+    return _masses((_edges(grid) - medians[..., None] - offsets) / (_OUTER_WIDTH * np.abs(offsets)), None)
+
+
+def _edges(grid: np.ndarray) -> np.ndarray:
+    return (grid[1:] + grid[:-1]) / 2
+
+
+def _masses(z: np.ndarray, df: float | None) -> np.ndarray:
+    """Between standardized edges, and beyond the first and last. Both tails keep all their digits."""
+    tails = ndtr(-np.abs(z)) if df is None else stdtr(df, -np.abs(z))
+    is_upper = z > 0
+    return np.diff(np.where(is_upper, -tails, tails), prepend=0, append=0) + np.diff(
+        is_upper, prepend=False, append=True
+    )
+
+
+def _is_resolved(posterior: _Posterior) -> bool:
+    masses = softmax(posterior.whole)
+    return bool(max(masses.sum(axis=(1, 2)).max(), masses.sum(axis=(0, 2)).max()) < _LARGEST_MASS)
+
+
+def _narrowed(lattice: _Lattice, posterior: _Posterior) -> _Lattice:
+    """A finer lattice on the part that holds the posterior, whichever centre is left out."""
+    by_point = logsumexp(posterior.without_own, axis=2)
+    held = (by_point > by_point.max(axis=(0, 1)) - _NEGLIGIBLE).any(axis=2)
+    by_setting = posterior.whole.max(axis=(0, 1))
+
+    def span(points: np.ndarray, kept: np.ndarray, count: int) -> np.ndarray:
+        first, last = np.flatnonzero(kept)[[0, -1]]
+        places = np.linspace(max(first - _OVERHANG, 0), min(last + _OVERHANG, len(points) - 1), count)
+        return np.interp(places, np.arange(len(points)), points)
+
+    return _Lattice(
+        span(lattice.medians, held.any(axis=1), _LATER_SIZE[0]),
+        span(lattice.sds, held.any(axis=0), _LATER_SIZE[1]),
+        lattice.settings[by_setting > by_setting.max() - _NEGLIGIBLE],
+    )

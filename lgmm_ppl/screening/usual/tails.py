@@ -1,0 +1,53 @@
+"""The core of the outlier test: from curves to p-values and q-values. Arrays in, arrays out."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import stats
+from scipy.special import ndtr
+
+from lgmm_ppl.screening.usual.population import usual_distributions
+from lgmm_ppl.screening.usual.scale import Scale
+
+_LEAST_LOG = -200.0  # subnormal numbers would slow every product
+
+
+@dataclass(frozen=True, eq=False)
+class OutlierTest:
+    p_values: np.ndarray  # (centres,), two-sided; NaN where a centre is not tested
+    is_higher: np.ndarray
+    grid: np.ndarray  # of the model's site gamma, which leaves out any centre terms' part
+    usual: np.ndarray  # the masses on it of a usual centre's gamma
+
+    @classmethod
+    def of_nobody(cls, count: int) -> "OutlierTest":
+        return cls(np.full(count, np.nan), np.zeros(count, bool), np.zeros(0), np.zeros(0))
+
+    @property
+    def tested(self) -> np.ndarray:
+        return ~np.isnan(self.p_values)
+
+    @property
+    def q_values(self) -> np.ndarray:
+        """Benjamini and Hochberg's, among the centres that were tested."""
+        q_values = self.p_values.copy()
+        if self.tested.any():
+            q_values[self.tested] = stats.false_discovery_control(self.p_values[self.tested])
+        return q_values
+
+
+def tail_test(
+    roots: np.ndarray, scale: Scale, tested: np.ndarray, power: float = 1.0, df: float | None = None
+) -> OutlierTest:
+    """p_i = 2 min(t_i, 1 - t_i), where t_i is the mean of Phi(-r_i(gamma)) over a usual gamma, given the other centres.
+
+    `roots` holds each curve on `scale.grid` as the signed root of its likelihood ratio, which is close to standard
+    normal for any family: r_i(gamma) = sign(own estimate - gamma) sqrt(2 (l_i(own estimate) - l_i(gamma))).
+    A centre that is not `tested` still informs the population, unless its roots are all 0.
+    """
+    logs = -(roots[:, scale.is_near] ** 2) / 2
+    likelihoods = np.exp(np.maximum(logs - logs.max(axis=1, keepdims=True), _LEAST_LOG))
+    usual = usual_distributions(likelihoods, scale, power, df)
+    above, below = ((usual * ndtr(sign * roots)).sum(axis=1) for sign in (-1, 1))
+    p_values = np.where(tested, np.minimum(2 * np.minimum(above, below), 1), np.nan)
+    return OutlierTest(p_values, above < below, scale.grid, usual.mean(axis=0))
