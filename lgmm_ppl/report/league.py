@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from lgmm_ppl.report.findings import Findings, is_named
-from lgmm_ppl.report.words import amount, cell_text
+from lgmm_ppl.report.words import amount, cell_text, ratio
 
 _CHANCES = ("outlier_q_value", "lfdr", "margin_error")
 
@@ -45,7 +45,7 @@ def rows(found: Findings) -> list[dict[str, object]]:
             return cell_text(value)
         if name in _CHANCES:
             return "<0.001" if value < 0.001 else f"{value:.3f}"
-        return amount(value)
+        return ratio(value) if name.endswith("_ratio") else amount(value)
 
     def cell(row: dict[str, object], name: str) -> tuple[object, str, str]:
         ends = [text(name, row[end]) for end in (f"{name}_lower", f"{name}_upper") if pd.notna(row.get(end))]

@@ -48,7 +48,16 @@ def article(word: str) -> str:
 
 def amount(value: float) -> str:
     """Three significant digits, and all the digits before the point."""
-    return f"{value:,.0f}" if abs(value) >= 99.95 or float(value).is_integer() else f"{value:#.3g}"
+    return f"{value:,.0f}" if abs(value) >= 99.95 or float(value).is_integer() else _small(value)
+
+
+def _small(value: float) -> str:
+    return f"{value:#.3g}" if abs(value) >= 1e-4 else np.format_float_positional(value, 3, fractional=False)
+
+
+def ratio(value: float) -> str:
+    """Far from 1, a ratio's digits say only where an estimate stopped on its way to 0 or infinity."""
+    return "<0.001" if 0 < value < 0.001 else ">1,000" if value > 1000 else amount(value)
 
 
 def percent(rate: float) -> str:

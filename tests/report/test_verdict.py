@@ -128,10 +128,10 @@ def test_centres_with_no_trials_no_events_only_events_or_one_case(tmp_path):
     assert table.loc[14, "observed_ratio"] == 0 and table.loc[16, "outlier_p_value"] > 0.05
 
 
-def test_a_centre_whose_kind_of_case_never_has_the_event_has_no_ratio(sim, tmp_path):
-    is_first = sim.data["center"] == 1
-    is_safe = is_first | (np.arange(len(sim.data)) % 10 == 0)
-    data = sim.data.assign(x2=is_safe * 1.0, y=sim.data["y"] * ~is_safe)
-    result = lgmm.analyze(sim.formula, data, components=1, posterior=False)
+def test_a_centre_with_no_expected_events_has_no_ratio(tmp_path):
+    expected = np.append(1e-12, BRISTOL["operations"][1:] / 8)  # a stand-in for 0, which has no log
+    table = BRISTOL.assign(expected=expected, deaths=BRISTOL["deaths"] * (BRISTOL["hospital"] > 1))
+    formula = "deaths ~ offset(log(expected)) + (1 | hospital)"
+    result = lgmm.analyze(formula, table, components=1, family="poisson", posterior=False)
     assert written(result, tmp_path).loc[1].filter(like="ratio").isna().all()
     assert any("expects no events" in note for note in result.notes)

@@ -1,10 +1,12 @@
 """The verdict on who differs from the typical centre: clearly, and by the user's margin."""
 
+from collections.abc import Callable
+
 import pandas as pd
 
 from lgmm_ppl.report.findings import Findings, noun
 from lgmm_ppl.report.verdict.part import Part, error_rate
-from lgmm_ppl.report.words import about, amount, article, by_direction
+from lgmm_ppl.report.words import about, amount, article, by_direction, ratio
 from lgmm_ppl.screening.grades import UNCLEAR
 from lgmm_ppl.screening.margin import ratio_measure
 from lgmm_ppl.screening.stepup import direction_words
@@ -44,21 +46,23 @@ def _lead(counts: dict[str, int], follows_flags: bool) -> str:
 def _size(rows: pd.DataFrame) -> str:
     """The range of these centres' estimates, in the user's units where there are any."""
     if "smoothed_ratio" in rows and rows["smoothed_ratio"].notna().any():
-        values, words = rows["smoothed_ratio"], "estimated at {} times the expected"
-    elif "smoothed_difference" in rows:
-        values, words = rows["smoothed_difference"].abs(), "by an estimated {} in the mean"
-    else:
-        values, words = rows["effect"].abs(), "by an estimated {} on the model's scale"
-    return words.format(" to ".join(dict.fromkeys(amount(end) for end in (values.min(), values.max()))))
+        return f"estimated at {_range(rows['smoothed_ratio'], ratio)} times the expected"
+    if "smoothed_difference" in rows:
+        return f"by an estimated {_range(rows['smoothed_difference'].abs(), amount)} in the mean"
+    return f"by an estimated {_range(rows['effect'].abs(), amount)} on the model's scale"
+
+
+def _range(values: pd.Series, text: Callable[[float], str]) -> str:
+    return " to ".join(dict.fromkeys([text(values.min()), text(values.max())]))
 
 
 def who_differs_by_the_margin(found: Findings) -> Part | None:
     if "margin_flagged" not in found.centers:
         return None
-    word, ratio, measure = noun(found), found.settings["margin_ratio"], ratio_measure(found.fit) or "exp(gamma)"
+    word, factor, measure = noun(found), found.settings["margin_ratio"], ratio_measure(found.fit) or "exp(gamma)"
     margin = (
-        f"a factor of {ratio:g} in {measure}"
-        if ratio
+        f"a factor of {factor:g} in {measure}"
+        if factor
         else f"{found.settings['margin_difference']:g} on the model's scale"
     )
     question = f"Does {article(word.one)} differ from typical by more than {margin}?"
