@@ -27,7 +27,10 @@ def pictures(found: Findings) -> Iterator[Picture]:
     word = noun(found)
     one, many = word
     if "expected" in found.centers and (found.centers["expected_sd"] > 0).any():
-        caption = f"The limits of chance take all {many} to be typical. They also differ for real, so some lie outside."
+        caption = (
+            f"The limits of chance take all {many} to be typical, so ordinary differences can put some outside. They "
+            "are drawn for the usual case mix, and a square marks any point whose own exact test disagrees with them."
+        )
         funnel = partial(plots.funnel, found, overdispersed=found.conventional is not None)
         yield Picture("who", "Observed against expected", caption, funnel)
     caption = f"Zero is the typical {one}. A dark line is a 95% interval that excludes zero, which gives a clear grade."

@@ -23,10 +23,9 @@ def who_is_above_or_below(found: Findings) -> Part:
             "None is clearly above or below typical." * (not centers["outlier_flagged"].any()), question, answer
         )
     sizes = " and ".join(f"{len(rows):,} {side} ({_size(rows)})" for side, rows in graded.items())
-    flagged = f" (flagged {word.many} included)" if centers["outlier_flagged"].any() else ""
-    unclear = int((centers["grade"] == UNCLEAR).sum())
+    flagged = ", counting any that are flagged" if centers["outlier_flagged"].any() else ""
     answer = (
-        f"Yes. By their 95% intervals, the grades{flagged} are {sizes}, with {unclear:,} unclear. "
+        f"Yes, by 95% intervals{flagged}: {sizes}. The grade is unclear for {(centers['grade'] == UNCLEAR).sum():,}. "
         f"The expected number of grades on the wrong side is {about(found.wrong_grades)}. A grade is not a flag: "
         f"{word.many} ordinarily differ, and a large one can be clearly different by very little."
     )

@@ -77,7 +77,7 @@ def _one_population(found: Findings) -> str:
             f"need {DISTINCT_SHARE:.0%}."
         )
     return (
-        f"The {outcome_words(fit)} has {form}, which the model describes with {fit.components} components.{doubt} "
+        f"The fitted spread has {form}, which the model describes with {fit.components} components.{doubt} "
         "These data cannot tell separate groups from one population of that shape."
     )
 
