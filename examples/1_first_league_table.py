@@ -44,9 +44,10 @@ print(result)
 
 # %%
 # Read the first line, and then the table under it. Bristol had more than twice the deaths that a typical hospital would
-# have had in as many operations. It *stands apart*: that is too far out both for chance and for the ordinary
-# differences between hospitals. The test of groups finds only one group, because one hospital is too few to form a
-# second. Everything from "Latent mixture GLMM" on is the fitted model, and any line that begins "Note" is a warning.
+# have had in as many operations. It *stands apart*: it is truly extreme, and too far out to belong with the rest
+# unless hospitals' rates have heavy tails. One other hospital has the *grade* "better". That says only that it is
+# clearly on one side of typical, and it is not a flag.
+# Everything from "Latent mixture GLMM" on is the fitted model, and any line that begins "Note" is a warning.
 #
 # The funnel plot shows the same. Each point is a hospital, and the limits narrow as hospitals get larger.
 lgmm.plots.funnel(result, overdispersed=True)
@@ -56,7 +57,7 @@ lgmm.plots.funnel(result, overdispersed=True)
 # the hospital would be flagged. Rank 1 is the lowest death rate, and ``rank_lower`` to ``rank_upper`` are the places
 # that the hospital could plausibly hold. Only Bristol's place is nearly certain.
 ranks = ["rank", "rank_lower", "rank_upper"]
-print(result.centers[["observed", "expected", "outlier_q_value", *ranks]].round(2))
+print(result.centers[["observed", "expected", "outlier_q_value", "grade", *ranks]].round(2))
 
 # %%
 # This writes ``report.html``, which a quality officer can read in a browser, with the tables beside it.
@@ -78,6 +79,6 @@ result = lgmm.analyze(formula, stays, higher_is="worse")
 print(result)
 
 # %%
-# Nobody is named, and the answer says why that proves little: a hospital of median size would need about twice its
-# expected deaths to be named. The plot of ranks shows what a league table of these hospitals would be worth.
+# Nobody stands apart, and the answer says why that proves little: a hospital of median size would need about twice its
+# expected deaths to be flagged. The plot of ranks shows what a league table of these hospitals would be worth.
 lgmm.plots.ranks(result)

@@ -51,8 +51,8 @@ lgmm.plots.null_distribution(second, axes[1])
 #
 # lFDR and the step-up rule
 # -------------------------
-# Take the lower component as the reference group. A centre's *local false discovery rate* (lFDR) is its probability of
-# belonging to that group, and so the probability that flagging it would be a mistake. Sort the centres by lFDR, and
+# Take the lower component as the reference. A centre's *local false discovery rate* (lFDR) is its probability of
+# belonging to it, and so the probability that flagging it would be a mistake. Sort the centres by lFDR, and
 # flag as many as you can while their average lFDR stays at or under 5%.
 lfdr = two.centers["p_1"].sort_values()
 by_hand = int((lfdr.cumsum() / np.arange(1, len(lfdr) + 1) <= 0.05).sum())
@@ -63,12 +63,12 @@ print(f"The weakest flag has an lFDR of {lfdr.iloc[by_hand - 1]:.2f}.")
 
 # %%
 # The rate is an average, so the last flags of a long list can be weak. This rule also takes the estimates as exact.
-# ``lgmm.analyze`` averages lFDR over the posterior instead, which keeps its promise when groups overlap.
+# ``lgmm.analyze`` averages lFDR over the posterior instead, which keeps its promise when components overlap.
 #
 # Exercises
 # ---------
 # 1. Repeat the two tests on ``lgmm.simulate("model3")``, whose components overlap. How many steps does EM take now?
 # 2. Run ``lgmm.order_test(two, bootstrap=99)`` and plot it. How near is the bootstrap's null to the simulated one?
-# 3. Simulate "model0", which has one group, and fit two components with ``penalty=0``. What happens to the sds?
+# 3. Simulate "model0", which has one component, and fit two components with ``penalty=0``. What happens to the sds?
 # 4. On "model3", count the false flags of ``lgmm.screen(fit, null=1)`` for ten seeds. Then do the same with
 #    ``lgmm.sample_posterior(fit)`` in place of the fit.

@@ -27,9 +27,10 @@ print(study)
 # %%
 # The first line is the answer. The table under it has a line for each centre and rule, with the alternatives under
 # which the flag is lost. Report a flag that does not survive together with the choice that it depends on.
+# Alternatives that cannot move an outlier flag, such as the penalty, are not counted for those flags.
 #
-# The last table holds the frequentist tests of the number of groups, each of its order against one more. They do not
-# use the posterior, so they are a check on it: where one group is rejected and two are not, lFDR has a footing.
+# The last table holds the frequentist tests of the number of components, each against one more. They do not
+# use the posterior, so they are a check on it: where one component is rejected and two are not, lFDR has a footing.
 # (``bootstrap=0`` keeps this page quick. Leave it out in real work, so that a p-value near 0.05 is bootstrapped.)
 #
 # The picture shows each centre's lFDR under each alternative. A column that is dark throughout is a robust flag.

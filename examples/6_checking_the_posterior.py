@@ -39,13 +39,13 @@ plt.gcf().set_layout_engine("constrained")
 print(draws.predictive_check().round(2))
 
 # %%
-# Would two groups do better?
-# ---------------------------
+# Would two components do better?
+# -------------------------------
 # The log-likelihood in ``idata`` is by centre. So ArviZ's cross-validation leaves out whole schools, and asks which
 # model would better predict a new one. Compare ``elpd_diff`` with its standard error, ``dse``.
 mixture = lgmm.fit(formula, pupils, components=2, family="gaussian")
 two = lgmm.sample_posterior(mixture)
-comparison = az.compare({"one group": draws.idata, "two groups": two.idata})
+comparison = az.compare({"one component": draws.idata, "two components": two.idata})
 print(comparison.round(2).to_string())
 
 # %%

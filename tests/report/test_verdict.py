@@ -103,7 +103,7 @@ def written(result, folder):
     for text in (shown, str(result).split("Latent mixture")[0], str(facts["named"])):
         assert not re.search(r"\b(nan|inf)\b|\de[-+]\d\d|(,\d{3}){3}", text)
     table = pd.read_csv(folder / "centers.csv", index_col=0)
-    measures = table.filter(regex="^(observed|expected|predicted|smoothed|standardized|direct)").abs()
+    measures = table.filter(regex="^(observed|expected|predicted|smoothed|standardized|direct_)").abs()
     assert not ((measures > 1e9) | ((measures > 0) & (measures < 1e-20))).any(axis=None)
     return table
 
