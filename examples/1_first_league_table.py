@@ -57,7 +57,11 @@ lgmm.plots.funnel(result, overdispersed=True)
 # the hospital would be flagged. Rank 1 is the lowest death rate, and ``rank_lower`` to ``rank_upper`` are the places
 # that the hospital could plausibly hold. Only Bristol's place is nearly certain.
 ranks = ["rank", "rank_lower", "rank_upper"]
-print(result.centers[["observed", "expected", "outlier_q_value", "grade", *ranks]].round(2))
+print(
+    result.centers[
+        ["observed", "expected", "outlier_q_value", "grade", *ranks]
+    ].round(2)
+)
 
 # %%
 # This writes ``report.html``, which a quality officer can read in a browser, with the tables beside it.

@@ -91,7 +91,7 @@ def outcome_words(fit: Fit) -> str:
     if fit.event:
         rate = "hazard" if model_of(fit).tally.time_at_risk else "rate"
         return f"{adjusted}{rate} of {name} = {fit.event}"
-    return f"{adjusted}{'rate' if outcome_type(fit) == 'events' else 'level'} of {name}"
+    return f"{adjusted}{'level' if outcome_type(fit) == 'amounts' else 'rate'} of {name}"
 
 
 def cell_text(value: object) -> str:

@@ -9,7 +9,7 @@ from lgmm_ppl.estimation.profile import absolute_inverse
 from lgmm_ppl.fitting.result import Fit, estimate_of, model_of
 from lgmm_ppl.likelihood import centers
 from lgmm_ppl.screening.stepup import direction_words, directions
-from lgmm_ppl.screening.totals import is_compared, unexposed_note
+from lgmm_ppl.screening.totals import Totals, is_compared, unexposed_note
 from lgmm_ppl.screening.usual.roots import signed_roots
 from lgmm_ppl.screening.usual.tails import OutlierTest, tail_test
 from lgmm_ppl.support.threads import serial_blas
@@ -78,7 +78,8 @@ def outlier_test(fit: Fit) -> tuple[OutlierTest, list[str]]:
     shifts, leverages = _leverage_shifts(gaussian)
     roots, scale = signed_roots(reference_integral(gaussian).curves, tested, shifts)
     power = 1 - round(leverages[tested].mean(), 2)  # rounded, since a power of exactly 1 is much quicker
-    return tail_test(roots, scale, tested, power, model_of(fit).description["component_df"]), notes
+    at_bound = Totals(fit, model_of(fit).values).is_at_bound
+    return tail_test(roots, scale, tested, at_bound, power, model_of(fit).description["component_df"]), notes
 
 
 def _leverage_shifts(gaussian: GaussianFit) -> tuple[np.ndarray, np.ndarray]:

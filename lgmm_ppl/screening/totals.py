@@ -62,6 +62,12 @@ class Totals:
         """False for a centre with no trials or no follow-up. Nothing is expected of it, so it cannot be compared."""
         return (self.exposure > 0) & (self.trials > 0)
 
+    @property
+    def is_at_bound(self) -> np.ndarray:
+        """Whether a centre has no events, or only events."""
+        kind = outcome_type(self.fit)
+        return ((self.observed == 0) & (kind != "amounts")) | ((self.observed == self.trials) & (kind == "events"))
+
     def expected(self, gamma: np.ndarray | float, moment: str = "mean") -> np.ndarray:
         """The total's mean or variance at gamma."""
         weights = self.weights ** (2 if moment == "variance" else 1)

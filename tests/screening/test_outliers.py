@@ -117,6 +117,11 @@ def test_a_lone_outlier_among_centres_with_no_events_or_only_events(others, own)
     assert found["q_value"].iloc[-1] == pytest.approx(0.005, rel=0.35)  # as by a separate plain lattice
 
 
+def test_centres_with_no_events_or_only_events_get_their_exact_mid_p_values():
+    found = of_totals([2000] * 30 + [0, 1, 3], [10000] * 30 + [20, 1, 3])
+    np.testing.assert_allclose(found["p_value"].iloc[30:], [0.8**20, 0.2, 0.2**3], rtol=0.02)
+
+
 def test_one_event_among_none_is_no_outlier():
     assert not of_totals([0] * 19 + [1], [100] * 20)["flagged"].any()
 
@@ -136,7 +141,8 @@ def test_a_centre_far_beyond_identical_ones_is_flagged_and_stays_so_further_out(
 def of_estimates(estimates, error, tested=True, df=None):
     """The core of the test, on normal curves."""
     scale = scale_of(estimates, np.full(len(estimates), error))
-    return tail_test((estimates[:, None] - scale.grid) / error, scale, np.broadcast_to(tested, len(estimates)), df=df)
+    tested, at_bound = np.broadcast_to(tested, len(estimates)), np.zeros(len(estimates), bool)
+    return tail_test((estimates[:, None] - scale.grid) / error, scale, tested, at_bound, df=df)
 
 
 def quantiles(law, count):

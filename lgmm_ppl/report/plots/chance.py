@@ -72,7 +72,15 @@ def funnel(
     if (marked := np.any([found.contradicted(level) for level in levels], axis=0)).any():
         size = 4 * style.point_size(len(found.x))
         ax.scatter(
-            found.x[marked], found.y[marked], size, "none", marker="s", edgecolors=BLACK, lw=0.7, label=_OTHER_SIDE
+            found.x[marked],
+            found.y[marked],
+            size,
+            "none",
+            marker="s",
+            edgecolors=BLACK,
+            lw=0.7,
+            label=_OTHER_SIDE,
+            zorder=5,
         )
 
     ax.set_xscale("log")

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import stats
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri_exp
 
 from lgmm_ppl.screening.usual.population import usual_distributions
 from lgmm_ppl.screening.usual.scale import Scale
@@ -37,17 +37,27 @@ class OutlierTest:
 
 
 def tail_test(
-    roots: np.ndarray, scale: Scale, tested: np.ndarray, power: float = 1.0, df: float | None = None
+    roots: np.ndarray,
+    scale: Scale,
+    tested: np.ndarray,
+    at_bound: np.ndarray,
+    power: float = 1.0,
+    df: float | None = None,
 ) -> OutlierTest:
     """p_i = 2 min(t_i, 1 - t_i), where t_i is the mean of Phi(-r_i(gamma)) over a usual gamma, given the other centres.
 
     `roots` holds each curve on `scale.grid` as the signed root of its likelihood ratio, which is close to standard
     normal for any family: r_i(gamma) = sign(own estimate - gamma) sqrt(2 (l_i(own estimate) - l_i(gamma))).
     A centre that is not `tested` still informs the population, unless its roots are all 0.
+
+    A centre `at_bound` has no events or only events. Phi(-|r|) would be several times too small for it, but its
+    likelihood exp(-r^2 / 2) is the exact chance of a result so extreme. Half of that is its mid-p tail.
     """
     logs = -(roots[:, scale.is_near] ** 2) / 2
     likelihoods = np.exp(np.maximum(logs - logs.max(axis=1, keepdims=True), _LEAST_LOG))
     usual = usual_distributions(likelihoods, scale, power, df)
-    above, below = ((usual * ndtr(sign * roots)).sum(axis=1) for sign in (-1, 1))
+    scores = roots.copy()
+    scores[at_bound] = -np.sign(roots[at_bound]) * ndtri_exp(-(roots[at_bound] ** 2) / 2 - np.log(2))
+    above, below = ((usual * ndtr(sign * scores)).sum(axis=1) for sign in (-1, 1))
     p_values = np.where(tested, np.minimum(2 * np.minimum(above, below), 1), np.nan)
     return OutlierTest(p_values, above < below, scale.grid, usual.mean(axis=0))
