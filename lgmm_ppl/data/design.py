@@ -181,7 +181,7 @@ def build_design(formula: Formula, table: Table, request: Request) -> Design:
     arrays = Rows(X, response.y, center, offset, trials, further, len(index), layer.codes, layer.lag)
     notes += [*_losses(coding, labels[~complete & ~is_total], index), *_missing_counts(formula, kind, missing)]
     notes += [*_doubts(coding, index), *response.notes, *layer.notes]
-    return Design(formula, arrays, index, coding, kind, (*table.notes, *notes), layer.index)
+    return Design(formula, arrays, index, coding, kind, (*table.notes, *notes), layer.labels)
 
 
 def code_new_rows(coding: Coding, table: Table, centers: pd.Index) -> tuple[Rows, np.ndarray, pd.Series]:

@@ -108,7 +108,10 @@ def _numbered(texts: Sequence[str]) -> np.ndarray | None:
     """Whole numbers, alone or after one word, as in 'wave 2'."""
     found = [match for text in texts if (match := re.fullmatch(r"([^\W\d]+[-. ]*)?(-?\d{1,15})", text))]
     is_alike = len(found) == len(texts) and len({(match[1] or "").casefold() for match in found}) == 1
-    return np.array([int(match[2]) for match in found]) if is_alike else None
+    if not is_alike:
+        return None
+    numbers = np.array([int(match[2]) for match in found])
+    return numbers if (steps := calendar.steps_of_serials(numbers)) is None else steps
 
 
 def new_periods(column: pd.Series, labels: Sequence[Label]) -> np.ndarray:

@@ -16,8 +16,8 @@ _LIKE_NOISE = "so variation between them cannot be told from variation between r
 
 
 class Layer(NamedTuple):
-    codes: np.ndarray | None = None  # each row's position in `index`
-    index: pd.MultiIndex | None = None
+    codes: np.ndarray | None = None  # each row's position in `labels`
+    labels: pd.MultiIndex | None = None
     lag: np.ndarray | None = None
     has_effect: bool = False
     notes: tuple[str, ...] = ()

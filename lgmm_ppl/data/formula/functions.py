@@ -108,7 +108,7 @@ FUNCTIONS: dict[str, Callable[..., Vector]] = {
     **{name: _of_numbers(function) for name, function in _OTHERS.items()},
     **{name: _summary(name, function) for name, function in SUMMARIES.items()},
     "quantile": _quantile,
-    "log": lambda x, base=None: elementwise(_log, x, base or of(np.e)),
+    "log": lambda x, base=None: elementwise(_log, x, base or of(math.e)),
     "round": _round,
     "np.round": lambda x, digits=_NO: Vector("number", x.numbers.round(int(digits.constant())), x.is_column),
     "clip": lambda x, lowest, highest: elementwise(np.clip, x, lowest, highest),

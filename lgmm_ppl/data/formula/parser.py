@@ -56,7 +56,8 @@ def parse_formula(text: str) -> Formula:
         raise InputError(f"The formula needs an outcome and one '~', as in {_EXAMPLE!r}.")
     left, right = vars(parse(text, "formula"))["elts"]
     fixed = _terms(right)
-    return Formula(text, *_outcome(left), fixed, *_groupings(text, fixed.groups))
+    response, outcome = _outcome(left)
+    return Formula(text, response, outcome, fixed, *_groupings(text, fixed.groups))
 
 
 def parse_terms(text: str) -> Terms:

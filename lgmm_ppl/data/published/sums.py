@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import gammaln
 
 # All are choices.
-_COINCIDENCE = 2e-4  # the largest chance that is accepted; fewer than 1 in 2,000 small random tables pass it
+_COINCIDENCE = 2e-4  # the largest chance that is accepted; about 1 in 6,000 small random tables passes it
 MOST_ROWS = 50_000  # a longer table is one of individuals, and only a centre is tried as its total
 _ROUNDING_SDS = 4
 _LONGEST_RUN = 2000  # rows above or below a subtotal

@@ -17,6 +17,7 @@ _LONGEST_SPAN = 10  # years in a label such as 2015-19; a choice
 # A choice. Three labels such as 2009-10, 2010-11 and 2011-12 are not months that happen to lie 13 apart.
 _SPANS_THAT_DECIDE = 3
 _SHORTEST_MONTH = 25  # days between the first working days of two months
+_SERIAL_ORIGIN, _SERIALS = np.datetime64("1899-12-30"), range(25_569, 73_051)  # Excel's; 1970 to 2099, a choice
 
 Reader = Callable[[Sequence[str]], np.ndarray | None]
 
@@ -116,6 +117,14 @@ def _days(labels: Sequence[str], name: str) -> np.ndarray | None:
             "Write dates as 2019-03-31."
         )
     return first
+
+
+def steps_of_serials(numbers: np.ndarray) -> np.ndarray | None:
+    """A spreadsheet that loses a date's format shows its count of days. Numbered periods are never a week apart."""
+    gaps = np.diff(np.unique(numbers))
+    if not len(gaps) or gaps.min() < 7 or numbers.min() not in _SERIALS or numbers.max() not in _SERIALS:
+        return None
+    return _from_days(pd.DatetimeIndex(_SERIAL_ORIGIN + numbers))
 
 
 def _from_days(dated: pd.DatetimeIndex) -> np.ndarray:
