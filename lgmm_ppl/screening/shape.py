@@ -14,7 +14,8 @@ from lgmm_ppl.screening.source import Source, fit_of, mixtures
 DISTINCT_SHARE = 0.9  # of the draws, in which the density must have several peaks
 _FEW = 0.1  # the largest weight of "a few" centres
 _TAIL_SDS = 2.5  # a tail is measured out to the quantile that a bell curve has at this many sds
-_LONGER = 1.25  # by this factor than another tail, or than a bell curve's
+_LONG = 1.05  # a tail's length over a bell curve's
+_LOPSIDED = 1.25  # one tail's length over the other's
 _LEAST_DIP = 1e-3  # in log density, below which a valley is rounding error
 _AROUND = np.sinh(np.linspace(-2.5, 2.5, 61))  # where each component is looked at, in its own sds
 _TABULATED = np.sinh(np.linspace(-5, 5, 1001))
@@ -74,6 +75,8 @@ def _form(fit: Fit, peaks: int, points: np.ndarray, density: np.ndarray) -> Form
     cdf = cumulative_trapezoid(density, points, initial=0)
     lowest, low, median, high, highest = np.interp(ndtr([-_TAIL_SDS, -1, 0, 1, _TAIL_SDS]), cdf / cdf[-1], points)
     lower, upper = np.array([median - lowest, highest - median]) / (_TAIL_SDS * (high - low) / 2)
-    if max(lower / upper, upper / lower) > _LONGER:
-        return "lower tail" if lower > upper else "upper tail"
-    return "both tails" if min(lower, upper) > 1 else "other"
+    if max(lower, upper) < _LONG:
+        return "other"
+    if min(lower, upper) > _LONG and max(lower / upper, upper / lower) < _LOPSIDED:
+        return "both tails"
+    return "lower tail" if lower > upper else "upper tail"

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 BLUE, ORANGE, GREEN, GREY, BLACK = "#0072B2", "#D55E00", "#009E73", "#8a8a8a", "#222222"
 DASHES = ("--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)))
-MOST_TICKS, _MOST_ANNOTATED = 40, 8
+MOST_TICKS, _MOST_ANNOTATED, _STACKED = 40, 8, 3
 _LEGEND_DROP, _LETTER_WIDTH = 34, 5.0  # in points
 _LEGEND_LETTERS = 72  # across a plot
 
@@ -49,22 +49,25 @@ def draw_centers(ax: Axes, x: ArrayLike, y: ArrayLike, flags: pd.DataFrame | Non
     for is_higher, marker, color, word in ((True, "^", ORANGE, "higher"), (False, "v", BLUE, "lower")):
         if (chosen := flagged & (flags["is_higher"].to_numpy() == is_higher)).any():
             ax.scatter(
-                x[chosen], y[chosen], 2.5 * point_size(len(x)), color, marker=marker, label=f"flagged, {word}", **common
+                x[chosen],
+                y[chosen],
+                max(2.5 * point_size(len(x)), point_size(flagged.sum())),
+                color,
+                marker=marker,
+                label=f"flagged, {word}",
+                **common,
             )
     if annotate and flagged.sum() <= _MOST_ANNOTATED:
-        _annotate(ax, x[flagged], y[flagged], flags.index[flagged])
+        for side, chosen in ((1, flagged & (y >= np.median(y))), (-1, flagged & (y < np.median(y)))):
+            _annotate(ax, x[chosen], y[chosen], flags.index[chosen], side)
 
 
-def _annotate(ax: Axes, x: np.ndarray, y: np.ndarray, labels: Sequence[object]) -> None:
+def _annotate(ax: Axes, x: np.ndarray, y: np.ndarray, labels: Sequence[object], side: int) -> None:
+    """Labels go on the side away from the other centres. Neighbours' labels are stacked, so that none overlap."""
     for rank, i in enumerate(np.argsort(x)):
-        ax.annotate(
-            literal(labels[i], 16),
-            (x[i], y[i]),
-            (0, 6 if rank % 2 else -12),
-            textcoords="offset points",
-            fontsize=8,
-            ha="center",
-        )
+        offset = 0, side * (9 + 9 * (rank % _STACKED))
+        text = literal(labels[i], 16)
+        ax.annotate(text, (x[i], y[i]), offset, textcoords="offset points", fontsize=8, ha="center", va="center")
 
 
 def legend(ax: Axes, tick_letters: int = 0) -> Axes:

@@ -42,7 +42,9 @@ def _meaning(found: Findings, are_many: bool) -> str:
     else:
         where = f"among the most extreme {_EXTREME_SHARE:.0%} of {word.many}"
     if df is None:
-        unless = "unless their spread has heavy tails or a strong skew, which these data cannot rule out"
+        has_tail = found.shape.form in ("lower tail", "upper tail", "both tails")
+        doubt = "as it seems to here" if has_tail else "which these data cannot rule out"
+        unless = f"unless their spread has heavy tails or a strong skew, {doubt}"
     else:
         unless = f"even if their spread has heavy tails (Student's t with {df:g} degrees of freedom)"
     return (

@@ -90,7 +90,7 @@ def _of_ratios(totals: Totals, typical: float, ratios: pd.DataFrame, shown: np.n
     else:
         moments = (expected, sds**2), (line_x, _usual_variance(expected, sds**2, line_x))
         is_skewed = model_of(totals.fit).description["family"] != "gaussian"
-        own, line = (laws.Counts(*pair) if kind == "counts" else laws.amounts(*pair, is_skewed) for pair in moments)
+        own, line = (laws.Counts(m, v) if kind == "counts" else laws.amounts(m, v, is_skewed) for m, v in moments)
         scale, line_scale = RootScale(expected, None), RootScale(line_x, None)
     own_cdf, variances, line_variances = own.cdf(observed), scale.variances, line_scale.variances
     if kind == "events":

@@ -23,7 +23,7 @@ _DISTANCE_PRIOR = np.array([0.35, 0.3, 0.2, 0.15])
 _OUTER_WIDTH = 1 / 3.5  # an outer component's sd, over its distance
 _LEAST_UNIT = 0.5  # in noises. It keeps the outer components away from usual centres that are all alike
 _MEDIAN_RANGE = 1.5  # in spreads either side of the middle, over which the median's prior is flat
-_SD_RANGE = (0.03, 5.0)  # in spreads, over which the sd's prior is half-Cauchy with a scale of 1
+_LEAST_SD, _MOST_SD = 0.03, 5.0  # in spreads, between which the sd's prior is half-Cauchy with a scale of 1
 
 # These choices set only the accuracy and the cost.
 _FIRST_SIZE, _LATER_SIZE = (13, 16), (11, 11)  # of the lattice: medians and sds
@@ -63,7 +63,7 @@ def usual_distributions(likelihoods: np.ndarray, scale: Scale, power: float, df:
     """
     lattice = _Lattice(
         scale.middle + scale.spread * _MEDIAN_RANGE * np.linspace(-1, 1, _FIRST_SIZE[0]),
-        scale.spread * np.sinh(np.linspace(*np.arcsinh(_SD_RANGE), _FIRST_SIZE[1])),
+        scale.spread * np.sinh(np.linspace(np.arcsinh(_LEAST_SD), np.arcsinh(_MOST_SD), _FIRST_SIZE[1])),
         np.indices((len(_SKEWS), len(_SHARES), len(_SHARES), len(_DISTANCES))).reshape(4, -1).T,
     )
     # Many centres make the posterior narrow. Evenly spaced samples of them find out cheaply where it lies.
