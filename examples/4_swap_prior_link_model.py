@@ -88,8 +88,8 @@ print(pd.DataFrame(rows).T.round(3).to_string())
 # The tight prior pulls the urban effect towards 0. Allowing for underreporting enlarges it, and the spread of the
 # districts too. Coefficients under another link are on another scale, so compare that row by its log-likelihood.
 #
-# The last column matters most. A district stands apart if its q-value is 0.05 or less. One does under three of these
-# models, and none does once underreporting is allowed for. The next tutorial is about such fragile flags.
+# The last column matters most. A district stands apart if its q-value is 0.05 or less. None does here, but the
+# smallest q-value more than doubles from one model to another. The next tutorial is about flags that depend on a model.
 lgmm.plots.caterpillar(fits["underreported"])
 
 # %%

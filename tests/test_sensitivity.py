@@ -45,7 +45,7 @@ def test_an_alternative_gives_the_flags_and_notes_of_the_analysis():
     study = lgmm.sensitivity(TOTALS, table, {"only": {}}, components=2, posterior=False, bootstrap=0)
     for column in ("lfdr", "outlier_q_value"):
         np.testing.assert_allclose(study.centers[column], result.centers[column], atol=1e-4)
-    assert "Larger centres" in study.fits.loc["only", "notes"]
+    assert '"log(sum(operations))"' in study.fits.loc["only", "notes"]
     assert {f"only: {note}" for note in result.notes} <= set(study.notes)
 
 

@@ -16,6 +16,9 @@ Source = Fit | Draws
 _CENTERS_AT_ONCE = 128
 _HALVINGS = 50  # in the search for a mixture's median
 _FEWEST_DRAWS, _MOST_DRAWS = 400, 4000  # of gamma from a fit
+# A mixture this many times as wide as the one-component fit owes its sd to centres with no events or only events,
+# whose component the data do not place. Reliability then uses the one-component sd.
+_RUNAWAY = 2.0
 _MEMORY_SHARE = 1 / 8  # of the limit on draws that those may take
 
 
@@ -112,6 +115,8 @@ def gamma_draws(source: Source) -> np.ndarray:
 def reliability(fit: Fit) -> np.ndarray:
     """The variance of gamma between centres, over that plus the error variance of the centre's own estimate."""
     fitted = model_of(fit)
-    between = np.cov(fitted.nodes, aweights=fitted.masses, ddof=0) + fitted.center_terms_part.var()
-    signal = between * information(estimate_of(fit).integral)
+    variance, integral = np.cov(fitted.nodes, aweights=fitted.masses, ddof=0), estimate_of(fit).integral
+    if variance > (_RUNAWAY * estimate_of(fit).gaussian.sd) ** 2:
+        variance = estimate_of(fit).gaussian.sd ** 2
+    signal = (variance + fitted.center_terms_part.var()) * information(integral)
     return signal / (1 + signal)

@@ -54,10 +54,17 @@ def _sizes(fit: Fit) -> tuple[np.ndarray, str]:
     if design.coding.known_se:
         return np.bincount(rows.center, rows.columns["known_se"] ** -2), f"log(sum(`{design.coding.known_se}`^-2))"
     if formula.response == "cbind":
-        return np.bincount(rows.center, rows.trials), f"log(sum({' + '.join(map(source, formula.outcome))}))"
+        return np.bincount(rows.center, rows.trials), f"log(sum({_trials(*formula.outcome)}))"
     if design.kind == "count" and formula.fixed.offsets:
         return np.bincount(rows.center, np.exp(rows.offset)), f"log(sum({_exposure(formula.fixed.offsets)}))"
     return rows.sizes, "log(n())"
+
+
+def _trials(events: ast.expr, others: ast.expr) -> str:
+    """The text of events + others, which for cbind(y, n - y) is n."""
+    if isinstance(others, ast.BinOp) and isinstance(others.op, ast.Sub) and source(others.right) == source(events):
+        return source(others.left)
+    return f"{source(events)} + {source(others)}"
 
 
 def _exposure(offsets: Sequence[ast.expr]) -> str:

@@ -139,3 +139,12 @@ def test_a_centre_with_no_expected_events_has_no_ratio(tmp_path):
     result = lgmm.analyze(formula, table, components=1, family="poisson", posterior=False)
     assert written(result, tmp_path).loc[1].filter(like="ratio").isna().all()
     assert any("expects no events" in note for note in result.notes)
+
+
+def test_a_group_of_centres_with_no_events_is_called_that_and_does_not_inflate_reliability():
+    deaths = np.append(np.zeros(4), stats.binom.ppf((np.arange(36) + 0.5) / 36, 60, 0.5))
+    table = {"hospital": range(40), "deaths": deaths, "operations": np.full(40, 60)}
+    result = lgmm.analyze(TOTALS, table, components=2, posterior=False)
+    assert "Component 1 is made of hospitals with no events." in str(result)
+    variance = result.gaussian.mixture.loc[1, "sd"] ** 2
+    assert result.centers["reliability"].median() == pytest.approx(variance / (variance + 4 / 60), abs=0.005)

@@ -24,6 +24,8 @@ def who_stands_apart(found: Findings) -> Part:
         return Part(f"None {everyone} stands apart.", question, answer.strip())
     if len(flagged) <= _MOST_IN_HEADLINE:
         who = ", ".join(f"{labels(flagged.index[[i]])} ({side})" for i, side in enumerate(flagged))
+    elif flagged.nunique() == 1:
+        who = f"all {flagged.iloc[0]}"
     else:
         who = " and ".join(f"{count:,} {side}" for side, count in flagged.value_counts().items())
     return Part(

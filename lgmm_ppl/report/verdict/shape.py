@@ -9,7 +9,9 @@ from lgmm_ppl.report.verdict.part import Part, error_rate
 from lgmm_ppl.report.words import article, by_direction, outcome_words, percent
 from lgmm_ppl.screening.lfdr import rival_reference
 from lgmm_ppl.screening.shape import DISTINCT_SHARE
+from lgmm_ppl.screening.totals import Totals
 
+_NEARLY_ALL = 0.9  # of a component's members; a choice
 _FORMS = {
     "few below": "a few {many} far {below} the rest",
     "few above": "a few {many} far {above} the rest",
@@ -62,8 +64,19 @@ def _groups(found: Findings) -> tuple[str, str]:
     first = "highest" if model_of(fit).mean_falls else "lowest"
     return f"The {many} fall into {count}distinct groups.", (
         f"There are distinct groups: the fitted density has more than one peak {where}. The model's {fit.components} "
-        f"components, numbered from the {first} {outcome_words(fit)}, hold {shares} of {many}."
+        f"components, numbered from the {first} {outcome_words(fit)}, hold {shares} of {many}." + _all_or_nothing(found)
     )
+
+
+def _all_or_nothing(found: Findings) -> str:
+    """Such a component is a fact about the outcomes, whatever its mean and sd are said to be."""
+    totals, text = Totals(found.fit, model_of(found.fit).values), ""
+    for number in found.fit.mixture.index:
+        chances = found.centers[f"p_{number}"]
+        for has_events, words in ((False, "no events"), (True, "only events")):
+            if chances[totals.is_at_bound & ((totals.observed > 0) == has_events)].sum() > _NEARLY_ALL * chances.sum():
+                text += f" Component {number} is made of {noun(found).many} with {words}."
+    return text
 
 
 def _one_population(found: Findings) -> str:
