@@ -115,7 +115,7 @@ def gamma_draws(source: Source) -> np.ndarray:
 def reliability(fit: Fit) -> np.ndarray:
     """The variance of gamma between centres, over that plus the error variance of the centre's own estimate."""
     fitted = model_of(fit)
-    variance, integral = np.cov(fitted.nodes, aweights=fitted.masses, ddof=0), estimate_of(fit).integral
+    variance, integral = float(np.cov(fitted.nodes, aweights=fitted.masses, ddof=0)), estimate_of(fit).integral
     if variance > (_RUNAWAY * estimate_of(fit).gaussian.sd) ** 2:
         variance = estimate_of(fit).gaussian.sd ** 2
     signal = (variance + fitted.center_terms_part.var()) * information(integral)

@@ -58,7 +58,8 @@ def draw_centers(ax: Axes, x: ArrayLike, y: ArrayLike, flags: pd.DataFrame | Non
                 **common,
             )
     if annotate and flagged.sum() <= _MOST_ANNOTATED:
-        for side, chosen in ((1, flagged & (y >= np.median(y))), (-1, flagged & (y < np.median(y)))):
+        is_above = (y >= np.median(y)) | (y == 0)  # there is no room below a ratio of 0
+        for side, chosen in ((1, flagged & is_above), (-1, flagged & ~is_above)):
             _annotate(ax, x[chosen], y[chosen], flags.index[chosen], side)
 
 

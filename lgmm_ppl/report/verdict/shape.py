@@ -90,8 +90,8 @@ def _one_population(found: Findings) -> str:
             f"need {DISTINCT_SHARE:.0%}."
         )
     return (
-        f"The fitted spread has {form}, which the model describes with {fit.components} components.{doubt} "
-        "These data cannot tell separate groups from one population of that shape."
+        f"The fitted spread has {form}, which the model describes with {fit.components} components."
+        f"{_all_or_nothing(found)}{doubt} These data cannot tell separate groups from one population of that shape."
     )
 
 
