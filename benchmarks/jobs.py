@@ -17,6 +17,10 @@ import pandas as pd
 import lgmm_ppl as lgmm
 from benchmarks import real_files
 from benchmarks.real_files import Timed
+from lgmm_ppl.fitting.result import estimate_of
+from lgmm_ppl.order.bootstrap import Replicator, run_bootstrap
+from lgmm_ppl.order.statistic import Procedure
+from lgmm_ppl.support.threads import serial_blas
 
 
 @dataclass(frozen=True)
@@ -108,6 +112,29 @@ def bootstrap(folder: Path, workers: int = 0) -> Timed:
     return timed
 
 
+def default_bootstrap(folder: Path) -> Timed:
+    """199 replicates as `select_order` runs them, for a statistic at the 5% point, where none stops them early."""
+    sim = lgmm.simulate("model0")
+    replicator = Replicator.of(estimate_of(lgmm.fit(sim.formula, sim.data, 1)), Procedure(exact_above=6.0))
+    replicator(range(2))
+
+    def timed() -> dict[str, Any]:
+        start = time.perf_counter()
+        with serial_blas():
+            found = run_bootstrap(replicator, 6.0, 199, None, None)
+        return {"seconds": time.perf_counter() - start, "replicates": len(found.statistics)}
+
+    return timed
+
+
+def largest_table(folder: Path) -> Timed:
+    """The whole command on 50,000 binary rows, 10,000 centres and 40 terms."""
+    sim = lgmm.simulate("model1", sizes=np.tile([2, 3, 5, 7, 8], 2000), beta=[0.2] * 40)
+    sim.data.to_csv(folder / "largest.csv", index=False)
+    options = ["--formula", sim.formula, "--out", folder / "out"]
+    return real_files.process("-m", "lgmm_ppl", "analyze", folder / "largest.csv", *options)
+
+
 def posterior(folder: Path) -> Timed:
     sim = lgmm.simulate("model1")
     fit = lgmm.fit(sim.formula, sim.data, 2)
@@ -173,6 +200,7 @@ JOBS: dict[str, Job] = {
     "lme4": Job(partial(r_fit, package="lme4", function="glmer"), 0, "R:lme4"),
     "select-and-screen": Job(select_and_screen),
     "analyze-command": Job(command, 1),
+    "largest-table": Job(largest_table, 1),
     "help-command": Job(lambda _: real_files.process("-m", "lgmm_ppl", "--help"), 5),
     "two-components": Job(partial(registry_fit, components=2)),
     **{
@@ -201,5 +229,6 @@ JOBS: dict[str, Job] = {
     "paper-method": Job(partial(simulated_fit, scenario="model1", options={"starts": 3, "method": "paper"}), 1),
     "posterior": Job(posterior),
     "bootstrap": Job(bootstrap, 0),
+    "default-bootstrap": Job(default_bootstrap, 0),
     "bootstrap-2-workers": Job(partial(bootstrap, workers=2), 0),
 }

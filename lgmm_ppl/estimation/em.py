@@ -16,7 +16,8 @@ from lgmm_ppl.likelihood.parameterization import Hyperparameters, Parameterizati
 from lgmm_ppl.model import tracing
 from lgmm_ppl.support.compilation import Array, Kernel, blocks, compiled, rounded_up
 
-NODES_PER_COMPONENT = 48
+NODES_PER_COMPONENT = 48  # a choice. EM only ranks the starts, and Newton steps on the true density follow
+_STRETCH, _LONGEST, _SHRINK = 1.6, 8.0, 3.0  # of a step's length. Choices
 _BLOCK_STARTS = 32
 
 
@@ -110,7 +111,7 @@ def run_em(problem: Problem, mixtures: Mixture, constraints: Constraints, steps:
         better = trial_expected.objective >= expected.objective
         for old, new in zip((*mixtures, *expected), (*trial, *trial_expected), strict=True):
             old[better] = new[better]
-        length = np.where(better, np.minimum(1.6 * length, 8), np.where(length > 1, 1, length / 3))
+        length = np.where(better, np.minimum(_STRETCH * length, _LONGEST), np.where(length > 1, 1, length / _SHRINK))
         history.append(expected.objective.copy())
     return mixtures, np.array(history)
 

@@ -12,9 +12,14 @@ import numpy as np
 from scipy.optimize import brentq, nnls
 
 _NOISE = 1e-6  # a gain smaller than this can be lost in the integral's own error
-_KINK_GAP = 1e-12
+_KINK_GAP = 1e-12  # a coordinate is held this far from its kink, where derivatives are one-sided
 _LEAST_DAMPING = 1e-6  # holds the free step to a million radii, so that its projection keeps its digits
 _TOUCHING = 1e-8  # distance from a bound, in large steps
+_STALLED_GAIN = 1e-4  # an ascent that can find no higher point has converged if it predicts less than this. A choice
+# The trust region follows Nocedal and Wright's Algorithm 4.1, whose numbers are 1/4, 3/4, 1/4 and 2. Ours are choices.
+_POOR_SHARE, _GOOD_SHARE = 0.2, 0.7  # of the predicted gain that a step achieved
+_AFTER_FAILED, _AFTER_POOR, _AFTER_GOOD = 0.25, 0.5, 2.5  # the next radius, in lengths of that step
+_RADIUS_SLACK = 0.05  # a step's length need match the radius only to this share
 
 
 class Point(Protocol):
@@ -77,11 +82,14 @@ def maximize(
             if trial is not None and trial.value > point.value:
                 break
             if not gain > _NOISE / 100 or predicted < _NOISE:
-                return Solution(point, predicted < 100 * _NOISE, tuple(history))
-            radius = float(np.linalg.norm(step)) / 4
+                return Solution(point, predicted < _STALLED_GAIN, tuple(history))
+            radius = _AFTER_FAILED * float(np.linalg.norm(step))
             step, gain = model.step(radius)
         achieved, length = (trial.value - point.value) / gain, float(np.linalg.norm(step))
-        radius = length / 2 if achieved < 0.2 else max(radius, 2.5 * length) if achieved > 0.7 else radius
+        if achieved < _POOR_SHARE:
+            radius = _AFTER_POOR * length
+        elif achieved > _GOOD_SHARE:
+            radius = max(radius, _AFTER_GOOD * length)
         point = trial
         history.append(point.value)
     return Solution(point, False, tuple(history))
@@ -103,7 +111,7 @@ class _Quadratic:
         for _ in range(20):
             step = self.grad / (self.curvatures + damping)
             length = np.sqrt(step @ step)
-            if length <= 1.05 * radius:
+            if length <= (1 + _RADIUS_SLACK) * radius:
                 break
             damping += (length / radius - 1) * length**2 / (step @ (step / (self.curvatures + damping)))
         if self.bounds is not None and (self.bounds.matrix @ (self.axes @ step) > self.bounds.limits).any():
@@ -115,7 +123,7 @@ class _Quadratic:
 
         def shortfall(damping: float) -> float:
             ratio = radius / (float(np.linalg.norm(self._within(bounds, damping))) + 1e-300)
-            return 0.0 if abs(ratio - 1) < 0.04 else min(ratio, 1e6) - 1
+            return 0.0 if abs(ratio - 1) < _RADIUS_SLACK else min(ratio, 1e6) - 1
 
         most = float(np.linalg.norm(self.grad)) / radius
         least = _LEAST_DAMPING * most

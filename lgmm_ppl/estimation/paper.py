@@ -19,7 +19,8 @@ from lgmm_ppl.likelihood.rows import NODES, Likelihood
 from lgmm_ppl.support.compilation import padded
 
 _ABSCISSAS, _WEIGHTS = hermgauss(100)
-_STOP, _MOST_STEPS = 1e-3, 2000
+_STOP = 1e-3  # the paper's
+_MOST_STEPS = 2000  # a choice
 
 
 def paper_estimate(one: Estimate, components: int) -> Estimate:

@@ -13,10 +13,14 @@ from lgmm_ppl.likelihood.parameterization import Hyperparameters, Parameterizati
 from lgmm_ppl.likelihood.quadrature import SinhMap, normalized
 from lgmm_ppl.support.progress import with_progress
 
+# These are choices. They decide how hard the search looks, and not how exact its maximum is.
 # (EM steps, the most starts of a group that go on after them)
 _ROUNDS = ((8, 32), (10, 10), (16, 4))
 _ALIKE = 0.25  # between two starts, in units of their sds, on the way to one maximum
-_LARGEST_DEFICIT = 3.0  # behind the leader after EM
+_LARGEST_DEFICIT = 3.0  # in log-likelihood, behind the leader after EM
+THETA_GAIN_FACTOR = 3.0  # moving theta is taken to gain at most this many times what a Newton step predicts
+_SAME_MAXIMUM = 1e-5  # in log-likelihood
+_NARROWEST = 0.7  # the least sd that the trapezoid rule resolves, in its steps
 
 
 def em_problem_on(
@@ -32,7 +36,7 @@ def em_problem_on(
     )
     likelihoods, _ = normalized(curves.values @ curves.interpolator(nodes) + np.log(weights))
     position = parameterization.layout.join(reference.parameterization.layout.split(reference.position))
-    return Problem(parameterization, hyper, position, nodes, likelihoods, 0.7 * weights)
+    return Problem(parameterization, hyper, position, nodes, likelihoods, _NARROWEST * weights)
 
 
 def leading_starts(
@@ -86,9 +90,8 @@ def finish(
     done: list[float] = []
     for i in sorted(range(len(ascents)), key=lambda i: -profiles[i].value - gains[i]):
         # Moving theta costs passes over the rows: only for a maximum that is new and could still win.
-        if best is None or (
-            profiles[i].value + 3 * gains[i] > best.point.value and all(abs(profiles[i].value - v) > 1e-5 for v in done)
-        ):
+        is_new = all(abs(profiles[i].value - value) > _SAME_MAXIMUM for value in done)
+        if best is None or (is_new and profiles[i].value + THETA_GAIN_FACTOR * gains[i] > best.point.value):
             ascent = maximize_all(profiles[i], theta_scale, tolerance)
             done.append(profiles[i].value)
             if best is None or ascent.point.value > best.point.value:

@@ -7,6 +7,11 @@ import numpy as np
 from lgmm_ppl.estimation.em import Problem, e_step, run_em, unconstrained
 from lgmm_ppl.likelihood.mixture import Mixture
 
+# The random starts' laws are choices.
+_AMONG_CENTERS = 0.7  # the share of means drawn from the predicted gammas, and not evenly over their range
+_SD_RANGE = (0.15, 1.3)  # times the one-component sd
+_TAIL_WEIGHT = 0.01
+
 
 def paper_start(problem: Problem, gammas: np.ndarray, sd: float) -> Mixture:
     """Section 3.1: a mixture fitted to the one-component predictions as if they were observed."""
@@ -23,13 +28,13 @@ def all_starts(problem: Problem, gammas: np.ndarray, sd: float, count: int, seed
     """The paper's start, one with a small component in each tail, and random ones: `count` in all."""
     rng, shape = np.random.default_rng(seed), (count, problem.parameterization.components)
     anywhere = rng.uniform(gammas.min() - sd / 2, gammas.max() + sd / 2, shape)
-    means = np.where(rng.random(shape) < 0.7, np.quantile(gammas, rng.random(shape)), anywhere)
+    means = np.where(rng.random(shape) < _AMONG_CENTERS, np.quantile(gammas, rng.random(shape)), anywhere)
     weights = rng.dirichlet(np.full(shape[1], 2.0), count)
-    sds = sd * np.exp(rng.uniform(np.log(0.15), np.log(1.3), shape))
+    sds = sd * np.exp(rng.uniform(*np.log(_SD_RANGE), shape))
     for row, tail in zip(range(1, count), (gammas.min(), gammas.max()), strict=False):
         means[row] = np.quantile(gammas, np.linspace(0, 1, shape[1] + 1)[:-1])
         means[row, 0] = tail
-        weights[row, 0] = 0.01
+        weights[row, 0] = _TAIL_WEIGHT
     starts = Mixture(weights / weights.sum(axis=1, keepdims=True), means, sds)
     for part, first in zip(starts, paper_start(problem, gammas, sd), strict=True):
         part[0] = first[0]

@@ -2,12 +2,15 @@
 
 import numpy as np
 
-from lgmm_ppl.errors import listing
 from lgmm_ppl.estimation.estimate import Estimate
+
+# Both are choices.
+_LEAST_INFORMATION = 1.0  # about a component's mean; with less, its standard error exceeds the overall sd of gamma
+_LEVEL = 1e-3  # a curve that ends within this of its top has no peak
 
 
 def cautions(estimate: Estimate) -> list[str]:
-    notes, (weights, _, sds) = [], estimate.integral.mixture
+    notes, weights = [], estimate.integral.mixture.weights
     if not estimate.solution.converged:
         notes.append(
             "The fit did not converge, so do not rely on it. Try more starts, fewer components or proper priors."
@@ -15,17 +18,12 @@ def cautions(estimate: Estimate) -> list[str]:
     if estimate.gaussian.no_variation:
         consequence = "every centre has the same gamma" if estimate.is_pooled else "the components mean little"
         notes.append(f"There is no detectable variation between centres: the one-component sd is 0, and {consequence}.")
-    elif sds.max() > 5 * estimate.gaussian.sd:
+    for number, size in all_or_nothing_components(estimate).items():
         notes.append(
-            "One component is far wider than the centres' overall spread. "
-            "It holds centres whose outcomes never vary, and "
-            "the data hardly fix its mean and sd. A larger penalty or a prior on sds gives a more readable fit."
-        )
-    elif (far := _unfixed_means(estimate)).size:
-        notes.append(
-            f"The mean of component {listing(far + 1)} is not fixed by the data, because its centres have no events or "
-            "only events. Their gammas and smoothed ratios are then arbitrary, and their intervals too short. Use the "
-            "posterior, or a prior on means."
+            f"Component {number} stands for an excess of centres with no events or only events, about {size:,.0f} in "
+            "all. Their gammas have no finite estimate, so its mean and sd are not fixed by the data. Read it as a "
+            "share of such centres, and not as a bell curve. The fit's gammas, smoothed ratios and intervals for them "
+            "are arbitrary: use the posterior, or a prior on means and sds."
         )
     if estimate.components > 1 and weights.min() * estimate.likelihood.n_centers < 0.5:
         notes.append("One component holds less than half a centre: fewer components fit as well.")
@@ -36,12 +34,19 @@ def cautions(estimate: Estimate) -> list[str]:
     return notes
 
 
-def _unfixed_means(estimate: Estimate) -> np.ndarray:
-    """The components, by rising mean, that hold centres but lie where all their likelihoods are level."""
+def all_or_nothing_components(estimate: Estimate) -> dict[int, float]:
+    """The components whose mean the data do not fix, and which mostly hold centres whose likelihood has no peak.
+
+    They are numbered from 1 by rising mean, each with its expected number of such centres.
+    """
     at = estimate.integral
-    if estimate.components == 1:
-        return np.zeros(0, int)
-    curvatures = at.curves.values @ at.curves.interpolator(at.grid.nodes, 2)
-    information = -at.responsibilities @ (at.masses * curvatures).sum(axis=0)
-    is_unfixed = (np.abs(information) * estimate.gaussian.sd**2 < 0.01) & (at.memberships.max(axis=0) > 0.5)
-    return np.flatnonzero(is_unfixed[np.argsort(at.mixture.means)])
+    if estimate.components == 1 or estimate.gaussian.no_variation:
+        return {}
+    values, memberships = at.curves.values, at.memberships
+    has_no_peak = values[:, [0, -1]].max(axis=1) > values.max(axis=1) - _LEVEL
+    sizes = has_no_peak @ memberships
+    # Moving a component moves its centres along their curves, so a centre's score for the mean is its expected slope.
+    scores = (at.masses * (values @ at.curves.interpolator(at.grid.nodes, 1))) @ at.responsibilities.T
+    is_unfixed = (scores**2).sum(axis=0) * estimate.gaussian.sd**2 < _LEAST_INFORMATION
+    found = is_unfixed & (sizes > np.maximum(memberships.sum(axis=0), 1) / 2)
+    return {number: float(sizes[c]) for number, c in enumerate(np.argsort(at.mixture.means), 1) if found[c]}

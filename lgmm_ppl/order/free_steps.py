@@ -13,7 +13,7 @@ from lgmm_ppl.likelihood.parameterization import Parameterization
 from lgmm_ppl.likelihood.quadrature import normalized
 from lgmm_ppl.order.restriction import merge_mixture
 
-# In log-likelihood: theta is left alone once moving it would gain less. The statistic is exact where it stops.
+# In log-likelihood: theta is left alone once moving it would gain less. A choice.
 THETA_TOLERANCE = 2e-5
 
 

@@ -8,7 +8,7 @@ from scipy.special import eval_hermitenorm
 from lgmm_ppl.likelihood.derivatives import center_scores
 from lgmm_ppl.likelihood.integral import Integral
 
-_DRAWS = 100_000
+_DRAWS = 100_000  # a choice; a p-value of 0.05 then has a Monte Carlo error of 0.0007
 
 
 def hermite_scores(null: Integral) -> np.ndarray:

@@ -7,13 +7,14 @@ from lgmm_ppl.likelihood.integral import Integral
 
 # components -> (factor, constant, weight of the overlaps' logits, weight of 1/n)
 _FORMULAS = {2: (1.8, -1.642, -0.434, -101.80), 3: (1.5, -1.678, -0.232, -175.50)}
+_FOR_ONE, _FOR_MORE = 0.25, 1.0  # from the same software
 
 
 def penalty_strength(null: Integral) -> float:
     """The strength a_n of `model/penalty.py` when splitting this fit. It grows as the components overlap less."""
     count = null.parameterization.components
     if count not in _FORMULAS:
-        return 0.25 if count == 1 else 1.0
+        return _FOR_ONE if count == 1 else _FOR_MORE
     order = np.argsort(null.mixture.means)
     overlaps = [(_outweighed(null, j, k) + _outweighed(null, k, j)) / 2 for j, k in zip(order, order[1:], strict=False)]
     factor, constant, by_overlap, by_size = _FORMULAS[count]

@@ -8,22 +8,24 @@ import pandas as pd
 
 from lgmm_ppl.data.files.sources import Data
 from lgmm_ppl.errors import InputError, check_between, check_count, quiet, warn, without
+from lgmm_ppl.fitting.cautions import all_or_nothing_components
 from lgmm_ppl.fitting.fit import fit as fit_model
 from lgmm_ppl.fitting.fit import refit
 from lgmm_ppl.fitting.options import FitOptions, check_option_names
 from lgmm_ppl.fitting.result import Fit, estimate_of
-from lgmm_ppl.order.bootstrap import Replicator, replicate_work
+from lgmm_ppl.order import budget
+from lgmm_ppl.order.bootstrap import Replicator
 from lgmm_ppl.order.result import OrderSelection, OrderTest
 from lgmm_ppl.order.statistic import Procedure
 from lgmm_ppl.order.testing import REFITTED, asymptotic_test, has_few_centers, with_bootstrap
 from lgmm_ppl.support import limits
 from lgmm_ppl.support.executors import Executor, check_executor
 
-# The asymptotic p-value is in doubt between these multiples of the level. It runs about 2 times too small for one
-# component and some 4 times too large for three.
+# The asymptotic p-value is in doubt between these multiples of the level. They are choices, made wider than the errors
+# of the size study, in which the asymptotic tests' sizes at 5% run from 1.1% to 6.8%.
 _DOUBT = (0.1, 5.0)
+_FEW_CENTERS_DOUBT = 0.01  # the lower multiple when the simulated null rests on few centres
 MAX_ORDER = 5
-_MOST_WORK = 1.2e8  # of a default bootstrap: a few minutes of one core if no replicate stops it early
 
 
 def select_order(
@@ -40,6 +42,7 @@ def select_order(
     """Test 1 against 2 components, 2 against 3, and so on, and keep the first order that is not rejected.
 
     This is section 4.3 of the paper. A test whose asymptotic p-value is in doubt, or not valid, is bootstrapped.
+    The tests stop at a fit with a component of centres that have no events or only events.
 
     Parameters
     ----------
@@ -51,8 +54,9 @@ def select_order(
     halve_alpha : bool
         Test at alpha/2, alpha/4, ..., which holds the error over all the tests to alpha.
     bootstrap : int, optional
-        The most replicates for one test. The default is 10 / level - 1 (199 at 5%), and fewer or none on large data,
-        with a warning if none. A stated number is always honoured, and 0 gives the paper's procedure.
+        The most replicates for one test. The default is about 10 / level, and fewer or none on large data, with a
+        warning. It stops early on a clear rejection. A stated number is always honoured, and 0 gives the paper's
+        procedure.
     executor : optional
         A `concurrent.futures` executor or a Dask client, for the bootstrap.
     **options
@@ -79,10 +83,13 @@ def select_order(
         fit = fit_model(formula, data, 1, **options)
     fits: list[Fit] = []
     tests: list[OrderTest] = []
-    rows, notes = [], []
+    rows, notes, work_left = [], [], budget.MOST_WORK
     while (limit := why_stop(fit, max_components)) is None:
         level = alpha / 2**fit.components if halve_alpha else alpha
-        test = decided_test(fit, level, bootstrap, executor)
+        test = decided_test(fit, level, bootstrap, executor, work_left)
+        work_left -= (len(test.bootstrap_statistics) + test.bootstrap_failed) * budget.replicate_work(
+            estimate_of(test.fit)
+        )
         if math.isnan(deciding_p_value(test)):
             raise InputError(f"The order cannot be chosen. {' '.join(test.notes)} Or state the number of components.")
         rejected = deciding_p_value(test) <= level
@@ -104,49 +111,51 @@ def select_order(
 _COLUMNS = ["loglik", "aic", "bic", "statistic", "p_value", "bootstrap_p_value", "decided_by", "level", "rejected"]
 
 
-def decided_test(fit: Fit, level: float, bootstrap: int | None, executor: Executor | None) -> OrderTest:
+def decided_test(
+    fit: Fit, level: float, bootstrap: int | None, executor: Executor | None, work_left: float = budget.MOST_WORK
+) -> OrderTest:
     """The asymptotic test, and the bootstrap too unless the decision is already clear."""
-    most = _replicates(10, level) if bootstrap is None else bootstrap
+    most = budget.least_replicates(level) if bootstrap is None else bootstrap
     if most and 1 / (most + 1) > level:
         raise InputError(
             f"{most} replicates can never reject at level {level:g}. Use {math.ceil(1 / level) - 1} or more."
         )
     procedure = Procedure(seed=estimate_of(fit).settings.seed)
     test = asymptotic_test(fit, procedure)
-    low, high = (level * multiple for multiple in _DOUBT)
-    is_clear = test.p_value < (low / 10 if has_few_centers(estimate_of(test.fit)) else low) or test.p_value > high
-    if is_clear or not most:
+    low = _FEW_CENTERS_DOUBT if has_few_centers(estimate_of(test.fit)) else _DOUBT[0]
+    if not most or test.p_value < low * level or test.p_value > _DOUBT[1] * level:
         return test
-    if bootstrap is None and (instead := _why_no_bootstrap(test, level)):
-        note = f"The asymptotic p-value of {test.p_value:.2g} decided the test of {fit.components} against "
-        return dataclasses.replace(test, notes=(*test.notes, f"{note}{fit.components + 1} components. {instead}"))
-    return with_bootstrap(
-        test, procedure, bootstrap or _affordable(test, level) or _replicates(2, level), level, executor
-    )
+    if bootstrap is None:
+        return _with_default_bootstrap(test, procedure, level, executor, work_left)
+    return with_bootstrap(test, procedure, bootstrap, level, executor)
 
 
-def _replicates(exceedances: int, level: float) -> int:
-    """So many that the test rejects with fewer than `exceedances` of them as large as the statistic."""
-    return min(math.ceil(exceedances / level - 1e-9) - 1, limits.MAX_REPLICATES)
+def _with_default_bootstrap(
+    test: OrderTest, procedure: Procedure, level: float, executor: Executor | None, work_left: float
+) -> OrderTest:
+    """It stops on a clear rejection, and leaves unfinished the fits that cannot reach the statistic."""
+    null, counts = estimate_of(test.fit), budget.replicate_counts(level)
+    most = max((count for count in counts if count * budget.replicate_work(null) <= work_left), default=0)
+    name = f"the test of {null.components} against {null.components + 1} components"
+    remedy = f"set bootstrap to {min(math.ceil(10 / level - 1e-9) - 1, limits.MAX_REPLICATES)}"
+    if not math.isnan(test.p_value):  # or else only the bootstrap can decide, whatever it costs
+        decided = f"The asymptotic p-value of {test.p_value:.2g} decided {name}. It is in doubt, but"
+        try:
+            Replicator.of(null, procedure)
+        except InputError as error:
+            return _noted(test, f"{decided} there can be no bootstrap. {error}")
+        if not most:
+            return _noted(test, f"{decided} a bootstrap this costly runs only on request: {remedy}.")
+    most, procedure = most or counts[0], dataclasses.replace(procedure, exact_above=test.statistic)
+    test = with_bootstrap(test, procedure, most, level, executor, counts[0])
+    was_cut_short = len(test.bootstrap_statistics) + test.bootstrap_failed == most < counts[-1]
+    if was_cut_short and (test.bootstrap_statistics >= test.statistic).any():
+        return _noted(test, f"To limit its cost, {name} had only {most} bootstrap replicates. For more, {remedy}.")
+    return test
 
 
-def _affordable(test: OrderTest, level: float) -> int:
-    """The default number of replicates, or 0. It is bounded by a count of work, not a clock, so that results repeat."""
-    work = replicate_work(estimate_of(test.fit))
-    return next((count for count in (_replicates(n, level) for n in (10, 5)) if count * work <= _MOST_WORK), 0)
-
-
-def _why_no_bootstrap(test: OrderTest, level: float) -> str | None:
-    if math.isnan(test.p_value):  # nothing else can decide
-        return None
-    try:
-        Replicator.of(estimate_of(test.fit), Procedure()).check_generative()
-    except InputError as error:
-        return f"It is in doubt, but there can be no bootstrap. {error}"
-    if _affordable(test, level):
-        return None
-    count = _replicates(10, level)
-    return f"It is in doubt, but data this large are bootstrapped only on request: set bootstrap to {count}."
+def _noted(test: OrderTest, note: str) -> OrderTest:
+    return dataclasses.replace(test, notes=(*test.notes, note))
 
 
 def deciding_p_value(test: OrderTest) -> float:
@@ -171,4 +180,9 @@ def why_stop(fit: Fit, max_components: int) -> str | None:
         return f"The search stopped at max_components = {max_components}; more were not tested."
     if len(fit.centers) < limits.CENTERS_PER_COMPONENT * (fit.components + 1):
         return f"{len(fit.centers)} centres are too few to test for {fit.components + 1} components."
+    if all_or_nothing_components(estimate_of(fit)):
+        return (
+            f"The search stopped at {fit.components} components, because one holds centres with no events or only "
+            "events. The tests need every component's mean to be finite. To fit more, state the number of components."
+        )
     return None

@@ -8,7 +8,8 @@ import numpy as np
 from lgmm_ppl.errors import InputError
 from lgmm_ppl.estimation.em import Constraints
 from lgmm_ppl.estimation.estimate import Estimate, finish_free, integral_at, reference_integral
-from lgmm_ppl.estimation.search import em_problem_on, finish, leading_starts
+from lgmm_ppl.estimation.profile import Profile
+from lgmm_ppl.estimation.search import THETA_GAIN_FACTOR, em_problem_on, finish, leading_starts
 from lgmm_ppl.likelihood.mixture import Mixture
 from lgmm_ppl.likelihood.parameterization import Hyperparameters, Parameterization
 from lgmm_ppl.model.penalty import Penalty
@@ -17,7 +18,12 @@ from lgmm_ppl.order.penalty import penalty_strength
 from lgmm_ppl.order.restriction import Restricted, Split, merge_mixture, parents
 from lgmm_ppl.support.progress import with_progress
 
-_WIDENING_SDS = 3.0
+# All are choices.
+_NEAR_PARENT = 0.6  # the share of starting means drawn from the parent, and not evenly over its interval
+_SD_RANGE = (0.25, 1.6)  # of starting sds, times the parent's
+_WIDENING_SDS = 3.0  # of the predicted gammas, added to the outer intervals D_c
+_HIGHER_MAXIMUM = 1e-3  # the gain in log-likelihood for which the null is refitted
+_FINISHING_GAIN = 1.5  # allowed for what the mixture's Newton steps and the free steps add to EM's log-likelihood
 
 
 @dataclass(frozen=True)
@@ -29,6 +35,7 @@ class Procedure:
     pilots: tuple[float, ...] | None = None
     cuts: tuple[float, ...] | None = None  # on the model's scale
     seed: int = 0
+    exact_above: float = 0.0  # a split that cannot reach this statistic is left where EM ended
 
 
 @dataclass(frozen=True)
@@ -62,7 +69,8 @@ class Statistic:
 def compute_statistic(null: Estimate, procedure: Procedure) -> Statistic:
     while True:
         statistic = _against(null, procedure)
-        better = _better_null(statistic)
+        # A better null could only lower the statistic.
+        better = _better_null(statistic) if null.components > 1 and statistic.value >= procedure.exact_above else None
         if better is None:
             return statistic
         null = better
@@ -71,13 +79,13 @@ def compute_statistic(null: Estimate, procedure: Procedure) -> Statistic:
 def _better_null(statistic: Statistic) -> Estimate | None:
     """Merging any two neighbours of the best full fit gives starts that the null's own search may have missed."""
     null = statistic.null
-    if null.components == 1:
-        return None
     best = max(statistic.fits, key=lambda fit: fit.loglik).released.by_mean()
     merged = (merge_mixture(best, c) for c in range(null.components))
     starts = [Mixture(weights, means, np.sqrt(variances)) for weights, means, variances, *_ in merged]
     found = finish_free(starts, null.integral, null.integral.hyper, null.gaussian)
-    return dataclasses.replace(null, solution=found) if found.point.value > null.integral.value + 1e-3 else None
+    return (
+        dataclasses.replace(null, solution=found) if found.point.value > null.integral.value + _HIGHER_MAXIMUM else None
+    )
 
 
 def _against(null: Estimate, procedure: Procedure) -> Statistic:
@@ -112,6 +120,11 @@ def _against(null: Estimate, procedure: Procedure) -> Statistic:
     def fit(split: Split, leaders: list[Mixture]) -> SplitFit:
         own = hyper._replace(penalty=Penalty(strength, pilots[parents(count + 1, split.component)]), constants=split)
         space = restricted.search_space(split, cuts, scales)
+        if procedure.exact_above:
+            rough = Profile(integral_at(reference, restricted, own, leaders[0]), space, True)
+            most = rough.integral.loglik + THETA_GAIN_FACTOR * rough.predicted_gain(hessian) + _FINISHING_GAIN
+            if 2 * (most - null.loglik) < procedure.exact_above:
+                return SplitFit(split, leaders[0], leaders[0], rough.integral.loglik, True)
         found = finish(
             leaders,
             lambda m: integral_at(reference, restricted, own, m),
@@ -159,6 +172,6 @@ def _starts(
     pair, shape = slice(c, c + 2), (count, 2)
     low, high = np.clip([gammas.min() - reduced.sds[c], gammas.max() + reduced.sds[c]], cuts[c], cuts[c + 1])
     near = means[:, pair] + sds[:, pair] * rng.standard_normal(shape)
-    means[:, pair] = np.where(rng.random(shape) < 0.6, near, rng.uniform(low, high, shape))
-    sds[:, pair] *= np.exp(rng.uniform(np.log(0.25), np.log(1.6), shape))
+    means[:, pair] = np.where(rng.random(shape) < _NEAR_PARENT, near, rng.uniform(low, high, shape))
+    sds[:, pair] *= np.exp(rng.uniform(*np.log(_SD_RANGE), shape))
     return Mixture(weights, means, sds)

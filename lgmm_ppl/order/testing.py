@@ -21,7 +21,7 @@ from lgmm_ppl.support.executors import Executor, check_executor
 from lgmm_ppl.support.threads import serial_blas
 
 NEEDS_BOOTSTRAP, REFITTED = "needs bootstrap", "refitted"  # kinds of note
-_CENTERS_PER_SCORE = 5  # with fewer, Appendix A's outer products are a poor estimate
+_CENTERS_PER_SCORE = 5  # with fewer, Appendix A's outer products are a poor estimate. A choice
 
 
 def order_test(
@@ -157,9 +157,11 @@ def asymptotic_test(fit: Fit, procedure: Procedure) -> OrderTest:
 
 @serial_blas()
 def with_bootstrap(
-    test: OrderTest, procedure: Procedure, most: int, alpha: float | None, executor: Executor | None
+    test: OrderTest, procedure: Procedure, most: int, alpha: float | None, executor: Executor | None, clear: int = 0
 ) -> OrderTest:
-    result = run_bootstrap(Replicator.of(estimate_of(test.fit), procedure), test.statistic, most, alpha, executor)
+    result = run_bootstrap(
+        Replicator.of(estimate_of(test.fit), procedure), test.statistic, most, alpha, executor, clear
+    )
     notes = without(test.notes, NEEDS_BOOTSTRAP)
     if result.failed:
         notes.append(

@@ -15,6 +15,10 @@ from lgmm_ppl.model import tracing
 from lgmm_ppl.model.data import Model, ModelData
 from lgmm_ppl.model.priors import OnSupport, ReplacePriors, Site, is_improper
 
+# The scales are choices, meant to be weakly informative. Beta's 2.5 is the usual one for standardized columns.
+_BETA_SCALE, _MEAN_SCALE, _OTHER_SCALE = 2.5, 3.0, 2.0
+_ONE_SD, _COMPONENT_SD = (1.0, 1.0), (0.7, 0.6)  # the median in units of s, and the sd of the log
+
 
 class Normals(NamedTuple):
     """A normal prior for every unconstrained coordinate."""
@@ -30,11 +34,12 @@ def default_priors(estimate: Estimate) -> Normals:
     beta = gaussian.integral.position[layout.slices["beta"]]
     one_row = gaussian.pooled.scale[-1] * np.sqrt(estimate.likelihood.n_rows)  # the sd of gamma from a single row
     locations = layout.join(gaussian.integral.parameterization.layout.split(gaussian.integral.position))
-    scales = np.full(layout.size, 2.0)
+    scales = np.full(layout.size, _OTHER_SCALE)
+    median, log_sd = _COMPONENT_SD if estimate.components > 1 else _ONE_SD
     for site, location, scale in (
-        ("beta", 0, 2.5 * max(one_row, s, *np.abs(beta))),
-        ("means", m, 3 * s),
-        ("sds", np.log((0.7 if estimate.components > 1 else 1.0) * s), 0.6 if estimate.components > 1 else 1.0),
+        ("beta", 0, _BETA_SCALE * max(one_row, s, *np.abs(beta))),
+        ("means", m, _MEAN_SCALE * s),
+        ("sds", np.log(median * s), log_sd),
     ):
         locations[layout.slices[site]], scales[layout.slices[site]] = location, scale
     return Normals(locations, scales)

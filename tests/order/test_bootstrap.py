@@ -1,3 +1,4 @@
+import dataclasses
 import itertools
 import math
 
@@ -6,17 +7,14 @@ import pytest
 
 import lgmm_ppl as lgmm
 from lgmm_ppl.fitting.result import estimate_of
-from lgmm_ppl.order import selection
-from lgmm_ppl.order.bootstrap import Replicator, replicate_work, run_bootstrap
+from lgmm_ppl.order import budget, selection
+from lgmm_ppl.order.bootstrap import Replicator, run_bootstrap
 from lgmm_ppl.order.statistic import Procedure
 
 
 class Scripted:
     def __init__(self, values):
         self.values = values
-
-    def check_generative(self):
-        pass
 
     def __call__(self, replicates):
         return [self.values[i] for i in replicates]
@@ -34,6 +32,32 @@ def test_stopping_early_keeps_the_p_value_valid_and_the_decision_the_same():
     assert all(np.mean(np.array(p_values) <= level) <= level for level in (0.025, 0.1, 0.25))
 
 
+@pytest.mark.parametrize("choice", [0, 1, 4, 8])
+def test_stopping_on_a_clear_rejection_keeps_the_level(choice):
+    """Under the null, after k exceedances in n replicates the next exceeds with chance (k + 1) / (n + 2)."""
+    most, chances, level = budget.replicate_counts(0.05)[choice], np.array([1.0]), 0.0
+    for n in range(most):
+        exceeds = chances * np.arange(1, n + 2) / (n + 2)
+        chances = np.append(chances - exceeds, 0) + np.append(0, exceeds)
+        if n + 1 == 39:
+            level, chances[0] = chances[0], 0
+    for k in range(1, 10):
+        level += chances[k]
+        found = run_bootstrap(Scripted([2.0] * k + [0.0] * most), 1.0, most, 0.05, None, 39)
+        assert found.p_value == pytest.approx(level) and (found.p_value <= 0.05) == (k <= choice + 1)
+        assert k != choice + 1 or found.p_value > 0.049
+    clear = run_bootstrap(Scripted([0.0] * most), 1.0, most, 0.05, None, 39)
+    assert (len(clear.statistics), clear.p_value) == (39, 0.025)
+
+
+def test_replicates_left_unfinished_are_those_below_the_statistic(one):
+    exact, quick = (
+        np.array(Replicator(estimate_of(one), Procedure(starts=20, exact_above=floor))(range(8))) for floor in (0, 4)
+    )
+    assert (exact != quick).any()
+    np.testing.assert_allclose(np.maximum(quick, 4), np.maximum(exact, 4))
+
+
 def test_failed_replicates_are_counted():
     result = run_bootstrap(
         Scripted(list(itertools.islice(itertools.cycle([1.0, math.nan, 3.0]), 9))), 2.0, 9, None, None
@@ -47,7 +71,7 @@ def test_a_replicate_repeats_the_whole_statistic(sim, one):
     simulated = Replicator.of(estimate_of(one), Procedure(seed=5)).simulate(1).data.y
     refitted = lgmm.fit(sim.formula, sim.data.assign(y=simulated), 1)
     assert test.bootstrap_statistics[1] == pytest.approx(
-        lgmm.order_test(refitted, starts=10, seed=5).statistic, abs=1e-8
+        lgmm.order_test(refitted, starts=10, seed=5).statistic, abs=1e-3
     )
     assert abs(refitted.mixture.loc[1, "sd"] - one.mixture.loc[1, "sd"]) < 4 * one.mixture.loc[1, "sd_se"]
     assert test.bootstrap_p_value == pytest.approx(1 / 3)
@@ -57,7 +81,19 @@ def test_the_default_bootstrap_is_bounded_by_its_work_and_a_stated_one_is_not(on
     asked = []
     monkeypatch.setattr(selection, "_DOUBT", (0, 20))
     monkeypatch.setattr(selection, "with_bootstrap", lambda test, _, most, *rest: asked.append(most) or test)
-    for replicates, stated in ((199, None), (150, None), (38, 500), (38, None)):
-        monkeypatch.setattr(selection, "_MOST_WORK", replicates * replicate_work(estimate_of(one)))
-        test = selection.decided_test(one, 0.05, stated, None)
-    assert asked == [199, 99, 500] and "set bootstrap to 199" in test.notes[-1]
+    for replicates, stated in ((500, None), (100, None), (38, 500), (38, None)):
+        test = selection.decided_test(one, 0.05, stated, None, replicates * budget.replicate_work(estimate_of(one)))
+    assert 199 < asked[0] < 220 and 79 < asked[1] <= 100 and asked[2:] == [500]
+    assert "set bootstrap to 199" in test.notes[-1]
+
+
+def test_the_tests_of_a_sequence_share_one_budget(sim, one, monkeypatch):
+    def rejecting(test, _, most, *rest):
+        return dataclasses.replace(test, bootstrap_p_value=0.04, bootstrap_statistics=np.full(most, 1e3))
+
+    monkeypatch.setattr(selection, "_DOUBT", (0, 20))
+    monkeypatch.setattr(selection, "with_bootstrap", rejecting)
+    monkeypatch.setattr(budget, "replicate_work", lambda _: budget.MOST_WORK / 50)
+    choice = lgmm.select_order(sim.formula, sim.data)
+    assert choice.table["decided_by"].tolist() == ["bootstrap", "asymptotic"]
+    assert "only 39 bootstrap replicates" in choice.notes[0] and "only on request" in choice.notes[-1]

@@ -43,6 +43,49 @@ def test_the_restricted_fit_is_a_maximum_of_the_brute_force_objective(small):
     assert row["statistic"] == pytest.approx(2 * (loglik(best.x) - null.loglik), abs=5e-3)
 
 
+def test_the_statistic_for_two_components_is_that_of_scipys_optimiser():
+    """With known errors the marginal likelihood has a closed form, so T_2 is rebuilt here from the paper alone."""
+    rng = np.random.default_rng(1)
+    se = rng.uniform(0.2, 0.6, 80)
+    y = rng.normal(rng.choice([-3, 1, 2.6], 80, p=[0.4, 0.4, 0.2]), np.hypot(0.4, se))
+    data = {"y": y, "se": se, "center": range(80)}
+    null = lgmm.fit("y ~ (1 | center)", data, 2, family="gaussian", known_se="se")
+    weights, means, sds = null.mixture[["weight", "mean", "sd"]].to_numpy().T
+    cuts, strength = np.array([-6, means.mean(), 6]), 0.5
+    test = lgmm.order_test(null, penalty=strength, intervals=cuts)
+
+    def joint(weights, means, variances):
+        return weights * stats.norm.pdf(y[:, None], means, np.sqrt(variances + se[:, None] ** 2)) + 1e-300
+
+    def loglik(*mixture):
+        return np.log(joint(*mixture).sum(axis=1)).sum()
+
+    def split_loglik(c, tau):
+        parent, shares = ([0, 0, 1], [tau, 1 - tau, 1]) if c == 0 else ([0, 1, 1], [1, tau, 1 - tau])
+        pilots = sds[parent] ** 2
+
+        def mixture(v):
+            return special.expit([v[0], -v[0]])[parent] * shares, v[1:4], np.exp(v[4:])
+
+        def loss(v):
+            return strength * (pilots / np.exp(v[4:]) + v[4:]).sum() - loglik(*mixture(v))
+
+        bounds = [(-5, 5), *zip(cuts[:-1][parent], cuts[1:][parent], strict=True), *[(-8, 3)] * 3]
+        starts = ([0, *rng.normal(means, 1.5 * sds)[parent] + rng.normal(0, 0.5, 3), *np.log(pilots)] for _ in range(6))
+        w, m, v = mixture(min((optimize.minimize(loss, s, bounds=bounds) for s in starts), key=lambda r: r.fun).x)
+        for _ in range(2):
+            omega = joint(w, m, v) / joint(w, m, v).sum(axis=1, keepdims=True)
+            shrinkage, sizes = v / (v + se[:, None] ** 2), omega.sum(axis=0)
+            gamma, spread = m + shrinkage * (y[:, None] - m), v * (1 - shrinkage)
+            w, m = sizes / len(y), (omega * gamma).sum(axis=0) / sizes
+            v = ((omega * ((gamma - m) ** 2 + spread)).sum(axis=0) + 2 * strength * pilots) / (sizes + 2 * strength)
+        return loglik(w, m, v)
+
+    best = [2 * (split_loglik(c, tau) - loglik(weights, means, sds**2)) for c in (0, 1) for tau in (0.1, 0.3, 0.5)]
+    np.testing.assert_allclose(test.table["statistic"], np.maximum(best, 0), atol=5e-3)
+    assert test.statistic == pytest.approx(max(best), abs=5e-3) and test.statistic > 2
+
+
 def test_free_steps_are_plain_em_steps(small):
     """One step frees tau to the mean membership."""
     fit = lgmm.fit(small.formula, small.data, 1)
@@ -114,6 +157,13 @@ def test_select_order(sim, two):
     assert choice.table["bic"].idxmin() == 2
     capped = lgmm.select_order(sim.formula, sim.data, max_components=2)
     assert capped.components == 2 and len(capped.tests) == 1 and "max_components" in capped.notes[0]
+
+
+def test_a_component_of_centres_with_only_events_is_named_and_ends_the_tests():
+    sim = lgmm.simulate("model0", means=[0], sds=[0.5], centers=60, sizes=40)
+    choice = lgmm.select_order(sim.formula, sim.data.assign(y=sim.data["y"].where(sim.data["center"] > 9, 1)))
+    assert choice.components == 2 and len(choice.tests) == 1 and "only events" in choice.notes[-1]
+    assert any("Component 2 stands for" in note and "about 9 " in note for note in choice.fit.notes)
 
 
 def test_the_bootstrap_decides_only_when_in_doubt(small):
