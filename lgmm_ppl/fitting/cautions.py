@@ -20,8 +20,8 @@ def cautions(estimate: Estimate) -> list[str]:
         notes.append(f"There is no detectable variation between centres: the one-component sd is 0, and {consequence}.")
     for number, size in all_or_nothing_components(estimate).items():
         notes.append(
-            f"Component {number} stands for an excess of centres with no events or only events, about {size:,.0f} in "
-            "all. Their gammas have no finite estimate, so its mean and sd are not fixed by the data. Read it as a "
+            f"The mean of component {number} is not fixed by the data. It stands for an excess of centres with no "
+            f"events or only events, about {size:,.0f} in all, whose gammas have no finite estimate. Read it as a "
             "share of such centres, and not as a bell curve. The fit's gammas, smoothed ratios and intervals for them "
             "are arbitrary: use the posterior, or a prior on means and sds."
         )

@@ -163,7 +163,7 @@ def test_a_component_of_centres_with_only_events_is_named_and_ends_the_tests():
     sim = lgmm.simulate("model0", means=[0], sds=[0.5], centers=60, sizes=40)
     choice = lgmm.select_order(sim.formula, sim.data.assign(y=sim.data["y"].where(sim.data["center"] > 9, 1)))
     assert choice.components == 2 and len(choice.tests) == 1 and "only events" in choice.notes[-1]
-    assert any("Component 2 stands for" in note and "about 9 " in note for note in choice.fit.notes)
+    assert any("component 2 is not fixed" in note and "about 9 " in note for note in choice.fit.notes)
 
 
 def test_the_bootstrap_decides_only_when_in_doubt(small):
