@@ -129,7 +129,7 @@ def default_bootstrap(folder: Path) -> Timed:
 
 def largest_table(folder: Path) -> Timed:
     """The whole command on 50,000 binary rows, 10,000 centres and 40 terms."""
-    sim = lgmm.simulate("model1", sizes=np.tile([2, 3, 5, 7, 8], 2000), beta=[0.2] * 40)
+    sim = lgmm.simulate("model1", sizes=[2, 3, 5, 7, 8] * 2000, beta=[0.2] * 40)
     sim.data.to_csv(folder / "largest.csv", index=False)
     options = ["--formula", sim.formula, "--out", folder / "out"]
     return real_files.process("-m", "lgmm_ppl", "analyze", folder / "largest.csv", *options)

@@ -104,7 +104,7 @@ def analysis(folder: Path, name: str) -> Timed:
 
 
 def peer(folder: Path, name: str, package: str = "lme4", function: str = "glmer") -> Timed:
-    return in_r(file_of(folder, name), *SOURCES[name], package, function)
+    return in_r(file_of(folder, name), SOURCES[name].formula, SOURCES[name].family, package, function)
 
 
 def medpar_posterior(folder: Path) -> Timed:

@@ -9,7 +9,7 @@ from lgmm_ppl.likelihood.mixture import Mixture
 
 # The random starts' laws are choices.
 _AMONG_CENTERS = 0.7  # the share of means drawn from the predicted gammas, and not evenly over their range
-_SD_RANGE = (0.15, 1.3)  # times the one-component sd
+_LEAST_SD, _MOST_SD = 0.15, 1.3  # times the one-component sd
 _TAIL_WEIGHT = 0.01
 
 
@@ -30,7 +30,7 @@ def all_starts(problem: Problem, gammas: np.ndarray, sd: float, count: int, seed
     anywhere = rng.uniform(gammas.min() - sd / 2, gammas.max() + sd / 2, shape)
     means = np.where(rng.random(shape) < _AMONG_CENTERS, np.quantile(gammas, rng.random(shape)), anywhere)
     weights = rng.dirichlet(np.full(shape[1], 2.0), count)
-    sds = sd * np.exp(rng.uniform(*np.log(_SD_RANGE), shape))
+    sds = sd * np.exp(rng.uniform(np.log(_LEAST_SD), np.log(_MOST_SD), shape))
     for row, tail in zip(range(1, count), (gammas.min(), gammas.max()), strict=False):
         means[row] = np.quantile(gammas, np.linspace(0, 1, shape[1] + 1)[:-1])
         means[row, 0] = tail

@@ -20,7 +20,7 @@ from lgmm_ppl.support.progress import with_progress
 
 # All are choices.
 _NEAR_PARENT = 0.6  # the share of starting means drawn from the parent, and not evenly over its interval
-_SD_RANGE = (0.25, 1.6)  # of starting sds, times the parent's
+_LEAST_SD, _MOST_SD = 0.25, 1.6  # at a start, times the parent's
 _WIDENING_SDS = 3.0  # of the predicted gammas, added to the outer intervals D_c
 _HIGHER_MAXIMUM = 1e-3  # the gain in log-likelihood for which the null is refitted
 _FINISHING_GAIN = 1.5  # allowed for what the mixture's Newton steps and the free steps add to EM's log-likelihood
@@ -173,5 +173,5 @@ def _starts(
     low, high = np.clip([gammas.min() - reduced.sds[c], gammas.max() + reduced.sds[c]], cuts[c], cuts[c + 1])
     near = means[:, pair] + sds[:, pair] * rng.standard_normal(shape)
     means[:, pair] = np.where(rng.random(shape) < _NEAR_PARENT, near, rng.uniform(low, high, shape))
-    sds[:, pair] *= np.exp(rng.uniform(*np.log(_SD_RANGE), shape))
+    sds[:, pair] *= np.exp(rng.uniform(np.log(_LEAST_SD), np.log(_MOST_SD), shape))
     return Mixture(weights, means, sds)
