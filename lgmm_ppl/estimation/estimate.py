@@ -2,19 +2,22 @@
 
 import dataclasses
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from lgmm_ppl.errors import InputError
 from lgmm_ppl.estimation.em import Problem, unconstrained
+from lgmm_ppl.estimation.layer_starts import layer_start
 from lgmm_ppl.estimation.newton import Bounds, Solution
-from lgmm_ppl.estimation.pooled import Pooled, fit_pooled, theta_scale
+from lgmm_ppl.estimation.pooled import Pooled, fit_pooled, pooled_at, theta_scale
 from lgmm_ppl.estimation.profile import Profile, SearchSpace, maximize_all, maximize_mixture
 from lgmm_ppl.estimation.sd_range import Parabolas, Peak, broadly_detectable_sd, detectable_sd
 from lgmm_ppl.estimation.search import em_problem_on, finish, leading_starts
 from lgmm_ppl.estimation.starts import all_starts
 from lgmm_ppl.likelihood.curves import Curves
 from lgmm_ppl.likelihood.integral import Integral, integrate
+from lgmm_ppl.likelihood.layers.likelihood import LayeredLikelihood
 from lgmm_ppl.likelihood.mixture import Mixture
 from lgmm_ppl.likelihood.parameterization import Hyperparameters, Parameterization
 from lgmm_ppl.likelihood.rows import Likelihood
@@ -46,11 +49,13 @@ class GaussianFit:
     """The one-component fit, which gives every later step its start and its sense of scale."""
 
     solution: Solution[Profile]
-    pooled: Pooled
+    pooled: Pooled  # the regression with no effects of centres or units
+    at_zero: Pooled  # what is reported if the sd is 0. It is the same, unless there are units or periods
     theta_scale: np.ndarray
     detectable_sd: float  # about the smallest sd of gamma that these data could tell from 0
     no_variation: bool
     least_scale: float  # the same as `detectable_sd`, but one or two huge centres do not shrink it
+    unit_scale: float  # a rough sd of the changes within centres, or 0 without units and periods
     rivals: tuple[Mixture, ...]  # other peaks in the sd that are nearly as high
 
     @property
@@ -83,17 +88,17 @@ class Estimate:
 
     @property
     def loglik(self) -> float:
-        return float(self.gaussian.pooled.center_logliks.sum()) if self.is_pooled else self.integral.loglik
+        return float(self.gaussian.at_zero.center_logliks.sum()) if self.is_pooled else self.integral.loglik
 
     @property
     def is_pooled(self) -> bool:
-        """One component with sd 0. What is reported then comes from `gaussian.pooled`."""
+        """One component with sd 0. What is reported then comes from `gaussian.at_zero`."""
         return self.components == 1 and self.gaussian.no_variation
 
 
-def pooled_position(estimate: Estimate) -> np.ndarray:
+def pooled_position(estimate: Estimate, pooled: Pooled | None = None) -> np.ndarray:
     """The one-component position with the pooled fit's theta, and its gamma as the mean."""
-    integral, pooled = estimate.gaussian.integral, estimate.gaussian.pooled
+    integral, pooled = estimate.gaussian.integral, pooled or estimate.gaussian.pooled
     parameterization = integral.parameterization
     others = parameterization.layout.split(integral.position) | parameterization.traced.row_layout.split(
         pooled.whole[:-1]
@@ -106,41 +111,36 @@ def one_component(likelihood: Likelihood, settings: Settings) -> Estimate:
     return Estimate(settings, gaussian, gaussian.solution)
 
 
-def fit_gaussian(likelihood: Likelihood, settings: Settings) -> GaussianFit:
+def fit_gaussian(likelihood: Likelihood, settings: Settings, is_rough: bool = False) -> GaussianFit:
+    """A rough fit serves only as a start."""
     # With its own variance as pilot the penalty moves nothing, so it enters only when the user states a pilot.
     penalty = Penalty(_strength(likelihood, settings) if settings.pilot else 0.0, np.full(1, settings.pilot or 1.0))
     parameterization, hyper = Parameterization.of(likelihood.traced, 1), Hyperparameters.of(likelihood, penalty)
-    pooled, pooled_converged = fit_pooled(
-        likelihood, parameterization, hyper._replace(penalty=Penalty(0.0, np.ones(1)))
+    start = (_layered_start if isinstance(likelihood, LayeredLikelihood) else _pooled_start)(
+        likelihood, settings, hyper
     )
-    theta, scores, information = pooled.whole[:-1], pooled.center_scores[:, -1], np.abs(pooled.center_curvatures)
-    if not information.max() > 0:
-        raise InputError(
-            "The likelihood has no curvature in gamma where the fit starts. Is a link the wrong way round? Here it "
-            "takes the linear predictor to the mean, as jax.nn.sigmoid does. Or has the outcome's density a kink, as "
-            "the Laplace does? It must be smooth, as the logistic and Student's t are."
-        )
-    finest, least_scale = detectable_sd(information), broadly_detectable_sd(information)
-    parabolas = Parabolas.at(pooled.whole[-1], scores, information)
-    widest = parabolas.peaks(finest)[-1]
-    # A few wild one-step estimates would make the first range far too wide.
-    sd = max(min(widest.sd, 3 * np.quantile(np.abs(parabolas.estimates - pooled.whole[-1]), 0.9)), least_scale)
+    pooled, theta, sd = start.pooled, start.theta, start.sd
+    finest, least_scale = detectable_sd(start.information), broadly_detectable_sd(start.information)
 
     def position_of(theta: np.ndarray, mean: float, sd: float) -> np.ndarray:
         mixture = Mixture(np.ones(1), np.array([mean]), np.array([sd]))
         return parameterization.encode(mixture, likelihood.traced.row_layout.split(theta), hyper)
 
-    position = position_of(theta, pooled.whole[-1], sd)
+    position = position_of(theta, start.mean, sd)
     space = search_space(parameterization, hyper, position, sd, finest)
     scale = theta_scale(pooled, likelihood)[:-1]
     scale[: likelihood.traced.terms] = np.maximum(scale[: likelihood.traced.terms], sd)
 
     def climb(position: np.ndarray) -> Solution[Profile]:
         """The first steps are long and need few digits, so they run on rough curves."""
-        curves = Curves(likelihood, position[: len(theta)], tolerance_factor=_ROUGH_FACTOR)
+        curves = Curves(likelihood.with_origin(start.mean), position[: len(theta)], tolerance_factor=_ROUGH_FACTOR)
         rough = integrate(curves, parameterization, hyper, position)
         near = maximize_all(maximize_mixture(rough, space).point, scale, _ROUGH_TOLERANCE).point
+        if is_rough:
+            return Solution(near, True, ())
         exact = dataclasses.replace(near.integral.curves, tolerance_factor=1.0)
+        if (centred := exact.likelihood.with_origin(near.integral.mixture.means[0])) is not exact.likelihood:
+            exact = Curves(centred, exact.theta).on(exact.breaks)
         first = maximize_mixture(integrate(exact, parameterization, hyper, near.integral.position), space)
         ascent = maximize_all(dataclasses.replace(first.point, nearby_hessian=near.hessian), scale, TOLERANCE)
         return Solution(ascent.point, ascent.converged, first.history + ascent.history[1:])
@@ -153,16 +153,52 @@ def fit_gaussian(likelihood: Likelihood, settings: Settings) -> GaussianFit:
     best, *rivals = sorted([first, *others], key=lambda solution: -solution.point.value)
     no_variation = bool(best.point.integral.mixture.sds[0] < 1.5 * _SD_FLOOR * finest)
     return GaussianFit(
-        dataclasses.replace(best, converged=pooled_converged) if no_variation else best,
+        dataclasses.replace(best, converged=start.converged) if no_variation and not start.unit_scale else best,
         pooled,
+        pooled_at(best.point.integral) if no_variation and start.unit_scale else pooled,
         scale,
         finest,
         no_variation,
         least_scale,
+        start.unit_scale,
         tuple(
             rival.point.integral.mixture for rival in rivals if rival.point.value > best.point.value - _RIVAL_DEFICIT
         ),
     )
+
+
+class _Start(NamedTuple):
+    pooled: Pooled
+    converged: bool  # whether the pooled fit did
+    theta: np.ndarray
+    mean: float
+    sd: float
+    information: np.ndarray  # (centres,): about each gamma
+    unit_scale: float = 0.0
+
+
+def _pooled_start(likelihood: Likelihood, settings: Settings, hyper: Hyperparameters) -> _Start:
+    unpenalized = hyper._replace(penalty=Penalty(0.0, np.ones(1)))
+    pooled, converged = fit_pooled(likelihood, Parameterization.of(likelihood.traced, 1), unpenalized)
+    mean, information = float(pooled.whole[-1]), np.abs(pooled.center_curvatures)
+    if not information.max() > 0:
+        raise InputError(
+            "The likelihood has no curvature in gamma where the fit starts. Is a link the wrong way round? Here it "
+            "takes the linear predictor to the mean, as jax.nn.sigmoid does. Or has the outcome's density a kink, as "
+            "the Laplace does? It must be smooth, as the logistic and Student's t are."
+        )
+    parabolas = Parabolas.at(mean, pooled.center_scores[:, -1], information)
+    widest = parabolas.peaks(detectable_sd(information))[-1]
+    # A few wild one-step estimates would make the first range far too wide.
+    sd = min(widest.sd, 3 * np.quantile(np.abs(parabolas.estimates - mean), 0.9))
+    return _Start(pooled, converged, pooled.whole[:-1], mean, max(sd, broadly_detectable_sd(information)), information)
+
+
+def _layered_start(likelihood: Likelihood, settings: Settings, _: Hyperparameters) -> _Start:
+    assert isinstance(likelihood, LayeredLikelihood)
+    by_unit = fit_gaussian(likelihood.units, settings, is_rough=True)
+    theta, sd, information, unit_scale = layer_start(likelihood, by_unit.solution.point)
+    return _Start(by_unit.pooled, True, theta, float(by_unit.integral.mixture.means[0]), sd, information, unit_scale)
 
 
 def _other_peaks(point: Profile, finest: float) -> list[Peak]:

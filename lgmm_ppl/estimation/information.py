@@ -6,13 +6,24 @@ from lgmm_ppl.errors import listing
 from lgmm_ppl.estimation.estimate import Estimate
 from lgmm_ppl.likelihood import derivatives
 
+# The log of an sd and the logit of a persistence run off to infinity at a boundary, where their information vanishes.
+_BOUNDARY_INFORMATION = 1e-4
+
+
+def on_boundary(estimate: Estimate) -> np.ndarray:
+    """The entries of theta at which unit_sd or drift_sd is 0, or the persistence is 0 or 1."""
+    traced = estimate.likelihood.traced
+    names = [name for name in ("unit_sd", "drift_sd", "persistence") if name in traced.structure.layer_sites]
+    at = np.array([traced.row_layout.slices[name].start for name in names], int)
+    return at[np.abs(estimate.solution.point.full_hessian[at, at]) < _BOUNDARY_INFORMATION] if names else at
+
 
 def position_covariance(estimate: Estimate) -> tuple[np.ndarray, tuple[str, ...]]:
     """The inverse information (position, position), and cautions about it.
 
     The information is minus the Hessian, or with se="scores" the paper's sum_i s_i s_i' (Appendix A).
     """
-    integral, pooled, notes = estimate.integral, estimate.gaussian.pooled, []
+    integral, pooled, notes = estimate.integral, estimate.gaussian.at_zero, []
     parameterization, size, centers = integral.parameterization, len(integral.position), estimate.likelihood.n_centers
     at = np.arange(size)
     if estimate.is_pooled:
@@ -26,6 +37,8 @@ def position_covariance(estimate: Estimate) -> tuple[np.ndarray, tuple[str, ...]
             )
     else:
         information = -(pooled.hessian if estimate.is_pooled else estimate.solution.point.full_hessian)
+    kept = ~np.isin(at, on_boundary(estimate))
+    at, information = at[kept], information[np.ix_(kept, kept)]
     kinked = parameterization.kinks(integral.hyper) > 0
     if (np.abs(integral.curves.theta[kinked]) < 1e-9).any():
         notes.append("The prior holds some coefficients at exactly 0; their standard errors ignore that selection.")

@@ -1,12 +1,14 @@
 """The fit with one gamma for all centres. It finds the outcome's scale, starts the rest, and shows separation."""
 
 import dataclasses
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from lgmm_ppl.errors import InputError
 from lgmm_ppl.estimation.newton import maximize
+from lgmm_ppl.likelihood.integral import Integral
 from lgmm_ppl.likelihood.parameterization import Hyperparameters, Parameterization
 from lgmm_ppl.likelihood.rows import Likelihood
 
@@ -45,16 +47,13 @@ class Pooled:
         return self.grad[self.varied], self.hessian[np.ix_(self.varied, self.varied)]
 
 
-def fit_pooled(
+def _evaluator(
     likelihood: Likelihood, parameterization: Parameterization, hyper: Hyperparameters
-) -> tuple[Pooled, bool]:
-    """Frees gamma, then beta, then the rest: a dispersion far from its scale would throw the first steps off."""
-    size, terms, layout = likelihood.size, likelihood.traced.terms, parameterization.layout
-    places = np.append(np.arange(size), layout.positions("means"))
-    origin = np.zeros(layout.size)
+) -> Callable[[np.ndarray, np.ndarray], Pooled]:
+    places = np.append(np.arange(likelihood.size), parameterization.layout.positions("means"))
+    origin = np.zeros(parameterization.layout.size)
     # The prior on the mean counts only if that site is gamma's own coordinate, not a transform of it.
-    has_prior = np.append(np.ones(size), parameterization.mixture(origin + 0.5, hyper).means == 0.5)
-    kinks = np.append(parameterization.kinks(hyper), 0)
+    has_prior = np.append(np.ones(likelihood.size), parameterization.mixture(origin + 0.5, hyper).means == 0.5)
 
     def evaluate(whole: np.ndarray, varied: np.ndarray) -> Pooled:
         values, scores, in_gamma, hessian = likelihood.pooled(whole[:-1], whole[-1])
@@ -64,6 +63,22 @@ def fit_pooled(
         grad = scores.sum(axis=0) + density.prior_grad[places] * has_prior
         hessian = hessian + density.prior_hessian[np.ix_(places, places)] * np.outer(has_prior, has_prior)
         return Pooled(whole, varied, values, scores, in_gamma, float(values.sum()) + density.prior, grad, hessian)
+
+    return evaluate
+
+
+def pooled_at(fit: Integral) -> Pooled:
+    """At the estimates of a one-component fit whose sd has all but vanished."""
+    whole = np.append(fit.curves.theta, fit.mixture.means)
+    return _evaluator(fit.curves.likelihood, fit.parameterization, fit.hyper)(whole, np.arange(len(whole)))
+
+
+def fit_pooled(
+    likelihood: Likelihood, parameterization: Parameterization, hyper: Hyperparameters
+) -> tuple[Pooled, bool]:
+    """Frees gamma, then beta, then the rest: a dispersion far from its scale would throw the first steps off."""
+    size, terms, own = likelihood.size, likelihood.traced.terms, likelihood.traced.outcome_size
+    evaluate, kinks = _evaluator(likelihood, parameterization, hyper), np.append(parameterization.kinks(hyper), 0)
 
     def move(point: Pooled, position: np.ndarray) -> Pooled | None:
         whole = point.whole.copy()
@@ -80,8 +95,8 @@ def fit_pooled(
 
     # Not at exact zeros, where automatic derivatives of |x| and max(x, 0) are wrong.
     point = evaluate(np.append(np.full(size, 1e-11), 0.0123), np.array([size]))
-    if size > terms:  # a site that is a scale, although its prior is on the whole line, cannot start at 0
-        other = evaluate(np.where(np.isin(np.arange(size + 1), range(terms, size)), 1.0, point.whole), point.varied)
+    if own > terms:  # a site that is a scale, although its prior is on the whole line, cannot start at 0
+        other = evaluate(np.where(np.isin(np.arange(size + 1), range(terms, own)), 1.0, point.whole), point.varied)
         point = other if np.isfinite(other.value) and not point.value > -1e9 * (1 + abs(other.value)) else point
     if not np.isfinite(point.value):
         raise InputError("The model's log density is not finite at its start. Do all outcomes lie in its support?")
@@ -96,10 +111,10 @@ def fit_pooled(
     after = _standard_errors(point, linear)
     if diverging := np.flatnonzero(((after > _SEPARATED_SE_GROWTH * before) & (after > 5 * nearly))[:-1]).tolist():
         raise Separation(diverging)
-    if size > terms:
-        others = np.arange(terms, size)
+    if own > terms:
+        others = np.arange(terms, own)
         point, _ = stage(point, others, np.ones(size + 1), 1.0, 1e-2)
-        point, converged = stage(point, np.arange(size + 1), theta_scale(point, likelihood), 1.0, 1e-9)
+        point, converged = stage(point, np.append(np.arange(own), size), theta_scale(point, likelihood), 1.0, 1e-9)
     return point, converged
 
 

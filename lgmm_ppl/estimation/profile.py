@@ -16,6 +16,7 @@ from lgmm_ppl.likelihood.mixture import MixtureDensity
 
 _MIXTURE_TOLERANCE = 1e-10
 _AGREEMENT = 1e-6
+_LEAST_FACTOR = 0.03  # of an sd in one step, which lets it come back from an overshoot; a choice
 
 
 @dataclass(frozen=True)
@@ -137,9 +138,25 @@ class Profile:
         return np.asarray(profiled)
 
     def derivatives(self) -> tuple[np.ndarray, np.ndarray]:
-        return self.grad, self.hessian
+        return self.grad, self.hessian - np.diag(self.grad * self._bends)
+
+    @property
+    def _bends(self) -> np.ndarray:
+        """Steps are taken in exp(bend * theta): in an sd itself, and in about the root of 1 - persistence.
+
+        The likelihood is a parabola around 0 in those. An estimate on the boundary is then reached in a few steps,
+        where steps in theta would creep towards infinity. The bend is 0 for the other entries.
+        """
+        traced = self.integral.parameterization.traced
+        bends = {"unit_sd": 1.0, "drift_sd": 1.0}
+        if "persistence" in traced.structure.layer_sites:
+            bends["persistence"] = -np.copysign(0.5, traced.row_layout.split(self.position)["persistence"])
+        return traced.row_layout.join({name: np.array(bends.get(name, 0)) for name in traced.structure.layer_sites})
 
     def moved(self, theta: np.ndarray) -> "Profile | None":
+        bends, theta = self._bends, theta.copy()
+        factors = np.maximum(np.abs(1 + bends * (theta - self.position)), _LEAST_FACTOR)
+        theta[bends != 0] = (self.position + np.log(factors) / np.where(bends, bends, 1))[bends != 0]
         start = self.integral.moved(np.concatenate([theta, self.integral.position[len(theta) :]]))
         if not np.isfinite(start.value):
             return None
@@ -151,7 +168,7 @@ def maximize_all(start: Profile, theta_scale: np.ndarray, tolerance: float) -> S
     integral = start.integral
     kinks = integral.parameterization.kinks(integral.hyper)
     ascent = maximize(start, Profile.moved, theta_scale, tolerance, kinks=kinks, most_steps=60)
-    exact = not ascent.point.integral.missing_breaks
+    exact = not ascent.point.integral.missing_breaks and ascent.point.integral.curves.likelihood.is_accurate
     return Solution(ascent.point, ascent.converged and ascent.point.mixture_converged and exact, ascent.history)
 
 

@@ -31,6 +31,7 @@ class Description(TypedDict):
     center_terms: str | None
     cuts: tuple[float, ...] | None
     known_se: str | None
+    period: str | None
 
 
 def describe(spec: ModelSpec, settings: Settings, coding: Coding) -> Description:
@@ -50,12 +51,15 @@ def describe(spec: ModelSpec, settings: Settings, coding: Coding) -> Description
         center_terms=coding.center_recipe.terms.text if coding.center_recipe else None,
         cuts=coding.cuts,
         known_se=coding.known_se,
+        period=coding.period,
     )
 
 
 def in_words(formula: str, about: Description) -> str:
     """One line, of what is not a default."""
-    stated = (key for key in ("component_df", "penalty", "center_terms", "known_se") if dict(about)[key] is not None)
+    stated = (
+        key for key in ("component_df", "penalty", "center_terms", "known_se", "period") if dict(about)[key] is not None
+    )
     parts = [
         formula,
         about["model"] or f"{about['family']} ({about['link']})",

@@ -22,9 +22,12 @@ from lgmm_ppl.fitting.description import describe
 from lgmm_ppl.fitting.options import checked_settings
 from lgmm_ppl.fitting.prediction import FittedModel
 from lgmm_ppl.fitting.result import Fit, design_of, estimate_of
+from lgmm_ppl.fitting.units import UnitLaw, layered_data, measured_from_latest, unit_results
+from lgmm_ppl.likelihood.integral import Integral
+from lgmm_ppl.likelihood.layers.likelihood import LayeredLikelihood, likelihood_of
 from lgmm_ppl.likelihood.rows import Likelihood
 from lgmm_ppl.model.contract import Structure, requirements
-from lgmm_ppl.model.data import Model, ModelData, model_data
+from lgmm_ppl.model.data import Model, ModelData
 from lgmm_ppl.model.families import Link
 from lgmm_ppl.model.outcomes import mean_falls
 from lgmm_ppl.model.priors import Prior
@@ -57,6 +60,7 @@ def fit(
     center_terms: str | None = None,
     cuts: Sequence[float] | None = None,
     known_se: str | None = None,
+    period: str | None = None,
     penalty: float | None = None,
     pilot: float | None = None,
     starts: int | None = None,
@@ -73,7 +77,8 @@ def fit(
     Parameters
     ----------
     formula : str
-        As in lme4, with one centre term: ``"died ~ age + factor(era) + (1 | center)"``.
+        As in lme4, with one centre term: ``"died ~ age + factor(era) + (1 | center)"``. Units within centres
+        are written ``(1 | hospital/surgeon)``.
     data : data frame, dict of columns, or path
         A pandas or Polars frame, or a CSV, Parquet, Excel, SAS, Stata or SPSS file.
     components : int
@@ -96,6 +101,9 @@ def fit(
         times, and fewer with under 80 events.
     known_se : str, optional
         For the Gaussian family, the column of each row's known standard error. One row a centre is then enough.
+    period : str, optional
+        The column of periods, such as years. Gamma is then a centre's level in the latest period, and earlier periods
+        are evidence that fades.
     penalty, pilot : float, optional
         The variance penalty's strength (1 / centres) and pilot variance (the one-component fit's).
     starts : int, optional
@@ -135,8 +143,15 @@ def fit(
         raise InputError("cuts applies to a survival outcome, Surv(time, status).")
     if known_se is not None and not isinstance(known_se, str):
         raise InputError(f"known_se must be the name of a column, not {type(known_se).__name__}.")
-    table = read_table(data, wanted_columns(parsed, terms, known_se), decimal=decimal, encoding=encoding, sheet=sheet)
-    design = _design(parsed, table, spec, Request("any", event, (), terms, known_se, cuts))
+    if period is not None and model is not None:
+        raise InputError("period works with the built-in families, with any link or prior, but not with model=.")
+    wanted = wanted_columns(parsed, terms, known_se, period if isinstance(period, str) else None)
+    table = read_table(data, wanted, decimal=decimal, encoding=encoding, sheet=sheet)
+    design = measured_from_latest(
+        _design(parsed, table, spec, Request("any", event, (), terms, known_se, cuts, period))
+    )
+    if design.units is not None and method == "paper":
+        raise InputError("method='paper' is the paper's own algorithm, which has no units or periods.")
     result = _fit_design(design, spec, settings, components)
     warn(result.notes)
     return result
@@ -145,7 +160,7 @@ def fit(
 @serial_blas()
 def _fit_design(design: Design, spec: ModelSpec, settings: Settings, components: int) -> Fit:
     check_enough_centers(design.rows.n_centers, components)
-    likelihood = _checked_likelihood(spec, model_data(design.rows), components)
+    likelihood = _checked_likelihood(spec, layered_data(design), components)
     if design.coding.center_recipe and (
         not likelihood.traced.structure.additive or "alpha" in likelihood.traced.shapes(1)
     ):
@@ -165,11 +180,19 @@ def _fit_design(design: Design, spec: ModelSpec, settings: Settings, components:
     if not one.solution.converged and not np.isfinite(one.solution.point.full_hessian).all():
         raise InputError(_UNBOUNDED)
     if spec.model is not None:
-        at = one.integral
+        _check_rows(one.integral)
+    return _of_order(design, one, components)
+
+
+def _check_rows(at: Integral) -> None:
+    likelihood, theta = at.curves.likelihood, at.curves.theta
+    if isinstance(likelihood, LayeredLikelihood):
+        likelihood, gamma = likelihood.units, np.full(len(likelihood.owner), at.gamma.mean())
+        engine = likelihood.pooled(theta, gamma[0])[0]
+    else:
         gamma = at.grid.nodes[at.masses.argmax(axis=1)]
         engine = at.curves.at(gamma[:, None])[:, 0]
-        check_against_one_trace(likelihood.traced, likelihood.data, at.curves.theta, gamma, engine)
-    return _of_order(design, one, components)
+    check_against_one_trace(likelihood.traced, likelihood.data, theta, gamma, engine)
 
 
 def _checked_likelihood(spec: ModelSpec, data: ModelData, components: int) -> Likelihood:
@@ -180,7 +203,7 @@ def _checked_likelihood(spec: ModelSpec, data: ModelData, components: int) -> Li
     if spec.model is not None:
         traced = traced_model(spec, *shape, probed_structure(traced, data))
     traced.shapes(components)
-    return Likelihood(traced, data, spec)
+    return likelihood_of(traced, data, spec)
 
 
 @serial_blas()
@@ -216,11 +239,14 @@ def _design(formula: Formula, table: Table, spec: ModelSpec, request: Request) -
     if spec.model is None:
         request = request._replace(kind=spec.builtin.kind)
     else:  # a user's model tells what it needs only when traced, and tracing needs the number of terms
-        kind, columns = requirements(spec.model, build_design(formula, table, request).rows.X.shape[1])
+        first = build_design(formula, table, request)
+        kind, columns = requirements(spec.model, first.rows.X.shape[1], first.coding.has_unit_effect)
         request = request._replace(kind=kind, extra_columns=columns)
     design = build_design(formula, table, request)
     if spec.model is not None:
-        _check_reads(traced_model(spec, design.rows.X.shape[1], design.coding.extra_columns).structure, formula, table)
+        _check_reads(
+            traced_model(spec, design.rows.X.shape[1], tuple(layered_data(design).columns)).structure, formula, table
+        )
     rows, is_log = design.rows, spec.link == "log"
     if spec.family in ("gaussian", "gamma") and not spec.known_se and (rows.y.min() > 0 or not is_log):
         check_noise((np.log(rows.y) if is_log else rows.y) - rows.offset, rows.X, rows.center, formula.event_name)
@@ -253,12 +279,16 @@ def assemble(design: Design, estimate: Estimate) -> Fit:
     falls = bool(spec.model or callable(spec.link)) and mean_falls(
         likelihood.traced, likelihood.data, reported.values, low, high
     )
+    units, unit_levels, unit_law = unit_results(design, integral, center_terms_part)
+    if reported.values.get("unit_sd") == 0 and coding.unit:
+        units, unit_levels, unit_law = units.assign(**dict.fromkeys(units.columns[1:], 0.0)), 0 * unit_levels, UnitLaw()
     return Fit(
         coefficients=slopes.iloc[: len(coding.recipe.names)],
         center_coefficients=slopes.iloc[len(coding.recipe.names) :],
         mixture=mixture,
         parameters=parameters,
         centers=tables.center_table(estimate, reported, center_terms_part, design.rows.sizes, design.labels),
+        units=units,
         covariance=reported.covariance,
         loglik=estimate.loglik,
         n_parameters=len(integral.position),
@@ -274,6 +304,8 @@ def assemble(design: Design, estimate: Estimate) -> Fit:
             nodes,
             masses,
             falls,
+            unit_levels,
+            unit_law,
         ),
         _source=(design, estimate),
     )

@@ -24,6 +24,7 @@ class FitOptions(ReadingOptions, total=False):
     center_terms: str | None
     cuts: Sequence[float] | None
     known_se: str | None
+    period: str | None
     penalty: float | None
     pilot: float | None
     starts: int | None

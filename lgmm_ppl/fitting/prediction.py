@@ -6,15 +6,19 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from lgmm_ppl.data.design import Coding, code_new_rows
+from lgmm_ppl.data.design import Coding, code_new_rows, new_units
 from lgmm_ppl.data.files.sources import READING, Data, ReadingOptions, read_table
 from lgmm_ppl.errors import InputError, check_choice, listing, warn
 from lgmm_ppl.fitting.description import Description
-from lgmm_ppl.model.data import model_data
+from lgmm_ppl.fitting.units import UnitLaw
+from lgmm_ppl.likelihood import chebyshev
+from lgmm_ppl.model.data import model_data, with_layers
 from lgmm_ppl.model.families import FAMILIES, Tally
 from lgmm_ppl.model.outcomes import row_moments
 from lgmm_ppl.model.spec import ModelSpec
 from lgmm_ppl.model.traced import traced_model
+
+_PANELS = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +33,8 @@ class FittedModel:
     nodes: np.ndarray  # with `masses`, a quadrature rule for the fitted mixture
     masses: np.ndarray
     mean_falls: bool  # as gamma rises
+    unit_levels: np.ndarray  # (units,): each one's predicted level less its centre's gamma
+    unit_law: UnitLaw
 
     @property
     def tally(self) -> Tally:
@@ -41,7 +47,13 @@ class FittedModel:
         return self.coding.center_matrix @ self.coding.alpha(self.values["beta"])
 
     def predict(
-        self, gammas: pd.Series, data: Data, scale: str, time: ArrayLike | None, reading: ReadingOptions
+        self,
+        gammas: pd.Series,
+        units: pd.Index,
+        data: Data,
+        scale: str,
+        time: ArrayLike | None,
+        reading: ReadingOptions,
     ) -> pd.Series:
         coding = self.coding
         check_choice("scale", scale, ("response", "link"))
@@ -50,32 +62,48 @@ class FittedModel:
         if (time is not None) != (bool(self.tally.time_at_risk) and scale == "response"):
             raise InputError("time is needed for the chance of survival, as in predict(data, time=12), and only then.")
         wanted = [*coding.recipe.types, *(coding.center_recipe.types if coding.center_recipe else ()), coding.center]
-        table = read_table(data, wanted, **reading)
+        table = read_table(data, [*wanted, *filter(None, [coding.unit])], **reading)
         rows, places, labels = code_new_rows(coding, table, gammas.index)
         if (new := places < 0).any():
             which = listing(labels[new].dropna().unique()) or f"no {coding.center!r} given"
             warn([f"{new.sum():,} of {len(new):,} rows were predicted as from new centres ({which})."])
         known = gammas.to_numpy() - self.center_terms_part + self.shift
         gamma = np.where(new, self.values["weights"] @ self.values["means"], known[places])
+        unit = new_units(coding, table, units) if len(units) else np.full(len(gamma), -1)
+        gamma += np.append(self.unit_levels, 0)[unit]
         if scale == "link":
             return pd.Series(rows.X @ self.values["beta"] + rows.offset + gamma, table.frame.index, name="link")
         arrays = model_data(rows) if time is None else model_data(rows).replace(y=_times(time, len(gamma)))
+        zeros = np.zeros(len(gamma), int)
+        arrays = with_layers(arrays, zeros if coding.has_unit_effect else None, zeros if coding.period else None)
         if self.spec is None:
             raise InputError(
                 "A saved fit holds no code. Pass your function again: lgmm.load(path, model=...) or link=..."
             )
-        traced = traced_model(self.spec, rows.X.shape[1], tuple(rows.columns))
+        traced = traced_model(self.spec, rows.X.shape[1], tuple(arrays.columns))
 
         def response(gamma: np.ndarray) -> np.ndarray:
             means = row_moments(traced, arrays, self.values, gamma)
             return means if time is None else np.exp(-means)  # from the cumulative hazard
 
+        def averaged(gamma: np.ndarray, nodes: np.ndarray, masses: np.ndarray) -> np.ndarray:
+            return np.asarray(sum(mass * response(gamma + node) for node, mass in zip(nodes, masses, strict=True)))
+
         means = response(gamma)
+        if coding.has_unit_effect and (unit < 0).any():
+            means = np.where(unit < 0, averaged(gamma, *self.unit_law), means)
         if new.any():
-            rule = zip(self.nodes, self.masses, strict=True)
-            averaged = sum(mass * response(np.full(len(gamma), node)) for node, mass in rule)
-            means = np.where(new, averaged, means)
+            means = np.where(new, averaged(np.zeros(len(gamma)), *self._new_center_rule()), means)
         return pd.Series(means, table.frame.index, name="response" if time is None else "survival")
+
+    def _new_center_rule(self) -> tuple[np.ndarray, np.ndarray]:
+        """For gamma plus a unit's effect. Interpolation gathers the many pairs of their nodes on a few."""
+        if len(self.unit_law.nodes) == 1:
+            return self.nodes, self.masses
+        sums, masses = np.add.outer(self.nodes, self.unit_law.nodes), np.outer(self.masses, self.unit_law.masses)
+        sums, masses = sums[masses > 1e-14], masses[masses > 1e-14]
+        breaks = np.linspace(sums.min(), sums.max(), _PANELS + 1)
+        return chebyshev.nodes_of(breaks), chebyshev.interpolator(breaks, sums) @ masses
 
 
 def _times(time: ArrayLike, rows: int) -> np.ndarray:

@@ -35,10 +35,15 @@ class Fit(Results, Displayed):
         By component, numbered from 1 by rising mean: `weight`, `mean`, `sd` and their standard errors. The means hold
         the intercept.
     parameters : pandas.DataFrame
-        Any other site, such as the dispersion or a baseline hazard: `estimate` and `se`.
+        Any other site, such as the dispersion, a baseline hazard or `unit_sd`: `estimate` and `se`. An estimate at the
+        end of its range has no `se`.
     centers : pandas.DataFrame
         By centre: its rows (`size`), its predicted effect `gamma` with `gamma_sd` and the 95% interval `lower` to
         `upper`, and its chances `p_1`, `p_2`, ... of belonging to each component. These take the estimates as known.
+    units : pandas.DataFrame
+        By centre and unit or period: its rows (`size`), and its `effect` with `effect_sd` and the 95% interval `lower`
+        to `upper`. A unit's effect is relative to its own centre. A period's is the centre's lasting level in that
+        period, relative to the typical centre. The table is empty without units or periods.
     covariance : pandas.DataFrame
         Of all the estimates.
     loglik : float
@@ -82,6 +87,7 @@ class Fit(Results, Displayed):
         """Predict new rows.
 
         A known centre enters at its predicted gamma. For a new or absent centre the mean is averaged over the mixture.
+        Units are treated in the same way. Rows with no period, or a later one, are predicted at the latest level.
 
         Parameters
         ----------
@@ -106,7 +112,7 @@ class Fit(Results, Displayed):
         >>> bool(fit.predict(sim.data.head()).between(0, 1).all())
         True
         """
-        return self._model.predict(self.centers["gamma"], data, scale, time, reading)
+        return self._model.predict(self.centers["gamma"], self.units.index, data, scale, time, reading)
 
     def save(self, path: StrPath) -> None:
         """Write the fit as versioned JSON, with no rows and no code. `lgmm.load` reads it, and has an example.
@@ -132,10 +138,14 @@ class Fit(Results, Displayed):
             *([f"   Cuts: {', '.join(f'{cut:g}' for cut in coding.cuts)}"] if coding.cuts else []),
             *(f"  Prior: {site} ~ {prior}" for site, prior in about["priors"].items()),
             f"Number of obs: {coding.rows_used:,}, centres: {self.centers.index.name}, {len(self.centers):,}",
+            *([f"  Units: {coding.unit}, {len(self.units):,}"] if coding.unit else []),
+            *([f"Periods: {coding.period}, from {coding.periods[0]} to {coding.periods[-1]}"] if coding.period else []),
             f"AIC {self.aic:.1f}   BIC {self.bic:.1f}   logLik {self.loglik:.3f}   parameters {self.n_parameters}",
         ]
         shape = "Gaussian" if about["component_df"] is None else f"Student-t, {about['component_df']:g} df"
         meaning = about["dispersion"] or ("log hazard after each cut, less the first interval's" if coding.cuts else "")
+        if meaning and len(self.units):
+            meaning = f"{'dispersion' if about['dispersion'] else 'baseline'}: {meaning}"
         return [
             Section("\n".join(lines)),
             Section(

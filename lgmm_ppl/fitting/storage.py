@@ -19,12 +19,13 @@ from lgmm_ppl.errors import InputError
 from lgmm_ppl.fitting.description import USERS_LINK, Description
 from lgmm_ppl.fitting.prediction import FittedModel
 from lgmm_ppl.fitting.tables import Results
+from lgmm_ppl.fitting.units import UnitLaw, no_units
 from lgmm_ppl.model.data import Model
 from lgmm_ppl.model.families import Link
 from lgmm_ppl.model.spec import ModelSpec, model_spec
 from lgmm_ppl.support.files import StrPath
 
-FORMAT, VERSION = "lgmm-ppl fit", 2
+FORMAT, VERSION = "lgmm-ppl fit", 3
 Json: TypeAlias = Any  # nested lists and dicts
 
 
@@ -37,6 +38,7 @@ def to_json(results: Results, fitted: FittedModel) -> str:
         "mixture": results.mixture,
         "parameters": results.parameters,
         "centers": results.centers,
+        "units": _units_content(results.units),
         "covariance": results.covariance,
         "loglik": results.loglik,
         "n_parameters": results.n_parameters,
@@ -58,6 +60,10 @@ def to_json(results: Results, fitted: FittedModel) -> str:
             "missing": coding.missing,
             "center_recipe": coding.center_recipe and _recipe_content(coding.center_recipe),
             "center_matrix": coding.center_matrix,
+            "unit": coding.unit,
+            "periods": coding.periods,
+            "lags": coding.lags,
+            "has_unit_effect": coding.has_unit_effect,
         },
         "predictor": {
             "values": fitted.values,
@@ -65,6 +71,9 @@ def to_json(results: Results, fitted: FittedModel) -> str:
             "nodes": fitted.nodes,
             "masses": fitted.masses,
             "mean_falls": fitted.mean_falls,
+            "unit_levels": fitted.unit_levels,
+            "unit_nodes": fitted.unit_law.nodes,
+            "unit_masses": fitted.unit_law.masses,
         },
     }
     saved = {"format": FORMAT, "version": VERSION, **_encode(content)}
@@ -78,12 +87,15 @@ def read(path: StrPath, model: Model | None, link: Link | None) -> tuple[Results
         raise InputError(f"Cannot read {path}: {error}") from None
     if not isinstance(raw, dict) or raw.get("format") != FORMAT:
         raise InputError(f"{path} is not a saved fit.")
-    if (version := raw.get("version")) not in (1, VERSION):
+    if (version := raw.get("version")) not in range(1, VERSION + 1):
         raise InputError(
             f"{path} has format version {version}, and this release reads up to {VERSION}. Upgrade lgmm-ppl."
         )
     try:
-        return _from_content(_decode(raw) if version == VERSION else _from_version_1(_decode(raw)), model, link)
+        content = _decode(raw)
+        for migrate in (_from_version_1, _from_version_2)[int(version) - 1 :]:
+            content = migrate(content)
+        return _from_content(content, model, link)
     except (LookupError, TypeError, ValueError, AttributeError, SyntaxError, RecursionError, FormulaicError) as error:
         raise InputError(f"Cannot load {path}: {error}") from error
 
@@ -92,18 +104,36 @@ def _from_content(content: Json, model: Model | None, link: Link | None) -> tupl
     results = Results(
         *(content[key] for key in ("coefficients", "mixture", "parameters", "centers", "covariance")),
         *(content[key] for key in ("loglik", "n_parameters", "converged", "history", "notes", "center_coefficients")),
+        units=_units(content["units"]),
     )
     saved, description = content["coding"], content["description"]
     as_saved = ("formula", "center", "event_name", "column_means", "column_sds", "extra_columns", "event")
     coding = Coding(
         **{key: saved[key] for key in (*as_saved, "rows_used", "rows_dropped", "missing", "center_matrix")},
+        **{key: saved[key] for key in ("unit", "periods", "lags", "has_unit_effect")},
+        period=description["period"],
         recipe=_recipe(saved["recipe"]),
         center_recipe=saved["center_recipe"] and _recipe(saved["center_recipe"]),
         known_se=description["known_se"],
         cuts=description["cuts"],
     )
-    predictor = (content["predictor"][key] for key in ("values", "shift", "nodes", "masses", "mean_falls"))
-    return results, FittedModel(description, coding, _spec(description, model, link), *predictor)
+    predictor = content["predictor"]
+    return results, FittedModel(
+        description,
+        coding,
+        _spec(description, model, link),
+        *(predictor[key] for key in ("values", "shift", "nodes", "masses", "mean_falls", "unit_levels")),
+        unit_law=UnitLaw(predictor["unit_nodes"], predictor["unit_masses"]),
+    )
+
+
+def _units_content(units: pd.DataFrame) -> Json:
+    labels = [units.index.get_level_values(level).tolist() for level in (0, 1)]
+    return {"names": list(units.index.names), "labels": labels, "table": units.reset_index(drop=True)}
+
+
+def _units(saved: Json) -> pd.DataFrame:
+    return saved["table"].set_axis(pd.MultiIndex.from_arrays(saved["labels"], names=saved["names"]))
 
 
 def _recipe_content(recipe: Recipe) -> Json:
@@ -133,6 +163,17 @@ def _from_version_1(content: Json) -> Json:
         "description": content["description"] | {"center_terms": None, "cuts": None, "known_se": None},
         "predictor": content["predictor"] | {"mean_falls": False},
         "coding": saved | coding | {"center_recipe": None, "center_matrix": np.zeros((len(centers), 0))},
+    }
+
+
+def _from_version_2(content: Json) -> Json:
+    """Version 2 had no units or periods."""
+    no_effect = {"unit_levels": np.zeros(0), "unit_nodes": np.zeros(1), "unit_masses": np.ones(1)}
+    return content | {
+        "units": _units_content(no_units()),
+        "description": content["description"] | {"period": None},
+        "coding": content["coding"] | {"unit": None, "periods": (), "lags": (), "has_unit_effect": False},
+        "predictor": content["predictor"] | no_effect,
     }
 
 

@@ -9,7 +9,8 @@ from scipy.special import ndtr, ndtri
 from lgmm_ppl.data.design import Coding
 from lgmm_ppl.errors import listing
 from lgmm_ppl.estimation.estimate import Estimate, pooled_position
-from lgmm_ppl.estimation.information import position_covariance
+from lgmm_ppl.estimation.information import on_boundary, position_covariance
+from lgmm_ppl.likelihood.parameterization import Hyperparameters, Parameterization
 from lgmm_ppl.model.glmm import MIXTURE_SITES
 
 TAILS = (0.025, 0.975)
@@ -32,6 +33,7 @@ class Results:
     history: tuple[float, ...]
     notes: tuple[str, ...]
     center_coefficients: pd.DataFrame
+    units: pd.DataFrame
 
 
 def centering(coding: Coding, additive: bool) -> np.ndarray:
@@ -52,10 +54,14 @@ class Reported:
 def on_users_scale(estimate: Estimate, coding: Coding) -> Reported:
     integral, count = estimate.integral, estimate.components
     parameterization = integral.parameterization
-    position = pooled_position(estimate) if estimate.is_pooled else integral.position
+    position = pooled_position(estimate, estimate.gaussian.at_zero) if estimate.is_pooled else integral.position
     values, jacobians = parameterization.decode(position, integral.hyper)
     if estimate.is_pooled:
         values["sds"] = np.zeros(1)
+    ends = on_boundary(estimate)
+    for name, at in parameterization.layout.slices.items():
+        if name in parameterization.traced.structure.layer_sites and at.start in ends:
+            values[name] = _limit(parameterization, position, integral.hyper, name)
     order, column_centers = np.argsort(values["means"]), centering(coding, parameterization.traced.structure.additive)
 
     def stacked(sites: dict[str, np.ndarray], width: int) -> np.ndarray:
@@ -81,6 +87,8 @@ def on_users_scale(estimate: Estimate, coding: Coding) -> Reported:
     if estimate.is_pooled:
         sd = len(column_centers) + 2  # on its boundary, where it has no standard error
         covariance[sd] = covariance[:, sd] = np.nan
+    fixed = np.flatnonzero(jacobian[:, ends].any(axis=1))  # an ordinary result, which needs no note
+    covariance[fixed] = covariance[:, fixed] = np.nan
     # A site that has run to the end of its range, as a dispersion of 0 has, is no longer held by the data there.
     unheld = np.diag(free_covariance) > _BOUNDARY_SE**2
     unheld[parameterization.layout.positions("beta", *MIXTURE_SITES)] = False
@@ -95,6 +103,13 @@ def on_users_scale(estimate: Estimate, coding: Coding) -> Reported:
     return Reported(
         values, order, float(column_centers @ values["beta"]), estimates, pd.DataFrame(covariance, names, names), notes
     )
+
+
+def _limit(parameterization: Parameterization, position: np.ndarray, hyper: Hyperparameters, site: str) -> np.ndarray:
+    """The end of its range that the site has all but reached. It is where the site's value stops changing."""
+    step = np.isin(np.arange(len(position)), parameterization.layout.positions(site)) * 50.0
+    here, *ends = (parameterization.decode(position + side * step, hyper)[0][site] for side in (0, -1, 1))
+    return np.asarray(np.round(min(ends, key=lambda end: abs(end - here)), 12))
 
 
 def parameter_tables(reported: Reported, terms: int) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:

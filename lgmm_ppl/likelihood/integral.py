@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lgmm_ppl.errors import InputError
+from lgmm_ppl.likelihood import chebyshev
 from lgmm_ppl.likelihood.curves import Curves, panel_nodes
 from lgmm_ppl.likelihood.mixture import Mixture, MixtureDensity
 from lgmm_ppl.likelihood.parameterization import Hyperparameters, Parameterization
@@ -181,7 +182,7 @@ def _splits(integral: Integral) -> list[float]:
     breaks = []
     for panel, times in zip(integral.curves.panels, excess, strict=True):
         if times > 1:
-            breaks += list(np.linspace(panel.low, panel.high, 3 if times < 1e4 else 4)[1:-1])
+            breaks += chebyshev.split(panel.low, panel.high, times)
     return breaks
 
 

@@ -12,14 +12,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from lgmm_ppl.likelihood.chebyshev import NODES
 from lgmm_ppl.model import tracing
 from lgmm_ppl.model.data import CHUNK_ROWS, ModelData, chunk_of
 from lgmm_ppl.model.spec import ModelSpec
 from lgmm_ppl.model.traced import TracedModel
 from lgmm_ppl.support.compilation import Kernel, compiled, padded
 from lgmm_ppl.support.threads import thread_map
-
-NODES = 16  # values of gamma in one pass
 
 
 @dataclass(frozen=True)
@@ -55,6 +54,9 @@ class _Chunk:
 class Likelihood:
     """The rows of one data set under one model."""
 
+    cost = 1.0  # of tabulating the curves, in passes over the rows
+    is_accurate = True  # whether whatever `tabulate` integrates out meets the contract
+
     def __init__(self, traced: TracedModel, data: ModelData, spec: ModelSpec | None = None) -> None:
         self.traced, self.data, self.spec = traced, data, spec or traced.spec
         self.n_centers, self.n_rows = data.n_centers, len(data.y)
@@ -67,10 +69,18 @@ class Likelihood:
         self._chunks = [_Chunk.of(by_center, start) for start in range(0, self.n_rows, CHUNK_ROWS)]
 
     def __reduce__(self) -> tuple[object, ...]:
-        return Likelihood, (self.traced, self.data, self.spec)
+        return type(self), (self.traced, self.data, self.spec)
 
     def with_outcomes(self, y: np.ndarray) -> "Likelihood":
-        return Likelihood(self.traced, self.data.replace(y=y), self.spec)
+        return type(self)(self.traced, self.data.replace(y=y), self.spec)
+
+    def with_origin(self, origin: float) -> "Likelihood":
+        """With earlier periods regressed towards that level, if there are any."""
+        return self
+
+    def covering(self, theta: np.ndarray, low: float, high: float) -> "Likelihood":
+        """Ready to tabulate gammas in that range. Rows alone need no preparation."""
+        return self
 
     def tabulate(self, theta: np.ndarray, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Log-likelihoods (centres, NODES) and their gradients in theta (centres, theta, NODES)."""
@@ -79,17 +89,18 @@ class Likelihood:
             values, grads = self._kernels.grads(self._inputs(chunk, theta), theta, nodes)
             return chunk.totals(values), self._gradients(chunk, grads)
 
+        own = self.traced.outcome_size
         values, grads = np.zeros((self.n_centers, NODES)), np.zeros((self.n_centers, self.size, NODES))
         with np.errstate(invalid="ignore", over="ignore"):
             for chunk, (part, part_grads) in zip(self._chunks, thread_map(visit, self._chunks), strict=True):
                 values[chunk.centers] += part
-                grads[chunk.centers] += part_grads
+                grads[chunk.centers, :own] += part_grads
         return values, grads
 
     def hessian(self, theta: np.ndarray, nodes: np.ndarray, weights: np.ndarray, by_center: bool) -> np.ndarray:
-        """The Hessians in theta at the nodes, summed with weights (centres, NODES): (centres or 1, theta, theta)."""
+        """The Hessians in theta at the nodes, summed with weights (centres, nodes): (centres or 1, theta, theta)."""
 
-        def visit(chunk: _Chunk) -> np.ndarray:
+        def visit(nodes: np.ndarray, weights: np.ndarray, chunk: _Chunk) -> np.ndarray:
             by_row = padded(np.repeat(weights[chunk.centers].T, chunk.counts, axis=1), CHUNK_ROWS, axis=1)
             second = self._kernels.hessian(self._inputs(chunk, theta), theta, nodes, by_row)
             if not by_center:
@@ -98,9 +109,12 @@ class Likelihood:
                 second = np.concatenate([second[:, :1] * chunk.data.X.T, second[:, 1:]], axis=1)
             return self._gradients(chunk, second)
 
-        total = np.zeros((self.n_centers if by_center else 1, self.size, self.size))
-        for chunk, part in zip(self._chunks, thread_map(visit, self._chunks), strict=True):
-            total[chunk.centers if by_center else 0] += part
+        total, own = np.zeros((self.n_centers if by_center else 1, self.size, self.size)), self.traced.outcome_size
+        for some in (slice(start, start + NODES) for start in range(0, len(nodes), NODES)):
+            if own and np.abs(weights[:, some]).max() > 1e-9:
+                parts = thread_map(functools.partial(visit, nodes[some], weights[:, some]), self._chunks)
+                for chunk, part in zip(self._chunks, parts, strict=True):
+                    total[chunk.centers if by_center else 0, :own, :own] += part
         return total
 
     def pooled(self, theta: np.ndarray, gamma: float) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
@@ -114,11 +128,13 @@ class Likelihood:
 
         n, size = self.n_centers, self.size + 1
         values, gradients, in_gamma, hessian = np.zeros(n), np.zeros((n, size)), np.zeros(n), np.zeros((size, size))
+        own = np.append(np.arange(self.traced.outcome_size), self.size)
         with np.errstate(invalid="ignore", over="ignore"):
             for chunk, parts in zip(self._chunks, thread_map(visit, self._chunks), strict=True):
-                for total, part in zip((values, gradients, in_gamma), parts, strict=False):
-                    total[chunk.centers] += part
-                hessian += parts[3]
+                values[chunk.centers] += parts[0]
+                gradients[chunk.centers, own] += parts[1]
+                in_gamma[chunk.centers] += parts[2]
+                hessian[np.ix_(own, own)] += parts[3]
         return values, gradients, in_gamma, hessian
 
     def _inputs(self, chunk: _Chunk, theta: np.ndarray) -> ModelData:
@@ -147,31 +163,30 @@ class _Kernels:
 
     def __init__(self, traced: TracedModel) -> None:
         terms = traced.terms if traced.structure.linear else 0
-        directions = traced.row_layout.size - max(terms - 1, 0)
+        directions = traced.outcome_size - max(terms - 1, 0)
 
         def row_logs(data: ModelData, theta: jax.Array, gamma: jax.Array, shift: jax.Array) -> jax.Array:
             fixed = {"gamma": gamma[None]}
             if terms:
                 data, fixed["beta"] = data.replace(X=data.X + shift[0]), jnp.ones(1)
                 shift = jnp.concatenate([jnp.zeros(terms), shift[1:]])
-            return tracing.log_prob(
-                tracing.run(traced.function, data, 1, traced.row_layout.split(theta + shift), fixed)["y"]
-            )
+            free = traced.row_layout.split(theta + jnp.pad(shift, (0, len(theta) - len(shift))))
+            return tracing.log_prob(tracing.run(traced.function, data, 1, free, fixed)["y"])
 
         def at_nodes(data: ModelData, theta: jax.Array, nodes: jax.Array) -> Callable[[jax.Array], jax.Array]:
             return lambda shift: jax.vmap(lambda node: row_logs(data, theta, node, shift))(nodes)
 
         def grads(data: ModelData, theta: jax.Array, nodes: jax.Array) -> tuple[jax.Array, jax.Array]:
-            return _along_axes(at_nodes(data, theta, nodes))(jnp.zeros(directions))
+            return along_axes(at_nodes(data, theta, nodes))(jnp.zeros(directions))
 
         def hessian(data: ModelData, theta: jax.Array, nodes: jax.Array, weights: jax.Array) -> jax.Array:
-            first = _along_axes(at_nodes(data, theta, nodes))
-            second = _along_axes(lambda shift: first(shift)[1])(jnp.zeros(directions))[1]
+            first = along_axes(at_nodes(data, theta, nodes))
+            second = along_axes(lambda shift: first(shift)[1])(jnp.zeros(directions))[1]
             return jnp.where(jnp.isfinite(second), second * weights, 0).sum(-2)
 
         def pooled(data: ModelData, theta: jax.Array, gamma: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-            first = _along_axes(lambda shift: row_logs(data, theta, gamma + shift[-1], shift[:-1]))
-            (values, grads), (_, second) = _along_axes(first)(jnp.zeros(directions + 1))
+            first = along_axes(lambda shift: row_logs(data, theta, gamma + shift[-1], shift[:-1]))
+            (values, grads), (_, second) = along_axes(first)(jnp.zeros(directions + 1))
             return values, grads, second
 
         self.grads = compiled(grads)
@@ -179,7 +194,7 @@ class _Kernels:
         self.pooled = compiled(pooled)
 
 
-def _along_axes(function: Kernel) -> Kernel:
+def along_axes(function: Kernel) -> Kernel:
     """The function's value, and its derivative along each axis of its argument, stacked first."""
 
     def both(point: jax.Array) -> object:

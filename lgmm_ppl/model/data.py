@@ -11,6 +11,8 @@ import numpy as np
 from lgmm_ppl.support.compilation import padded
 
 CHUNK_ROWS = 4096  # rows go through a model in chunks, so that memory is bounded
+# Further columns that come with units and periods. The brackets keep them apart from the user's own.
+UNIT, LAG, ORIGIN = "(unit)", "(lag)", "(origin)"
 
 
 class ColumnNeeded(AttributeError):
@@ -33,8 +35,20 @@ class ModelData:
     trials: np.ndarray
     columns: Mapping[str, np.ndarray]
     n_centers: int = field(metadata={"static": True})
+    layer_sizes: tuple[int, int] = field(default=(0, 0), metadata={"static": True})  # how many units and periods
+
+    @property
+    def n_units(self) -> Any:
+        """Without units, it is a column like any other."""
+        return self.layer_sizes[0] if UNIT in self.columns else self["n_units"]
+
+    @property
+    def is_layered(self) -> bool:
+        return UNIT in self.columns or LAG in self.columns
 
     def __getitem__(self, name: str) -> np.ndarray:
+        if name == "unit" and UNIT in self.columns:
+            return self.columns[UNIT]
         if name not in self.columns:
             raise ColumnNeeded(name)
         return self.columns[name]
@@ -70,10 +84,39 @@ def model_data(rows: RowArrays) -> ModelData:
     return ModelData(rows.X, rows.y, center, rows.offset, rows.trials.astype(int), dict(rows.columns), rows.n_centers)
 
 
+def with_layers(data: ModelData, unit: np.ndarray | None, lag: np.ndarray | None) -> ModelData:
+    """`unit` is None if there is no unit effect, and `lag` if there are no periods. Units are sorted by centre."""
+    columns = {} if unit is None else {UNIT: unit.astype(np.int32)}
+    columns |= {} if lag is None else {LAG: lag.astype(np.int32), ORIGIN: np.zeros(len(lag))}
+    units, periods = (0 if part is None else int(part.max()) + 1 for part in (unit, lag))
+    return data.replace(columns={**data.columns, **columns}, layer_sizes=(units, max(periods, 2) if periods else 0))
+
+
+def by_unit(data: ModelData) -> ModelData:
+    """With each unit, or each period of a centre, as a centre of its own."""
+    if UNIT in data.columns:
+        unit = data[UNIT]
+    else:
+        unit = np.unique(data.center.astype(int) * data.layer_sizes[1] - data[LAG], return_inverse=True)[1]
+    return data.replace(center=unit.astype(np.int32), n_centers=int(unit.max()) + 1)
+
+
+def unit_owners(data: ModelData) -> tuple[np.ndarray, np.ndarray]:
+    """Each unit's centre, and its lag, which is 0 without periods."""
+    row = np.unique(by_unit(data).center, return_index=True)[1]
+    return data.center[row].astype(int), data[LAG][row].astype(int) if LAG in data.columns else 0 * row
+
+
+def as_one_unit(data: ModelData) -> ModelData:
+    """With all the rows in one unit and in the latest period. The site `gamma` then stands for a row's whole level."""
+    zeros, columns = np.zeros(len(data.y), np.int32), data.columns
+    return with_layers(data, zeros if UNIT in columns else None, zeros if LAG in columns else None)
+
+
 def chunk_of(data: ModelData, rows: slice) -> ModelData:
     """The rows padded to CHUNK_ROWS, as a single centre."""
     part = jax.tree.map(lambda column: padded(column[rows], CHUNK_ROWS), data)
-    return part.replace(center=np.zeros(CHUNK_ROWS, np.int32), n_centers=1)
+    return as_one_unit(part.replace(center=np.zeros(CHUNK_ROWS, np.int32), n_centers=1))
 
 
 Model = Callable[[ModelData, int], object]  # (data, components)

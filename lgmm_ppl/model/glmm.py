@@ -6,6 +6,7 @@ from numpyro.distributions import constraints
 
 from lgmm_ppl.model.data import Model, ModelData
 from lgmm_ppl.model.families import Family, Link
+from lgmm_ppl.model.layers import row_levels
 from lgmm_ppl.model.priors import flat
 
 MIXTURE_SITES = ("weights", "means", "sds")
@@ -18,6 +19,7 @@ def glmm(family: Family, link: Link, component_df: float | None = None) -> Model
     gamma_i ~ sum_c pi_c Normal(mu_c, sigma_c^2)
 
     Centre terms z_i are the last columns of X, and the site `gamma` is then what they leave: gamma_i - z_i' alpha.
+    With units or periods, `row_levels` declares what lies between gamma and the rows.
     """
     inverse_link = family.inverse_link(link)
 
@@ -32,7 +34,7 @@ def glmm(family: Family, link: Link, component_df: float | None = None) -> Model
         with numpyro.plate("center", data.n_centers):
             gamma = numpyro.sample("gamma", dist.MixtureSameFamily(dist.Categorical(weights), component))
 
-        eta = data.X @ beta + data.offset + gamma[data.center]
+        eta = data.X @ beta + data.offset + row_levels(gamma, data)
         outcome = family.distribution(inverse_link(eta), dispersion, data)
         with numpyro.plate("row", data.X.shape[0]):
             numpyro.sample("y", outcome, obs=data.y)

@@ -6,11 +6,13 @@ from contextlib import contextmanager
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 from numpyro.distributions import Distribution
 
 from lgmm_ppl.errors import InputError
 from lgmm_ppl.model import tracing
 from lgmm_ppl.model.data import CHUNK_ROWS, ModelData, chunk_of
+from lgmm_ppl.model.layers import row_levels
 from lgmm_ppl.model.priors import unwrapped
 from lgmm_ppl.model.traced import TracedModel
 from lgmm_ppl.support.compilation import compiled, padded
@@ -19,9 +21,14 @@ from lgmm_ppl.support.compilation import compiled, padded
 def row_moments(
     traced: TracedModel, data: ModelData, values: tracing.Sites, gamma: np.ndarray, moment: str = "mean"
 ) -> np.ndarray:
-    """The mean or variance of each row's outcome, given the parameters' values and gamma (centres,)."""
+    """The mean or variance of each row's outcome, given the parameters' values and gamma (centres,).
+
+    Unit effects and drift are left out: `gamma` is the row's whole level.
+    """
     read = traced.spec.tally.moment or _moment
-    found = _by_row(traced, moment, lambda outcome, y, _: read(unwrapped(outcome), y, moment), data, values, gamma, 0)
+    found = _by_row(
+        traced, moment, lambda outcome, y, _: read(unwrapped(outcome), y, moment), data, values, gamma[data.center], 0
+    )
     if np.isnan(found).any():
         raise InputError(f"This needs the model's distribution of 'y' to have a `{moment}`.")
     return found
@@ -67,7 +74,29 @@ def check_generative(traced: TracedModel) -> None:
 def simulate_outcomes(
     traced: TracedModel, data: ModelData, values: tracing.Sites, gamma: np.ndarray, seed: int
 ) -> np.ndarray:
-    return _by_row(traced, "sample", lambda outcome, _, key: tracing.sample(outcome, key), data, values, gamma, seed)
+    """Given gamma, and with new unit effects and drift."""
+    levels = simulate_levels(traced, data, values, gamma, seed)
+    return _by_row(traced, "sample", lambda outcome, _, key: tracing.sample(outcome, key), data, values, levels, seed)
+
+
+def simulate_levels(
+    traced: TracedModel, data: ModelData, values: tracing.Sites, gamma: np.ndarray, seed: int
+) -> np.ndarray:
+    """Each row's level, as `simulate_outcomes` draws it for this seed."""
+    if not data.is_layered:
+        return gamma[data.center]
+
+    def kernel(data: ModelData, values: tracing.Sites, gamma: jax.Array, seed: jax.Array) -> jax.Array:
+        key = jax.random.fold_in(jax.random.key(seed), 1)  # the outcomes use multiples of CHUNK_ROWS
+        trace = tracing.run(traced.function, data, 1, fixed={**values, "gamma": gamma}, key=key)
+        drawn = {name: site["value"] for name, site in trace.items()}
+        levels = tracing.run(
+            lambda data, _: numpyro.deterministic("level", row_levels(gamma, data)), data, 1, fixed=drawn
+        )
+        return levels["level"]["value"]
+
+    own = {site: values[site] for site in traced.structure.row_sites}
+    return traced.once("levels", lambda: compiled(kernel, runs_often=False))(data, own, gamma, seed)
 
 
 def as_observed(traced: TracedModel, data: ModelData, simulated: np.ndarray, seed: int | list[int]) -> np.ndarray:
@@ -81,7 +110,7 @@ def _by_row(
     read: Callable[[Distribution, jax.Array, jax.Array], jax.Array],
     data: ModelData,
     values: tracing.Sites,
-    gamma: np.ndarray,
+    levels: np.ndarray,
     seed: int,
 ) -> np.ndarray:
     def kernel(
@@ -98,6 +127,6 @@ def _by_row(
     own = {site: values[site] for site in traced.structure.row_sites}
     for start in range(0, size, CHUNK_ROWS):
         rows = slice(start, start + CHUNK_ROWS)
-        by_row = padded(gamma[data.center[rows]], CHUNK_ROWS)
+        by_row = padded(levels[rows], CHUNK_ROWS)
         parts.append(run(chunk_of(data, rows), own, by_row, seed, start))
     return np.concatenate(parts)[:size]

@@ -24,6 +24,12 @@ def flat(support: constraints.Constraint, *shape: int) -> dist.Distribution:
     return dist.ImproperUniform(support, (), shape)
 
 
+def is_effect(site: Site) -> bool:
+    """Whether the site is integrated out: gamma, a unit's effect or a period's drift. The rest are parameters."""
+    plate = {"unit_effect": "unit", "drift": "period"}.get(site["name"])
+    return site["name"] == "gamma" or any(frame.name == plate for frame in site.get("cond_indep_stack", ()))
+
+
 class ReplacePriors(Messenger):
     """Give each latent site the distribution that `choose(site, components)` returns, if it returns one."""
 
@@ -36,7 +42,7 @@ class ReplacePriors(Messenger):
         return super().__call__(data, components)
 
     def process_message(self, site: Site) -> None:
-        if site["type"] == "sample" and not site["is_observed"] and site["name"] != "gamma":
+        if site["type"] == "sample" and not site["is_observed"] and not is_effect(site):
             site["fn"] = self.choose(site, self.components) or site["fn"]
 
 
@@ -59,6 +65,7 @@ def with_priors(model: Model, priors: Mapping[str, Prior]) -> Model:
     def choose(site: Site, components: int) -> dist.Distribution | None:
         name, prior = site["name"], site["fn"]
         is_positive = name == "sds" or base_support(prior) is constraints.positive
+        is_persistence = name == "persistence" and base_support(prior) is constraints.unit_interval
         if name in priors:
             stated = priors[name]
             stated = stated if isinstance(stated, dist.Distribution) else stated(components)
@@ -66,6 +73,8 @@ def with_priors(model: Model, priors: Mapping[str, Prior]) -> Model:
         if is_positive and base_support(prior) is constraints.real:
             half = OnSupport(prior, constraints.positive)
             prior = flat(constraints.positive, *prior.shape()) if is_improper(prior) else half
+        if is_persistence and any(base_support(prior) is wider for wider in (constraints.real, constraints.positive)):
+            return OnSupport(prior, constraints.unit_interval)
         if name == "means" and base_support(prior) is constraints.ordered_vector and is_improper(prior):
             return flat(constraints.real, *prior.shape())  # an order only labels the components, and results are sorted
         return prior

@@ -10,7 +10,7 @@ from numpyro.distributions import constraints
 from lgmm_ppl.errors import InputError, listing
 from lgmm_ppl.model import tracing
 from lgmm_ppl.model.contract import EXAMPLE_CENTERS, EXAMPLE_ROWS, Structure, fewer_rows
-from lgmm_ppl.model.data import ModelData
+from lgmm_ppl.model.data import UNIT, ModelData, with_layers
 from lgmm_ppl.model.traced import TracedModel
 from lgmm_ppl.support.compilation import compiled
 
@@ -39,6 +39,13 @@ def probed_structure(traced: TracedModel, data: ModelData) -> Structure:
         moved = probe(data, free, {"gamma": gamma + (np.arange(data.n_centers) == center)})[0]
         if not _same(moved[data.center != center], base[data.center != center]):
             raise InputError("The model's rows depend on another centre's gamma. Each may use gamma[data.center] only.")
+    if UNIT in data.columns:
+        effects = np.array([0.3, -0.2])
+        each = np.array([probe(data, free, {"gamma": gamma + effect})[0] for effect in effects])
+        if not _same(probe(data, free, {"gamma": gamma, "unit_effect": effects})[0], np.choose(data[UNIT], each)):
+            raise InputError(
+                "The rows must use unit effects only in the sum gamma[data.center] + unit_effect[data.unit]."
+            )
     part, part_others, _ = probe(fewer_rows(data), free, {"gamma": np.append(0.7, gamma)})
     copies = (_rows(data, np.full(len(base), row)) for row in range(len(base)))
     alone = np.array([probe(copy, free, {"gamma": gamma})[0] for copy in copies])
@@ -111,7 +118,8 @@ def _telling_rows(data: ModelData) -> ModelData:
     extremes = [end(column) for column in (data.y, *data.columns.values()) for end in (np.argmin, np.argmax)]
     others = np.random.default_rng(0).integers(len(data.y), size=EXAMPLE_ROWS)
     center = np.arange(EXAMPLE_ROWS, dtype=np.int32) % EXAMPLE_CENTERS
-    return _rows(data, np.append(extremes, others)[:EXAMPLE_ROWS]).replace(center=center, n_centers=EXAMPLE_CENTERS)
+    few = _rows(data, np.append(extremes, others)[:EXAMPLE_ROWS]).replace(center=center, n_centers=EXAMPLE_CENTERS)
+    return with_layers(few, np.arange(EXAMPLE_ROWS) // EXAMPLE_CENTERS % 2 if UNIT in data.columns else None, None)
 
 
 def _rows(data: ModelData, which: np.ndarray) -> ModelData:

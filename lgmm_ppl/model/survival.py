@@ -44,8 +44,8 @@ class PiecewiseExponential(dist.Distribution):
 
 
 def event_times(log_ratio: jax.Array, data: ModelData) -> PiecewiseExponential:
-    """The data's further columns are the cuts. The first interval's hazard is part of gamma."""
-    cuts = [jnp.asarray(data[name]) for name in sorted(data.columns)]
+    """The cuts are among the data's further columns. The first interval's hazard is part of gamma."""
+    cuts = [jnp.asarray(data[name]) for name in sorted(data.columns) if name.startswith("cut")]
     later = numpyro.sample("baseline", flat(constraints.real, len(cuts))) if cuts else jnp.zeros(0)
     return PiecewiseExponential(log_ratio, jnp.append(0, later), [jnp.zeros(()), *cuts])
 

@@ -63,6 +63,8 @@ class TracedModel:
         self._built: dict[Hashable, Any] = {}
         shapes = self.shapes(1)
         self.row_layout = Layout({name: shapes[name] for name in self.structure.row_sites})
+        # Theta begins with the entries that a row depends on directly, given its level.
+        self.outcome_size = self.row_layout.size - sum(math.prod(shapes[name]) for name in self.structure.layer_sites)
 
     def check_priors(self, priors: Mapping[str, object]) -> None:
         if unknown := [name for name in priors if name not in self.shapes(1)]:

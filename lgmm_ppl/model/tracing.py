@@ -13,7 +13,7 @@ from numpyro.distributions import biject_to
 from lgmm_ppl.errors import InputError
 from lgmm_ppl.model.data import Model, ModelData
 from lgmm_ppl.model.glmm import MIXTURE_SITES
-from lgmm_ppl.model.priors import Site, unwrapped
+from lgmm_ppl.model.priors import Site, is_effect, unwrapped
 from lgmm_ppl.support.compilation import Array
 
 Trace = Mapping[str, Site]
@@ -24,8 +24,18 @@ TRACING = threading.RLock()
 CATEGORICAL = (dist.CategoricalProbs, dist.CategoricalLogits)
 
 
-def run(model: Model, data: ModelData, components: int, free: Sites | None = None, fixed: Sites | None = None) -> Trace:
-    """Trace with `fixed` sites at the values given, and `free` sites at the given unconstrained values (else 0)."""
+def run(
+    model: Model,
+    data: ModelData,
+    components: int,
+    free: Sites | None = None,
+    fixed: Sites | None = None,
+    key: jax.Array | None = None,
+) -> Trace:
+    """Trace with `fixed` sites at the values given, and `free` sites at the given unconstrained values (else 0).
+
+    With a `key`, unit effects and drifts are drawn from their laws.
+    """
 
     def value(site: Site) -> Array | None:
         name = site["name"]
@@ -33,6 +43,8 @@ def run(model: Model, data: ModelData, components: int, free: Sites | None = Non
             return None
         if fixed and name in fixed:
             return fixed[name]
+        if key is not None and is_effect(site):
+            return site["fn"].sample(jax.random.fold_in(key, int(name == "drift")))
         if site["fn"].support.is_discrete:
             raise InputError(
                 f"The model's site {name!r} is discrete and unobserved. Pass obs=data.y if it is the outcome; "
@@ -51,7 +63,7 @@ def free_shape(site: Site) -> tuple[int, ...]:
 
 def parameter_sites(trace: Trace) -> dict[str, Site]:
     latent = {name: site for name, site in trace.items() if site["type"] == "sample" and not site["is_observed"]}
-    return {name: site for name, site in latent.items() if name != "gamma"}
+    return {name: site for name, site in latent.items() if not is_effect(site)}
 
 
 def log_prob(site: Site) -> jax.Array:
@@ -70,7 +82,7 @@ def sample(outcome: dist.Distribution, key: jax.Array) -> jax.Array:
 
 def log_prior(trace: Trace) -> jax.Array:
     """Priors and penalty, on the scale on which they were stated: no Jacobian."""
-    sites = (site for name, site in trace.items() if site["type"] == "sample" and name not in ("gamma", "y"))
+    sites = (site for name, site in trace.items() if site["type"] == "sample" and name != "y" and not is_effect(site))
     total = sum(jnp.sum(log_prob(site)) for site in sites)
     inside = [jnp.all(trace[name]["fn"].support(trace[name]["value"])) for name in MIXTURE_SITES[1:]]
     return jnp.where(inside[0] & inside[1], total, -jnp.inf)

@@ -1,0 +1,33 @@
+"""Starting values for unit_sd, drift_sd and persistence, from a fit that takes each unit for a centre."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lgmm_ppl.estimation.profile import Profile
+from lgmm_ppl.estimation.sd_range import Parabolas, broadly_detectable_sd
+from lgmm_ppl.likelihood.layers.laws import with_values
+from lgmm_ppl.likelihood.layers.likelihood import LayeredLikelihood
+
+
+class LayerStart(NamedTuple):
+    theta: np.ndarray
+    sd: float  # of gamma
+    information: np.ndarray  # (centres,): about each gamma
+    unit_scale: float  # about the sd of the changes within centres, and never 0
+
+
+def layer_start(likelihood: LayeredLikelihood, by_unit: Profile) -> LayerStart:
+    """Neighbouring units of a centre differ by twice the variance that lies within centres."""
+    parabolas, owner = Parabolas.around(by_unit), likelihood.owner
+    least, errors = broadly_detectable_sd(parabolas.information) ** 2, 1 / parabolas.information
+    total = max(by_unit.integral.mixture.sds[0] ** 2, 2 * least)
+    are_siblings = np.diff(owner) == 0
+    noise = (errors[1:] + errors[:-1])[are_siblings] / 2
+    excess = np.diff(parabolas.estimates)[are_siblings] ** 2 / 2 - noise
+    within = float(np.clip(np.average(excess, weights=(total + noise) ** -2), least, 0.9 * total))
+    values, between = {"unit_sd": within**0.5}, total - within
+    if likelihood.lag.any():  # half of it is put down to drift
+        values = {"unit_sd": (within / 2) ** 0.5, "drift_sd": within**0.5, "persistence": 1 - within / total / 2}
+    theta = with_values(likelihood.traced, by_unit.position, values)
+    return LayerStart(theta, between**0.5, np.bincount(owner, 1 / (within + errors)), within**0.5)

@@ -1,0 +1,79 @@
+"""The table of units or periods within centres."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from lgmm_ppl.data.design import Design
+from lgmm_ppl.fitting.tables import TAILS
+from lgmm_ppl.likelihood import chebyshev
+from lgmm_ppl.likelihood.integral import Integral
+from lgmm_ppl.likelihood.layers.combining import Combination
+from lgmm_ppl.likelihood.layers.likelihood import LayeredLikelihood
+from lgmm_ppl.model.data import ModelData, model_data, with_layers
+
+COLUMNS = ["size", "effect", "effect_sd", "lower", "upper"]
+_RULE_NODES = 21
+_MOST_SKEWNESS = 2.0  # past it, Cornish and Fisher's expansion would shorten the long side of an interval
+
+
+class UnitLaw(NamedTuple):
+    """A quadrature rule for the effect of a new unit. Without unit effects it is one node, at 0."""
+
+    nodes: np.ndarray = np.zeros(1)
+    masses: np.ndarray = np.ones(1)
+
+
+def no_units() -> pd.DataFrame:
+    return pd.DataFrame(np.zeros((0, 5)), pd.MultiIndex.from_arrays([[], []], names=["center", "unit"]), COLUMNS)
+
+
+def layered_data(design: Design) -> ModelData:
+    rows = design.rows
+    return with_layers(model_data(rows), rows.unit if design.coding.has_unit_effect else None, rows.lag)
+
+
+def measured_from_latest(design: Design) -> Design:
+    """With the periods' own columns at 0 in the latest period, so that the model's gamma is about that period."""
+    rows, coding = design.rows, design.coding
+    if rows.lag is None:
+        return design
+    example = np.zeros((rows.lag.max() + 1, rows.X.shape[1]))
+    example[rows.lag] = rows.X
+    shift = np.where((example[rows.lag] == rows.X).all(axis=0), example[0], 0)
+    coding = dataclasses.replace(coding, column_means=coding.column_means + shift * coding.column_sds)
+    return dataclasses.replace(design, rows=dataclasses.replace(rows, X=rows.X - shift), coding=coding)
+
+
+def unit_results(
+    design: Design, at: Integral, center_terms_part: np.ndarray
+) -> tuple[pd.DataFrame, np.ndarray, UnitLaw]:
+    """The table; each unit's predicted level less its centre's gamma; and the law of a new unit's effect."""
+    likelihood, theta = at.curves.likelihood, at.curves.theta
+    if not isinstance(likelihood, LayeredLikelihood):
+        return no_units(), np.zeros(0), UnitLaw()
+    curves, span, weights = likelihood.unit_problem(theta, at.curves.nodes, at.masses @ at.interpolator.T)
+    population = np.exp(at.density.log_density + at.grid.log_weights)
+    [typical] = at.grid.quantile(population[None] / population.sum(), 0.5)
+
+    def summarized(part: Combination, centers: slice) -> np.ndarray:
+        found = part.backward(weights[centers], needs_hessians=False)
+        if part.drift:
+            moments = found.smoothed @ (chebyshev.nodes_of(part.breaks)[:, None] - typical) ** np.arange(1, 4)
+        else:
+            assert part.smoothing
+            moments = part.smoothing.moments(found.smoothed)
+        return np.column_stack([moments, found.units @ curves.nodes])
+
+    mean, second, third, level = np.concatenate(likelihood.by_blocks(curves, span, summarized)).T
+    sd = np.sqrt(np.maximum(second - mean**2, 0))
+    skewness = np.clip((third - 3 * mean * sd**2 - mean**3) / (sd**3 + 1e-100), -_MOST_SKEWNESS, _MOST_SKEWNESS)
+    noise, drift = likelihood.laws(theta)
+    effect = mean + (center_terms_part - center_terms_part.mean())[likelihood.owner] if drift else mean
+    lower, upper = (effect + sd * (z + skewness * (z**2 - 1) / 6) for z in ndtri(TAILS))
+    columns = dict(zip(COLUMNS, (np.bincount(likelihood.units.data.center), effect, sd, lower, upper), strict=True))
+    law = UnitLaw(*noise.rule(_RULE_NODES)) if noise else UnitLaw()
+    return pd.DataFrame(columns, design.units), level - at.gamma[likelihood.owner], law

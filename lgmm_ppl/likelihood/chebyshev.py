@@ -1,0 +1,78 @@
+"""Curves that are one polynomial on each of several panels, held as their values at the panels' Chebyshev nodes.
+
+`breaks` are the ends of the panels. Values are (curves, panels * NODES).
+"""
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+NODES = 16
+_POINTS = chebyshev.chebpts2(NODES)
+TO_COEFFICIENTS = np.linalg.inv(chebyshev.chebvander(_POINTS, NODES - 1))
+_DERIVATIVES = [chebyshev.chebder(TO_COEFFICIENTS, order) for order in range(4)]
+_AT_NODES = [chebyshev.chebvander(_POINTS, len(matrix) - 1) @ matrix for matrix in _DERIVATIVES]
+_IMPOSSIBLE = -1e100  # stands for log(0), and stays finite in sums
+
+
+def nodes_of(breaks: np.ndarray) -> np.ndarray:
+    return (breaks[:-1, None] + np.diff(breaks)[:, None] * (_POINTS + 1) / 2).ravel()
+
+
+def located(breaks: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each point's panel, and its place there from -1 to 1. A point beyond the range is taken at its end."""
+    panel = np.searchsorted(breaks[1:-1], points)
+    return panel, np.clip((points - breaks[panel]) * (2 / np.diff(breaks))[panel] - 1, -1, 1)
+
+
+def coefficients_of(values: np.ndarray) -> np.ndarray:
+    """(NODES, curves * panels)"""
+    return TO_COEFFICIENTS @ values.reshape(-1, NODES).T
+
+
+def series(coefficients: np.ndarray, cell: np.ndarray, local: np.ndarray) -> np.ndarray:
+    """The polynomial of each point's cell, which is curve * panels + panel, by Clenshaw's recurrence."""
+    last, before, twice = np.zeros(local.shape), np.zeros(local.shape), 2 * local
+    for row in coefficients[:0:-1]:
+        before = np.subtract(row.take(cell), before, out=before)
+        before += twice * last
+        last, before = before, last
+    return coefficients[0].take(cell) + local * last - before
+
+
+def interpolator(breaks: np.ndarray, points: np.ndarray, derivative: int = 0) -> np.ndarray:
+    """The matrix (panels * NODES, points) that takes tabulated values to values, or a derivative, at the points."""
+    panel, local = located(breaks, points)
+    basis = np.cos(np.arccos(local)[:, None] * np.arange(NODES - derivative))
+    matrix = np.zeros((len(points), len(breaks) - 1, NODES))
+    matrix[np.arange(len(points)), panel] = (
+        basis @ _DERIVATIVES[derivative] * (2 / np.diff(breaks))[panel, None] ** derivative
+    )
+    return matrix.reshape(len(points), -1).T
+
+
+def derivative_at_nodes(breaks: np.ndarray, values: np.ndarray, order: int) -> np.ndarray:
+    """Each panel's own, so the two values at a shared end can differ."""
+    standard = values.reshape(-1, NODES) @ _AT_NODES[order].T
+    return standard.reshape(values.shape) * np.repeat(2 / np.diff(breaks), NODES) ** order
+
+
+def split(low: float, high: float, excess: float) -> list[float]:
+    """Where to cut a panel whose error is `excess` times too large: in two, or in three if that would not do."""
+    return list(np.linspace(low, high, 3 if excess < 1e4 else 4)[1:-1])
+
+
+def bound_rough(values: np.ndarray, grads: np.ndarray) -> np.ndarray:
+    """The interpolation error of one panel's values (curves, NODES), with grads (curves, theta, NODES).
+
+    A polynomial through a plunging curve can overshoot by any amount. Such a curve is overwritten with an upper bound,
+    and its error is given as 1. If the bound ever attracts posterior mass, the panel is split.
+    """
+    values[~(values > _IMPOSSIBLE)] = _IMPOSSIBLE
+    error = np.abs(values @ TO_COEFFICIENTS[-2:].T).sum(axis=1)
+    rough = (error > 1) | ~np.isfinite(grads.sum(axis=(1, 2)))
+    if rough.any():
+        top = values[rough].max(axis=1)
+        has_peak = top > values[rough][:, [0, -1]].max(axis=1) + 1e-6 * (1 + np.abs(top))
+        values[rough] = (top + has_peak * np.minimum(error[rough], np.abs(top)))[:, None]
+        grads[rough], error[rough] = 0, 1
+    return error

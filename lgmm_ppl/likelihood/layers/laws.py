@@ -1,0 +1,111 @@
+"""The laws of a unit's effect and of a period's drift, traced from the model."""
+
+import functools
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpyro.distributions import Distribution, biject_to
+from scipy.special import roots_hermitenorm, softmax
+
+from lgmm_ppl.likelihood.rows import along_axes
+from lgmm_ppl.model import tracing
+from lgmm_ppl.model.priors import unwrapped
+from lgmm_ppl.model.traced import TracedModel
+from lgmm_ppl.support.compilation import Kernel, blocks, compiled
+
+_BLOCK = 4096
+_NEGLIGIBLE = 20.0  # below the peak, in log density; a choice that keeps the mass beyond it under 1e-7
+_TAIL_SCALES = 3.0  # past this many scales, the nodes spread out for a law that is not Gaussian; a choice
+
+
+@dataclass(frozen=True, eq=False)
+class Law:
+    """The distribution of the site `unit_effect` or `drift`, at one theta."""
+
+    traced: TracedModel
+    site: str
+    theta: np.ndarray
+
+    @functools.cached_property
+    def index(self) -> np.ndarray:
+        """The entries of theta that it depends on."""
+        return self.traced.row_layout.positions(*dict(self.traced.structure.law_sites)[self.site])
+
+    @functools.cached_property
+    def scale(self) -> float:
+        """The sd of a Gaussian with the same density at 0."""
+        return float(np.exp(-self.logs(np.zeros(1))[0, 0]) / np.sqrt(2 * np.pi))
+
+    @functools.cached_property
+    def reach(self) -> float:
+        """How far from 0 the density is not negligible."""
+        distances = self.scale * np.append(0, np.geomspace(2, 2000, 80))
+        logs = self.logs(np.array([-distances, distances]))[0].max(axis=0)
+        return float(distances[logs > logs[0] - _NEGLIGIBLE][-1])
+
+    def logs(self, effects: np.ndarray, order: int = 0) -> np.ndarray:
+        """Stacked first: the log density, then its gradient if `order` is 1, and its Hessian too if it is 2."""
+        kernel = self.traced.once(("law", self.site, order), lambda: self._kernel(order))
+        parts = [kernel(self.theta, block) for block in blocks(effects.ravel(), _BLOCK)]
+        return np.concatenate(parts, axis=1)[:, : effects.size].reshape(-1, *effects.shape)
+
+    def standard_rule(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Nodes and log weights for integrating something like a standard normal density over the line."""
+        return _standard_rule(count, self.traced.structure.gaussian_units or self.site == "drift")
+
+    def rule(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Nodes and masses for averaging over the law itself."""
+        nodes, log_weights = self.standard_rule(count)
+        return self.scale * nodes, softmax(log_weights + self.logs(self.scale * nodes)[0])
+
+    def _kernel(self, order: int) -> Kernel:
+        traced, site, index = self.traced, self.site, self.index
+
+        def kernel(theta: jax.Array, effects: jax.Array) -> jax.Array:
+            def log_density(own: jax.Array) -> jax.Array:
+                law: Distribution = unwrapped(_trace(traced, theta.at[index].set(own))[site]["fn"])
+                return law.log_prob(effects)
+
+            (logs, grads), (_, hessians) = along_axes(along_axes(log_density))(theta[index])
+            return jnp.concatenate([logs[None], grads, hessians.reshape(-1, _BLOCK)][: order + 1])
+
+        return compiled(kernel)
+
+
+@functools.cache
+def _standard_rule(count: int, is_gaussian: bool) -> tuple[np.ndarray, np.ndarray]:
+    nodes, weights = roots_hermitenorm(count)
+    log_weights = np.log(weights) + nodes**2 / 2
+    if is_gaussian:
+        return nodes, log_weights
+    return _TAIL_SCALES * np.sinh(nodes / _TAIL_SCALES), log_weights + np.log(np.cosh(nodes / _TAIL_SCALES))
+
+
+def persistence_at(traced: TracedModel, theta: np.ndarray) -> np.ndarray:
+    """The persistence, and its first two derivatives in its own entry of theta."""
+
+    def kernel(theta: jax.Array) -> jax.Array:
+        value = biject_to(_trace(traced, theta)["persistence"]["fn"].support)
+        free = traced.row_layout.split(theta)["persistence"]
+        return jnp.stack([value(free), jax.grad(value)(free), jax.grad(jax.grad(value))(free)])
+
+    return traced.once("persistence", lambda: compiled(kernel, runs_often=False))(theta)
+
+
+def with_values(traced: TracedModel, theta: np.ndarray, values: dict[str, float]) -> np.ndarray:
+    """Theta with some sites set to these values. One outside its prior's support is moved to the middle of that."""
+
+    def kernel(theta: jax.Array, values: tracing.Sites) -> tracing.Sites:
+        trace = _trace(traced, theta)
+        return {name: biject_to(trace[name]["fn"].support).inv(value) for name, value in values.items()}
+
+    own = {name: float(value) for name, value in values.items() if name in traced.row_layout.shapes}
+    free = traced.once("with values", lambda: compiled(kernel, runs_often=False))(theta, own)
+    layout = traced.row_layout
+    return layout.join(layout.split(theta) | {name: np.where(np.isfinite(v), v, 0) for name, v in free.items()})
+
+
+def _trace(traced: TracedModel, theta: jax.Array) -> tracing.Trace:
+    return tracing.run(traced.function, traced.example, 1, traced.row_layout.split(theta))

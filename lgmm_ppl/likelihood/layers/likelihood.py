@@ -1,0 +1,184 @@
+"""The centres' curves when units or periods lie within centres. What is built on `Likelihood` cannot tell."""
+
+import copy
+import functools
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from lgmm_ppl.likelihood import chebyshev
+from lgmm_ppl.likelihood.curves import Curves
+from lgmm_ppl.likelihood.layers.combining import Combination, Drift
+from lgmm_ppl.likelihood.layers.laws import Law, persistence_at
+from lgmm_ppl.likelihood.layers.smoothing import Tabulated, relevance
+from lgmm_ppl.likelihood.rows import Likelihood
+from lgmm_ppl.model.data import LAG, ORIGIN, UNIT, ModelData, by_unit, unit_owners
+from lgmm_ppl.model.spec import ModelSpec
+from lgmm_ppl.model.traced import TracedModel
+from lgmm_ppl.support.threads import thread_map
+
+Found = TypeVar("Found")
+
+# Choices that keep the log-likelihood within 1e-4. The estimates that they bound overstate the real errors.
+_PANEL_ERROR, _QUADRATURE_ERROR, _ONE_INTEGRAL_ERROR = 5e-5, 5e-5, 1e-7
+_OUTSIDE_ERROR = 0.1  # for a panel that holds no gamma of interest, and only keeps its neighbours smooth
+_MOST_PANELS, _MOST_ROUNDS = 60, 12
+_UNITS_AT_ONCE = 600
+_ROWS_PER_INTEGRAL = 70  # smoothing one curve takes about as long as a pass over so many rows, as measured
+
+
+class _Table(NamedTuple):
+    theta: np.ndarray
+    span: tuple[float, float]
+    unit_breaks: np.ndarray
+    centers: Tabulated
+
+
+def likelihood_of(traced: TracedModel, data: ModelData, spec: ModelSpec | None = None) -> Likelihood:
+    return (LayeredLikelihood if data.is_layered else Likelihood)(traced, data, spec)
+
+
+class LayeredLikelihood(Likelihood):
+    """`covering` does the work for one theta, and `tabulate` then reads it off."""
+
+    def __init__(self, traced: TracedModel, data: ModelData, spec: ModelSpec | None = None) -> None:
+        self.traced, self.data, self.spec = traced, data, spec or traced.spec
+        self.n_centers, self.n_rows, self.size = data.n_centers, len(data.y), traced.row_layout.size
+        self.units = Likelihood(traced, by_unit(data), spec)
+        self.owner, self.lag = unit_owners(data)
+        integrals = len(self.owner) * (UNIT in data.columns) + self.n_centers * int(self.lag.max())
+        self.cost = 1 + _ROWS_PER_INTEGRAL * integrals / self.n_rows
+        self._tolerance = min(_ONE_INTEGRAL_ERROR, _QUADRATURE_ERROR / integrals)
+        self._table: _Table | None = None
+
+    def with_origin(self, origin: float) -> "LayeredLikelihood":
+        if ORIGIN not in self.data.columns:
+            return self
+        other = copy.copy(self)
+        other.data = self.data.replace(columns={**self.data.columns, ORIGIN: np.full(self.n_rows, origin)})
+        other._table = self._table and self._table._replace(theta=np.zeros(0))  # noqa: SLF001
+        return other
+
+    def covering(self, theta: np.ndarray, low: float, high: float) -> "LayeredLikelihood":
+        table = self._table
+        if table and np.array_equal(table.theta, theta) and table.span[0] <= low and high <= table.span[1]:
+            return self
+        curves = self._unit_curves(theta, low, high)
+        for _ in range(_MOST_ROUNDS):
+            parts = self.by_blocks(curves, (low, high), _centers_curves)
+            breaks, errors = parts[0][0].breaks, np.sum([part[1] for part in parts], axis=0)
+            is_outside = (breaks[1:] <= low) | (breaks[:-1] >= high)
+            splits = _splits(breaks, errors / np.where(is_outside, _OUTSIDE_ERROR, _PANEL_ERROR))
+            if not splits or len(curves.panels) + len(splits) > _MOST_PANELS:
+                break
+            curves = curves.on([*curves.breaks, *splits])
+        centers = Tabulated(breaks, *(np.concatenate([part[0][j] for part in parts]) for j in (1, 2)))
+        other = copy.copy(self)
+        other._table = _Table(theta, (low, high), curves.breaks, centers)  # noqa: SLF001
+        other.is_accurate = not splits and all(part[2] for part in parts)
+        return other
+
+    def tabulate(self, theta: np.ndarray, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self._table_for(theta, nodes).centers.at(nodes)
+
+    def hessian(self, theta: np.ndarray, nodes: np.ndarray, weights: np.ndarray, by_center: bool) -> np.ndarray:
+        curves, span, weights = self.unit_problem(theta, nodes, weights)
+        parts = self.by_blocks(curves, span, lambda part, centers: part.backward(weights[centers])[1:])
+        on_units, total = (np.concatenate(part) for part in zip(*parts, strict=True))
+        if not by_center:
+            return (total.sum(axis=0) + curves.hessian(on_units, False))[None]
+        np.add.at(total, self.owner, curves.hessian(on_units, True))
+        return total
+
+    def pooled(self, theta: np.ndarray, gamma: float) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        reach, at = np.hypot(*self._reaches(theta)) / 4 + 1e-3 * (1 + abs(gamma)), np.array([gamma])
+        near = self.covering(theta, gamma - reach, gamma + reach)
+        centers = near._table_for(theta, at).centers  # noqa: SLF001
+        (values, grads), (slopes, cross), (curvatures, _) = (centers.at(at, order) for order in range(3))
+        in_theta, cross = near.hessian(theta, at, np.ones((self.n_centers, 1)), False)[0], cross.sum(axis=0)
+        hessian = np.block([[in_theta, cross], [cross.T, curvatures.sum()]])
+        return values[:, 0], np.hstack([grads[..., 0], slopes]), curvatures[:, 0], hessian
+
+    def unit_problem(
+        self, theta: np.ndarray, nodes: np.ndarray, weights: np.ndarray
+    ) -> tuple[Curves, tuple[float, float], np.ndarray]:
+        """The units' curves, which are too large to keep; their span; and the weights moved to the centres' nodes."""
+        table = self._table_for(theta, nodes)
+        moved = weights @ chebyshev.interpolator(table.centers.breaks, nodes).T
+        return Curves(self.units, theta).on(table.unit_breaks), table.span, moved
+
+    def by_blocks(
+        self, curves: Curves, span: tuple[float, float], work: Callable[[Combination, slice], Found]
+    ) -> list[Found]:
+        """The work's result for each of a few runs of centres, in order."""
+        (noise, drift), values = self.laws(curves.theta), curves.values
+
+        def block(units: slice) -> Found:
+            own, owner = Tabulated(curves.breaks, values[units].copy(), curves.grads(units)), self.owner[units]
+            combination = Combination(own, owner - owner[0], self.lag[units], noise, drift, span, self._tolerance)
+            return work(combination, slice(owner[0], owner[-1] + 1))
+
+        return list(thread_map(block, self._blocks))
+
+    def laws(self, theta: np.ndarray) -> tuple[Law | None, Drift | None]:
+        noise = Law(self.traced, "unit_effect", theta) if UNIT in self.data.columns else None
+        if LAG not in self.data.columns:
+            return noise, None
+        [index], origin = self.traced.row_layout.positions("persistence"), float(self.data[ORIGIN][0])
+        return noise, Drift(Law(self.traced, "drift", theta), persistence_at(self.traced, theta), index, origin)
+
+    @functools.cached_property
+    def _blocks(self) -> list[slice]:
+        ends = np.unique([*np.searchsorted(self.owner, self.owner[::_UNITS_AT_ONCE]), len(self.owner)])
+        return list(map(slice, ends, ends[1:]))
+
+    def _table_for(self, theta: np.ndarray, nodes: np.ndarray) -> _Table:
+        slack = 1e-12 * np.ptp(nodes)  # for the rounding in a panel's end nodes
+        table = self.covering(theta, nodes.min() + slack, nodes.max() - slack)._table  # noqa: SLF001
+        assert table
+        return table
+
+    def _reaches(self, theta: np.ndarray) -> tuple[float, float]:
+        """How far a unit's effect, and the drift of all the periods, can take a level from its centre's gamma."""
+        noise, drift = self.laws(theta)
+        steps = np.sqrt(np.sum(drift.persistence[0] ** (2 * np.arange(self.lag.max())))) if drift else 0
+        return noise.reach if noise else 0.0, drift.law.reach * steps if drift else 0.0
+
+    def _unit_curves(self, theta: np.ndarray, low: float, high: float) -> Curves:
+        """Accurate at every level that a unit may have when gamma is between `low` and `high`."""
+        (noise, drift), reach = self.laws(theta), float(np.hypot(*self._reaches(theta)))
+        ends = [low - reach, high + reach, *([drift.origin] if drift else [])]
+        known = self._table.unit_breaks if self._table else np.zeros(0)  # those that served at a nearby theta
+        sliver = (max(ends) - min(ends)) / 100
+        curves = Curves(self.units, theta).on(
+            [min(ends), *known[(known > min(ends) + sliver) & (known < max(ends) - sliver)], max(ends)]
+        )
+        scale = max(noise.scale if noise else 0, drift.law.scale if drift else 0)
+        for _ in range(_MOST_ROUNDS):
+            breaks, tops = curves.breaks, curves.values.max(axis=1)
+            errors = [
+                (panel.error - 1e-13 * np.abs(panel.values).max(axis=1)).clip(0)
+                @ relevance(tops - panel.values.max(axis=1))
+                for panel in curves.panels
+            ]
+            # A curve that rises steeply as it leaves the range pulls its unit's level beyond it.
+            pulls = (curves.values @ curves.interpolator(breaks[[0, -1]], 1) * [-scale, scale]).max(axis=0) > 1
+            further = (breaks[[0, -1]] + np.array([-1, 1]) * np.ptp(breaks) / 4)[pulls]
+            wanted = [*_splits(breaks, np.array(errors) / _PANEL_ERROR), *further]
+            if not wanted or len(breaks) + len(wanted) > _MOST_PANELS:
+                break
+            curves = curves.on([*breaks, *wanted])
+        return curves
+
+
+def _centers_curves(combination: Combination, _: slice) -> tuple[Tabulated, np.ndarray, bool]:
+    centers, errors, steps = combination.forward()
+    smoothings = filter(None, [combination.smoothing, *(step for step, _ in steps)])
+    return centers, errors, all(smoothing.is_accurate for smoothing in smoothings)
+
+
+def _splits(breaks: np.ndarray, excess: np.ndarray) -> list[float]:
+    """`excess` is each panel's error over what is allowed."""
+    spans = zip(breaks, breaks[1:], excess, strict=False)
+    return [point for low, high, times in spans if times > 1 for point in chebyshev.split(low, high, times)]

@@ -1,0 +1,227 @@
+"""Smoothing a curve with the law of an effect, which integrates that effect out:
+
+S(x) = log integral exp(f(x + e)) p(e) de
+
+Each curve f and point x get their own Gauss-Hermite nodes, placed on the integrand. Each curve takes as many as it
+needs: three if it is a parabola, and over a hundred for a huge unit with no events under a wide law.
+"""
+
+import functools
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial.chebyshev import chebvander
+from scipy import sparse
+
+from lgmm_ppl.likelihood import chebyshev
+from lgmm_ppl.likelihood.chebyshev import NODES
+from lgmm_ppl.likelihood.layers.laws import Law
+
+_NODE_COUNTS = (3, 5, 8, 12, 20, 36, 64, 120, 240)
+_PROBE_STEP = 4  # the number of nodes is chosen on every fourth x
+_POINTS_AT_ONCE = 16_384
+_NEGLIGIBLE_WEIGHT = 1e-10
+_RELEVANT_DROP = 30.0  # errors count less and less where a curve is further than this below its peak; a choice
+
+
+class Tabulated(NamedTuple):
+    """Curves on shared panels."""
+
+    breaks: np.ndarray
+    values: np.ndarray  # (curves, nodes)
+    grads: np.ndarray  # (curves, theta, nodes)
+
+    def at(self, points: np.ndarray, derivative: int = 0) -> tuple[np.ndarray, np.ndarray]:
+        matrix = chebyshev.interpolator(self.breaks, points, derivative)
+        grads = self.grads.reshape(-1, len(matrix)) @ matrix
+        return self.values @ matrix, grads.reshape(*self.grads.shape[:2], len(points))
+
+
+def relevance(drop: np.ndarray) -> np.ndarray:
+    return 1 / (1 + (drop / _RELEVANT_DROP) ** 2)
+
+
+class _Integrands(NamedTuple):
+    """For some pairs of a curve and a point x. Arrays are (pairs, nodes) unless noted."""
+
+    curve: np.ndarray  # (pairs,), as are the next two
+    target: np.ndarray
+    logs: np.ndarray  # S(x)
+    effects: np.ndarray
+    masses: np.ndarray  # each row sums to 1
+    panel: np.ndarray  # with `local`, where x + e lies
+    local: np.ndarray
+    law: np.ndarray  # (derivatives, pairs, nodes) of log p
+
+
+@dataclass(frozen=True, eq=False)
+class Smoothing:
+    """Of the curves, at the nodes of the panels `breaks`. It is accurate to `tolerance` within `span`."""
+
+    curves: Tabulated
+    law: Law
+    breaks: np.ndarray
+    span: tuple[float, float]
+    tolerance: float
+
+    def result(self) -> Tabulated:
+        shape = (len(self.curves.values), len(self._targets))
+        values, law_grads = np.empty(shape), np.empty((*shape, len(self.law.index)))
+        means = np.empty((*shape, self.curves.values.shape[1]))  # of the polynomials, under each pair's posterior
+        for found in self._all(np.ones(shape, bool), 1):
+            pairs = found.curve, found.target
+            values[pairs], law_grads[pairs] = found.logs, np.einsum("dpk,pk->pd", found.law[1:], found.masses)
+            means[pairs] = self._summed_basis(found, found.masses, np.arange(len(found.curve)), len(found.curve))
+        grads = self._grad_coefficients @ means.transpose(0, 2, 1)
+        grads[:, self.law.index] += law_grads.transpose(0, 2, 1)
+        return Tabulated(self.breaks, values, grads)
+
+    def backward(self, weights: np.ndarray, needs_hessians: bool) -> tuple[np.ndarray, np.ndarray]:
+        """Weights on the result's nodes become weights on the curves' own, and a term (curves, theta, theta).
+
+        By Louis' identity, the Hessian of S is the posterior mean of the Hessians of f and log p, plus the posterior
+        variance of their scores. The first of these is left to the weights, and the other two are that term.
+        """
+        count, size, _ = self.curves.grads.shape
+        passed, hessians = np.zeros(self.curves.values.shape), np.zeros((count, size, size))
+        coefficients = self._grad_coefficients.transpose(0, 2, 1).reshape(-1, size)
+        for found in self._all(np.abs(weights) > _NEGLIGIBLE_WEIGHT, 2):
+            weighted = found.masses * weights[found.curve, found.target, None]
+            passed += self._summed_basis(found, weighted, found.curve, count)
+            if needs_hessians:
+                hessians[np.unique(found.curve)] += self._hessian_terms(found, weighted, coefficients)
+        return (passed.reshape(-1, NODES) @ chebyshev.TO_COEFFICIENTS).reshape(passed.shape), hessians
+
+    def _hessian_terms(self, found: _Integrands, weighted: np.ndarray, grad_coefficients: np.ndarray) -> np.ndarray:
+        """For each curve that `found` holds."""
+        index, size = self.law.index, grad_coefficients.shape[1]
+        cells = (found.curve[:, None] * self._panels + found.panel).ravel()
+        basis = (_basis(found.local)[:, None], cells, np.arange(len(cells) + 1))
+        scores = sparse.bsr_array(basis, (len(cells), len(grad_coefficients))) @ grad_coefficients
+        scores = scores.reshape(*weighted.shape, size)
+        scores[..., index] += found.law[1 : 1 + len(index)].transpose(1, 2, 0)
+        scores -= found.masses[:, None] @ scores
+        starts = np.unique(found.curve, return_index=True)[1]
+        parts = (np.split(part, starts[1:]) for part in (scores, scores * weighted[..., None]))
+        terms = np.array([a.reshape(-1, size).T @ b.reshape(-1, size) for a, b in zip(*parts, strict=True)])
+        of_law = np.add.reduceat(np.einsum("dpk,pk->pd", found.law[1 + len(index) :], weighted), starts)
+        terms[:, index[:, None], index] += of_law.reshape(-1, len(index), len(index))
+        return terms
+
+    def moments(self, weights: np.ndarray) -> np.ndarray:
+        """The first three posterior moments of the effect, summed over x with the weights: (curves, 3)."""
+        total = np.zeros((len(weights), 3))
+        for found in self._all(np.abs(weights) > _NEGLIGIBLE_WEIGHT, 0):
+            by_pair = np.transpose([(found.masses * found.effects**power).sum(axis=1) for power in (1, 2, 3)])
+            np.add.at(total, found.curve, by_pair * weights[found.curve, found.target, None])
+        return total
+
+    @functools.cached_property
+    def node_counts(self) -> np.ndarray:
+        """For each curve, the fewest nodes that agree with the next rule. The most means that none did."""
+        [inside] = np.nonzero((self._targets >= self.span[0]) & (self._targets <= self.span[1]))
+        probes = inside[:: _PROBE_STEP if len(inside) >= NODES else 1]
+        counts, unsettled = np.full(len(self.curves.values), _NODE_COUNTS[-1]), np.arange(len(self.curves.values))
+
+        def logs(count: int) -> np.ndarray:
+            pairs = np.repeat(unsettled, len(probes)), np.tile(probes, len(unsettled))
+            return np.concatenate([found.logs for found in self._some(*pairs, count, 0)]).reshape(len(unsettled), -1)
+
+        coarse = logs(_NODE_COUNTS[0])
+        for count, finer in zip(_NODE_COUNTS, _NODE_COUNTS[1:], strict=False):
+            fine = logs(finer)
+            excess = (np.abs(fine - coarse) - 1e-14 * np.abs(fine)) * relevance(fine.max(axis=1)[:, None] - fine)
+            agrees = excess.max(axis=1) < self.tolerance
+            counts[unsettled[agrees]] = count
+            unsettled, coarse = unsettled[~agrees], fine[~agrees]
+            if not len(unsettled):
+                break
+        return counts
+
+    @property
+    def is_accurate(self) -> bool:
+        return bool(self.node_counts.max() < _NODE_COUNTS[-1])
+
+    def _all(self, wanted: np.ndarray, derivatives: int) -> Iterator[_Integrands]:
+        for count in np.unique(self.node_counts):
+            curve, target = np.nonzero(wanted & (self.node_counts == count)[:, None])
+            yield from self._some(curve, target, int(count), derivatives)
+
+    def _some(self, curve: np.ndarray, target: np.ndarray, count: int, derivatives: int) -> Iterator[_Integrands]:
+        (nodes, log_weights), step = self.law.standard_rule(count), _POINTS_AT_ONCE // count
+        for start in range(0, len(curve), step):
+            pairs = curve[start : start + step], target[start : start + step]
+            middles, widths = (part[pairs][:, None] for part in self._placement)
+            effects = middles + widths * nodes
+            levels = self._targets[pairs[1], None] + effects
+            panel, local = chebyshev.located(self.curves.breaks, levels)
+            law = self.law.logs(effects, derivatives)
+            logs = chebyshev.series(self._coefficients, pairs[0][:, None] * self._panels + panel, local)
+            logs += self._beyond_range(pairs[0], levels) + law[0] + log_weights
+            top = functools.reduce(np.maximum, logs.T)
+            masses = np.exp(np.maximum(logs - top[:, None], -200))
+            totals = masses @ np.ones(count)
+            smoothed = top + np.log(totals * widths[:, 0])
+            yield _Integrands(*pairs, smoothed, effects, masses / totals[:, None], panel, local, law)
+
+    @functools.cached_property
+    def _placement(self) -> tuple[np.ndarray, np.ndarray]:
+        """The mode and width in e of each integrand, by Newton steps on a cubic at the best of the curve's nodes."""
+        nodes, precision = chebyshev.nodes_of(self.curves.breaks), self.law.scale**-2
+        distances = nodes - self._targets[:, None]
+        best = (self.curves.values[:, None] - precision * distances**2 / 2).argmax(axis=2)
+        first, second, third = (np.take_along_axis(part, best, 1) for part in self._derivatives)
+        start, step = distances[np.arange(len(distances)), best], np.zeros(best.shape)
+        gap = 2 * np.abs(np.gradient(nodes))[best] + np.abs(start)
+        for _ in range(3):
+            curvature = precision + np.maximum(-second - third * step, np.abs(second) / 10)
+            slope = first + step * (second + third * step / 2) - precision * (start + step)
+            step = np.clip(step + slope / curvature, -gap, gap)
+        return start + step, curvature**-0.5
+
+    def _beyond_range(self, curve: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        """A curve goes on as a parabola. The range is so wide that this only keeps S smooth near its ends."""
+        first, last = self.curves.breaks[[0, -1]]
+        change = np.zeros(levels.shape)
+        for end, outside in ((0, levels[:, 0] < first), (-1, levels[:, -1] > last)):
+            distance = (np.maximum if end else np.minimum)(levels[outside] - (last if end else first), 0)
+            slope, curvature = (part[curve[outside], end, None] for part in self._derivatives[:2])
+            rise = distance * (slope + distance * np.minimum(curvature, 0) / 2)
+            change[outside] += np.minimum(rise, np.abs(slope) * (last - first))
+        return change
+
+    def _summed_basis(self, found: _Integrands, weights: np.ndarray, rows: np.ndarray, count: int) -> np.ndarray:
+        """The Chebyshev polynomials of each panel, summed over each pair's nodes into its row: (count, nodes)."""
+        cells = (rows[:, None] * self._panels + found.panel).ravel()
+        summing = sparse.csc_array(
+            (weights.ravel(), cells, np.arange(len(cells) + 1)), (count * self._panels, len(cells))
+        )
+        return (summing @ _basis(found.local)).reshape(count, -1)
+
+    @property
+    def _panels(self) -> int:
+        return len(self.curves.breaks) - 1
+
+    @functools.cached_property
+    def _targets(self) -> np.ndarray:
+        return chebyshev.nodes_of(self.breaks)
+
+    @functools.cached_property
+    def _coefficients(self) -> np.ndarray:
+        return chebyshev.coefficients_of(self.curves.values)
+
+    @property
+    def _grad_coefficients(self) -> np.ndarray:
+        return (self.curves.grads.reshape(-1, NODES) @ chebyshev.TO_COEFFICIENTS.T).reshape(self.curves.grads.shape)
+
+    @functools.cached_property
+    def _derivatives(self) -> list[np.ndarray]:
+        """The curves' first three, at their own nodes."""
+        breaks, values = self.curves.breaks, self.curves.values
+        return [chebyshev.derivative_at_nodes(breaks, values, order) for order in (1, 2, 3)]
+
+
+def _basis(local: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(chebvander(local.ravel(), NODES - 1))
