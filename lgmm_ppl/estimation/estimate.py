@@ -139,15 +139,19 @@ def fit_gaussian(likelihood: Likelihood, settings: Settings, is_rough: bool = Fa
         if is_rough:
             return Solution(near, True, ())
         exact = dataclasses.replace(near.integral.curves, tolerance_factor=1.0)
-        if (centred := exact.likelihood.with_origin(near.integral.mixture.means[0])) is not exact.likelihood:
-            exact = Curves(centred, exact.theta).on(exact.breaks)
+        if likelihood.data.is_layered:  # their roughness is not in the panels alone
+            exact = Curves(exact.likelihood.with_origin(near.integral.mixture.means[0]), exact.theta).on(exact.breaks)
         first = maximize_mixture(integrate(exact, parameterization, hyper, near.integral.position), space)
         ascent = maximize_all(dataclasses.replace(first.point, nearby_hessian=near.hessian), scale, TOLERANCE)
         return Solution(ascent.point, ascent.converged, first.history + ascent.history[1:])
 
     first = climb(position)
     others = [
-        climb(position_of(first.point.position + peak.theta_step, peak.mean, peak.sd))
+        climb(
+            position_of(
+                first.point.position + np.pad(peak.beta_step, (0, len(theta) - len(peak.beta_step))), peak.mean, peak.sd
+            )
+        )
         for peak in _other_peaks(first.point, finest)
     ]
     best, *rivals = sorted([first, *others], key=lambda solution: -solution.point.value)

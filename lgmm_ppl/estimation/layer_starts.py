@@ -18,16 +18,18 @@ class LayerStart(NamedTuple):
 
 
 def layer_start(likelihood: LayeredLikelihood, by_unit: Profile) -> LayerStart:
-    """Neighbouring units of a centre differ by twice the variance that lies within centres."""
-    parabolas, owner = Parabolas.around(by_unit), likelihood.owner
+    """Two units of a centre differ by twice the variance that lies within centres."""
+    parabolas, owner, has_periods = Parabolas.around(by_unit), likelihood.owner, likelihood.lag.any()
     least, errors = broadly_detectable_sd(parabolas.information) ** 2, 1 / parabolas.information
     total = max(by_unit.integral.mixture.sds[0] ** 2, 2 * least)
-    are_siblings = np.diff(owner) == 0
-    noise = (errors[1:] + errors[:-1])[are_siblings] / 2
-    excess = np.diff(parabolas.estimates)[are_siblings] ** 2 / 2 - noise
-    within = float(np.clip(np.average(excess, weights=(total + noise) ** -2), least, 0.9 * total))
+    # Periods are paired in time order, and units at random.
+    order = np.lexsort((-likelihood.lag if has_periods else np.random.default_rng(0).random(len(owner)), owner))
+    first, second = order[:-1][np.diff(owner) == 0], order[1:][np.diff(owner) == 0]
+    noise = (errors[first] + errors[second]) / 2
+    excess = (parabolas.estimates[first] - parabolas.estimates[second]) ** 2 / 2 - noise
+    within = np.clip(np.average(excess, weights=(total + noise) ** -2), max(least, total / 30), 0.9 * total)
     values, between = {"unit_sd": within**0.5}, total - within
-    if likelihood.lag.any():  # half of it is put down to drift
+    if has_periods:  # half of it is put down to drift
         values = {"unit_sd": (within / 2) ** 0.5, "drift_sd": within**0.5, "persistence": 1 - within / total / 2}
     theta = with_values(likelihood.traced, by_unit.position, values)
     return LayerStart(theta, between**0.5, np.bincount(owner, 1 / (within + errors)), within**0.5)

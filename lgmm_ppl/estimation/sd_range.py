@@ -20,34 +20,37 @@ class Peak(NamedTuple):
     value: float  # up to a constant
     sd: float
     mean: float
-    theta_step: np.ndarray
+    beta_step: np.ndarray
 
 
 class Parabolas(NamedTuple):
     estimates: np.ndarray  # (centres,): where each peaks
     information: np.ndarray
-    shifts: np.ndarray  # (centres, theta): the change in gamma that a step in theta amounts to
-    within: np.ndarray  # (theta, theta): the information on theta from comparisons within centres
+    shifts: np.ndarray  # (centres, terms): the change in gamma that a step in beta amounts to
+    within: np.ndarray  # (terms, terms): the information on beta from comparisons within centres
     within_score: np.ndarray
 
     @classmethod
     def at(cls, gamma: float, scores: np.ndarray, information: np.ndarray) -> "Parabolas":
-        """From the slopes and curvatures at one gamma, with theta held fixed."""
+        """From the slopes and curvatures at one gamma, with beta held fixed."""
         known = information > 0
         estimates = gamma + scores[known] / information[known]
         return cls(estimates, information[known], np.zeros((len(estimates), 0)), np.zeros((0, 0)), np.zeros(0))
 
     @classmethod
     def around(cls, point: Profile) -> "Parabolas":
-        """From a one-component fit. Theta is free, since terms that vary between centres move with the sd."""
+        """From a one-component fit. Beta is free, since terms that vary between centres move with the sd."""
         integral, sd = point.integral, point.integral.mixture.sds[0]
         information = centers.information(integral) + 1e-12 / sd**2
-        slopes, shifts = centers.posterior_mean(integral, integral.curves.values, 1), centers.shifts(integral)
+        beta = slice(integral.parameterization.traced.terms)
+        slopes, shifts = centers.posterior_mean(integral, integral.curves.values, 1), centers.shifts(integral)[:, beta]
         weights = 1 / (sd**2 + 1 / information)
         centred = shifts - weights @ shifts / weights.sum()
-        eigenvalues, axes = np.linalg.eigh(-point.hessian - (centred.T * weights) @ centred)
+        eigenvalues, axes = np.linalg.eigh(-point.hessian[beta, beta] - (centred.T * weights) @ centred)
         within = (axes * np.maximum(eigenvalues, 0)) @ axes.T
-        return cls(integral.gamma + slopes / information, information, shifts, within, point.grad - slopes @ shifts)
+        return cls(
+            integral.gamma + slopes / information, information, shifts, within, point.grad[beta] - slopes @ shifts
+        )
 
     def profile(self, sd: float) -> Peak:
         weights = 1 / (sd**2 + 1 / self.information)

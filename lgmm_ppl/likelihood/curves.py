@@ -44,7 +44,7 @@ class Curves:
         spans = list(zip(ends, ends[1:], strict=False))
         if spans == list(known):
             return self
-        likelihood = self.likelihood.covering(self.theta, ends[0], ends[-1])
+        likelihood = self.likelihood.covering(self.theta, ends[0], ends[-1], self.tolerance_factor)
         panels = tuple(known.get(span) or _tabulate(likelihood, self.theta, *span) for span in spans)
         return Curves(likelihood, self.theta, panels, self.tolerance_factor)
 

@@ -45,6 +45,8 @@ class _Chunk:
     def weighted_totals(self, by_row: np.ndarray) -> np.ndarray:
         """From (nodes, rows) to (centres, terms, nodes), weighted by X."""
         X = self.data.X
+        if len(self.counts) == self.size:  # one row a centre
+            return X[: self.size, :, None] * np.ascontiguousarray(by_row.T[: self.size, None])
         if len(self.counts) > X.shape[1] * len(by_row):  # many small centres: a product for each would cost more
             return np.stack([self.totals(by_row * column) for column in np.ascontiguousarray(X.T)], axis=1)
         ends, columns = (self.starts + self.counts).tolist(), by_row.T
@@ -78,8 +80,8 @@ class Likelihood:
         """With earlier periods regressed towards that level, if there are any."""
         return self
 
-    def covering(self, theta: np.ndarray, low: float, high: float) -> "Likelihood":
-        """Ready to tabulate gammas in that range. Rows alone need no preparation."""
+    def covering(self, theta: np.ndarray, low: float, high: float, factor: float = 1.0) -> "Likelihood":
+        """Ready to tabulate that range, to `factor` times the contract's error. Rows alone need no preparation."""
         return self
 
     def tabulate(self, theta: np.ndarray, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -36,7 +36,7 @@ class Law:
     @functools.cached_property
     def scale(self) -> float:
         """The sd of a Gaussian with the same density at 0."""
-        return float(np.exp(-self.logs(np.zeros(1))[0, 0]) / np.sqrt(2 * np.pi))
+        return float(np.exp(-self._traced_logs(np.zeros(1))[0, 0]) / np.sqrt(2 * np.pi))
 
     @functools.cached_property
     def reach(self) -> float:
@@ -47,20 +47,36 @@ class Law:
 
     def logs(self, effects: np.ndarray, order: int = 0) -> np.ndarray:
         """Stacked first: the log density, then its gradient if `order` is 1, and its Hessian too if it is 2."""
-        kernel = self.traced.once(("law", self.site, order), lambda: self._kernel(order))
-        parts = [kernel(self.theta, block) for block in blocks(effects.ravel(), _BLOCK)]
-        return np.concatenate(parts, axis=1)[:, : effects.size].reshape(-1, *effects.shape)
+        count = np.cumsum([1, len(self.index), len(self.index) ** 2])[order]
+        if not self.is_gaussian:
+            return self._traced_logs(effects.ravel())[:count].reshape(-1, *effects.shape)
+        constant, linear, square = self._parabolas[:, :count].reshape(3, count, *[1] * effects.ndim)
+        return constant + effects * (linear + effects * square)
+
+    @property
+    def is_gaussian(self) -> bool:
+        return self.site == "drift" or self.traced.structure.gaussian_units
+
+    @functools.cached_property
+    def _parabolas(self) -> np.ndarray:
+        """A Gaussian's log density and its derivatives are parabolas, so three traced points give them everywhere."""
+        low, middle, high = self._traced_logs(self.scale * np.array([-1.0, 0, 1])).T
+        return np.array([middle, (high - low) / 2 / self.scale, ((high + low) / 2 - middle) / self.scale**2])
+
+    def _traced_logs(self, effects: np.ndarray) -> np.ndarray:
+        kernel = self.traced.once(("law", self.site), self._kernel)
+        return np.hstack([kernel(self.theta, block) for block in blocks(effects, _BLOCK)])[:, : len(effects)]
 
     def standard_rule(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         """Nodes and log weights for integrating something like a standard normal density over the line."""
-        return _standard_rule(count, self.traced.structure.gaussian_units or self.site == "drift")
+        return _standard_rule(count, self.is_gaussian)
 
     def rule(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         """Nodes and masses for averaging over the law itself."""
         nodes, log_weights = self.standard_rule(count)
         return self.scale * nodes, softmax(log_weights + self.logs(self.scale * nodes)[0])
 
-    def _kernel(self, order: int) -> Kernel:
+    def _kernel(self) -> Kernel:
         traced, site, index = self.traced, self.site, self.index
 
         def kernel(theta: jax.Array, effects: jax.Array) -> jax.Array:
@@ -69,7 +85,7 @@ class Law:
                 return law.log_prob(effects)
 
             (logs, grads), (_, hessians) = along_axes(along_axes(log_density))(theta[index])
-            return jnp.concatenate([logs[None], grads, hessians.reshape(-1, _BLOCK)][: order + 1])
+            return jnp.concatenate([logs[None], grads, hessians.reshape(-1, _BLOCK)])
 
         return compiled(kernel)
 

@@ -11,7 +11,7 @@ from lgmm_ppl.likelihood import chebyshev
 from lgmm_ppl.likelihood.curves import Curves
 from lgmm_ppl.likelihood.layers.combining import Combination, Drift
 from lgmm_ppl.likelihood.layers.laws import Law, persistence_at
-from lgmm_ppl.likelihood.layers.smoothing import Tabulated, relevance
+from lgmm_ppl.likelihood.layers.smoothing import OUTSIDE_WEIGHT, Tabulated, relevance
 from lgmm_ppl.likelihood.rows import Likelihood
 from lgmm_ppl.model.data import LAG, ORIGIN, UNIT, ModelData, by_unit, unit_owners
 from lgmm_ppl.model.spec import ModelSpec
@@ -21,8 +21,8 @@ from lgmm_ppl.support.threads import thread_map
 Found = TypeVar("Found")
 
 # Choices that keep the log-likelihood within 1e-4. The estimates that they bound overstate the real errors.
-_PANEL_ERROR, _QUADRATURE_ERROR, _ONE_INTEGRAL_ERROR = 5e-5, 5e-5, 1e-7
-_OUTSIDE_ERROR = 0.1  # for a panel that holds no gamma of interest, and only keeps its neighbours smooth
+_PANEL_ERROR, _QUADRATURE_ERROR, _ONE_INTEGRAL_ERROR = 1e-4, 1e-4, 1e-7
+_HESSIAN_FACTOR = 300.0  # times those, for second derivatives and moments, which need fewer digits
 _MOST_PANELS, _MOST_ROUNDS = 60, 12
 _UNITS_AT_ONCE = 600
 _ROWS_PER_INTEGRAL = 70  # smoothing one curve takes about as long as a pass over so many rows, as measured
@@ -31,6 +31,7 @@ _ROWS_PER_INTEGRAL = 70  # smoothing one curve takes about as long as a pass ove
 class _Table(NamedTuple):
     theta: np.ndarray
     span: tuple[float, float]
+    tolerance_factor: float
     unit_breaks: np.ndarray
     centers: Tabulated
 
@@ -60,22 +61,23 @@ class LayeredLikelihood(Likelihood):
         other._table = self._table and self._table._replace(theta=np.zeros(0))  # noqa: SLF001
         return other
 
-    def covering(self, theta: np.ndarray, low: float, high: float) -> "LayeredLikelihood":
+    def covering(self, theta: np.ndarray, low: float, high: float, factor: float = 1.0) -> "LayeredLikelihood":
         table = self._table
-        if table and np.array_equal(table.theta, theta) and table.span[0] <= low and high <= table.span[1]:
+        is_covered = table and table.span[0] <= low and high <= table.span[1] and table.tolerance_factor <= factor
+        if table and is_covered and np.array_equal(table.theta, theta):
             return self
-        curves = self._unit_curves(theta, low, high)
+        curves = self._unit_curves(theta, low, high, _PANEL_ERROR * factor)
         for _ in range(_MOST_ROUNDS):
-            parts = self.by_blocks(curves, (low, high), _centers_curves)
+            parts = self.by_blocks(curves, (low, high), _centers_curves, factor)
             breaks, errors = parts[0][0].breaks, np.sum([part[1] for part in parts], axis=0)
-            is_outside = (breaks[1:] <= low) | (breaks[:-1] >= high)
-            splits = _splits(breaks, errors / np.where(is_outside, _OUTSIDE_ERROR, _PANEL_ERROR))
+            weights = np.where((breaks[1:] > low) & (breaks[:-1] < high), 1, OUTSIDE_WEIGHT)
+            splits = _splits(breaks, errors * weights / (_PANEL_ERROR * factor))
             if not splits or len(curves.panels) + len(splits) > _MOST_PANELS:
                 break
             curves = curves.on([*curves.breaks, *splits])
         centers = Tabulated(breaks, *(np.concatenate([part[0][j] for part in parts]) for j in (1, 2)))
         other = copy.copy(self)
-        other._table = _Table(theta, (low, high), curves.breaks, centers)  # noqa: SLF001
+        other._table = _Table(theta, (low, high), factor, curves.breaks, centers)  # noqa: SLF001
         other.is_accurate = not splits and all(part[2] for part in parts)
         return other
 
@@ -92,7 +94,7 @@ class LayeredLikelihood(Likelihood):
         return total
 
     def pooled(self, theta: np.ndarray, gamma: float) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        reach, at = np.hypot(*self._reaches(theta)) / 4 + 1e-3 * (1 + abs(gamma)), np.array([gamma])
+        reach, at = self._reaches(theta)[0] / 4 + 1e-3 * (1 + abs(gamma)), np.array([gamma])
         near = self.covering(theta, gamma - reach, gamma + reach)
         centers = near._table_for(theta, at).centers  # noqa: SLF001
         (values, grads), (slopes, cross), (curvatures, _) = (centers.at(at, order) for order in range(3))
@@ -109,14 +111,20 @@ class LayeredLikelihood(Likelihood):
         return Curves(self.units, theta).on(table.unit_breaks), table.span, moved
 
     def by_blocks(
-        self, curves: Curves, span: tuple[float, float], work: Callable[[Combination, slice], Found]
+        self,
+        curves: Curves,
+        span: tuple[float, float],
+        work: Callable[[Combination, slice], Found],
+        factor: float = _HESSIAN_FACTOR,
     ) -> list[Found]:
         """The work's result for each of a few runs of centres, in order."""
         (noise, drift), values = self.laws(curves.theta), curves.values
 
         def block(units: slice) -> Found:
             own, owner = Tabulated(curves.breaks, values[units].copy(), curves.grads(units)), self.owner[units]
-            combination = Combination(own, owner - owner[0], self.lag[units], noise, drift, span, self._tolerance)
+            combination = Combination(
+                own, owner - owner[0], self.lag[units], noise, drift, span, self._tolerance * factor
+            )
             return work(combination, slice(owner[0], owner[-1] + 1))
 
         return list(thread_map(block, self._blocks))
@@ -135,37 +143,40 @@ class LayeredLikelihood(Likelihood):
 
     def _table_for(self, theta: np.ndarray, nodes: np.ndarray) -> _Table:
         slack = 1e-12 * np.ptp(nodes)  # for the rounding in a panel's end nodes
-        table = self.covering(theta, nodes.min() + slack, nodes.max() - slack)._table  # noqa: SLF001
+        factor = self._table.tolerance_factor if self._table else 1
+        table = self.covering(theta, nodes.min() + slack, nodes.max() - slack, factor)._table  # noqa: SLF001
         assert table
         return table
 
     def _reaches(self, theta: np.ndarray) -> tuple[float, float]:
-        """How far a unit's effect, and the drift of all the periods, can take a level from its centre's gamma."""
+        """How far a level can be from that of the next period, and from its centre's gamma."""
         noise, drift = self.laws(theta)
-        steps = np.sqrt(np.sum(drift.persistence[0] ** (2 * np.arange(self.lag.max())))) if drift else 0
-        return noise.reach if noise else 0.0, drift.law.reach * steps if drift else 0.0
+        own, step = (law.reach if law else 0.0 for law in (noise, drift and drift.law))
+        steps = np.sum(drift.persistence[0] ** (2 * np.arange(self.lag.max()))) if drift else 0
+        return float(np.hypot(own, step)), float(np.hypot(own, step * np.sqrt(steps)))
 
-    def _unit_curves(self, theta: np.ndarray, low: float, high: float) -> Curves:
+    def _unit_curves(self, theta: np.ndarray, low: float, high: float, tolerance: float) -> Curves:
         """Accurate at every level that a unit may have when gamma is between `low` and `high`."""
-        (noise, drift), reach = self.laws(theta), float(np.hypot(*self._reaches(theta)))
-        ends = [low - reach, high + reach, *([drift.origin] if drift else [])]
-        known = self._table.unit_breaks if self._table else np.zeros(0)  # those that served at a nearby theta
-        sliver = (max(ends) - min(ends)) / 100
-        curves = Curves(self.units, theta).on(
-            [min(ends), *known[(known > min(ends) + sliver) & (known < max(ends) - sliver)], max(ends)]
-        )
+        (noise, drift), (near, far), half = self.laws(theta), self._reaches(theta), (high - low) / 2
+        margin = max(near, np.hypot(half, far) - half)
+        ends = [low - margin, high + margin, *([drift.origin] if drift else [])]
+        first, last = min(ends), max(ends)
+        # The cuts that served at a nearby theta, less any that would leave a sliver
+        known = self._table.unit_breaks[1:-1] if self._table else np.zeros(0)
+        known = known[np.abs(known - (first + last) / 2) < 0.48 * (last - first)]
+        curves = Curves(self.units, theta).on([first, *known, last])
         scale = max(noise.scale if noise else 0, drift.law.scale if drift else 0)
         for _ in range(_MOST_ROUNDS):
             breaks, tops = curves.breaks, curves.values.max(axis=1)
             errors = [
                 (panel.error - 1e-13 * np.abs(panel.values).max(axis=1)).clip(0)
-                @ relevance(tops - panel.values.max(axis=1))
+                @ np.sqrt(relevance(tops - panel.values.max(axis=1)))  # smoothing brings far values nearer
                 for panel in curves.panels
             ]
             # A curve that rises steeply as it leaves the range pulls its unit's level beyond it.
             pulls = (curves.values @ curves.interpolator(breaks[[0, -1]], 1) * [-scale, scale]).max(axis=0) > 1
             further = (breaks[[0, -1]] + np.array([-1, 1]) * np.ptp(breaks) / 4)[pulls]
-            wanted = [*_splits(breaks, np.array(errors) / _PANEL_ERROR), *further]
+            wanted = [*_splits(breaks, np.array(errors) / tolerance), *further]
             if not wanted or len(breaks) + len(wanted) > _MOST_PANELS:
                 break
             curves = curves.on([*breaks, *wanted])

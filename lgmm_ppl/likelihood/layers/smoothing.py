@@ -2,7 +2,7 @@
 
 S(x) = log integral exp(f(x + e)) p(e) de
 
-Each curve f and point x get their own Gauss-Hermite nodes, placed on the integrand. Each curve takes as many as it
+Each curve f and point x get their own Gauss-Hermite nodes, placed on the integrand. Each takes as many as it
 needs: three if it is a parabola, and over a hundred for a huge unit with no events under a wide law.
 """
 
@@ -19,10 +19,11 @@ from lgmm_ppl.likelihood import chebyshev
 from lgmm_ppl.likelihood.chebyshev import NODES
 from lgmm_ppl.likelihood.layers.laws import Law
 
-_NODE_COUNTS = (3, 5, 8, 12, 20, 36, 64, 120, 240)
-_PROBE_STEP = 4  # the number of nodes is chosen on every fourth x
+_NODE_COUNTS = (3, 4, 6, 9, 14, 22, 36, 64, 120, 240)
+_PROBES = np.array([1, 6, 9, 14])  # of a panel's values of x, on which its number of nodes is chosen
 _POINTS_AT_ONCE = 16_384
 _NEGLIGIBLE_WEIGHT = 1e-10
+OUTSIDE_WEIGHT = 1e-3  # of errors in a panel that holds no gamma of interest, and only keeps its neighbours smooth
 _RELEVANT_DROP = 30.0  # errors count less and less where a curve is further than this below its peak; a choice
 
 
@@ -40,7 +41,7 @@ class Tabulated(NamedTuple):
 
 
 def relevance(drop: np.ndarray) -> np.ndarray:
-    return 1 / (1 + (drop / _RELEVANT_DROP) ** 2)
+    return 1 / (1 + np.minimum(drop / _RELEVANT_DROP, 1e6) ** 4)
 
 
 class _Integrands(NamedTuple):
@@ -120,25 +121,26 @@ class Smoothing:
 
     @functools.cached_property
     def node_counts(self) -> np.ndarray:
-        """For each curve, the fewest nodes that agree with the next rule. The most means that none did."""
-        [inside] = np.nonzero((self._targets >= self.span[0]) & (self._targets <= self.span[1]))
-        probes = inside[:: _PROBE_STEP if len(inside) >= NODES else 1]
-        counts, unsettled = np.full(len(self.curves.values), _NODE_COUNTS[-1]), np.arange(len(self.curves.values))
+        """For each curve and panel, the fewest nodes that agree with the next rule. The most means that none did."""
+        curve, panel = np.indices((len(self.curves.values), len(self.breaks) - 1)).reshape(2, -1)
+        counts, unsettled = np.full(len(curve), _NODE_COUNTS[-1]), np.arange(len(curve))
 
         def logs(count: int) -> np.ndarray:
-            pairs = np.repeat(unsettled, len(probes)), np.tile(probes, len(unsettled))
+            pairs = np.repeat(curve[unsettled], len(_PROBES)), (NODES * panel[unsettled, None] + _PROBES).ravel()
             return np.concatenate([found.logs for found in self._some(*pairs, count, 0)]).reshape(len(unsettled), -1)
 
         coarse = logs(_NODE_COUNTS[0])
+        tops = coarse.max(axis=1).reshape(len(self.curves.values), -1)
+        is_wanted = (self.breaks[1:] > self.span[0]) & (self.breaks[:-1] < self.span[1])
+        weights = (relevance(tops.max(axis=1)[:, None] - tops) * np.where(is_wanted, 1, OUTSIDE_WEIGHT)).ravel()
         for count, finer in zip(_NODE_COUNTS, _NODE_COUNTS[1:], strict=False):
             fine = logs(finer)
-            excess = (np.abs(fine - coarse) - 1e-14 * np.abs(fine)) * relevance(fine.max(axis=1)[:, None] - fine)
-            agrees = excess.max(axis=1) < self.tolerance
+            agrees = (np.abs(fine - coarse) - 1e-14 * np.abs(fine)).mean(axis=1) * weights[unsettled] < self.tolerance
             counts[unsettled[agrees]] = count
             unsettled, coarse = unsettled[~agrees], fine[~agrees]
             if not len(unsettled):
                 break
-        return counts
+        return counts.reshape(tops.shape)
 
     @property
     def is_accurate(self) -> bool:
@@ -146,7 +148,7 @@ class Smoothing:
 
     def _all(self, wanted: np.ndarray, derivatives: int) -> Iterator[_Integrands]:
         for count in np.unique(self.node_counts):
-            curve, target = np.nonzero(wanted & (self.node_counts == count)[:, None])
+            curve, target = np.nonzero(wanted & np.repeat(self.node_counts == count, NODES, axis=1))
             yield from self._some(curve, target, int(count), derivatives)
 
     def _some(self, curve: np.ndarray, target: np.ndarray, count: int, derivatives: int) -> Iterator[_Integrands]:
@@ -171,7 +173,9 @@ class Smoothing:
         """The mode and width in e of each integrand, by Newton steps on a cubic at the best of the curve's nodes."""
         nodes, precision = chebyshev.nodes_of(self.curves.breaks), self.law.scale**-2
         distances = nodes - self._targets[:, None]
-        best = (self.curves.values[:, None] - precision * distances**2 / 2).argmax(axis=2)
+        kernel, some = -precision * distances**2 / 2, max(1, 2 * _POINTS_AT_ONCE // distances.size)
+        parts = np.split(self.curves.values, range(some, len(self.curves.values), some))
+        best = np.concatenate([(part[:, None] + kernel).argmax(axis=2) for part in parts])
         first, second, third = (np.take_along_axis(part, best, 1) for part in self._derivatives)
         start, step = distances[np.arange(len(distances)), best], np.zeros(best.shape)
         gap = 2 * np.abs(np.gradient(nodes))[best] + np.abs(start)
