@@ -18,9 +18,9 @@ from lgmm_ppl.errors import InputError, check_choice, check_count, check_seed, l
 from lgmm_ppl.likelihood.mixture import Mixture
 from lgmm_ppl.likelihood.parameterization import Hyperparameters, Parameterization
 from lgmm_ppl.model.contract import requirements
-from lgmm_ppl.model.data import Model, ModelData
+from lgmm_ppl.model.data import Model, ModelData, with_layers
 from lgmm_ppl.model.families import Link
-from lgmm_ppl.model.outcomes import simulate_outcomes
+from lgmm_ppl.model.outcomes import simulate_levels, simulate_outcomes
 from lgmm_ppl.model.penalty import Penalty
 from lgmm_ppl.model.spec import model_spec
 from lgmm_ppl.model.traced import TracedModel, traced_model
@@ -36,6 +36,7 @@ class Simulation(Displayed):
     centers: pd.DataFrame  # the truth: size, gamma, component
     mixture: pd.DataFrame
     coefficients: pd.Series
+    units: pd.DataFrame | None = None  # the truth by centre and unit or period: its level, on gamma's scale
 
     notes = ()
 
@@ -52,6 +53,8 @@ def simulate(
     sds: Sequence[float] | None = None,
     centers: int | None = None,
     sizes: str | int | Sequence[int] | None = None,
+    units: int | Sequence[int] | None = None,
+    periods: int | None = None,
     beta: Sequence[float] | None = None,
     family: str = "bernoulli",
     link: Link | None = None,
@@ -77,6 +80,12 @@ def simulate(
     sizes : str, int or sequence of int, optional
         Rows a centre: "stated", Poisson(5) + Exponential(45) as in the paper; "large", Poisson(55) + Exponential(95)
         as in its authors' later scripts; "registry"; one number; or one for each centre.
+    units : int or sequence of int, optional
+        Units within each centre: one number, or one for each centre. `sizes` then counts the rows of each unit. Set
+        ``parameters={"unit_sd": ...}``.
+    periods : int, optional
+        Periods, in the column "period". `sizes` then counts the rows of each. Set "unit_sd", "drift_sd" and
+        "persistence" in `parameters`, and fit with ``period="period"``.
     beta : sequence of float, optional
         Coefficients of that many standard normal covariates.
     family, link, model, component_df, known_se
@@ -95,7 +104,8 @@ def simulate(
     Returns
     -------
     Simulation
-        The `data` and their `formula`, and the true `centers`, `mixture` and `coefficients`.
+        The `data` and their `formula`, and the true `centers`, `mixture` and `coefficients`. With units or
+        periods, `units` has the true level of each.
 
     Examples
     --------
@@ -111,21 +121,18 @@ def simulate(
         preset.means if means is None else means,
         preset.sds if sds is None else sds,
     )
-    counts = _sizes(preset.sizes if sizes is None else sizes, preset.centers if centers is None else centers, rng)
+    center, within = _rows(preset.sizes if sizes is None else sizes, centers, preset.centers, units, periods, rng)
+    counts, layer = np.bincount(center), "period" if periods else "unit"
     is_registry = scenario == "registry" and beta is None
     truth = np.array(
         list(REGISTRY_COEFFICIENTS.values()) if is_registry else (1.0, 1.0) if beta is None else beta, float
     )
-    if counts.sum() * max(len(truth), 1) > MAX_DESIGN_CELLS:
-        raise InputError(
-            f"{counts.sum():,} rows by {len(truth)} terms is past the limit of {MAX_DESIGN_CELLS:,} cells."
-        )
-    center = np.repeat(np.arange(len(counts)), counts)
+    _check_cells(len(center), len(truth))
     X = _registry_covariates(len(center), rng) if is_registry else rng.standard_normal((len(center), len(truth)))
     names = list(REGISTRY_COEFFICIENTS) if is_registry else [f"x{j + 1}" for j in range(len(truth))]
 
     spec = model_spec(family, link, model, None, component_df, known_se is not None)
-    needed = (*filter(None, [known_se]),) if model is None else requirements(model, len(truth))[1]
+    needed = (*filter(None, [known_se]),) if model is None else requirements(model, len(truth), units is not None)[1]
     given = {name: np.broadcast_to(np.asarray(value, float), len(center)) for name, value in (columns or {}).items()}
     if absent := [name for name in needed if name not in given]:
         raise InputError(f"The model reads the columns {listing(absent)}. Give their values with columns=.")
@@ -134,7 +141,18 @@ def simulate(
     if "trials" in given and spec.family == "bernoulli":
         spec = dataclasses.replace(spec, family="binomial")
     read = {"known_se" if known_se else name: given[name] for name in needed} | cut_columns(cuts, len(center))
-    traced, ones = traced_model(spec, len(truth), tuple(read)), np.ones(len(center))
+    if periods and model is not None:
+        raise InputError("periods works with the built-in families, but not with model=.")
+    # The registry's means are those of its average patient.
+    average, ones = X.mean(axis=0) * is_registry, np.ones(len(center))
+    trials = given.get("trials", ones).astype(int)
+    data = ModelData(X - average, ones, center, given.get("offset", 0 * ones), trials, read, len(counts))
+    if within is not None:
+        unit = np.unique(center * (within.max() + 1) + within, return_inverse=True)[1]
+        data = with_layers(
+            data, unit, periods - 1 - within if periods else None, float(mixture.weights @ mixture.means)
+        )
+    traced = traced_model(spec, len(truth), tuple(data.columns))
     covariates = pd.DataFrame({**dict(zip(names, X.T, strict=True)), **given, "center": center + 1})
     values = {**_other_values(traced, parameters or {}), "beta": truth}
     component = rng.choice(len(mixture.means), len(counts), p=mixture.weights)
@@ -143,17 +161,6 @@ def simulate(
         traced, values, len(counts), for_gamma
     )
     gamma += _center_terms_part(center_terms or {}, covariates, center)
-    # The registry's means are those of its average patient.
-    average = X.mean(axis=0) * is_registry
-    data = ModelData(
-        X - average,
-        ones,
-        center,
-        given.get("offset", 0 * ones),
-        given.get("trials", ones).astype(int),
-        read,
-        len(counts),
-    )
     y = simulate_outcomes(traced, data, values, gamma, for_outcome)
 
     outcome, shift = "died" if is_registry else "y", float(average @ truth)
@@ -163,14 +170,21 @@ def simulate(
         followup, left = given.get("followup", 1.0), "Surv(time, status)"
         outcomes = {"time": np.minimum(y, followup), "status": (y <= followup).astype(int)}
     frame = pd.DataFrame(outcomes).join(covariates)
+    true_units = None
+    if within is not None:
+        frame[layer] = within + 1
+        levels = frame.assign(level=simulate_levels(traced, data, values, gamma, for_outcome) - shift)
+        true_units = levels.groupby(["center", layer])[["level"]].first()
+    grouping = "(1 | center)" if units is None else "(1 | center/unit)"
     labels = pd.RangeIndex(1, len(counts) + 1, name="center")
     numbers = pd.RangeIndex(1, len(mixture.means) + 1, name="component")
     return Simulation(
         frame,
-        f"{left} ~ {' + '.join([*names, *['offset(offset)'] * ('offset' in given), '(1 | center)'])}",
+        f"{left} ~ {' + '.join([*names, *['offset(offset)'] * ('offset' in given), grouping])}",
         pd.DataFrame({"size": counts, "gamma": gamma - shift, "component": component + 1}, labels),
         pd.DataFrame({"weight": mixture.weights, "mean": mixture.means - shift, "sd": mixture.sds}, numbers),
         pd.Series(truth, pd.Index(names, name="term"), name="truth"),
+        true_units,
     )
 
 
@@ -200,6 +214,38 @@ def _mixture(*parts: Sequence[float]) -> Mixture:
         )
     order = np.argsort(means)
     return Mixture(weights[order] / weights.sum(), means[order], sds[order])
+
+
+def _rows(
+    sizes: str | int | Sequence[int],
+    centers: int | None,
+    default_centers: int,
+    units: int | Sequence[int] | None,
+    periods: int | None,
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """Each row's centre, and its unit or period within that, both counted from 0."""
+    if units is not None and periods is not None:
+        raise InputError("Give units or periods, and not both.")
+    if periods is not None:
+        check_count("periods", periods, 2, 240)
+    centers, layers = default_centers if centers is None else centers, periods or units
+    if isinstance(layers, str) or (layers is not None and np.min(layers) < 1):
+        raise InputError("units must be whole numbers, 1 or more.")
+    by_center = np.ones(1, int) if layers is None else _sizes(layers, centers, rng)
+    counts = _sizes(sizes, centers if layers is None else int(by_center.sum()), rng)
+    _check_cells(counts.sum(), 1)
+    if layers is None:
+        return np.repeat(np.arange(len(counts)), counts), None
+    if len(counts) != by_center.sum():
+        raise InputError(f"sizes must be one number, or one for each of the {by_center.sum():,} units or periods.")
+    owner = np.repeat(np.arange(len(by_center)), by_center)
+    return np.repeat(owner, counts), np.repeat(np.arange(len(owner)) - np.searchsorted(owner, owner), counts)
+
+
+def _check_cells(rows: int, terms: int) -> None:
+    if rows * max(terms, 1) > MAX_DESIGN_CELLS:
+        raise InputError(f"{rows:,} rows by {terms} terms is past the limit of {MAX_DESIGN_CELLS:,} cells.")
 
 
 def _sizes(sizes: str | int | Sequence[int], centers: int, rng: np.random.Generator) -> np.ndarray:

@@ -55,7 +55,7 @@ class GaussianFit:
     detectable_sd: float  # about the smallest sd of gamma that these data could tell from 0
     no_variation: bool
     least_scale: float  # the same as `detectable_sd`, but one or two huge centres do not shrink it
-    unit_scale: float  # a rough sd of the changes within centres, or 0 without units and periods
+    unit_scale: float  # the smallest unit_sd that could be detected, or 0 without units and periods
     rivals: tuple[Mixture, ...]  # other peaks in the sd that are nearly as high
 
     @property

@@ -14,7 +14,7 @@ class LayerStart(NamedTuple):
     theta: np.ndarray
     sd: float  # of gamma
     information: np.ndarray  # (centres,): about each gamma
-    unit_scale: float  # about the sd of the changes within centres, and never 0
+    unit_scale: float  # about the smallest unit_sd that the data could tell from 0
 
 
 def layer_start(likelihood: LayeredLikelihood, by_unit: Profile) -> LayerStart:
@@ -32,4 +32,4 @@ def layer_start(likelihood: LayeredLikelihood, by_unit: Profile) -> LayerStart:
     if has_periods:  # half of it is put down to drift
         values = {"unit_sd": (within / 2) ** 0.5, "drift_sd": within**0.5, "persistence": 1 - within / total / 2}
     theta = with_values(likelihood.traced, by_unit.position, values)
-    return LayerStart(theta, between**0.5, np.bincount(owner, 1 / (within + errors)), within**0.5)
+    return LayerStart(theta, between**0.5, np.bincount(owner, 1 / (within + errors)), least**0.5)

@@ -84,10 +84,10 @@ def model_data(rows: RowArrays) -> ModelData:
     return ModelData(rows.X, rows.y, center, rows.offset, rows.trials.astype(int), dict(rows.columns), rows.n_centers)
 
 
-def with_layers(data: ModelData, unit: np.ndarray | None, lag: np.ndarray | None) -> ModelData:
+def with_layers(data: ModelData, unit: np.ndarray | None, lag: np.ndarray | None, origin: float = 0.0) -> ModelData:
     """`unit` is None if there is no unit effect, and `lag` if there are no periods. Units are sorted by centre."""
     columns = {} if unit is None else {UNIT: unit.astype(np.int32)}
-    columns |= {} if lag is None else {LAG: lag.astype(np.int32), ORIGIN: np.zeros(len(lag))}
+    columns |= {} if lag is None else {LAG: lag.astype(np.int32), ORIGIN: np.full(len(lag), origin)}
     units, periods = (0 if part is None else int(part.max()) + 1 for part in (unit, lag))
     return data.replace(columns={**data.columns, **columns}, layer_sizes=(units, max(periods, 2) if periods else 0))
 

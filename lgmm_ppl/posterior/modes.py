@@ -16,6 +16,7 @@ from lgmm_ppl.posterior.priors import Sampled, default_priors
 # All are choices.
 _SMALLEST_SHARE = 0.02  # of the posterior, for a mode to be reported
 _LARGEST_DEFICIT = 8.0  # in log density; a maximum further below the highest could hardly hold that share
+_FARTHEST_LOGIT = 4.0
 _STARTS = 32
 
 
@@ -35,7 +36,11 @@ def find_modes(estimate: Estimate) -> tuple[list[Mode], np.ndarray]:
     reference = reference_integral(gaussian)
     parameterization = Sampled.of(estimate.likelihood.traced, count)
     hyper = estimate.integral.hyper._replace(constants=default_priors(estimate))
-    starts = [reference.mixture] if count == 1 else [estimate.integral.mixture, *_other_maxima(estimate, reference)]
+    if count == 1:  # the reference is as wide as the widest peak in the sd, so a narrower fit starts a search too
+        starts = [reference.mixture, *[gaussian.integral.mixture, *gaussian.rivals] * bool(gaussian.rivals)]
+    else:
+        starts = [estimate.integral.mixture, *_other_maxima(estimate, reference)]
+    reference = _off_boundary(reference, gaussian.unit_scale)
     space = search_space(parameterization, hyper, estimate.integral.position, gaussian.sd, gaussian.detectable_sd)
     tops: list[Profile] = []
     for start in starts:
@@ -56,6 +61,17 @@ def find_modes(estimate: Estimate) -> tuple[list[Mode], np.ndarray]:
     shares = np.exp([mode.log_mass - modes[0].log_mass for mode in modes])
     kept = int((shares >= _SMALLEST_SHARE * shares.sum()).sum())
     return modes[:kept], shares[:kept] / shares[:kept].sum()
+
+
+def _off_boundary(reference: Integral, least_sd: float) -> Integral:
+    """The posterior's mode has no unit_sd or drift_sd of 0, and no persistence of 1, as the fit may have."""
+    layout, position = reference.parameterization.layout, reference.position.copy()
+    for site in reference.parameterization.traced.structure.layer_sites:
+        if site in ("unit_sd", "drift_sd"):
+            position[layout.slices[site]] = position[layout.slices[site]].clip(np.log(least_sd / 3))
+        elif site == "persistence":
+            position[layout.slices[site]] = position[layout.slices[site]].clip(-_FARTHEST_LOGIT, _FARTHEST_LOGIT)
+    return reference if np.array_equal(position, reference.position) else reference.moved(position)
 
 
 def _pulled_in(start: Mixture, reference: Integral) -> Mixture:

@@ -41,7 +41,8 @@ def replicate_centers(at: Integral, sites: dict[str, np.ndarray], count: int, se
         mixture = parameterization.trace(jnp.zeros(parameterization.layout.size), hyper, values)["gamma"]["fn"]
         fixed = {name: values[name] for name in traced.structure.row_sites}
         fixed["gamma"] = unwrapped(mixture).sample(for_gamma, (data.n_centers,))
-        outcome = tracing.run(traced.function, data, 1, fixed=fixed)["y"]["fn"].expand(data.y.shape)
+        for_units = jax.random.fold_in(for_gamma, 1)
+        outcome = tracing.run(traced.function, data, 1, fixed=fixed, key=for_units)["y"]["fn"].expand(data.y.shape)
         with supported("sample"):
             return tracing.sample(outcome, for_outcome).astype(float)
 

@@ -42,6 +42,9 @@ def default_priors(estimate: Estimate) -> Normals:
         ("sds", np.log(median * s), log_sd),
     ):
         locations[layout.slices[site]], scales[layout.slices[site]] = location, scale
+    for site in {"unit_sd", "drift_sd"} & set(estimate.likelihood.traced.structure.layer_sites):
+        at = layout.slices[site]  # an estimate of 0 is no place to centre a prior
+        locations[at], scales[at] = np.maximum(locations[at], np.log(gaussian.unit_scale)), 1.0
     return Normals(locations, scales)
 
 
@@ -57,6 +60,8 @@ class Sampled(Parameterization):
                 return None
             if name == "weights":
                 return dist.Dirichlet(jnp.ones(components))
+            if name == "persistence" and name in self.traced.structure.layer_sites:
+                return dist.Beta(1.0, 1.0)
             normal = dist.Normal(locations[name], scales[name]).to_event(locations[name].ndim)
             if name in ("beta", "means"):  # these are stated for the values themselves, whatever their support
                 return OnSupport(normal, flat.support)

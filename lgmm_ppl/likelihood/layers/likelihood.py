@@ -22,7 +22,7 @@ Found = TypeVar("Found")
 
 # Choices that keep the log-likelihood within 1e-4. The estimates that they bound overstate the real errors.
 _PANEL_ERROR, _QUADRATURE_ERROR, _ONE_INTEGRAL_ERROR = 1e-4, 1e-4, 1e-7
-_HESSIAN_FACTOR = 300.0  # times those, for second derivatives and moments, which need fewer digits
+_ROUGHEST = 300.0  # times those, for first steps, second derivatives and moments, which need fewer digits
 _MOST_PANELS, _MOST_ROUNDS = 60, 12
 _UNITS_AT_ONCE = 600
 _ROWS_PER_INTEGRAL = 70  # smoothing one curve takes about as long as a pass over so many rows, as measured
@@ -62,7 +62,7 @@ class LayeredLikelihood(Likelihood):
         return other
 
     def covering(self, theta: np.ndarray, low: float, high: float, factor: float = 1.0) -> "LayeredLikelihood":
-        table = self._table
+        table, factor = self._table, min(factor, _ROUGHEST)
         is_covered = table and table.span[0] <= low and high <= table.span[1] and table.tolerance_factor <= factor
         if table and is_covered and np.array_equal(table.theta, theta):
             return self
@@ -115,7 +115,7 @@ class LayeredLikelihood(Likelihood):
         curves: Curves,
         span: tuple[float, float],
         work: Callable[[Combination, slice], Found],
-        factor: float = _HESSIAN_FACTOR,
+        factor: float = _ROUGHEST,
     ) -> list[Found]:
         """The work's result for each of a few runs of centres, in order."""
         (noise, drift), values = self.laws(curves.theta), curves.values

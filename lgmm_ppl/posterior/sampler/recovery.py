@@ -79,7 +79,7 @@ def recover(parameterization: Parameterization, target: Target, positions: np.nd
 def _one_draw(
     parameterization: Parameterization, position: jax.Array, uniforms: jax.Array, target: Target
 ) -> tuple[jax.Array, ...]:
-    found, step = integrand(parameterization, position, target), position[: len(target.theta)] - target.theta
+    found, step = integrand(parameterization, position, target), target.step(position)
     loglik = log_marginals(found.logs)
     masses = bounded_exp(found.logs) * jnp.exp(-loglik)
     loglik += target.log_scales

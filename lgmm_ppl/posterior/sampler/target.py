@@ -14,12 +14,14 @@ from numpy.polynomial.hermite_e import hermegauss
 
 from lgmm_ppl.errors import InputError
 from lgmm_ppl.estimation.estimate import GaussianFit, integral_at, reference_integral
+from lgmm_ppl.likelihood import derivatives
 from lgmm_ppl.likelihood.integral import Integral
 from lgmm_ppl.likelihood.parameterization import Hyperparameters, Parameterization
 from lgmm_ppl.model import tracing
 from lgmm_ppl.model.data import ModelData
 from lgmm_ppl.model.priors import unwrapped
 from lgmm_ppl.posterior.sampler.expansion import Expansion, curves_at, expand
+from lgmm_ppl.posterior.sampler.steps import Steps
 from lgmm_ppl.support.compilation import Array, padded, rounded_up
 from lgmm_ppl.support.limits import MAX_GRID_CELLS
 
@@ -66,6 +68,12 @@ class Target(NamedTuple):
     counts: np.ndarray  # (centres,): how many each stands for; 0 for padding
     rule: Rule
     rows: ModelData | None = None
+    steps: Steps | None = None  # with units or periods
+
+    def step(self, position: jax.Array) -> Array:
+        """The d of the expansion."""
+        step = position[: len(self.theta)] - self.theta
+        return step if self.steps is None else self.steps.rescaled(step)
 
 
 class Integrand(NamedTuple):
@@ -83,8 +91,14 @@ def build_target(mode: Integral, gaussian: GaussianFit) -> Target:
     broad = integral_at(mode, one.parameterization, one.hyper, one.mixture._replace(sds=2 * one.mixture.sds))
     expansion = expand(mode, broad, rounded_up(count, _PAD))
     counts = (np.arange(len(expansion.means)) < count).astype(float)
+    scores = derivatives.theta_scores(mode)
+    steps = Steps.of(mode.curves.likelihood, theta, scores.sum(axis=0), expansion.hessians @ counts)
+    if steps:  # by the chain rule
+        expansion.hessians[np.diag_indices(len(theta))] -= padded(scores * steps.curvatures, len(counts)).T
     log_scales = padded(mode.center_logliks, len(counts))
-    return Target(mode.hyper, theta, expansion, expansion.hessians @ counts, log_scales, counts, rules(mode)[0])
+    return Target(
+        mode.hyper, theta, expansion, expansion.hessians @ counts, log_scales, counts, rules(mode)[0], steps=steps
+    )
 
 
 def integrand(parameterization: Parameterization, position: jax.Array, target: Target) -> Integrand:
@@ -95,7 +109,7 @@ def integrand(parameterization: Parameterization, position: jax.Array, target: T
     trace, expansion, rule = parameterization.trace(position, target.hyper), target.expansion, target.rule
     theta = position[: parameterization.theta_size]
     weights, means, sds = (trace[name]["value"][:, None, None] for name in ("weights", "means", "sds"))
-    slide, precision = (theta - target.theta) @ expansion.shifts, 1 / sds**2 + expansion.information
+    slide, precision = target.step(position) @ expansion.shifts, 1 / sds**2 + expansion.information
     middles = expansion.means + (expansion.slopes + (means + slide - expansion.means) / sds**2) / precision
     middles, widths = jax.lax.stop_gradient((middles, 1 / jnp.sqrt(precision)))
     u = middles + widths * rule.spread(rule.nodes)[:, None]
@@ -104,7 +118,7 @@ def integrand(parameterization: Parameterization, position: jax.Array, target: T
 
     logs = _component_logs(trace, u - slide) + jnp.log(weights) + jnp.log(widths) + log_rule[:, None]
     if target.rows is None:
-        logs += curves_at(expansion, theta - target.theta, u)
+        logs += curves_at(expansion, target.step(position), u)
     else:
         logs += _from_rows(parameterization, theta, target.rows, u - slide) - target.log_scales
     return Integrand(logs, middles - slide, widths, trace)
@@ -129,7 +143,7 @@ def log_marginals(logs: jax.Array) -> jax.Array:
 
 
 def log_density(parameterization: Parameterization, position: jax.Array, target: Target) -> jax.Array:
-    found, step = integrand(parameterization, position, target), position[: len(target.theta)] - target.theta
+    found, step = integrand(parameterization, position, target), target.step(position)
     curvature = step @ target.hessian @ step / 2 if target.rows is None else 0
     return target.counts @ (log_marginals(found.logs) + target.log_scales) + curvature + tracing.log_prior(found.trace)
 
