@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from lgmm_ppl.screening.outliers import outliers
     from lgmm_ppl.screening.ranks import ranks
     from lgmm_ppl.screening.ratios import standardized_ratios
+    from lgmm_ppl.screening.within.changes import changes
     from lgmm_ppl.sensitivity import sensitivity
     from lgmm_ppl.simulate import simulate
 
@@ -34,6 +35,7 @@ __all__ = [
     "Fit",
     "InputError",
     "analyze",
+    "changes",
     "conventional_rules",
     "exceedance",
     "fit",
@@ -56,6 +58,7 @@ _HOMES = {
     "Fit": "fitting.result",
     "InputError": "errors",
     "analyze": "analysis",
+    "changes": "screening.within.changes",
     "conventional_rules": "screening.conventional",
     "exceedance": "screening.margin",
     "fit": "fitting.fit",

@@ -23,6 +23,7 @@ from lgmm_ppl.report import export
 from lgmm_ppl.report.findings import Findings, Settings
 from lgmm_ppl.report.named import MOST_LISTED, named_centers
 from lgmm_ppl.report.verdict import parts as verdict
+from lgmm_ppl.report.verdict.within import misfit_note
 from lgmm_ppl.screening.conventional import conventional_rules
 from lgmm_ppl.screening.grades import expected_wrong, grades
 from lgmm_ppl.screening.lfdr import screen_with_notes
@@ -37,6 +38,9 @@ from lgmm_ppl.screening.totals import outcome_type
 from lgmm_ppl.screening.trends import trend_notes
 from lgmm_ppl.screening.usual.detectable import detectable
 from lgmm_ppl.screening.usual.tails import OutlierTest
+from lgmm_ppl.screening.within.changes import changes
+from lgmm_ppl.screening.within.misfit import Misfit, misfit
+from lgmm_ppl.screening.within.units import unit_outlier_test, variation
 from lgmm_ppl.support.display import Displayed, Section, sections_of
 from lgmm_ppl.support.executors import Executor
 from lgmm_ppl.support.files import StrPath, write_atomically
@@ -62,6 +66,9 @@ class Analysis(Findings, Displayed):
         with its interval; those of `outliers` after `outlier_`; `rank`, `rank_lower`, `rank_upper` and `reliability`;
         `grade`, which says whether the interval of `effect` lies to one side of 0;
         and with a margin those of `exceedance`, its flags as `margin_flagged` and `margin_direction`.
+        With periods, those of `changes` follow `change_`.
+    units : pandas.DataFrame
+        As in units.csv: `fit.units` and, for units, the columns of their outlier test after `outlier_`.
     fit, gaussian : Fit
         The fit of the chosen order, and the one-component fit.
     selection : OrderSelection or None
@@ -75,6 +82,8 @@ class Analysis(Findings, Displayed):
 
     def write(self, folder: StrPath) -> None:
         """Write report.html, centers.csv, coefficients.csv, summary.json and fit.json: all of them, or none.
+
+        With units or periods, there is also units.csv.
 
         Parameters
         ----------
@@ -174,13 +183,19 @@ def analyze(
         bar.update()
         source = flags.draws or fit
         centers, cautions = _center_table(source, flags, settings)
-        notes = tuple(dict.fromkeys([*fit.notes, *(selection.notes if selection else ()), *flags.notes, *cautions]))
+        units, doubts = _unit_table(fit, settings)
+        notes = tuple(
+            dict.fromkeys([*fit.notes, *(selection.notes if selection else ()), *flags.notes, *cautions, *doubts])
+        )
         conventional = conventional_rules(fit) if "expected" in centers and outcome_type(fit) != "amounts" else None
         is_silent = "expected" in centers and flags.test.tested.any() and not centers["outlier_flagged"].any()
-        reach = detectable(fit, flags.test, fdr) if is_silent else None
+        reach = detectable(fit, flags.test, fdr) if is_silent and not len(units) else None
         shape, wrong = shape_of(source), expected_wrong(source, centers["grade"].to_numpy(), higher_is)
+        within = units, variation(fit) if model_of(fit).coding.unit and "expected" in centers else None, flags.misfit
     warn(notes)
-    return Analysis(fit, gaussian, selection, flags.draws, centers, settings, notes, conventional, reach, shape, wrong)
+    return Analysis(
+        fit, gaussian, selection, flags.draws, centers, settings, notes, conventional, reach, shape, wrong, *within
+    )
 
 
 def chosen_fit(
@@ -208,6 +223,7 @@ class Flags(NamedTuple):
     by_lfdr: pd.DataFrame  # the columns of `screen`
     by_test: pd.DataFrame  # those of `outliers`, after outlier_
     notes: list[str]
+    misfit: Misfit | None
 
 
 def flag_centers(fit: Fit, settings: Settings, *, flags_only: bool = False) -> Flags:
@@ -215,7 +231,8 @@ def flag_centers(fit: Fit, settings: Settings, *, flags_only: bool = False) -> F
     fdr, higher_is, has_lfdr = settings["fdr"], settings["higher_is"], fit.components > 1
     null = settings["null"] if has_lfdr else None
     null_components(fit, null)
-    notes, draws = trend_notes(fit), None
+    unfit, draws = misfit(fit), None
+    notes = [*([misfit_note(fit, unfit)] if unfit else []), *trend_notes(fit)]
     with ThreadPoolExecutor(1) as aside:
         testing = aside.submit(outlier_test, fit)  # while the sampler compiles, which takes only one core
         if has_lfdr or not flags_only:
@@ -224,7 +241,7 @@ def flag_centers(fit: Fit, settings: Settings, *, flags_only: bool = False) -> F
         test, doubts = testing.result()
     by_lfdr, cautions = screen_with_notes(draws or fit, fdr, null, higher_is)
     notes += [*doubts, *(cautions if has_lfdr else [])]  # with one component, nobody asked for an lFDR
-    return Flags(draws, test, by_lfdr, outlier_table(test, fit, fdr, higher_is).add_prefix("outlier_"), notes)
+    return Flags(draws, test, by_lfdr, outlier_table(test, fit, fdr, higher_is).add_prefix("outlier_"), notes, unfit)
 
 
 def _sample(fit: Fit, settings: Settings, null: Null, predictive: int) -> tuple[Draws | None, list[str]]:
@@ -262,6 +279,16 @@ def _center_table(source: Source, flags: Flags, settings: Settings) -> tuple[pd.
         beyond = exceedance(source, ratio=ratio, difference=difference, fdr=fdr, higher_is=higher_is)
         parts.append(beyond.rename(columns={"flagged": "margin_flagged", "direction": "margin_direction"}))
     parts.append(flags.by_test)
+    if model_of(fit).coding.period:
+        parts.append(changes(fit, fdr, higher_is=higher_is).add_prefix("change_"))
     parts.append(ranks(source)[["rank", "lower", "upper"]].set_axis(["rank", "rank_lower", "rank_upper"], axis=1))
     table = pd.concat(parts, axis=1).assign(reliability=reliability(fit), grade=grades(fit, lower, upper, higher_is))
     return table, notes
+
+
+def _unit_table(fit: Fit, settings: Settings) -> tuple[pd.DataFrame, list[str]]:
+    if model_of(fit).coding.unit is None:
+        return fit.units, []
+    test, notes = unit_outlier_test(fit)
+    flags = outlier_table(test, fit, settings["fdr"], settings["higher_is"], "unit")
+    return fit.units.join(flags.add_prefix("outlier_")), notes

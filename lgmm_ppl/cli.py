@@ -97,7 +97,7 @@ def build_parser() -> argparse.ArgumentParser:
 
 def _add_model_options(parser: argparse.ArgumentParser, outputs: str) -> None:
     parser.add_argument("file", metavar="FILE", help="CSV, TSV, Parquet, Excel, SAS, Stata or SPSS; one row a patient")
-    parser.add_argument("--formula", required=True, help="as in lme4, with one (1 | centre) term")
+    parser.add_argument("--formula", required=True, help="as in lme4, with (1 | centre) or (1 | centre/unit)")
     parser.add_argument("--out", required=True, type=Path, metavar="DIR", help=outputs)
     group = parser.add_argument_group("reading")
     group.add_argument("--event", metavar="VALUE", help="the outcome's value that is the event, where not obvious")
@@ -116,6 +116,9 @@ def _add_model_options(parser: argparse.ArgumentParser, outputs: str) -> None:
     group.add_argument("--center-terms", metavar="TERMS", help='that describe centres, such as "log(beds) + mean(age)"')
     group.add_argument("--cuts", type=float, nargs="*", metavar="T", help="where a baseline hazard changes (quartiles)")
     group.add_argument("--known-se", metavar="COLUMN", help="of known standard errors, with --family gaussian")
+    group.add_argument(
+        "--period", metavar="COLUMN", help="of years or other periods; centres are compared in the latest"
+    )
     group.add_argument("--penalty", type=float, metavar="A", help="strength of the variance penalty (1/centres)")
     group.add_argument(
         "--prior",
@@ -165,7 +168,8 @@ def _add_analysis_options(parser: argparse.ArgumentParser, is_full: bool = True)
 
 
 def _analyze(file: str, formula: str, out: Path, **options: Any) -> None:
-    _spare_input(file, out, "centers.csv", "coefficients.csv")
+    may_have_units = "period" in options or "/" in formula.partition("|")[2] or formula.count("|") > 1
+    _spare_input(file, out, "centers.csv", "coefficients.csv", *["units.csv"] * may_have_units)
     _start(out)
     _run(formula, file, out, **_with_objects(options))
 

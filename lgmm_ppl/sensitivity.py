@@ -182,7 +182,9 @@ def _tables(data: Data, choices: Mapping[str, Mapping[str, Any]]) -> dict[str, T
     for name, options in choices.items():
         try:
             terms = parse_center_terms(options.get("center_terms"))
-            wanted = wanted_columns(parse_formula(options["formula"]), terms, options.get("known_se"))
+            wanted = wanted_columns(
+                parse_formula(options["formula"]), terms, options.get("known_se"), options.get("period")
+            )
             tables[name] = read(tuple(wanted), **{option: options.get(option) for option in READING})
         except InputError as error:
             tables[name] = error

@@ -22,7 +22,7 @@ from lgmm_ppl.fitting.description import describe
 from lgmm_ppl.fitting.options import checked_settings
 from lgmm_ppl.fitting.prediction import FittedModel
 from lgmm_ppl.fitting.result import Fit, design_of, estimate_of
-from lgmm_ppl.fitting.units import UnitLaw, layered_data, measured_from_latest, unit_results
+from lgmm_ppl.fitting.units import UnitLaw, latest_sizes, layered_data, measured_from_latest, unit_results
 from lgmm_ppl.likelihood.integral import Integral
 from lgmm_ppl.likelihood.layers.likelihood import LayeredLikelihood, likelihood_of
 from lgmm_ppl.likelihood.rows import Likelihood
@@ -287,7 +287,7 @@ def assemble(design: Design, estimate: Estimate) -> Fit:
         center_coefficients=slopes.iloc[len(coding.recipe.names) :],
         mixture=mixture,
         parameters=parameters,
-        centers=tables.center_table(estimate, reported, center_terms_part, design.rows.sizes, design.labels),
+        centers=tables.center_table(estimate, reported, center_terms_part, latest_sizes(design), design.labels),
         units=units,
         covariance=reported.covariance,
         loglik=estimate.loglik,

@@ -40,6 +40,7 @@ class Fit(Results, Displayed):
     centers : pandas.DataFrame
         By centre: its rows (`size`), its predicted effect `gamma` with `gamma_sd` and the 95% interval `lower` to
         `upper`, and its chances `p_1`, `p_2`, ... of belonging to each component. These take the estimates as known.
+        With periods, `size` and `gamma` are those of the latest.
     units : pandas.DataFrame
         By centre and unit or period: its rows (`size`), and its `effect` with `effect_sd` and the 95% interval `lower`
         to `upper`. A unit's effect is relative to its own centre. A period's is the centre's lasting level in that

@@ -16,7 +16,7 @@ from lgmm_ppl.likelihood.layers.likelihood import LayeredLikelihood
 from lgmm_ppl.model.data import ModelData, model_data, with_layers
 
 COLUMNS = ["size", "effect", "effect_sd", "lower", "upper"]
-_RULE_NODES = 21
+_FEW_NODES, _NODES = 7, 31  # for averaging over a narrow Gaussian law, and any other; choices
 _MOST_SKEWNESS = 2.0  # past it, Cornish and Fisher's expansion would shorten the long side of an interval
 
 
@@ -34,6 +34,12 @@ def no_units() -> pd.DataFrame:
 def layered_data(design: Design) -> ModelData:
     rows = design.rows
     return with_layers(model_data(rows), rows.unit if design.coding.has_unit_effect else None, rows.lag)
+
+
+def latest_sizes(design: Design) -> np.ndarray:
+    """Each centre's rows or, with periods, its rows in the latest."""
+    rows = design.rows
+    return rows.sizes if rows.lag is None else np.bincount(rows.center[rows.lag == 0], minlength=rows.n_centers)
 
 
 def measured_from_latest(design: Design) -> Design:
@@ -55,7 +61,8 @@ def unit_results(
     likelihood, theta = at.curves.likelihood, at.curves.theta
     if not isinstance(likelihood, LayeredLikelihood):
         return no_units(), np.zeros(0), UnitLaw()
-    curves, span, weights = likelihood.unit_problem(theta, at.curves.nodes, at.masses @ at.interpolator.T)
+    curves, span = likelihood.unit_curves(theta)
+    weights = likelihood.on_own_nodes(at.curves.nodes, at.masses @ at.interpolator.T)
     population = np.exp(at.density.log_density + at.grid.log_weights)
     [typical] = at.grid.quantile(population[None] / population.sum(), 0.5)
 
@@ -75,5 +82,7 @@ def unit_results(
     effect = mean + (center_terms_part - center_terms_part.mean())[likelihood.owner] if drift else mean
     lower, upper = (effect + sd * (z + skewness * (z**2 - 1) / 6) for z in ndtri(TAILS))
     columns = dict(zip(COLUMNS, (np.bincount(likelihood.units.data.center), effect, sd, lower, upper), strict=True))
-    law = UnitLaw(*noise.rule(_RULE_NODES)) if noise else UnitLaw()
+    law = (
+        UnitLaw(*noise.rule(_FEW_NODES if noise.is_gaussian and noise.scale < 0.6 else _NODES)) if noise else UnitLaw()
+    )
     return pd.DataFrame(columns, design.units), level - at.gamma[likelihood.owner], law

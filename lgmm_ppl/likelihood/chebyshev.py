@@ -39,6 +39,12 @@ def series(coefficients: np.ndarray, cell: np.ndarray, local: np.ndarray) -> np.
     return coefficients[0].take(cell) + local * last - before
 
 
+def at_own_points(breaks: np.ndarray, values: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Each curve at its own points (curves, k). Beyond the range, a curve keeps its last value."""
+    panel, local = located(breaks, points)
+    return series(coefficients_of(values), np.arange(len(points))[:, None] * (len(breaks) - 1) + panel, local)
+
+
 def interpolator(breaks: np.ndarray, points: np.ndarray, derivative: int = 0) -> np.ndarray:
     """The matrix (panels * NODES, points) that takes tabulated values to values, or a derivative, at the points."""
     panel, local = located(breaks, points)

@@ -63,9 +63,7 @@ class Curves:
 
     def at(self, points: np.ndarray) -> np.ndarray:
         """Each centre's curve at its own points (centres, k). Beyond the range, a curve keeps its last value."""
-        panel, local = chebyshev.located(self.breaks, points)
-        cell = np.arange(len(points))[:, None] * len(self.panels) + panel
-        return chebyshev.series(chebyshev.coefficients_of(self.values), cell, local)
+        return chebyshev.at_own_points(self.breaks, self.values, points)
 
     def grads(self, centers: slice = slice(None)) -> np.ndarray:
         """(centres, theta, panels * NODES)"""

@@ -1,7 +1,7 @@
 """The integral over gamma, refined until it meets the accuracy contract."""
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -82,6 +82,10 @@ class Integral:
                 self._useful_breaks()
             )
         return integrate(curves, self.parameterization, self.hyper, position, self.grid, refine_curves, mixture)
+
+    def rough(self, factor: float) -> "Integral":
+        """The same, but whatever is derived from it may have `factor` times the contract's error."""
+        return replace(self, curves=replace(self.curves, tolerance_factor=factor))
 
     def _useful_breaks(self) -> np.ndarray:
         """The curves' breaks, less outer panels that a wider start left behind."""

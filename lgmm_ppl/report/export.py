@@ -27,10 +27,11 @@ _LIBRARIES = ("numpyro", "jax", "arviz", "numpy", "scipy", "pandas", "formulaic"
 def output_files(found: Findings) -> dict[str, str]:
     from lgmm_ppl.report.page import render  # Matplotlib is slow to import, and only this needs it
 
-    facts = summary(found)
+    facts, level = summary(found), "period" if model_of(found.fit).coding.period else "unit"
     return {
         "report.html": render(found, facts),
         "centers.csv": to_csv(found.centers.rename_axis("center")),
+        **({"units.csv": to_csv(found.units.rename_axis(["center", level]))} if len(found.units) else {}),
         "coefficients.csv": to_csv(found.fit.coefficients),
         "summary.json": json.dumps(facts, indent=2, allow_nan=False, ensure_ascii=False) + "\n",
         "fit.json": to_json(found.fit, model_of(found.fit)),
@@ -85,6 +86,9 @@ def summary(found: Findings) -> Json:
         "flagged": centers.index[centers["flagged"]].tolist(),
         "outlier_flagged": centers.index[centers["outlier_flagged"]].tolist(),
         "margin_flagged": centers.index[centers["margin_flagged"]].tolist() if "margin_flagged" in centers else None,
+        **(
+            {"change_flagged": centers.index[centers["change_flagged"]].tolist()} if "change_flagged" in centers else {}
+        ),
         "reference": null_components(fit, found.settings["null"]) if fit.components > 1 else None,
         "conventional_flags": conventional_counts(found),
         "posterior": sampling,

@@ -13,7 +13,13 @@ from matplotlib.figure import Figure
 from lgmm_ppl.fitting.result import model_of
 from lgmm_ppl.report import plots
 from lgmm_ppl.report.findings import Findings, is_named, noun
+from lgmm_ppl.report.named import changed_centers, named_centers
+from lgmm_ppl.report.plots import within
+from lgmm_ppl.report.verdict.within import unit_noun
 from lgmm_ppl.report.words import article
+from lgmm_ppl.screening.risk_model import risk_model
+
+_MOST_WITHIN = 10  # centres whose units or periods are drawn; a choice
 
 
 class Picture(NamedTuple):
@@ -31,6 +37,8 @@ def pictures(found: Findings) -> Iterator[Picture]:
             f"The limits of chance take all {many} to be typical, so ordinary differences can put some outside. They "
             "are drawn for the usual case mix, and a square marks any point whose own exact test disagrees with them."
         )
+        if model_of(found.fit).coding.has_unit_effect:
+            caption += f" Chance here includes the usual variation within {many}."
         funnel = partial(plots.funnel, found, overdispersed=found.conventional is not None)
         yield Picture("who", "Observed against expected", caption, funnel)
     caption = f"Zero is the typical {one}. A dark line is a 95% interval that excludes zero, which gives a clear grade."
@@ -38,6 +46,14 @@ def pictures(found: Findings) -> Iterator[Picture]:
     if model_of(found.fit).tally.time_at_risk and is_named(found).any():
         caption = f"The survival that all the patients would have at each of the most extreme flagged {many}."
         yield Picture("who", "Adjusted survival", caption, partial(plots.survival, found))
+
+    yield from _within(found)
+    if model := risk_model(found.fit):
+        caption = (
+            f"Risks are those at a typical {one}. The c-statistic is {model.c_statistic:.2f}: that is how often a case "
+            "with the event has a higher risk than one without. Points far from the line show a risk model that is off."
+        )
+        yield Picture("model", "Calibration of the risk model", caption, partial(within.calibration, model))
 
     caption = "Each line spans the places that one could hold. Where lines overlap, the order means little."
     yield Picture("ranks", "How much the order means", caption, partial(plots.ranks, found))
@@ -55,6 +71,30 @@ def pictures(found: Findings) -> Iterator[Picture]:
         title = f"{test.fit.components} or {test.fit.components + 1} components?"
         caption = "A statistic far to the right of the curve is evidence for one more component."
         yield Picture("tests", title, caption, partial(plots.null_distribution, test))
+
+
+def _within(found: Findings) -> Iterator[Picture]:
+    """The units or periods of the named centres, and then of those with a flag within them."""
+    coding, word = model_of(found.fit).coding, noun(found)
+    if coding.period:
+        others = changed_centers(found).index
+    elif coding.unit:
+        flagged = found.units[found.units["outlier_flagged"]].sort_values("outlier_p_value", kind="stable")
+        others = flagged.index.get_level_values(0)
+    else:
+        return
+    named = named_centers(found).index[: _MOST_WITHIN - min(len(others), _MOST_WITHIN // 2)]
+    for center in list(dict.fromkeys([*named, *others]))[:_MOST_WITHIN]:
+        if coding.period:
+            caption = f"Zero is the typical {word.one} of each period. The grey band holds 95% of {word.many}."
+            yield Picture("within", f"{center} over time", caption, partial(plots.trajectory, found, center=center))
+        else:
+            unit = unit_noun(found.fit)
+            caption = (
+                f"If all the {unit.many} lie near the {word.one}'s line, it is the {word.one}. Each interval is for "
+                f"the {unit.one}'s distance from that line."
+            )
+            yield Picture("within", f"Within {center}", caption, partial(within.units_of, found, center))
 
 
 def image(draw: Callable[..., Axes], size: tuple[float, float] = (5.6, 4.1)) -> str:

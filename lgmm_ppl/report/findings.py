@@ -12,6 +12,8 @@ from lgmm_ppl.posterior.lfdr import Null
 from lgmm_ppl.report.words import Noun, noun_of
 from lgmm_ppl.screening.shape import Shape
 from lgmm_ppl.screening.usual.detectable import Detectable
+from lgmm_ppl.screening.within.misfit import Misfit
+from lgmm_ppl.screening.within.units import Variation
 
 
 class Settings(TypedDict):
@@ -45,6 +47,9 @@ class Findings:
     detectable: Detectable | None  # only if the outlier test names nobody
     shape: Shape
     wrong_grades: float  # how many are expected to be on the wrong side
+    units: pd.DataFrame  # `fit.units`, and for units the columns of their outlier test
+    variation: Variation | None  # only with units
+    misfit: Misfit | None
 
 
 def noun(found: Findings) -> Noun:

@@ -24,6 +24,7 @@ def headings(centers: pd.DataFrame) -> dict[str, str]:
         "rank": "Rank",
         "outlier_q_value": "Outlier q",
         "outlier_direction": "Outlier flag",
+        "change_direction": "Change flag",
         "lfdr": "lFDR",
         "direction": "lFDR flag",
         "margin_error": "Margin error",

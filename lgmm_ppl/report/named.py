@@ -24,6 +24,15 @@ def named_centers(found: Findings) -> pd.DataFrame:
     return pd.DataFrame(rows, table.index, ["direction", "result", "named because"])
 
 
+def changed_centers(found: Findings) -> pd.DataFrame:
+    """The most surprising first. For amounts, the figures are means."""
+    table = found.centers[found.centers["change_flagged"]].sort_values("change_p_value", kind="stable")
+    rows = table["size"] if outcome_type(found.fit) == "amounts" else 1
+    text = {name: (table[f"change_{name}"] / rows).map(amount) for name in ("observed", "forecast", "lower", "upper")}
+    interval = [f"{lower} to {upper}" for lower, upper in zip(text.pop("lower"), text.pop("upper"), strict=True)]
+    return pd.DataFrame({"direction": table["change_direction"], **text, "95% forecast": interval})
+
+
 def _result(found: Findings, row: dict[str, float]) -> str:
     if "expected" not in row:
         return f"effect {row['effect']:+.3g} on the model's scale"

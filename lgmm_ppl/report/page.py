@@ -4,11 +4,13 @@ import jinja2
 import numpy as np
 import pandas as pd
 
+from lgmm_ppl.fitting.result import model_of
 from lgmm_ppl.fitting.storage import Json
 from lgmm_ppl.report import figures, league
 from lgmm_ppl.report.findings import Findings, noun
-from lgmm_ppl.report.named import MOST_LISTED, disagreements, named_centers
+from lgmm_ppl.report.named import MOST_LISTED, changed_centers, disagreements, named_centers
 from lgmm_ppl.report.verdict import parts as verdict
+from lgmm_ppl.report.verdict.within import unit_noun
 from lgmm_ppl.report.words import article, cell_text
 from lgmm_ppl.screening.margin import ratio_measure
 from lgmm_ppl.support.progress import with_progress
@@ -33,6 +35,9 @@ def render(found: Findings, facts: Json) -> str:
         facts=facts,
         headline=verdict.headline(found),
         named=named_centers(found),
+        changed=changed_centers(found) if "change_flagged" in found.centers else None,
+        periods=model_of(found.fit).coding.periods,
+        unit=unit_noun(found.fit),
         most_listed=MOST_LISTED,
         parts=verdict.parts(found),
         noun=noun(found),

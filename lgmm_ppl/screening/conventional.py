@@ -10,6 +10,7 @@ from lgmm_ppl.errors import InputError, check_between, check_choice, warn
 from lgmm_ppl.estimation.estimate import pooled_position
 from lgmm_ppl.fitting.result import Fit, design_of, estimate_of, model_of
 from lgmm_ppl.fitting.tables import TAILS
+from lgmm_ppl.fitting.units import UnitLaw
 from lgmm_ppl.screening.funnel.overdispersion import WINSORIZED, RootScale, between_variance
 from lgmm_ppl.screening.totals import Totals, outcome_type, unexposed_note
 
@@ -110,8 +111,8 @@ def _benchmark(fit: Fit, benchmark: str) -> tuple[Totals, np.ndarray]:
     estimate, kind = estimate_of(fit), outcome_type(fit)
     if kind not in ("events", "counts"):
         raise InputError("The conventional rules apply to counts and events only, and this outcome is neither.")
-    one, data = estimate.gaussian.integral, estimate.likelihood.data
-    totals = Totals(fit, one.parameterization.decode(pooled_position(estimate), one.hyper)[0])
+    one = estimate.gaussian.integral
+    totals = Totals(fit, one.parameterization.decode(pooled_position(estimate), one.hyper)[0], UnitLaw())
     if benchmark == "overall":
         expected = totals.expected(_overall_gamma(totals, estimate.gaussian.pooled.whole[-1]))
     elif (
@@ -119,7 +120,7 @@ def _benchmark(fit: Fit, benchmark: str) -> tuple[Totals, np.ndarray]:
         and design_of(fit).formula.fixed.offsets
         and model_of(fit).description["link"] in ("log", None)
     ):
-        expected = np.bincount(data.center, np.exp(data.offset))
+        expected = totals.summed(np.exp(totals.data.offset))
     else:
         raise InputError("benchmark='offset' needs counts with offset(log(expected)) in the formula.")
     return totals, expected

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from lgmm_ppl.errors import check_between, warn
+from lgmm_ppl.errors import check_between, check_choice, warn
 from lgmm_ppl.estimation.estimate import GaussianFit, reference_integral
 from lgmm_ppl.estimation.profile import absolute_inverse
 from lgmm_ppl.fitting.result import Fit, estimate_of, model_of
@@ -12,15 +12,17 @@ from lgmm_ppl.screening.stepup import direction_words, directions
 from lgmm_ppl.screening.totals import Totals, is_compared, unexposed_note
 from lgmm_ppl.screening.usual.roots import signed_roots
 from lgmm_ppl.screening.usual.tails import OutlierTest, tail_test
+from lgmm_ppl.screening.within.units import unit_outlier_test
 from lgmm_ppl.support.threads import serial_blas
 
 # These are choices.
 FEWEST_CENTERS = 4
+_ROUGH = 100.0  # times the integral's usual error, which is ample for a p-value
 _MOST_LEVERAGE = 0.9  # at 1, a residual would be scaled up without limit
 _LEAST_INFORMATION = 1e-12  # as a share of the prior's, so that a flat curve can be divided by
 
 
-def outliers(fit: Fit, fdr: float = 0.05, *, higher_is: str | None = None) -> pd.DataFrame:
+def outliers(fit: Fit, fdr: float = 0.05, *, higher_is: str | None = None, level: str = "center") -> pd.DataFrame:
     """Flag the centres that stand apart from the usual spread of centres. One outlier among a dozen is enough.
 
     Centres may differ for real, along one bell curve that may be skewed. A centre's p-value is the chance that a usual
@@ -34,11 +36,13 @@ def outliers(fit: Fit, fdr: float = 0.05, *, higher_is: str | None = None) -> pd
         The false discovery rate.
     higher_is : {"better", "worse"}, optional
         What a higher outcome means, to have those words in place of "higher" and "lower".
+    level : {"center", "unit"}
+        With "unit", test whether each unit stands apart within its centre. A centre's only unit is not tested.
 
     Returns
     -------
     pandas.DataFrame
-        By centre: `p_value`; `q_value`, the smallest false discovery rate at which it would be flagged; `flagged`;
+        By centre or unit: `p_value`; `q_value`, the smallest false discovery rate at which it would be flagged; `flagged`;
         and a flag's `direction`. A centre with no trials or no follow-up is not tested, and has no p-value.
 
     Examples
@@ -54,16 +58,20 @@ def outliers(fit: Fit, fdr: float = 0.05, *, higher_is: str | None = None) -> pd
     """
     check_between("fdr", fdr)
     direction_words(higher_is)
-    test, notes = outlier_test(fit)
+    check_choice("level", level, ("center", "unit"))
+    test, notes = (outlier_test if level == "center" else unit_outlier_test)(fit)
     warn(notes)
-    return outlier_table(test, fit, fdr, higher_is)
+    return outlier_table(test, fit, fdr, higher_is, level)
 
 
-def outlier_table(test: OutlierTest, fit: Fit, fdr: float, higher_is: str | None) -> pd.DataFrame:
+def outlier_table(
+    test: OutlierTest, fit: Fit, fdr: float, higher_is: str | None, level: str = "center"
+) -> pd.DataFrame:
     flagged = test.q_values <= fdr
     columns = {"p_value": test.p_values, "q_value": test.q_values, "flagged": flagged}
     return pd.DataFrame(
-        {**columns, "direction": directions(fit, flagged, test.is_higher, higher_is)}, fit.centers.index
+        {**columns, "direction": directions(fit, flagged, test.is_higher, higher_is)},
+        (fit.centers if level == "center" else fit.units).index,
     )
 
 
@@ -76,9 +84,9 @@ def outlier_test(fit: Fit) -> tuple[OutlierTest, list[str]]:
         note = f"The outlier test needs {FEWEST_CENTERS} centres or more to see their usual spread, so it flags nobody."
         return OutlierTest.of_nobody(len(tested)), [*notes, note]
     shifts, leverages = _leverage_shifts(gaussian)
-    roots, scale = signed_roots(reference_integral(gaussian).curves, tested, shifts)
+    roots, scale = signed_roots(reference_integral(gaussian).rough(_ROUGH).curves, tested, shifts)
     power = 1 - round(leverages[tested].mean(), 2)  # rounded, since a power of exactly 1 is much quicker
-    at_bound = Totals(fit, model_of(fit).values).is_at_bound
+    at_bound = Totals(fit, model_of(fit).values, every_period=True).is_at_bound
     return tail_test(roots, scale, tested, at_bound, power, model_of(fit).description["component_df"]), notes
 
 

@@ -31,15 +31,17 @@ def ranks(source: Source) -> pd.DataFrame:
     >>> round(float(table["p_lowest_tenth"].sum()), 6)
     4.0
     """
-    labels, draws = fit_of(source).centers.index, gamma_draws(source)
+    everyone, draws = fit_of(source).centers, gamma_draws(source)
+    is_open = everyone["size"].to_numpy() > 0  # with periods, a centre that has closed is not ranked
+    labels, draws = everyone.index[is_open], draws if is_open.all() else draws[:, is_open]
     places, tenth = np.empty(draws.shape, np.int32), max(len(labels) // 10, 1)
     for start in range(0, len(draws), _DRAWS_AT_ONCE):
         part = slice(start, start + _DRAWS_AT_ONCE)
         np.put_along_axis(places[part], draws[part].argsort(axis=1), np.arange(1, len(labels) + 1), axis=1)
-    estimate = mean_gamma(source) - mean_gamma(source).mean()
+    estimate = mean_gamma(source)[is_open] - mean_gamma(source).mean()
     rank = stats.rankdata(np.round(estimate / (np.abs(estimate).max() or 1), _TIE_DIGITS)).astype(int)
     lower, upper = tail_quantiles(places).astype(int)
     columns = {"rank": rank, "lower": np.minimum(lower, rank), "upper": np.maximum(upper, rank)}
     columns["p_lowest_tenth"] = (places <= tenth).mean(axis=0)
     columns["p_highest_tenth"] = (places > len(labels) - tenth).mean(axis=0)
-    return pd.DataFrame(columns, labels)
+    return pd.DataFrame(columns, labels).reindex(everyone.index)

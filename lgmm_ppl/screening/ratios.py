@@ -9,6 +9,7 @@ from scipy import stats
 from lgmm_ppl.errors import listing, warn
 from lgmm_ppl.fitting.result import Fit, estimate_of, model_of
 from lgmm_ppl.fitting.tables import TAILS
+from lgmm_ppl.fitting.units import UnitLaw
 from lgmm_ppl.model.outcomes import row_moments
 from lgmm_ppl.screening.source import Source, deviations, fit_of, point_estimate
 from lgmm_ppl.screening.totals import Totals, outcome_type, unexposed_note
@@ -66,7 +67,7 @@ def ratio_table(source: Source, effects: np.ndarray) -> tuple[pd.DataFrame, list
             name, crude, smoothed = "difference", (crude - expected) / size, (smoothed - expected) / size
             rate = overall + smoothed
         else:
-            interval = _total_interval(totals, predicted, totals.expected(gammas[0], "variance"))
+            interval = _total_interval(totals, predicted, gammas[0])
             name, crude, smoothed = "ratio", np.array([observed, *interval]) / expected, smoothed / expected
             rate = np.minimum(overall * smoothed, 1 if is_binary else np.inf)
     is_negligible = totals.is_exposed & (expected < _NO_EVENTS) & (name == "ratio" and outcome_type(fit) != "amounts")
@@ -98,14 +99,17 @@ def _direct_rates(totals: Totals, gammas: np.ndarray) -> np.ndarray:
     return np.array([estimate, *np.sort(ends, axis=0)])
 
 
-def _total_interval(totals: Totals, mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For the mean of a centre's total, from its own outcomes. `mean` and `variance` are at the centre's own gamma."""
+def _total_interval(totals: Totals, mean: np.ndarray, gamma: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For the mean of a centre's total, from its own outcomes. `mean` is at the centre's own `gamma`."""
+    variance = totals.expected(gamma, "variance")
     total, trials, kind = totals.observed, totals.trials, outcome_type(totals.fit)
-    if kind == "events":  # Clopper and Pearson's
-        lower = stats.beta.ppf(TAILS[0], total, trials - total + 1)
-        upper = stats.beta.ppf(TAILS[1], total + 1, trials - total)
+    if kind == "events":  # Clopper and Pearson's, on fewer trials if units make the total vary more
+        alone = Totals(totals.fit, totals.values, UnitLaw()).expected(gamma, "variance")
+        inflation = np.where(alone > 0, np.maximum(variance / alone, 1), 1)
+        events, others = total / inflation, (trials - total) / inflation
+        lower, upper = stats.beta.ppf(TAILS[0], events, others + 1), stats.beta.ppf(TAILS[1], events + 1, others)
         return trials * np.nan_to_num(lower), trials * np.nan_to_num(upper, nan=1)
-    if kind == "counts" or total.min() == 0:  # Garwood's, widened by any overdispersion
+    if kind == "counts" or (total[totals.is_exposed] == 0).any():  # Garwood's, widened by any overdispersion
         unit = variance / mean
         lower, upper = stats.gamma.ppf(TAILS[0], total / unit), stats.gamma.ppf(TAILS[1], total / unit + 1)
         return unit * np.nan_to_num(lower), unit * upper
@@ -116,9 +120,9 @@ def _total_interval(totals: Totals, mean: np.ndarray, variance: np.ndarray) -> t
 def adjusted_survival(source: Source, effects: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Times, and the mean survival of the data's patients at centres with these effects: (effects, times)."""
     fit, (values, typical) = fit_of(source), point_estimate(source)
-    likelihood, coding = estimate_of(fit).likelihood, model_of(fit).coding
-    sample = np.linspace(0, likelihood.n_rows - 1, min(likelihood.n_rows, _SURVIVAL_ROWS)).astype(int)
-    rows = jax.tree.map(lambda column: column[sample], likelihood.data)
+    likelihood, coding, data = estimate_of(fit).likelihood, model_of(fit).coding, Totals(fit, values).data
+    sample = np.linspace(0, len(data.y) - 1, min(len(data.y), _SURVIVAL_ROWS)).astype(int)
+    rows = jax.tree.map(lambda column: column[sample], data)
     times = np.union1d(np.linspace(0, np.abs(likelihood.data.y).max(), _SURVIVAL_TIMES), coding.cuts or [])
     gammas = typical + effects[:, None] - coding.center_matrix @ coding.alpha(values["beta"])
 

@@ -1,13 +1,16 @@
 """Each centre's total outcome: as observed, and as the model expects it at any gamma."""
 
+import functools
 from dataclasses import dataclass
 from typing import Literal
 
+import jax
 import numpy as np
 
 from lgmm_ppl.errors import InputError, listing
 from lgmm_ppl.fitting.result import Fit, design_of, estimate_of, model_of
-from lgmm_ppl.model.data import ModelData
+from lgmm_ppl.fitting.units import UnitLaw
+from lgmm_ppl.model.data import LAG, UNIT, ModelData, by_unit
 from lgmm_ppl.model.outcomes import row_moments
 from lgmm_ppl.model.tracing import Sites
 
@@ -24,38 +27,49 @@ def outcome_type(fit: Fit) -> Literal["events", "counts", "amounts"]:
 
 @dataclass(frozen=True, eq=False)
 class Totals:
+    """With periods, totals are those of the latest. With units, expected totals are for new ones."""
+
     fit: Fit
     values: Sites  # of the parameters that the rows depend on
+    unit_law: UnitLaw | None = None  # in place of the fit's
+    every_period: bool = False
+    of_units: bool = False  # observed totals by unit, and not by centre
 
-    @property
+    @functools.cached_property
     def data(self) -> ModelData:
-        return estimate_of(self.fit).likelihood.data
+        data = estimate_of(self.fit).likelihood.data
+        if LAG in data.columns and not self.every_period:
+            return jax.tree.map(lambda column: column[data[LAG] == 0], data)
+        return by_unit(data) if self.of_units else data
+
+    def summed(self, by_row: np.ndarray) -> np.ndarray:
+        return np.bincount(self.data.center, by_row, self.data.n_centers)
 
     @property
     def weights(self) -> np.ndarray:
         """By row: 1, or with known errors the precision, scaled to average 1 in each centre."""
+        ones, center = np.ones(len(self.data.y)), self.data.center
         if model_of(self.fit).coding.known_se is None:
-            return np.ones(len(self.data.y))
-        center, precisions = self.data.center, self.data["known_se"] ** -2
-        return precisions * (np.bincount(center) / np.bincount(center, precisions))[center]
+            return ones
+        precisions = self.data["known_se"] ** -2
+        return precisions * self.summed(ones)[center] / self.summed(precisions)[center]
 
     @property
     def observed(self) -> np.ndarray:
-        outcomes = model_of(self.fit).tally.count(self.data.y)
-        return np.bincount(self.data.center, self.weights * outcomes)
+        return self.summed(self.weights * model_of(self.fit).tally.count(self.data.y))
 
     @property
     def trials(self) -> np.ndarray:
-        return np.bincount(self.data.center, self.data.trials)
+        return self.summed(self.data.trials)
 
     @property
     def exposure(self) -> np.ndarray:
         """What a rate divides by: the trials or rows, the time at risk, or with the log link the sum of exp(offset)."""
         if time_at_risk := model_of(self.fit).tally.time_at_risk:
             times = time_at_risk(self.data.y)
-            return np.bincount(self.data.center, times * (times > _NO_TIME))
+            return self.summed(times * (times > _NO_TIME))
         is_log = model_of(self.fit).description["link"] == "log"
-        return np.bincount(self.data.center, np.exp(self.data.offset)) if is_log else self.trials
+        return self.summed(np.exp(self.data.offset)) if is_log else self.trials
 
     @property
     def is_exposed(self) -> np.ndarray:
@@ -71,7 +85,12 @@ class Totals:
     def expected(self, gamma: np.ndarray | float, moment: str = "mean") -> np.ndarray:
         """The total's mean or variance at gamma."""
         weights = self.weights ** (2 if moment == "variance" else 1)
-        return np.bincount(self.data.center, weights * self.by_row(gamma, moment)) * self.is_exposed
+        total = self.summed(weights * self.by_row(gamma, moment))
+        if moment == "variance" and len(self._law.nodes) > 1:  # a unit's rows rise and fall together
+            unit, (nodes, masses) = self.data[UNIT], self._law
+            means = np.array([np.bincount(unit, self.weights * self._at(gamma + node, "mean")) for node in nodes])
+            total += self.summed((masses @ (means - masses @ means) ** 2)[unit] / np.bincount(unit)[unit])
+        return total * self.is_exposed
 
     def by_row(self, gamma: np.ndarray | float, moment: str = "mean") -> np.ndarray:
         """Each row's mean or variance at gamma: one number, or one a centre.
@@ -79,21 +98,37 @@ class Totals:
         This is the reported gamma plus `FittedModel.shift`. Unlike the model's site, it includes any centre terms'
         part, so a centre's own terms do not change what is expected of it.
         """
+        return np.asarray(sum(mass * self._at(gamma + node, moment) for node, mass in zip(*self._law, strict=True)))
+
+    @property
+    def _law(self) -> UnitLaw:
+        return self.unit_law or model_of(self.fit).unit_law
+
+    def _at(self, gamma: np.ndarray | float, moment: str) -> np.ndarray:
         traced, coding = estimate_of(self.fit).likelihood.traced, model_of(self.fit).coding
         gammas = gamma - coding.center_matrix @ coding.alpha(np.asarray(self.values["beta"]))
         return row_moments(traced, self.data, self.values, gammas, moment)
 
 
 def is_compared(fit: Fit) -> np.ndarray:
-    """The centres that may be tested, flagged and graded. A loaded fit has no rows to tell by, so all of its may."""
+    """The centres that may be tested, flagged and graded. A loaded fit has no rows to tell by, so all with rows may."""
     try:
         return Totals(fit, model_of(fit).values).is_exposed
     except InputError:
-        return np.ones(len(fit.centers), bool)
+        return fit.centers["size"].to_numpy() > 0
 
 
 def unexposed_note(fit: Fit) -> list[str]:
-    if (compared := is_compared(fit)).all():
+    compared, is_open = is_compared(fit), fit.centers["size"].to_numpy() > 0
+    closed = (
+        f"These centres have no rows in the latest period: {listing(fit.centers.index[~is_open])}. They inform the "
+        "fit, but have no ratio, flag, grade or rank."
+    )
+    return [closed] * (not is_open.all()) + _lacking_note(fit, compared | ~is_open)
+
+
+def _lacking_note(fit: Fit, compared: np.ndarray) -> list[str]:
+    if compared.all():
         return []
     lacking = "follow-up time" if model_of(fit).tally.time_at_risk else "trials"
     return [

@@ -6,7 +6,6 @@ Periods: a centre's periods are its units. Starting at the first, the running cu
 drift, read at the level that the next period's implies, and added to that period's smoothed curve.
 """
 
-import functools
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -17,6 +16,7 @@ from lgmm_ppl.likelihood.chebyshev import NODES
 from lgmm_ppl.likelihood.layers.laws import Law
 from lgmm_ppl.likelihood.layers.smoothing import Smoothing, Tabulated, relevance
 from lgmm_ppl.model.layers import regressed
+from lgmm_ppl.support.threads import lazy
 
 
 class Drift(NamedTuple):
@@ -60,11 +60,11 @@ class Combination:
         """Of the centres' curves. Earlier periods need the units' whole range."""
         return self.units.breaks if self.drift else np.unique(np.clip(self.units.breaks, *self.span))
 
-    @functools.cached_property
+    @lazy
     def smoothing(self) -> Smoothing | None:
         return self.noise and Smoothing(self.units, self.noise, self.breaks, self.span, self.tolerance)
 
-    @functools.cached_property
+    @lazy
     def smoothed(self) -> Tabulated:
         return self.smoothing.result() if self.smoothing else self.units
 

@@ -66,7 +66,7 @@ class LayeredLikelihood(Likelihood):
         is_covered = table and table.span[0] <= low and high <= table.span[1] and table.tolerance_factor <= factor
         if table and is_covered and np.array_equal(table.theta, theta):
             return self
-        curves = self._unit_curves(theta, low, high, _PANEL_ERROR * factor)
+        curves = self._accurate_unit_curves(theta, low, high, _PANEL_ERROR * factor)
         for _ in range(_MOST_ROUNDS):
             parts = self.by_blocks(curves, (low, high), _centers_curves, factor)
             breaks, errors = parts[0][0].breaks, np.sum([part[1] for part in parts], axis=0)
@@ -82,10 +82,11 @@ class LayeredLikelihood(Likelihood):
         return other
 
     def tabulate(self, theta: np.ndarray, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return self._table_for(theta, nodes).centers.at(nodes)
+        return self._ready(theta, nodes).centers.at(nodes)
 
     def hessian(self, theta: np.ndarray, nodes: np.ndarray, weights: np.ndarray, by_center: bool) -> np.ndarray:
-        curves, span, weights = self.unit_problem(theta, nodes, weights)
+        ready = self._ready(theta, nodes)
+        (curves, span), weights = ready.unit_curves(theta), ready.on_own_nodes(nodes, weights)
         parts = self.by_blocks(curves, span, lambda part, centers: part.backward(weights[centers])[1:])
         on_units, total = (np.concatenate(part) for part in zip(*parts, strict=True))
         if not by_center:
@@ -96,19 +97,19 @@ class LayeredLikelihood(Likelihood):
     def pooled(self, theta: np.ndarray, gamma: float) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         reach, at = self._reaches(theta)[0] / 4 + 1e-3 * (1 + abs(gamma)), np.array([gamma])
         near = self.covering(theta, gamma - reach, gamma + reach)
-        centers = near._table_for(theta, at).centers  # noqa: SLF001
-        (values, grads), (slopes, cross), (curvatures, _) = (centers.at(at, order) for order in range(3))
+        (values, grads), (slopes, cross), (curvatures, _) = (near.centers.at(at, order) for order in range(3))
         in_theta, cross = near.hessian(theta, at, np.ones((self.n_centers, 1)), False)[0], cross.sum(axis=0)
         hessian = np.block([[in_theta, cross], [cross.T, curvatures.sum()]])
         return values[:, 0], np.hstack([grads[..., 0], slopes]), curvatures[:, 0], hessian
 
-    def unit_problem(
-        self, theta: np.ndarray, nodes: np.ndarray, weights: np.ndarray
-    ) -> tuple[Curves, tuple[float, float], np.ndarray]:
-        """The units' curves, which are too large to keep; their span; and the weights moved to the centres' nodes."""
-        table = self._table_for(theta, nodes)
-        moved = weights @ chebyshev.interpolator(table.centers.breaks, nodes).T
-        return Curves(self.units, theta).on(table.unit_breaks), table.span, moved
+    def unit_curves(self, theta: np.ndarray) -> tuple[Curves, tuple[float, float]]:
+        """Those behind the last `covering`, which are too large to keep, and the span of gamma that they serve."""
+        assert self._table
+        return Curves(self.units, theta).on(self._table.unit_breaks), self._table.span
+
+    def on_own_nodes(self, nodes: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Weights (centres, nodes), moved to the nodes of the last `covering`."""
+        return weights @ chebyshev.interpolator(self.centers.breaks, nodes).T
 
     def by_blocks(
         self,
@@ -141,12 +142,16 @@ class LayeredLikelihood(Likelihood):
         ends = np.unique([*np.searchsorted(self.owner, self.owner[::_UNITS_AT_ONCE]), len(self.owner)])
         return list(map(slice, ends, ends[1:]))
 
-    def _table_for(self, theta: np.ndarray, nodes: np.ndarray) -> _Table:
+    def _ready(self, theta: np.ndarray, nodes: np.ndarray) -> "LayeredLikelihood":
         slack = 1e-12 * np.ptp(nodes)  # for the rounding in a panel's end nodes
         factor = self._table.tolerance_factor if self._table else 1
-        table = self.covering(theta, nodes.min() + slack, nodes.max() - slack, factor)._table  # noqa: SLF001
-        assert table
-        return table
+        return self.covering(theta, nodes.min() + slack, nodes.max() - slack, factor)
+
+    @property
+    def centers(self) -> Tabulated:
+        """The curves of the last `covering`."""
+        assert self._table
+        return self._table.centers
 
     def _reaches(self, theta: np.ndarray) -> tuple[float, float]:
         """How far a level can be from that of the next period, and from its centre's gamma."""
@@ -155,7 +160,7 @@ class LayeredLikelihood(Likelihood):
         steps = np.sum(drift.persistence[0] ** (2 * np.arange(self.lag.max()))) if drift else 0
         return float(np.hypot(own, step)), float(np.hypot(own, step * np.sqrt(steps)))
 
-    def _unit_curves(self, theta: np.ndarray, low: float, high: float, tolerance: float) -> Curves:
+    def _accurate_unit_curves(self, theta: np.ndarray, low: float, high: float, tolerance: float) -> Curves:
         """Accurate at every level that a unit may have when gamma is between `low` and `high`."""
         (noise, drift), (near, far), half = self.laws(theta), self._reaches(theta), (high - low) / 2
         margin = max(near, np.hypot(half, far) - half)

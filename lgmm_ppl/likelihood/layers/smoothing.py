@@ -18,6 +18,7 @@ from scipy import sparse
 from lgmm_ppl.likelihood import chebyshev
 from lgmm_ppl.likelihood.chebyshev import NODES
 from lgmm_ppl.likelihood.layers.laws import Law
+from lgmm_ppl.support.threads import lazy
 
 _NODE_COUNTS = (3, 4, 6, 9, 14, 22, 36, 64, 120, 240)
 _PROBES = np.array([1, 6, 9, 14])  # of a panel's values of x, on which its number of nodes is chosen
@@ -119,7 +120,7 @@ class Smoothing:
             np.add.at(total, found.curve, by_pair * weights[found.curve, found.target, None])
         return total
 
-    @functools.cached_property
+    @lazy
     def node_counts(self) -> np.ndarray:
         """For each curve and panel, the fewest nodes that agree with the next rule. The most means that none did."""
         curve, panel = np.indices((len(self.curves.values), len(self.breaks) - 1)).reshape(2, -1)
@@ -168,7 +169,7 @@ class Smoothing:
             smoothed = top + np.log(totals * widths[:, 0])
             yield _Integrands(*pairs, smoothed, effects, masses / totals[:, None], panel, local, law)
 
-    @functools.cached_property
+    @lazy
     def _placement(self) -> tuple[np.ndarray, np.ndarray]:
         """The mode and width in e of each integrand, by Newton steps on a cubic at the best of the curve's nodes."""
         nodes, precision = chebyshev.nodes_of(self.curves.breaks), self.law.scale**-2
@@ -208,11 +209,11 @@ class Smoothing:
     def _panels(self) -> int:
         return len(self.curves.breaks) - 1
 
-    @functools.cached_property
+    @lazy
     def _targets(self) -> np.ndarray:
         return chebyshev.nodes_of(self.breaks)
 
-    @functools.cached_property
+    @lazy
     def _coefficients(self) -> np.ndarray:
         return chebyshev.coefficients_of(self.curves.values)
 
@@ -220,7 +221,7 @@ class Smoothing:
     def _grad_coefficients(self) -> np.ndarray:
         return (self.curves.grads.reshape(-1, NODES) @ chebyshev.TO_COEFFICIENTS.T).reshape(self.curves.grads.shape)
 
-    @functools.cached_property
+    @lazy
     def _derivatives(self) -> list[np.ndarray]:
         """The curves' first three, at their own nodes."""
         breaks, values = self.curves.breaks, self.curves.values

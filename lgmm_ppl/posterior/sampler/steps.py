@@ -14,12 +14,15 @@ from lgmm_ppl.likelihood.layers.likelihood import LayeredLikelihood
 from lgmm_ppl.likelihood.rows import Likelihood
 from lgmm_ppl.support.compilation import Array
 
+_FARTHEST = 60.0  # in squared standard errors; a choice
+
 
 class Steps(NamedTuple):
-    """Both arrays are 0 for the entries of theta that they do not apply to."""
+    """The arrays are 0 for the entries of theta that they do not apply to."""
 
     shares: np.ndarray  # (theta,): sd^2 / (sd^2 + noise) at the mode
     persistence: np.ndarray  # (theta,): at the mode
+    information: np.ndarray  # (theta, theta): on those entries
 
     @classmethod
     def of(cls, likelihood: Likelihood, theta: np.ndarray, grad: np.ndarray, hessian: np.ndarray) -> "Steps | None":
@@ -30,7 +33,14 @@ class Steps(NamedTuple):
         shares = np.sqrt(np.clip((2 * grad - np.diag(hessian)) / (2 * freedom), 1e-6, 1))
         is_sd = layout.join({"unit_sd": np.ones(()), "drift_sd": np.array(float(likelihood.lag.any()))})
         is_persistence = layout.join({"persistence": np.array(float(likelihood.lag.any()))})
-        return cls(shares * is_sd, expit(theta) * is_persistence)
+        steps = cls(shares * is_sd, expit(theta) * is_persistence, hessian)
+        own = np.outer(is_sd + is_persistence, is_sd + is_persistence)
+        eigenvalues, axes = np.linalg.eigh((hessian - np.diag(grad * steps.curvatures)) * own)
+        return steps._replace(information=(axes * np.abs(eigenvalues)) @ axes.T)
+
+    def barrier(self, step: Array) -> Array:
+        """It keeps the chains from where the likelihood is negligible, and where the expansion can rise again."""
+        return jnp.maximum(step @ self.information @ step - _FARTHEST, 0) ** 2 / _FARTHEST
 
     def rescaled(self, step: Array) -> Array:
         """Equal to the step when that is small."""

@@ -4,6 +4,7 @@ from lgmm_ppl.report.plots.alternatives import sensitivity_grid
 from lgmm_ppl.report.plots.centers import caterpillar, ranks, survival
 from lgmm_ppl.report.plots.chance import funnel
 from lgmm_ppl.report.plots.population import lfdr, mixture, null_distribution, shrinkage
+from lgmm_ppl.report.plots.within import trajectory
 
 __all__ = [
     "caterpillar",
@@ -15,4 +16,5 @@ __all__ = [
     "sensitivity_grid",
     "shrinkage",
     "survival",
+    "trajectory",
 ]

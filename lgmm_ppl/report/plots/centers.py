@@ -81,12 +81,15 @@ def _intervals(
     ylabel: str,
     colors: Any,
 ) -> Axes:
-    order, labels = np.argsort(estimate, kind="stable"), fit_of(source_of(result)).centers.index
+    centers, flags = fit_of(source_of(result)).centers, flags_of(result)
+    shown = centers["size"].to_numpy() > 0  # with periods, a centre may have closed
+    estimate, lower, upper, colors = (part[shown] for part in np.broadcast_arrays(estimate, lower, upper, colors))
+    order, labels = np.argsort(estimate, kind="stable"), centers.index[shown]
     place, few, width = np.argsort(order) + 1, len(order) <= style.MOST_TICKS, np.clip(200 / len(order), 0.3, 1.5)
     noun = word_of(result)
     ax = style.prepared(ax, noun.one.capitalize() if few else f"{noun.many.capitalize()}, in rising order", ylabel)
     ax.vlines(place, lower, upper, colors=colors, lw=width, rasterized=len(order) > 1000)
-    style.draw_centers(ax, place, estimate, flags_of(result), annotate=False)
+    style.draw_centers(ax, place, estimate, None if flags is None else flags[shown], annotate=False)
     if not few:
         return style.legend(ax)
     names = [literal(name, 16) for name in labels[order]]

@@ -8,11 +8,15 @@ from lgmm_ppl.report.verdict.apart import who_stands_apart
 from lgmm_ppl.report.verdict.grades import who_differs_by_the_margin, who_is_above_or_below
 from lgmm_ppl.report.verdict.part import Part
 from lgmm_ppl.report.verdict.shape import what_shape
+from lgmm_ppl.report.verdict.within import unit_noun, whether_it_fits, which_units_stand_apart, who_has_changed
 from lgmm_ppl.report.words import Noun, article
 
 # The headline, the terminal, the report and summary.json all follow this order. A question not asked gives None.
 _PARTS: tuple[Callable[[Findings], Part | None], ...] = (
+    whether_it_fits,
     who_stands_apart,
+    which_units_stand_apart,
+    who_has_changed,
     who_is_above_or_below,
     who_differs_by_the_margin,
     what_shape,
@@ -53,9 +57,12 @@ def center_terms_sentence(found: Findings) -> str | None:
 
 def ranks_sentence(found: Findings) -> str:
     centers = found.centers.dropna(subset="rank")
+    rest = "chance" + f" and its {unit_noun(found.fit).many}" * (found.variation is not None)
+    if found.misfit:
+        rest += ", if the model is right. It is not, so both figures are too favourable"
     width = int((centers["rank_upper"] - centers["rank_lower"] + 1).median())
     return (
         f"A typical {noun(found).one} could hold any of {width:,} of the {len(centers):,} places (its 95% interval). "
         f"Of the variation in its own result, {centers['reliability'].median():.0%} is signal (its reliability) and "
-        "the rest is chance."
+        f"the rest is {rest}."
     )

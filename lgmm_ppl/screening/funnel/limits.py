@@ -81,10 +81,13 @@ def _of_differences(totals: Totals, ratios: pd.DataFrame, shown: np.ndarray) -> 
 def _of_ratios(totals: Totals, typical: float, ratios: pd.DataFrame, shown: np.ndarray) -> Funnel:
     observed, expected, sds = ratios[["observed", "expected", "expected_sd"]].to_numpy().T
     kind, trials, line_x = outcome_type(totals.fit), totals.trials[shown], _line_through(expected)
+    has_units = model_of(totals.fit).coding.has_unit_effect
     own: laws.Law
     line: laws.Law
     if kind == "events":
         line_trials, line_variance = (line_x * part.sum() / expected.sum() for part in (trials, sds**2))
+        if has_units:  # which do not average out in a large centre, as chance does
+            line_variance = _usual_variance(expected, sds**2, line_x)
         own, line = laws.Events(expected, sds**2, trials), laws.Events(line_x, line_variance, line_trials)
         scale, line_scale = RootScale(expected, trials), RootScale(line_x, line_trials)
     else:
@@ -93,7 +96,7 @@ def _of_ratios(totals: Totals, typical: float, ratios: pd.DataFrame, shown: np.n
         own, line = (laws.Counts(m, v) if kind == "counts" else laws.amounts(m, v, is_skewed) for m, v in moments)
         scale, line_scale = RootScale(expected, None), RootScale(line_x, None)
     own_cdf, variances, line_variances = own.cdf(observed), scale.variances, line_scale.variances
-    if kind == "events":
+    if kind == "events" and not has_units:
         own_cdf = _enumerated(totals, typical, shown, own_cdf)
     elif kind == "amounts":  # by the delta method
         variances, line_variances = (variance / (2 * mean) ** 2 for mean, variance in moments)
@@ -118,7 +121,7 @@ def _usual_variance(expected: np.ndarray, variances: np.ndarray, at: np.ndarray)
 def _enumerated(totals: Totals, typical: float, shown: np.ndarray, own_cdf: np.ndarray) -> np.ndarray:
     """`own_cdf`, made exact for small centres whose rows' risks differ."""
     data, sizes = totals.data, totals.trials.astype(int)
-    small = shown & (sizes <= _MOST_ENUMERATED) & (np.bincount(data.center) > 1)
+    small = shown & (sizes <= _MOST_ENUMERATED) & (np.bincount(data.center, minlength=len(sizes)) > 1)
     if not small.any() or model_of(totals.fit).description["family"] is None:  # a user's rows need not be binomial
         return own_cdf
     rows = np.flatnonzero(small[data.center])

@@ -93,3 +93,20 @@ def _crossing(curves: Curves, starts: np.ndarray, end: float, levels: np.ndarray
             excess[rows, after],
         )
     return np.where(below < 0, near + (far - near) * above / np.where(below < above, above - below, 1), np.nan)
+
+
+def relative_roots(curves: Curves, usable: np.ndarray, means: np.ndarray, sds: np.ndarray) -> tuple[np.ndarray, Scale]:
+    """The roots for each level less an origin that is itself uncertain, as Normal(means, sds^2).
+
+    The origin is profiled out. Where a curve has the slope b at the level u, that gives the difference
+    u - mean - b sd^2, and the squared root r(u)^2 + (b sd)^2.
+    """
+    roots, levels = signed_roots(curves, usable, np.zeros(len(usable)))
+    estimates, errors = _own_estimates(_followed(curves, usable), usable)
+    scale = scale_of(estimates - means[usable], np.hypot(errors, sds[usable]))
+    relative = np.zeros((len(usable), len(scale.grid)))
+    for i in np.flatnonzero(usable):
+        slopes = -roots[i] * np.gradient(roots[i], levels.grid)
+        differences = np.maximum.accumulate(levels.grid - means[i] - slopes * sds[i] ** 2)
+        relative[i] = np.interp(scale.grid, differences, np.sign(roots[i]) * np.hypot(roots[i], slopes * sds[i]))
+    return relative, scale

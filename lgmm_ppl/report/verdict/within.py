@@ -1,0 +1,87 @@
+"""The verdict on what happens within centres: whether the model fits, which units stand apart, and who has changed."""
+
+import pandas as pd
+
+from lgmm_ppl.fitting.result import Fit, model_of
+from lgmm_ppl.report.findings import Findings, noun
+from lgmm_ppl.report.verdict.part import Part
+from lgmm_ppl.report.words import Noun, article, by_direction, labels, noun_of, percent
+from lgmm_ppl.screening.within.misfit import Misfit
+
+_MOST_NAMED = 6
+
+
+def unit_noun(fit: Fit) -> Noun:
+    word = noun_of(model_of(fit).coding.unit)
+    return Noun("unit", "units") if word.one in ("centre", noun_of(fit.centers.index.name).one) else word
+
+
+def misfit_note(fit: Fit, misfit: Misfit) -> str:
+    word, (median, large) = noun_of(fit.centers.index.name), misfit.widening
+    between = f"from one {misfit.column} to another" if misfit.column else "from row to row"
+    return (
+        f"Within {article(word.one)}, results vary {between} by more than chance, and the model leaves that out. "
+        f"Its intervals should be about {median:.2g} times as wide for a typical {word.one}, and {large:.2g} times for "
+        f"a large one. Grades and ranks look surer than they are. {misfit.remedy}"
+    )
+
+
+def whether_it_fits(found: Findings) -> Part | None:
+    if found.misfit is None:
+        return None
+    lead = "The model does not fit, so its intervals are too narrow."
+    return Part(lead, "Does the model fit?", f"No. {misfit_note(found.fit, found.misfit)}")
+
+
+def which_units_stand_apart(found: Findings) -> Part | None:
+    if found.variation is None:
+        return None
+    word, unit, shares = noun(found), unit_noun(found.fit), found.variation
+    flagged = found.units[found.units["outlier_flagged"]].sort_values("outlier_p_value", kind="stable")
+    divides = (
+        f"Of the variation in a typical {word.one}'s result, {shares.centers:.0%} comes from the {word.one} itself, "
+        f"{shares.units:.0%} from which {unit.many} it has, and {shares.chance:.0%} from chance."
+    )
+    question, rate = f"Is it the {word.one}, or its {unit.many}?", percent(found.settings["fdr"])
+    if flagged.empty:
+        apart = f"No {unit.one} is shown to stand apart within its {word.one}, at a false discovery rate of {rate}."
+        return Part("", question, f"{divides} {apart}")
+    names = [f"{own} in {center} ({side})" for (center, own), side in flagged["outlier_direction"].items()]
+    more = f" and {len(names) - _MOST_NAMED:,} more" * (len(names) > _MOST_NAMED)
+    lead = f"{unit.counted(len(names))} {'stands apart within its' if len(names) == 1 else 'stand apart within their'}"
+    answer = f"{lead} {word.one}, at a false discovery rate of {rate}: {', '.join(names[:_MOST_NAMED])}{more}."
+    return Part(f"{lead} {word.one}.", question, f"{divides} {answer}")
+
+
+def who_has_changed(found: Findings) -> Part | None:
+    if "change_flagged" not in found.centers:
+        return None
+    word, coding, centers = noun(found), model_of(found.fit).coding, found.centers
+    question, rate = f"Has {article(word.one)} changed in {coding.periods[-1]}?", percent(found.settings["fdr"])
+    changed = centers[centers["change_flagged"]].sort_values("change_p_value", kind="stable")
+    if changed.empty:
+        lead, answer = "None has clearly changed.", f"None is shown to, at a false discovery rate of {rate}."
+    else:
+        lead = f"{len(changed):,} {'has' if len(changed) == 1 else 'have'} just changed."
+        answer = (
+            f"Yes, against the forecast from its own past: {by_direction(changed['change_direction'])}, at a false "
+            f"discovery rate of {rate}. One period cannot show whether a change will last."
+        )
+    return Part(lead, question, " ".join([answer, *_histories(found, centers[centers["outlier_flagged"]])]))
+
+
+def _histories(found: Findings, apart: pd.DataFrame) -> list[str]:
+    """A centre has long stood apart if its earliest level was clearly on the same side of typical."""
+    first = found.fit.units.groupby(level=0).first().loc[apart.index]
+    was_there = ((first["lower"] > 0) & (apart["effect"] > 0)) | ((first["upper"] < 0) & (apart["effect"] < 0))
+    is_steady = apart["change_p_value"].notna() & ~apart["change_flagged"]
+    kinds = {
+        "Standing apart after a sudden change": apart["change_direction"] == apart["outlier_direction"],
+        "Standing apart, and on that side of typical since their first period": is_steady & was_there,
+        "Standing apart after a gradual drift": is_steady & ~was_there,
+    }
+    return [f"{words}: {_few(apart.index[which])}." for words, which in kinds.items() if which.any()]
+
+
+def _few(centers: pd.Index) -> str:
+    return labels(centers[:_MOST_NAMED]) + f" and {len(centers) - _MOST_NAMED:,} more" * (len(centers) > _MOST_NAMED)
