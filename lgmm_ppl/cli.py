@@ -61,7 +61,7 @@ def build_parser() -> argparse.ArgumentParser:
     analyze = command(
         "analyze",
         _analyze,
-        "fit, test the number of groups, flag centres and write a report",
+        "fit, test the number of components, flag centres and write a report",
         'lgmm analyze stays.csv --formula "died ~ age + (1 | hospital)" --out results',
     )
     _add_model_options(analyze, "for report.html, centers.csv, coefficients.csv, summary.json and fit.json")
@@ -70,7 +70,7 @@ def build_parser() -> argparse.ArgumentParser:
     study = command(
         "sensitivity",
         _sensitivity,
-        "see which flags survive other links, tails, penalties, priors and numbers of groups",
+        "see which flags survive other links, tails, penalties, priors and numbers of components",
         'lgmm sensitivity stays.csv --formula "died ~ age + (1 | hospital)" --out results',
     )
     _add_model_options(study, "for sensitivity.html and its tables")
@@ -130,7 +130,7 @@ def _add_model_options(parser: argparse.ArgumentParser, outputs: str) -> None:
 
 
 def _add_analysis_options(parser: argparse.ArgumentParser, is_full: bool = True) -> None:
-    order, flags = parser.add_argument_group("number of groups"), parser.add_argument_group("flags")
+    order, flags = parser.add_argument_group("number of components"), parser.add_argument_group("flags")
     order.add_argument("--components", type=int, metavar="C", help="state it instead of testing for it")
     order.add_argument("--alpha", type=float, metavar="LEVEL", help="of each test (0.05)")
     order.add_argument(
@@ -142,7 +142,11 @@ def _add_analysis_options(parser: argparse.ArgumentParser, is_full: bool = True)
     order.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler to share the work")
     flags.add_argument("--fdr", type=float, metavar="RATE", help="false discovery rate (0.05)")
     flags.add_argument(
-        "--null", type=int, nargs="+", metavar="C", help="the reference groups, numbered by rising mean (the largest)"
+        "--null",
+        type=int,
+        nargs="+",
+        metavar="C",
+        help="the reference components, numbered by rising mean (the largest)",
     )
     flags.add_argument(
         "--no-posterior",

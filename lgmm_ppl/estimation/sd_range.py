@@ -13,6 +13,7 @@ from lgmm_ppl.estimation.profile import Profile, absolute_inverse
 from lgmm_ppl.likelihood import centers
 
 _STEP = 0.1  # in the log of the sd; a choice, and far finer than any peak
+_FLAT = 1e-8  # of the usual information, under which a curve has none; a choice
 _PRECISE_FEW = 2  # so many of the most precise centres cannot show a spread by themselves; a choice
 
 
@@ -33,7 +34,7 @@ class Parabolas(NamedTuple):
     @classmethod
     def at(cls, gamma: float, scores: np.ndarray, information: np.ndarray) -> "Parabolas":
         """From the slopes and curvatures at one gamma, with beta held fixed."""
-        known = information > 0
+        known = information > _FLAT * np.median(information[information > 0])
         estimates = gamma + scores[known] / information[known]
         return cls(estimates, information[known], np.zeros((len(estimates), 0)), np.zeros((0, 0)), np.zeros(0))
 
@@ -41,9 +42,17 @@ class Parabolas(NamedTuple):
     def around(cls, point: Profile) -> "Parabolas":
         """From a one-component fit. Beta is free, since terms that vary between centres move with the sd."""
         integral, sd = point.integral, point.integral.mixture.sds[0]
-        information = centers.information(integral) + 1e-12 / sd**2
+        information, slopes, third = (
+            sign * centers.posterior_mean(integral, integral.curves.values, order)
+            for sign, order in ((-1, 2), (1, 1), (-1, 3))
+        )
+        # A straight curve, as of a death at time 0, has no peak and is left out.
+        slopes, information = slopes * (information > _FLAT / sd**2), np.maximum(information, _FLAT / sd**2)
+        # Where a curve bends ever more sharply, as one event's does, its own parabola would overshoot its peak.
+        sharpening = np.maximum(third * slopes / information**2, _FLAT)
+        information *= sharpening / np.log1p(sharpening)
         beta = slice(integral.parameterization.traced.terms)
-        slopes, shifts = centers.posterior_mean(integral, integral.curves.values, 1), centers.shifts(integral)[:, beta]
+        shifts = centers.shifts(integral)[:, beta]
         weights = 1 / (sd**2 + 1 / information)
         centred = shifts - weights @ shifts / weights.sum()
         eigenvalues, axes = np.linalg.eigh(-point.hessian[beta, beta] - (centred.T * weights) @ centred)
@@ -76,5 +85,5 @@ def detectable_sd(information: np.ndarray) -> float:
 
 def broadly_detectable_sd(information: np.ndarray) -> float:
     """The same, with the most precise centres counted as no more precise than the next."""
-    ranked = np.sort(information[information > 0])
+    ranked = np.sort(information[information > _FLAT * np.median(information[information > 0])])
     return detectable_sd(np.minimum(ranked, ranked[max(len(ranked) - 1 - _PRECISE_FEW, 0)]))

@@ -42,7 +42,7 @@ def _clipped_logit(probability: jax.Array) -> jax.Array:
 class Tally(NamedTuple):
     """How outcomes add up to a centre's total. The defaults suit any outcome that is simply summed."""
 
-    count: Callable[[np.ndarray], np.ndarray] = np.asarray  # what each row adds to the total
+    events: Callable[[np.ndarray], np.ndarray] = np.asarray  # what each row adds to the total
     moment: Callable[[dist.Distribution, jax.Array, str], jax.Array] | None = None  # of that, if not the outcome's own
     time_at_risk: Callable[[np.ndarray], np.ndarray] | None = None  # if there is one, rates are hazards
     # From (simulated outcomes, observed ones, random numbers) to what the study would have recorded

@@ -25,7 +25,7 @@ def default_count(rows: int, chains: int, draws: int) -> int:
 
 def center_outcomes(traced: TracedModel, data: ModelData, y: np.ndarray) -> np.ndarray:
     """Each centre's mean outcome: events per trial if it is binomial, and per row if it is a time."""
-    return np.bincount(data.center, traced.spec.tally.count(y)) / np.maximum(np.bincount(data.center, data.trials), 1)
+    return np.bincount(data.center, traced.spec.tally.events(y)) / np.maximum(np.bincount(data.center, data.trials), 1)
 
 
 def replicate_centers(at: Integral, sites: dict[str, np.ndarray], count: int, seed: int) -> np.ndarray:

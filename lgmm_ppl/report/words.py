@@ -87,7 +87,7 @@ def by_direction(directions: pd.Series) -> str:
 
 def outcome_words(fit: Fit) -> str:
     coding = model_of(fit).coding
-    name, adjusted = coding.event_name, "risk-adjusted " * bool(len(fit.coefficients))
+    name, adjusted = coding.event_name, "risk-adjusted " * (len(fit.coefficients) > len(coding.periods[1:]))
     if fit.event:
         rate = "hazard" if model_of(fit).tally.time_at_risk else "rate"
         return f"{adjusted}{rate} of {name} = {fit.event}"

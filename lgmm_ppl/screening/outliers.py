@@ -42,8 +42,8 @@ def outliers(fit: Fit, fdr: float = 0.05, *, higher_is: str | None = None, level
     Returns
     -------
     pandas.DataFrame
-        By centre or unit: `p_value`; `q_value`, the smallest false discovery rate at which it would be flagged; `flagged`;
-        and a flag's `direction`. A centre with no trials or no follow-up is not tested, and has no p-value.
+        By centre or unit: `p_value`; `q_value`, the smallest false discovery rate at which it would be flagged;
+        `flagged`; and a flag's `direction`. A centre with no trials or no follow-up is not tested, and has no p-value.
 
     Examples
     --------

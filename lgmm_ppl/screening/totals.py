@@ -56,7 +56,7 @@ class Totals:
 
     @property
     def observed(self) -> np.ndarray:
-        return self.summed(self.weights * model_of(self.fit).tally.count(self.data.y))
+        return self.summed(self.weights * model_of(self.fit).tally.events(self.data.y))
 
     @property
     def trials(self) -> np.ndarray:

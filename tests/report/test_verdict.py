@@ -108,10 +108,7 @@ def written(result, folder):
     return table
 
 
-UNBOUNDED = pytest.mark.xfail(raises=IndexError, reason="a death in no time has a likelihood with no maximum")
-
-
-@pytest.mark.parametrize("status", [0, pytest.param(1, marks=UNBOUNDED)])
+@pytest.mark.parametrize("status", [0, 1])
 def test_a_centre_with_no_follow_up_has_no_measures(status, tmp_path):
     sim = lgmm.simulate("model0", centers=20, family="survival")
     extra = pd.DataFrame({"center": [99], "x1": 0.0, "x2": 0.0, "time": 0.0, "status": status})

@@ -145,7 +145,6 @@ def log_marginals(logs: jax.Array) -> jax.Array:
 def log_density(parameterization: Parameterization, position: jax.Array, target: Target) -> jax.Array:
     found, step = integrand(parameterization, position, target), target.step(position)
     curvature = step @ target.hessian @ step / 2 if target.rows is None else 0
-    curvature -= 0 if target.steps is None else target.steps.barrier(step)
     return target.counts @ (log_marginals(found.logs) + target.log_scales) + curvature + tracing.log_prior(found.trace)
 
 

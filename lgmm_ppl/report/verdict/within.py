@@ -21,9 +21,13 @@ def misfit_note(fit: Fit, misfit: Misfit) -> str:
     between = f"from one {misfit.column} to another" if misfit.column else "from row to row"
     return (
         f"Within {article(word.one)}, results vary {between} by more than chance, and the model leaves that out. "
-        f"Its intervals should be about {median:.2g} times as wide for a typical {word.one}, and {large:.2g} times for "
-        f"a large one. Grades and ranks look surer than they are. {misfit.remedy}"
+        f"Its intervals should be about {_times(median)} times as wide for a typical {word.one}, and {_times(large)} "
+        f"times for a large one. Grades and ranks look surer than they are. {misfit.remedy}"
     )
+
+
+def _times(factor: float) -> str:
+    return f"{factor:.{0 if factor >= 10 else 1 if factor >= 1.1 else 2}f}"
 
 
 def whether_it_fits(found: Findings) -> Part | None:

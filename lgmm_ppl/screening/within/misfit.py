@@ -65,8 +65,8 @@ def _candidates(fit: Fit, design: Design) -> Iterator[_Cells]:
     if has_known_variance and (outcome_type(fit) != "events" or rows.trials.max() > 1) and rows.sizes.max() > 1:
         yield _Cells(None, np.arange(len(rows.y)))
     for variable, levels in recipe.levels.items():
-        suffixes = {*levels, ".L", ".Q", ".C", *map(str, range(len(levels)))}
-        own = [j for j, name in enumerate(recipe.names) if name.removeprefix(variable) in suffixes - {name}]
+        is_own = [name == variable or (name.startswith(f"{variable}[") and "]:" not in name) for name in recipe.names]
+        own = np.flatnonzero(is_own).tolist()
         if own:
             [column, *_] = names_in(recipe.terms.variables[variable])
             codes = pd.DataFrame(rows.X[:, own]).groupby(list(range(len(own)))).ngroup().to_numpy()
@@ -87,7 +87,7 @@ def _row_scores(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
     usable = (totals.is_exposed & ~totals.is_at_bound)[data.center] & (variance > 0)
     slope = (moved - mean) / step
     weight = np.divide(slope, variance, out=np.zeros(len(mean)), where=usable)
-    return weight * (model_of(fit).tally.count(data.y) - mean), weight * slope
+    return weight * (model_of(fit).tally.events(data.y) - mean), weight * slope
 
 
 def _tested(fit: Fit, cells: _Cells, scores: np.ndarray, information: np.ndarray, terms: int) -> Misfit | None:
@@ -122,7 +122,7 @@ def _remedy(fit: Fit, cells: _Cells) -> str:
     nested = regrouped(formula.text, formula.fixed.groups, f"(1 | {center}/{quoted(cells.column or 'row')})")
     if cells.column is None:
         return (
-            f'Use the formula "{nested}", where the column row tells one {center}\'s rows apart. If the rows are '
+            f'Use the formula "{nested}", where the column row tells the rows apart. If the rows are '
             "periods, name their column with the period option instead."
         )
     if cells.is_time:
