@@ -24,6 +24,7 @@ _STARTS = 32
 class Mode:
     integral: Integral
     root: np.ndarray  # root @ root.T is the covariance of Laplace's approximation
+    hessian: np.ndarray
 
     @property
     def log_mass(self) -> float:
@@ -55,7 +56,8 @@ def find_modes(estimate: Estimate) -> tuple[list[Mode], np.ndarray]:
     ]
     scale = np.concatenate([gaussian.theta_scale, space.scale])
     modes = sorted(
-        (Mode(top.integral, _root(top.full_hessian, scale)) for top in tops), key=lambda mode: -mode.log_mass
+        (Mode(top.integral, _root(top.full_hessian, scale), top.full_hessian) for top in tops),
+        key=lambda mode: -mode.log_mass,
     )
     modes = [mode for i, mode in enumerate(modes) if not any(_is_within(mode, other) for other in modes[:i])]
     shares = np.exp([mode.log_mass - modes[0].log_mass for mode in modes])

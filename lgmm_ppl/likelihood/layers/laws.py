@@ -17,6 +17,7 @@ from lgmm_ppl.support.compilation import Kernel, blocks, compiled
 
 _BLOCK = 4096
 _NEGLIGIBLE = 20.0  # below the peak, in log density; a choice that keeps the mass beyond it under 1e-7
+_MANY_NODES, _EVEN_REACH = 60, 9.0  # choices; the second is spread out to 30 scales
 _TAIL_SCALES = 3.0  # past this many scales, the nodes spread out for a law that is not Gaussian; a choice
 
 
@@ -92,6 +93,9 @@ class Law:
 
 @functools.cache
 def _standard_rule(count: int, is_gaussian: bool) -> tuple[np.ndarray, np.ndarray]:
+    if is_gaussian and count >= _MANY_NODES:  # a sharp edge beside a long tail, for which even steps do better
+        steps, step = np.linspace(-_EVEN_REACH, _EVEN_REACH, count, retstep=True)
+        return _TAIL_SCALES * np.sinh(steps / _TAIL_SCALES), np.log(step * np.cosh(steps / _TAIL_SCALES))
     nodes, weights = roots_hermitenorm(count)
     log_weights = np.log(weights) + nodes**2 / 2
     if is_gaussian:

@@ -22,7 +22,7 @@ Found = TypeVar("Found")
 
 # Choices that keep the log-likelihood within 1e-4. The estimates that they bound overstate the real errors.
 _PANEL_ERROR, _QUADRATURE_ERROR, _ONE_INTEGRAL_ERROR = 1e-4, 1e-4, 1e-7
-_ROUGHEST = 300.0  # times those, for first steps, second derivatives and moments, which need fewer digits
+_ROUGHEST = 300.0  # times those, for first steps, which need fewer digits
 _MOST_PANELS, _MOST_ROUNDS = 60, 12
 _UNITS_AT_ONCE = 600
 _ROWS_PER_INTEGRAL = 70  # smoothing one curve takes about as long as a pass over so many rows, as measured
@@ -116,15 +116,16 @@ class LayeredLikelihood(Likelihood):
         curves: Curves,
         span: tuple[float, float],
         work: Callable[[Combination, slice], Found],
-        factor: float = _ROUGHEST,
+        factor: float | None = None,
     ) -> list[Found]:
         """The work's result for each of a few runs of centres, in order."""
         (noise, drift), values = self.laws(curves.theta), curves.values
+        tolerance = self._tolerance * (factor or self._factor)
 
         def block(units: slice) -> Found:
             own, owner = Tabulated(curves.breaks, values[units].copy(), curves.grads(units)), self.owner[units]
             combination = Combination(
-                own, owner - owner[0], self.lag[units], noise, drift, span, self._tolerance * factor
+                own, owner - owner[0], self.lag[units], noise, drift, span, tolerance
             )
             return work(combination, slice(owner[0], owner[-1] + 1))
 
@@ -144,8 +145,11 @@ class LayeredLikelihood(Likelihood):
 
     def _ready(self, theta: np.ndarray, nodes: np.ndarray) -> "LayeredLikelihood":
         slack = 1e-12 * np.ptp(nodes)  # for the rounding in a panel's end nodes
-        factor = self._table.tolerance_factor if self._table else 1
-        return self.covering(theta, nodes.min() + slack, nodes.max() - slack, factor)
+        return self.covering(theta, nodes.min() + slack, nodes.max() - slack, self._factor)
+
+    @property
+    def _factor(self) -> float:
+        return self._table.tolerance_factor if self._table else 1
 
     @property
     def centers(self) -> Tabulated:

@@ -19,6 +19,7 @@ from lgmm_ppl.posterior.sampler import coreset
 from lgmm_ppl.posterior.sampler.coordinates import Frame
 from lgmm_ppl.posterior.sampler.nuts import Sampler, run_chains
 from lgmm_ppl.posterior.sampler.recovery import Recovered, recover
+from lgmm_ppl.posterior.sampler.steps import Steps
 from lgmm_ppl.posterior.sampler.target import Target, build_target, rules
 from lgmm_ppl.support.threads import thread_map
 
@@ -116,7 +117,7 @@ def first_plan(modes: list[Mode], gaussian: GaussianFit, sampler: Sampler, rng: 
     """The plan that suits draws from Laplace's approximation."""
     mode = modes[0].integral
     trial = Check(mode, _laplace_draws(modes[:1], _TRIAL_DRAWS, 1.0, rng))
-    plan = _suited(Plan("tables", modes, build_target(mode, gaussian)), trial)
+    plan = _suited(Plan("tables", modes, build_target(mode, gaussian)._replace(steps=Steps.of(modes[0]))), trial)
     if plan.route == "rows" or len(mode.masses) < coreset.LEAST_CENTERS:
         return plan
     # The first subset knows only the modes' surroundings. A short run on it shows where else the posterior lies.

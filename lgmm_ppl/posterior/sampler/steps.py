@@ -1,8 +1,11 @@
-"""The scale on which the curves are expanded in theta.
+"""How unit_sd, drift_sd and the persistence enter the sampler's expansion of the curves.
 
-The likelihood levels off as the log of unit_sd or drift_sd falls, and as the logit of the persistence grows, so no
-parabola fits it there. The expansion is instead in 1 / (sd^2 + noise), in which a Gaussian curve is linear, and in the
-persistence itself. Both are logistic functions of theta, so a step is bounded and cannot turn a curve upside down.
+The likelihood levels off as the log of an sd falls, and as the logit of the persistence grows, so no parabola in theta
+fits it there. Each entry is therefore rescaled, by two maps that equal the step itself when that is small:
+
+- A curve's shape is expanded in 1 / (sd^2 + noise), in which a Gaussian curve is linear, and in the persistence.
+- The log-likelihood's own rise and fall is a parabola in log(sd^2 + noise), and in the persistence. It replaces what
+  the curves' expansion would give, whose error grows as the cube of the step.
 """
 
 from typing import NamedTuple
@@ -11,35 +14,56 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import expit
 
+from lgmm_ppl.likelihood import derivatives
 from lgmm_ppl.likelihood.layers.likelihood import LayeredLikelihood
-from lgmm_ppl.likelihood.rows import Likelihood
+from lgmm_ppl.posterior.modes import Mode
 from lgmm_ppl.support.compilation import Array
 
-_RATES = {"unit_sd": 2.0, "drift_sd": 2.0, "persistence": 1.0}
+_SD, _PERSISTENCE = 2.0, 1.0
+_FARTHEST = 3.0  # in standard errors. A curve's shape stops changing about there; a choice
+_RATES = {"unit_sd": _SD, "drift_sd": _SD, "persistence": _PERSISTENCE}
 
 
 class Steps(NamedTuple):
-    """Each entry of theta is expanded in expit(rate * theta + constant). The rate is 0 for the other entries."""
+    """The first map is expit(rate * theta + constant). Arrays run over the whole position."""
 
-    rates: np.ndarray  # (theta,)
-    levels: np.ndarray  # that function's value at the mode: sd^2 / (sd^2 + noise), or the persistence
+    mode: np.ndarray
+    rates: np.ndarray  # 0 for the entries that are not rescaled
+    levels: np.ndarray  # that map's value at the mode: sd^2 / (sd^2 + noise), or the persistence
+    grad: np.ndarray  # with `information`, of the log-likelihood on the second scale
+    information: np.ndarray
 
     @classmethod
-    def of(cls, likelihood: Likelihood, theta: np.ndarray, grad: np.ndarray, hessian: np.ndarray) -> "Steps | None":
-        """The information on the log of an sd is 2 level^2 for each degree of freedom, which gives its level."""
+    def of(cls, mode: Mode) -> "Steps | None":
+        at, likelihood = mode.integral, mode.integral.curves.likelihood
         if not isinstance(likelihood, LayeredLikelihood):
             return None
-        traced, freedom = likelihood.traced, len(likelihood.owner) - likelihood.n_centers
-        rates = traced.row_layout.join({site: np.array(_RATES.get(site, 0)) for site in traced.structure.layer_sites})
+        sites = likelihood.traced.structure.layer_sites
+        rates = at.parameterization.layout.join({site: np.array(_RATES.get(site, 0)) for site in sites})
+        grad = derivatives.center_scores(at).sum(axis=0) * (rates > 0)
+        hessian = (mode.hessian - at.density.prior_hessian) * np.outer(rates > 0, rates > 0)
+        # The information on the log of an sd is 2 level^2 for each degree of freedom, which gives its level.
+        freedom = len(likelihood.owner) - likelihood.n_centers
         shares = np.sqrt(np.clip((2 * grad - np.diag(hessian)) / (2 * freedom), 1e-6, 1))
-        return cls(rates, np.where(rates == _RATES["persistence"], expit(theta), shares))
+        levels = np.where(rates == _PERSISTENCE, expit(at.position), shares)
+        bends = np.where(rates == _SD, 2 * (1 - levels), 1 - 2 * levels)  # the second map's second derivative
+        eigenvalues, axes = np.linalg.eigh(np.diag(grad * bends) - hessian)
+        return cls(at.position, rates, levels, grad, (axes * np.abs(eigenvalues)) @ axes.T)
 
-    def rescaled(self, step: Array) -> Array:
-        """Equal to the step when that is small."""
-        growth = jnp.expm1(self.rates * step)
+    def for_curves(self, position: Array) -> Array:
+        step = self._logistic(position)
+        return step / jnp.sqrt(1 + jnp.diag(self.information) * (step / _FARTHEST) ** 2)
+
+    def _logistic(self, position: Array) -> Array:
+        step, growth = position - self.mode, jnp.expm1(self.rates * (position - self.mode))
         return jnp.where(self.rates > 0, growth / (1 + self.levels * growth) / jnp.maximum(self.rates, 1), step)
 
-    @property
-    def curvatures(self) -> np.ndarray:
-        """The second derivative of `rescaled` at 0."""
-        return self.rates * (1 - 2 * self.levels)
+    def own_change(self, position: Array) -> Array:
+        """Of the log-likelihood from the mode, if only the rescaled entries move."""
+        of_sd = jnp.log1p(self.levels * jnp.expm1(self.rates * (position - self.mode))) / (2 * self.levels)
+        step = jnp.where(self.rates == _SD, of_sd, self._logistic(position))
+        return self.grad @ step - step @ self.information @ step / 2
+
+    def alone(self, position: Array) -> Array:
+        """The mode, with only the rescaled entries moved."""
+        return jnp.where(self.rates > 0, position, self.mode)

@@ -14,7 +14,6 @@ from numpy.polynomial.hermite_e import hermegauss
 
 from lgmm_ppl.errors import InputError
 from lgmm_ppl.estimation.estimate import GaussianFit, integral_at, reference_integral
-from lgmm_ppl.likelihood import derivatives
 from lgmm_ppl.likelihood.integral import Integral
 from lgmm_ppl.likelihood.parameterization import Hyperparameters, Parameterization
 from lgmm_ppl.model import tracing
@@ -26,6 +25,7 @@ from lgmm_ppl.support.compilation import Array, padded, rounded_up
 from lgmm_ppl.support.limits import MAX_GRID_CELLS
 
 _PAD = 32  # centres come in multiples of this, so that similar data sets share compiled code
+_ROUGH = 100.0  # times the integral's usual error, for the curves' far reaches; a choice
 _CELLS_AT_ONCE = 10_000_000
 _ORDERS = (5, 9, 33, 65)  # of the Gauss-Hermite rules on offer
 _FEW_PAIRS = 200  # of a centre and a component; with fewer, the second rule costs no more than the first
@@ -72,8 +72,8 @@ class Target(NamedTuple):
 
     def step(self, position: jax.Array) -> Array:
         """The d of the expansion."""
-        step = position[: len(self.theta)] - self.theta
-        return step if self.steps is None else self.steps.rescaled(step)
+        size = len(self.theta)
+        return position[:size] - self.theta if self.steps is None else self.steps.for_curves(position)[:size]
 
 
 class Integrand(NamedTuple):
@@ -88,17 +88,13 @@ def build_target(mode: Integral, gaussian: GaussianFit) -> Target:
     if count * len(theta) ** 2 > MAX_GRID_CELLS:
         raise InputError(f"Sampling needs more than {MAX_GRID_CELLS:,} table cells here. Use the plug-in rule instead.")
     # A one-component density twice as wide makes the curves accurate wherever a component may stray.
-    broad = integral_at(mode, one.parameterization, one.hyper, one.mixture._replace(sds=2 * one.mixture.sds))
+    broad = integral_at(
+        mode.rough(_ROUGH), one.parameterization, one.hyper, one.mixture._replace(sds=2 * one.mixture.sds)
+    )
     expansion = expand(mode, broad, rounded_up(count, _PAD))
     counts = (np.arange(len(expansion.means)) < count).astype(float)
-    scores = derivatives.theta_scores(mode)
-    steps = Steps.of(mode.curves.likelihood, theta, scores.sum(axis=0), expansion.hessians @ counts)
-    if steps:  # by the chain rule
-        expansion.hessians[np.diag_indices(len(theta))] -= padded(scores * steps.curvatures, len(counts)).T
     log_scales = padded(mode.center_logliks, len(counts))
-    return Target(
-        mode.hyper, theta, expansion, expansion.hessians @ counts, log_scales, counts, rules(mode)[0], steps=steps
-    )
+    return Target(mode.hyper, theta, expansion, expansion.hessians @ counts, log_scales, counts, rules(mode)[0])
 
 
 def integrand(parameterization: Parameterization, position: jax.Array, target: Target) -> Integrand:
@@ -143,9 +139,25 @@ def log_marginals(logs: jax.Array) -> jax.Array:
 
 
 def log_density(parameterization: Parameterization, position: jax.Array, target: Target) -> jax.Array:
+    change, trace = _expanded_change(parameterization, position, target)
+    loglik = target.counts @ target.log_scales + change + layer_correction(parameterization, position, target)
+    return loglik + tracing.log_prior(trace)
+
+
+def _expanded_change(
+    parameterization: Parameterization, position: jax.Array, target: Target
+) -> tuple[jax.Array, tracing.Trace]:
+    """Of the log-likelihood from the mode."""
     found, step = integrand(parameterization, position, target), target.step(position)
     curvature = step @ target.hessian @ step / 2 if target.rows is None else 0
-    return target.counts @ (log_marginals(found.logs) + target.log_scales) + curvature + tracing.log_prior(found.trace)
+    return target.counts @ log_marginals(found.logs) + curvature, found.trace
+
+
+def layer_correction(parameterization: Parameterization, position: jax.Array, target: Target) -> Array | float:
+    if target.steps is None:
+        return 0.0
+    alone = jnp.asarray(target.steps.alone(position))
+    return target.steps.own_change(position) - _expanded_change(parameterization, alone, target)[0]
 
 
 def _from_rows(parameterization: Parameterization, theta: jax.Array, rows: ModelData, gammas: jax.Array) -> jax.Array:
