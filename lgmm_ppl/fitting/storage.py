@@ -1,5 +1,6 @@
 """A fit as JSON. The format is described in docs/input.md; a change to it needs a new version and a migration."""
 
+import ast
 import json
 import math
 from collections.abc import Callable
@@ -13,6 +14,7 @@ from formulaic.errors import FormulaicError
 from lgmm_ppl.data.design import Coding
 from lgmm_ppl.data.formula import version1
 from lgmm_ppl.data.formula.expressions import check_functions
+from lgmm_ppl.data.formula.grammar import called, label
 from lgmm_ppl.data.formula.parser import parse_terms
 from lgmm_ppl.data.formula.terms import Recipe
 from lgmm_ppl.errors import InputError
@@ -26,6 +28,7 @@ from lgmm_ppl.model.spec import ModelSpec, model_spec
 from lgmm_ppl.support.files import StrPath
 
 FORMAT, VERSION = "lgmm-ppl fit", 3
+_FACTORS = ("C", "ordered", "as.ordered")  # factor() is parsed as C()
 Json: TypeAlias = Any  # nested lists and dicts
 
 
@@ -167,14 +170,24 @@ def _from_version_1(content: Json) -> Json:
 
 
 def _from_version_2(content: Json) -> Json:
-    """Version 2 had no units or periods."""
+    """Version 2 had no units or periods, and its factor() kept a contrast that R's forgets."""
+    recipes = {
+        key: _keeping_contrasts(saved) for key in ("recipe", "center_recipe") if (saved := content["coding"][key])
+    }
     no_effect = {"unit_levels": np.zeros(0), "unit_nodes": np.zeros(1), "unit_masses": np.ones(1)}
     return content | {
         "units": _units_content(no_units()),
         "description": content["description"] | {"period": None},
-        "coding": content["coding"] | {"unit": None, "periods": (), "lags": (), "has_unit_effect": False},
+        "coding": content["coding"] | recipes | {"unit": None, "periods": (), "lags": (), "has_unit_effect": False},
         "predictor": content["predictor"] | no_effect,
     }
+
+
+def _keeping_contrasts(recipe: Json) -> Json:
+    nodes = (node for expression in parse_terms(recipe["terms"]).expressions for node in ast.walk(expression))
+    names = [label(node) for node in nodes if isinstance(node, ast.Call) and called(node) in _FACTORS]
+    states = recipe["states"]
+    return recipe | {"states": states | {name: states.get(name, {}) | {"keeps_contrast": True} for name in names}}
 
 
 def _spec(description: Description, model: Model | None, link: Link | None) -> ModelSpec | None:

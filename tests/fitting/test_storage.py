@@ -38,16 +38,17 @@ def test_a_version_1_file_still_opens():
     assert lgmm.screen(fit, null=1)["lfdr"].equals(fit.centers["p_1"])
 
 
-@pytest.mark.parametrize("path", sorted(FIXTURES.glob("v1/*.json")), ids=lambda path: path.stem)
-def test_fits_saved_by_the_first_release_predict_the_same_and_survive_saving_again(path, tmp_path):
-    """Simulated data, fitted, saved and predicted by f35886d. Never remake them."""
+@pytest.mark.parametrize("path", sorted(FIXTURES.glob("v?/*.json")), ids=lambda path: f"{path.parent.name}-{path.stem}")
+def test_fits_saved_in_every_format_predict_the_same_and_survive_saving_again(path, tmp_path):
+    """Simulated data, fitted, saved and predicted by a release: f35886d for v1, and 1bec119 for v2. Never remake them."""
     rows, model = pd.read_csv(path.with_name("predictions.csv")), robit.model if path.stem == "own-model" else None
     fit = lgmm.load(path, model=model)
     fit.save(tmp_path / "again.json")
     again = lgmm.load(tmp_path / "again.json", model=model)
     assert str(again) == str(fit) and fit.loglik == json.loads(path.read_text("utf-8"))["loglik"]
+    time = 1 if path.stem == "survival" else None
     for loaded in (fit, again):
-        np.testing.assert_allclose(loaded.predict(rows), rows[f"predicted {path.stem}"], rtol=1e-9)
+        np.testing.assert_allclose(loaded.predict(rows, time=time), rows[f"predicted {path.stem}"], rtol=1e-9)
 
 
 def test_a_users_model_is_passed_again(sim, tmp_path):

@@ -40,6 +40,8 @@ def _factor(
         codes = vectors.positions(labels.texts, wanted)[codes]
     is_ordered = x.kind == "ordered" if ordered is None else ordered.truth()
     made = Vector("ordered" if is_ordered else "factor", codes, x.is_column, tuple(wanted), names)
+    if contrast is None and state.get("keeps_contrast"):  # in a fit that was saved in format version 2 or older
+        return dataclasses.replace(made, contrast=x.contrast, reference=x.reference)
     if contrast is None:  # R's factor() forgets a contrast, and keeps only the order that relevel() gave
         return dataclasses.replace(made, reference=x.reference if levels is None and labels is None else None)
     return dataclasses.replace(made, contrast=contrast.contrast, reference=_base(contrast, wanted, state, is_saved))

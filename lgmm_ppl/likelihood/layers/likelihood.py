@@ -124,9 +124,7 @@ class LayeredLikelihood(Likelihood):
 
         def block(units: slice) -> Found:
             own, owner = Tabulated(curves.breaks, values[units].copy(), curves.grads(units)), self.owner[units]
-            combination = Combination(
-                own, owner - owner[0], self.lag[units], noise, drift, span, tolerance
-            )
+            combination = Combination(own, owner - owner[0], self.lag[units], noise, drift, span, tolerance)
             return work(combination, slice(owner[0], owner[-1] + 1))
 
         return list(thread_map(block, self._blocks))
