@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import special, stats
 
 import lgmm_ppl as lgmm
-from inference.runner import QUICK_CENTERS, Study, averages
+from inference.runner import QUICK_CENTERS, Study, all_averages, flag_scores
 
 RATES = (0.01, 0.05, 0.1)
 CONVENTIONAL = ("funnel", "overdispersed", "srtr")
@@ -68,13 +68,6 @@ def simulated(design: str, z: np.ndarray, rng: np.random.Generator) -> tuple[str
     return "y ~ x1 + x2 + (1 | center)", pd.DataFrame({"y": y, "x1": X[:, 0], "x2": X[:, 1], "center": center}), family
 
 
-def _score(rule: str, flagged: pd.Series, right: np.ndarray, planted: np.ndarray) -> dict[str, float]:
-    return {
-        f"{rule}_fdr": (flagged & ~right).sum() / max(flagged.sum(), 1),
-        f"{rule}_found": (flagged & right).sum() / planted.sum() if planted.any() else np.nan,
-    }
-
-
 def replicate(name: str, seed: int, quick: bool) -> dict[str, Any]:
     case, rng = CASES[name], np.random.default_rng(seed)
     z = case.usual.rvs(min(case.centers, QUICK_CENTERS) if quick else case.centers, rng)
@@ -92,7 +85,7 @@ def replicate(name: str, seed: int, quick: bool) -> dict[str, Any]:
         "covered_rank": ((places["lower"] <= true_rank) & (true_rank <= places["upper"])).mean(),
     }
     for rate in RATES:
-        measured |= _score(f"at_{rate:.0%}", table["q_value"] <= rate, right, is_planted)
+        measured |= flag_scores(f"at_{rate:.0%}", table["q_value"] <= rate, right, is_planted)
     if name == "heavy-282":
         allowed_for = lgmm.outliers(lgmm.fit(formula, data, 1, family=family, component_df=4))
         measured["with_heavy_tails_fdr"] = allowed_for["flagged"].any()
@@ -100,17 +93,12 @@ def replicate(name: str, seed: int, quick: bool) -> dict[str, Any]:
         rules = lgmm.conventional_rules(fit)
         right = is_planted & ((rules["observed"] > rules["expected"]) == (shifts > 0))
         for rule in CONVENTIONAL:
-            measured |= _score(rule, rules[f"{rule}_flagged"], right, is_planted)
+            measured |= flag_scores(rule, rules[f"{rule}_flagged"], right, is_planted)
     return measured
 
 
-def summarize(records: pd.DataFrame) -> pd.DataFrame:
-    """With nothing planted, the false discovery rate is the chance of any flag."""
-    return averages(records.drop(columns=["case", "replicate", "done"]).dropna(axis=1, how="all"))
-
-
 REPLICATES = {name: 1000 if case.centers <= 50 else 400 for name, case in CASES.items()}
-STUDY = Study("outliers", REPLICATES, replicate, summarize)
+STUDY = Study("outliers", REPLICATES, replicate, all_averages)
 
 if __name__ == "__main__":
     STUDY.main()

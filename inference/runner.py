@@ -138,3 +138,20 @@ def averages(columns: Mapping[str, Any]) -> pd.DataFrame:
     """The mean of each column over the replicates, with its Monte Carlo error."""
     frame = pd.DataFrame(dict(columns)).astype(float)
     return pd.DataFrame({"value": frame.mean(), "mc_error": frame.sem(), "n": frame.count()})
+
+
+def all_averages(records: pd.DataFrame) -> pd.DataFrame:
+    return averages(records.drop(columns=["case", "replicate", "done"]).dropna(axis=1, how="all"))
+
+
+def flag_scores(rule: str, flagged: pd.Series, right: np.ndarray, planted: np.ndarray) -> dict[str, float]:
+    """`right` says where a flag would be true. With nothing planted, the mean FDR is the chance of any flag."""
+    return {
+        f"{rule}_fdr": (flagged & ~right).sum() / max(flagged.sum(), 1),
+        f"{rule}_found": (flagged & right).sum() / planted.sum() if planted.any() else np.nan,
+    }
+
+
+def higher_scores(rule: str, table: pd.DataFrame, planted: np.ndarray) -> dict[str, float]:
+    """For a table of flags, when whatever was planted is higher."""
+    return flag_scores(rule, table["flagged"], planted & (table["direction"] == "higher"), planted)

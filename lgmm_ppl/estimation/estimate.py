@@ -140,7 +140,8 @@ def fit_gaussian(likelihood: Likelihood, settings: Settings, is_rough: bool = Fa
             return Solution(near, True, ())
         exact = dataclasses.replace(near.integral.curves, tolerance_factor=1.0)
         if likelihood.data.is_layered:  # their roughness is not in the panels alone
-            exact = Curves(exact.likelihood.with_origin(near.integral.mixture.means[0]), exact.theta).on(exact.breaks)
+            breaks = [*exact.breaks, *near.integral.rough(1.0).missing_breaks]
+            exact = Curves(exact.likelihood.with_origin(near.integral.mixture.means[0]), exact.theta).on(breaks)
         first = maximize_mixture(integrate(exact, parameterization, hyper, near.integral.position), space)
         ascent = maximize_all(dataclasses.replace(first.point, nearby_hessian=near.hessian), scale, TOLERANCE)
         return Solution(ascent.point, ascent.converged, first.history + ascent.history[1:])

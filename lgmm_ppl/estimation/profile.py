@@ -16,6 +16,9 @@ from lgmm_ppl.likelihood.mixture import MixtureDensity
 
 _MIXTURE_TOLERANCE = 1e-10
 _AGREEMENT = 1e-6
+_NOISE_PER_INTEGRAL, _MOST_NOISE = 2e-9, 1e-5  # of the log-likelihood with units or periods, as measured
+# An old Hessian serves while each step leaves at most this share of the last one's gain. These set only the speed.
+_PROGRESS, _COSTLY_PROGRESS, _NEARBY_GAIN = 0.01, 0.1, 0.5
 _LEAST_FACTOR = 0.03  # of an sd in one step, which lets it come back from an overshoot; a choice
 
 
@@ -128,9 +131,9 @@ class Profile:
     @functools.cached_property
     def hessian(self) -> np.ndarray:
         """The profile's. A fresh one costs a pass over the rows, so an old one serves while it converges fast."""
-        if self.nearby_hessian is not None and self.predicted_gain(self.nearby_hessian) < min(
-            0.5, 0.01 * self.last_gain
-        ):
+        is_costly = self.integral.curves.likelihood.integrals > 0
+        most = _COSTLY_PROGRESS * self.last_gain if is_costly else min(_NEARBY_GAIN, _PROGRESS * self.last_gain)
+        if self.nearby_hessian is not None and self.predicted_gain(self.nearby_hessian) < most:
             return self.nearby_hessian
         full, size = self.full_hessian, len(self.position)
         cross = full[:size, size:]
@@ -166,6 +169,7 @@ class Profile:
 
 def maximize_all(start: Profile, theta_scale: np.ndarray, tolerance: float) -> Solution[Profile]:
     integral = start.integral
+    tolerance = max(tolerance, min(_NOISE_PER_INTEGRAL * integral.curves.likelihood.integrals, _MOST_NOISE))
     kinks = integral.parameterization.kinks(integral.hyper)
     ascent = maximize(start, Profile.moved, theta_scale, tolerance, kinks=kinks, most_steps=60)
     exact = not ascent.point.integral.missing_breaks and ascent.point.integral.curves.likelihood.is_accurate

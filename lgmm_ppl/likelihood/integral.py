@@ -18,6 +18,7 @@ _TOTAL_ERROR, _CENTER_ERROR = 2e-5, 1e-6
 _ROUGHNESS = 1e-3
 _COVERED_SDS, _MARGIN_SDS = 5.5, 1.25
 _MOST_PANELS = 120
+_COSTLY_FACTOR = 100.0  # a choice, which keeps the log-likelihood within 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,6 +87,10 @@ class Integral:
     def rough(self, factor: float) -> "Integral":
         """The same, but whatever is derived from it may have `factor` times the contract's error."""
         return replace(self, curves=replace(self.curves, tolerance_factor=factor))
+
+    def rough_if_costly(self) -> "Integral":
+        """For work that is not reported to the contract's digits. Only units and periods save much by it."""
+        return self.rough(_COSTLY_FACTOR) if self.curves.likelihood.integrals else self
 
     def _useful_breaks(self) -> np.ndarray:
         """The curves' breaks, less outer panels that a wider start left behind."""

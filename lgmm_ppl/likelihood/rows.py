@@ -56,7 +56,7 @@ class _Chunk:
 class Likelihood:
     """The rows of one data set under one model."""
 
-    cost = 1.0  # of tabulating the curves, in passes over the rows
+    integrals = 0  # how many curves `tabulate` smooths, which is far more work than a pass over the rows
     is_accurate = True  # whether whatever `tabulate` integrates out meets the contract
 
     def __init__(self, traced: TracedModel, data: ModelData, spec: ModelSpec | None = None) -> None:

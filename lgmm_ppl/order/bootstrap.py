@@ -15,7 +15,7 @@ from lgmm_ppl.likelihood.curves import Curves
 from lgmm_ppl.likelihood.integral import integrate
 from lgmm_ppl.likelihood.rows import Likelihood
 from lgmm_ppl.model.outcomes import as_observed, simulate_outcomes
-from lgmm_ppl.order.free_steps import THETA_TOLERANCE
+from lgmm_ppl.order.free_steps import theta_tolerance
 from lgmm_ppl.order.statistic import Procedure, compute_statistic
 from lgmm_ppl.support.executors import Executor, run_tasks
 from lgmm_ppl.support.progress import progress_bar
@@ -83,9 +83,9 @@ def _one_component_near(null: Estimate, likelihood: Likelihood) -> Estimate:
     gaussian, top = null.gaussian, null.gaussian.solution.point
     at = top.integral
     if at.mixture.sds[0] > gaussian.detectable_sd:
-        curves = Curves(likelihood, at.curves.theta)
+        curves = Curves(likelihood, at.curves.theta, tolerance_factor=at.rough_if_costly().curves.tolerance_factor)
         start = maximize_mixture(integrate(curves, at.parameterization, at.hyper, at.position), top.space).point
-        found = maximize_all(start, gaussian.theta_scale, THETA_TOLERANCE)
+        found = maximize_all(start, gaussian.theta_scale, theta_tolerance(likelihood))
         if found.converged and found.point.integral.mixture.sds[0] > gaussian.detectable_sd:
             return Estimate(null.settings, dataclasses.replace(gaussian, solution=found), found)
     return one_component(likelihood, null.settings)

@@ -10,17 +10,19 @@ from lgmm_ppl.support.limits import MAX_REPLICATES
 # A unit of work is about a microsecond of one core. The weights are fitted to timings of real and simulated files.
 _PER_SEARCH, _PER_CENTER = 130_000, 100
 _PER_ROW, _PER_CELL, _PER_GRADIENT_CELL = 2.0, 0.3, 0.04
+_PER_INTEGRAL, _PER_INTEGRAL_GRADIENT = 400, 30
 MOST_WORK = 5e7  # for all the tests of one sequence. A choice
 _MOST_EXCEEDANCES = 9  # with which a full bootstrap still rejects. A choice
 
 
 def replicate_work(null: Estimate) -> float:
-    """The search from many starts, and then the passes over the rows and over the grid of centres by nodes."""
+    """The search from many starts, and then the passes over the rows, the grid of centres by nodes, and any units."""
     at, likelihood, count = null.integral, null.likelihood, null.components
     search = count**2 * (_PER_SEARCH + _PER_CENTER * likelihood.n_centers)
-    rows = _PER_ROW * likelihood.n_rows * len(at.curves.panels) * getattr(likelihood, "cost", 1)
+    rows = _PER_ROW * likelihood.n_rows * len(at.curves.panels)
     cells = at.masses.size * (_PER_CELL + _PER_GRADIENT_CELL * len(at.curves.theta))
-    return float(search + (count + 1) / 2 * (rows + cells))
+    layers = likelihood.integrals * (_PER_INTEGRAL + _PER_INTEGRAL_GRADIENT * len(at.curves.theta))
+    return float(search + (count + 1) / 2 * (rows + cells + layers))
 
 
 def least_replicates(level: float) -> int:

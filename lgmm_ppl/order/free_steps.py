@@ -11,13 +11,19 @@ from lgmm_ppl.likelihood.integral import Integral
 from lgmm_ppl.likelihood.mixture import Mixture
 from lgmm_ppl.likelihood.parameterization import Parameterization
 from lgmm_ppl.likelihood.quadrature import normalized
+from lgmm_ppl.likelihood.rows import Likelihood
 from lgmm_ppl.order.restriction import merge_mixture
 
-# In log-likelihood: theta is left alone once moving it would gain less. A choice.
-THETA_TOLERANCE = 2e-5
+# In log-likelihood: theta is left alone once moving it would gain less. Both are choices.
+_THETA_TOLERANCE, _COSTLY_THETA_TOLERANCE = 2e-5, 0.01
 
 
-def free_em_step(point: Profile) -> Integral:
+def theta_tolerance(likelihood: Likelihood) -> float:
+    """Units and periods make each move of theta costly, so their statistic is found to fewer digits."""
+    return _COSTLY_THETA_TOLERANCE if likelihood.integrals else _THETA_TOLERANCE
+
+
+def free_em_step(point: Profile, tolerance: float = _THETA_TOLERANCE) -> Integral:
     """One step of plain EM on the true density, with tau free (sections 4.1 and 4.2)."""
     integral = point.integral
     restricted, hyper, nodes = integral.parameterization, integral.hyper, integral.grid.nodes
@@ -39,7 +45,7 @@ def free_em_step(point: Profile) -> Integral:
     hyper = hyper._replace(constants=merge_mixture(mixture, hyper.constants.component)[-1])
     position, size = restricted.encode(mixture, others, hyper), restricted.theta_size
     stepped = dataclasses.replace(integral, hyper=hyper)
-    if point.nearby_hessian is not None and point.predicted_gain(point.nearby_hessian) > THETA_TOLERANCE:
+    if point.nearby_hessian is not None and point.predicted_gain(point.nearby_hessian) > tolerance:
         hessian = derivatives.row_hessian(integral) + integral.density.prior_hessian[:size, :size]
         moved = stepped.moved(position - np.pad(np.linalg.solve(hessian, point.grad), (0, len(position) - size)))
         if moved.value >= integral.value:

@@ -13,7 +13,7 @@ from lgmm_ppl.estimation.search import THETA_GAIN_FACTOR, em_problem_on, finish,
 from lgmm_ppl.likelihood.mixture import Mixture
 from lgmm_ppl.likelihood.parameterization import Hyperparameters, Parameterization
 from lgmm_ppl.model.penalty import Penalty
-from lgmm_ppl.order.free_steps import THETA_TOLERANCE, free_em_step
+from lgmm_ppl.order.free_steps import free_em_step, theta_tolerance
 from lgmm_ppl.order.penalty import penalty_strength
 from lgmm_ppl.order.restriction import Restricted, Split, merge_mixture, parents
 from lgmm_ppl.support.progress import with_progress
@@ -90,7 +90,7 @@ def _better_null(statistic: Statistic) -> Estimate | None:
 
 def _against(null: Estimate, procedure: Procedure) -> Statistic:
     count, gaussian, traced = null.components, null.gaussian, null.likelihood.traced
-    reference = reference_integral(gaussian) if count == 1 else null.integral
+    reference = (reference_integral(gaussian) if count == 1 else null.integral).rough_if_costly()
     reduced = (reference.mixture if null.is_pooled else null.integral.mixture).by_mean()
     strength = penalty_strength(null.integral) if procedure.penalty is None else procedure.penalty
     pilots = reduced.sds**2 if procedure.pilots is None else np.array(procedure.pilots)
@@ -116,6 +116,7 @@ def _against(null: Estimate, procedure: Procedure) -> Statistic:
     )
 
     restricted, hessian = Restricted.of(traced, count + 1), null.solution.point.hessian
+    tolerance = theta_tolerance(null.likelihood)
 
     def fit(split: Split, leaders: list[Mixture]) -> SplitFit:
         own = hyper._replace(penalty=Penalty(strength, pilots[parents(count + 1, split.component)]), constants=split)
@@ -131,13 +132,13 @@ def _against(null: Estimate, procedure: Procedure) -> Statistic:
             space,
             hessian,
             gaussian.theta_scale,
-            THETA_TOLERANCE,
+            tolerance,
         )
         if not np.isfinite(found.point.value):
             raise InputError("The priors rule out splitting a component, so this model's order cannot be tested.")
         released = found.point.integral
         for _ in range(procedure.free_steps):
-            released = free_em_step(dataclasses.replace(found.point, integral=released))
+            released = free_em_step(dataclasses.replace(found.point, integral=released), tolerance)
         return SplitFit(split, found.point.integral.mixture, released.mixture, released.loglik, found.converged)
 
     return Statistic(

@@ -1,6 +1,6 @@
 """The posterior's modes. They centre the problem, scale the sampler, and start its chains."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,6 +18,7 @@ _SMALLEST_SHARE = 0.02  # of the posterior, for a mode to be reported
 _LARGEST_DEFICIT = 8.0  # in log density; a maximum further below the highest could hardly hold that share
 _FARTHEST_LOGIT = 4.0
 _STARTS = 32
+_TOLERANCE = 0.01  # in log density. A mode only centres the sampler, so it need not be exact
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +42,7 @@ def find_modes(estimate: Estimate) -> tuple[list[Mode], np.ndarray]:
         starts = [reference.mixture, *[gaussian.integral.mixture, *gaussian.rivals] * bool(gaussian.rivals)]
     else:
         starts = [estimate.integral.mixture, *_other_maxima(estimate, reference)]
-    reference = _off_boundary(reference, gaussian.unit_scale)
+    reference = _off_boundary(reference.rough_if_costly(), gaussian.unit_scale)
     space = search_space(parameterization, hyper, estimate.integral.position, gaussian.sd, gaussian.detectable_sd)
     tops: list[Profile] = []
     for start in starts:
@@ -52,7 +53,11 @@ def find_modes(estimate: Estimate) -> tuple[list[Mode], np.ndarray]:
             tops.append(top)
     highest = max(top.value for top in tops)
     tops = [
-        maximize_all(top, gaussian.theta_scale, 1e-3).point for top in tops if top.value > highest - _LARGEST_DEFICIT
+        maximize_all(
+            replace(top, nearby_hessian=estimate.solution.point.hessian), gaussian.theta_scale, _TOLERANCE
+        ).point
+        for top in tops
+        if top.value > highest - _LARGEST_DEFICIT
     ]
     scale = np.concatenate([gaussian.theta_scale, space.scale])
     modes = sorted(

@@ -154,7 +154,8 @@ def respelled(texts: Iterable[str], x: Vector) -> list[str]:
 
     known = {key(name): level for level, name in zip(x.levels, x.names, strict=False) if name[:1] in "[("}
     known |= {level: level for level in x.levels if x.names}
-    return [text if text in x.levels else known.get(key(text), text) for text in texts]
+    levels = set(x.levels)
+    return [text if text in levels else known.get(key(text), text) for text in texts]
 
 
 def _shown(text: str) -> object:

@@ -25,7 +25,6 @@ _PANEL_ERROR, _QUADRATURE_ERROR, _ONE_INTEGRAL_ERROR = 1e-4, 1e-4, 1e-7
 _ROUGHEST = 300.0  # times those, for first steps, which need fewer digits
 _MOST_PANELS, _MOST_ROUNDS = 60, 12
 _UNITS_AT_ONCE = 600
-_ROWS_PER_INTEGRAL = 70  # smoothing one curve takes about as long as a pass over so many rows, as measured
 
 
 class _Table(NamedTuple):
@@ -48,17 +47,17 @@ class LayeredLikelihood(Likelihood):
         self.n_centers, self.n_rows, self.size = data.n_centers, len(data.y), traced.row_layout.size
         self.units = Likelihood(traced, by_unit(data), spec)
         self.owner, self.lag = unit_owners(data)
-        integrals = len(self.owner) * (UNIT in data.columns) + self.n_centers * int(self.lag.max())
-        self.cost = 1 + _ROWS_PER_INTEGRAL * integrals / self.n_rows
-        self._tolerance = min(_ONE_INTEGRAL_ERROR, _QUADRATURE_ERROR / integrals)
+        self.integrals = len(self.owner) * (UNIT in data.columns) + self.n_centers * int(self.lag.max())
+        self._tolerance = min(_ONE_INTEGRAL_ERROR, _QUADRATURE_ERROR / self.integrals)
         self._table: _Table | None = None
+        self._cuts = {True: np.zeros(0)}  # that served at a nearby theta, by whether the table was rough
 
     def with_origin(self, origin: float) -> "LayeredLikelihood":
         if ORIGIN not in self.data.columns:
             return self
         other = copy.copy(self)
         other.data = self.data.replace(columns={**self.data.columns, ORIGIN: np.full(self.n_rows, origin)})
-        other._table = self._table and self._table._replace(theta=np.zeros(0))  # noqa: SLF001
+        other._table = None  # noqa: SLF001
         return other
 
     def covering(self, theta: np.ndarray, low: float, high: float, factor: float = 1.0) -> "LayeredLikelihood":
@@ -66,7 +65,7 @@ class LayeredLikelihood(Likelihood):
         is_covered = table and table.span[0] <= low and high <= table.span[1] and table.tolerance_factor <= factor
         if table and is_covered and np.array_equal(table.theta, theta):
             return self
-        curves = self._accurate_unit_curves(theta, low, high, _PANEL_ERROR * factor)
+        curves = self._accurate_unit_curves(theta, low, high, factor)
         for _ in range(_MOST_ROUNDS):
             parts = self.by_blocks(curves, (low, high), _centers_curves, factor)
             breaks, errors = parts[0][0].breaks, np.sum([part[1] for part in parts], axis=0)
@@ -78,6 +77,7 @@ class LayeredLikelihood(Likelihood):
         centers = Tabulated(breaks, *(np.concatenate([part[0][j] for part in parts]) for j in (1, 2)))
         other = copy.copy(self)
         other._table = _Table(theta, (low, high), factor, curves.breaks, centers)  # noqa: SLF001
+        other._cuts = self._cuts | {factor > 1: curves.breaks[1:-1]}  # noqa: SLF001
         other.is_accurate = not splits and all(part[2] for part in parts)
         return other
 
@@ -162,15 +162,14 @@ class LayeredLikelihood(Likelihood):
         steps = np.sum(drift.persistence[0] ** (2 * np.arange(self.lag.max()))) if drift else 0
         return float(np.hypot(own, step)), float(np.hypot(own, step * np.sqrt(steps)))
 
-    def _accurate_unit_curves(self, theta: np.ndarray, low: float, high: float, tolerance: float) -> Curves:
+    def _accurate_unit_curves(self, theta: np.ndarray, low: float, high: float, factor: float) -> Curves:
         """Accurate at every level that a unit may have when gamma is between `low` and `high`."""
         (noise, drift), (near, far), half = self.laws(theta), self._reaches(theta), (high - low) / 2
         margin = max(near, np.hypot(half, far) - half)
         ends = [low - margin, high + margin, *([drift.origin] if drift else [])]
         first, last = min(ends), max(ends)
-        # The cuts that served at a nearby theta, less any that would leave a sliver
-        known = self._table.unit_breaks[1:-1] if self._table else np.zeros(0)
-        known = known[np.abs(known - (first + last) / 2) < 0.48 * (last - first)]
+        known, tolerance = self._cuts.get(factor > 1, self._cuts[True]), _PANEL_ERROR * factor
+        known = known[np.abs(known - (first + last) / 2) < 0.48 * (last - first)]  # so that none leaves a sliver
         curves = Curves(self.units, theta).on([first, *known, last])
         scale = max(noise.scale if noise else 0, drift.law.scale if drift else 0)
         for _ in range(_MOST_ROUNDS):

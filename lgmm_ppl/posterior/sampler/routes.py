@@ -28,7 +28,6 @@ from lgmm_ppl.support.threads import thread_map
 LARGEST_MISMATCH = 0.1
 _NEGLIGIBLE_MISMATCH = 0.04  # for the quadrature, the expansion or the coreset alone
 _CORRECTABLE_MISMATCH = 0.7  # about 60% of moves are still accepted
-_ROUGH_CHECK = 100.0  # times the integral's usual error, where a true value is costly
 _TRIAL_DRAWS, _CHECKED_DRAWS = 12, 32  # exact evaluations before and after sampling
 
 # Work is counted in evaluations of one curve or row at one node. Each takes roughly 15 ns.
@@ -51,7 +50,7 @@ class Check:
 
     @functools.cached_property
     def logliks(self) -> np.ndarray:
-        mode = self.mode if can_trace_rows(self.mode.curves.likelihood) else self.mode.rough(_ROUGH_CHECK)
+        mode = self.mode.rough_if_costly()
         return np.array(list(thread_map(lambda position: mode.moved(position).loglik, list(self.positions))))
 
     def mismatch(self, logliks: np.ndarray) -> float:
