@@ -1,4 +1,4 @@
-"""Units and periods by brute force on an even grid of levels, with SciPy's densities. No code of the library is used."""
+"""Units and periods by brute force on an even grid of levels, with SciPy's densities. No library code is used."""
 
 import numpy as np
 from scipy import special, stats

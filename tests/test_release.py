@@ -47,6 +47,7 @@ class Released:
         center_terms=None,
         cuts=None,
         known_se=None,
+        period=None,
         penalty=None,
         pilot=None,
         starts=None,
@@ -90,6 +91,8 @@ class Released:
         sds=None,
         centers=None,
         sizes=None,
+        units=None,
+        periods=None,
         beta=None,
         family="bernoulli",
         link=None,
@@ -112,7 +115,9 @@ class Released:
     def plots__shrinkage(result, ax=None): ...
     def plots__ranks(result, ax=None): ...
     def plots__survival(result, ax=None, *, centers=None): ...
-    def outliers(fit, fdr=0.05, *, higher_is=None): ...
+    def plots__trajectory(result, ax=None, *, center): ...
+    def outliers(fit, fdr=0.05, *, higher_is=None, level="center"): ...
+    def changes(fit, fdr=0.05, *, higher_is=None): ...
     def ranks(source): ...
     def conventional_rules(
         fit, *, benchmark="overall", coverage=0.998, winsorize=0.1, srtr_thresholds=((1.2, 0.75), (2.5, 0.1))
@@ -127,12 +132,12 @@ FLAGS = {
         "--seed --formula --out --event --decimal --encoding --sheet --family --link --model --component-df "
         "--penalty --components --max-components --alpha --halve-alpha --bootstrap --scheduler --fdr --null "
         "--margin-ratio --margin-difference --higher-is --draws --target-accept --no-posterior "
-        "--center-terms --cuts --known-se --prior"
+        "--center-terms --cuts --known-se --prior --period"
     ),
     "sensitivity": (
         "--seed --formula --out --event --decimal --encoding --sheet --family --link --model --component-df --penalty "
         "--center-terms --cuts --known-se --prior --alternatives --components --alpha --bootstrap --scheduler --fdr "
-        "--null --no-posterior"
+        "--null --no-posterior --period"
     ),
     "demo": (
         "--seed --out --centers --components --max-components --alpha --halve-alpha --bootstrap --scheduler --fdr "
@@ -141,10 +146,10 @@ FLAGS = {
     "simulate": ("--seed --out --truth --centers --sizes "),
 }
 ATTRIBUTES = {
-    "analysis": "centers conventional draws fit gaussian notes selection settings write",
+    "analysis": "centers conventional draws fit gaussian notes selection settings write units",
     "analysis.fit": (
         "aic bic centers coefficients components converged covariance event formula history loglik mixture "
-        "n_parameters notes parameters predict save center_coefficients"
+        "n_parameters notes parameters predict save center_coefficients units"
     ),
     "analysis.selection": "components fit fits notes table tests",
     "analysis.draws": "divergences fit idata notes null parameters predictive_check summary",
@@ -153,7 +158,7 @@ ATTRIBUTES = {
         "p_value penalty statistic table"
     ),
     "study": "agreement centers coefficients fits notes tests write",
-    "sim": "centers coefficients data formula mixture notes",
+    "sim": "centers coefficients data formula mixture notes units",
 }
 RATIOS = (
     "observed expected expected_sd predicted observed_ratio observed_ratio_lower observed_ratio_upper smoothed_ratio "
@@ -185,6 +190,8 @@ COLUMNS = {  # with the names of the index
     "exceedance": "p_below p_above margin_error flagged direction",
     "ratios": RATIOS,
     "outliers": "p_value q_value flagged direction",
+    "changes": "center observed forecast lower upper p_value q_value flagged direction",
+    "panel.units": "center period size effect effect_sd lower upper",
     "ranks": "rank lower upper p_lowest_tenth p_highest_tenth",
     "analysis.conventional": (
         "observed expected exact_p_value funnel_flagged overdispersed_z overdispersed_flagged srtr_ratio srtr_lower "
@@ -228,7 +235,11 @@ SUMMARY = {
 @pytest.fixture(scope="module")
 def results(sim):
     analysis = lgmm.analyze(sim.formula, sim.data, margin_ratio=1.25, bootstrap=0)
+    rows = lgmm.simulate("model0", centers=20, periods=3, parameters={"unit_sd": 0.3, "persistence": 0.8})
+    panel = lgmm.fit(rows.formula, rows.data, 1, period="period")
     return {
+        "panel": panel,
+        "changes": lgmm.changes(panel),
         "sim": sim,
         "analysis": analysis,
         "test": analysis.selection.tests[0],

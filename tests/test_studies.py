@@ -10,11 +10,14 @@ from inference import (
     estimates,
     false_alarms,
     figures,
+    misfit,
     outliers,
+    periods,
     power,
     rare_component,
     shapes,
     size,
+    units,
 )
 
 
@@ -29,6 +32,9 @@ from inference import (
         (outliers, "covariates-both", "at_5%_found"),
         (shapes, "model1", "distinct_groups"),
         (center_terms, "none", "suggested"),
+        (units, "planted", "unit_found"),
+        (periods, "doubled", "change_found"),
+        (misfit, "totals", "warned"),
         (false_alarms, "model0", "any_flag"),
     ],
 )

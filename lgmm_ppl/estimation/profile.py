@@ -5,7 +5,7 @@ that profile, each of which tabulates the curves again.
 """
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -106,6 +106,7 @@ class Profile:
     mixture_converged: bool
     nearby_hessian: np.ndarray | None = None  # the profile's Hessian somewhere nearby
     last_gain: float = np.inf
+    tolerance: float = 0.0  # of the ascent, which needs no fresh Hessian to end
 
     @property
     def position(self) -> np.ndarray:
@@ -133,7 +134,7 @@ class Profile:
         """The profile's. A fresh one costs a pass over the rows, so an old one serves while it converges fast."""
         is_costly = self.integral.curves.likelihood.integrals > 0
         most = _COSTLY_PROGRESS * self.last_gain if is_costly else min(_NEARBY_GAIN, _PROGRESS * self.last_gain)
-        if self.nearby_hessian is not None and self.predicted_gain(self.nearby_hessian) < most:
+        if self.nearby_hessian is not None and self.predicted_gain(self.nearby_hessian) < max(most, self.tolerance):
             return self.nearby_hessian
         full, size = self.full_hessian, len(self.position)
         cross = full[:size, size:]
@@ -156,7 +157,7 @@ class Profile:
             bends["persistence"] = -np.copysign(0.5, traced.row_layout.split(self.position)["persistence"])
         return traced.row_layout.join({name: np.array(bends.get(name, 0)) for name in traced.structure.layer_sites})
 
-    def moved(self, theta: np.ndarray) -> "Profile | None":
+    def moved(self, theta: np.ndarray, tolerance: float) -> "Profile | None":
         bends, theta = self._bends, theta.copy()
         factors = np.maximum(np.abs(1 + bends * (theta - self.position)), _LEAST_FACTOR)
         theta[bends != 0] = (self.position + np.log(factors) / np.where(bends, bends, 1))[bends != 0]
@@ -164,14 +165,16 @@ class Profile:
         if not np.isfinite(start.value):
             return None
         end = maximize_mixture(start, self.space).point
-        return Profile(end.integral, self.space, end.mixture_converged, self.hessian, self.predicted_gain(self.hessian))
+        gain = self.predicted_gain(self.hessian)
+        return replace(end, nearby_hessian=self.hessian, last_gain=gain, tolerance=tolerance)
 
 
 def maximize_all(start: Profile, theta_scale: np.ndarray, tolerance: float) -> Solution[Profile]:
     integral = start.integral
     tolerance = max(tolerance, min(_NOISE_PER_INTEGRAL * integral.curves.likelihood.integrals, _MOST_NOISE))
     kinks = integral.parameterization.kinks(integral.hyper)
-    ascent = maximize(start, Profile.moved, theta_scale, tolerance, kinks=kinks, most_steps=60)
+    move = functools.partial(Profile.moved, tolerance=tolerance)
+    ascent = maximize(start, move, theta_scale, tolerance, kinks=kinks, most_steps=60)
     exact = not ascent.point.integral.missing_breaks and ascent.point.integral.curves.likelihood.is_accurate
     return Solution(ascent.point, ascent.converged and ascent.point.mixture_converged and exact, ascent.history)
 

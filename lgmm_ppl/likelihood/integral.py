@@ -1,6 +1,7 @@
 """The integral over gamma, refined until it meets the accuracy contract."""
 
 import functools
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -83,6 +84,13 @@ class Integral:
                 self._useful_breaks()
             )
         return integrate(curves, self.parameterization, self.hyper, position, self.grid, refine_curves, mixture)
+
+    def covering(self, mixtures: Iterable[Mixture]) -> "Integral":
+        """With curves wide enough for all these mixtures, so that each need not extend them for itself."""
+        curves = _covering(self.curves, Mixture(*map(np.concatenate, zip(*mixtures, strict=True))))
+        if curves is self.curves:
+            return self
+        return integrate(curves, self.parameterization, self.hyper, self.position, self.grid)
 
     def rough(self, factor: float) -> "Integral":
         """The same, but whatever is derived from it may have `factor` times the contract's error."""

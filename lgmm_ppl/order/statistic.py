@@ -115,6 +115,7 @@ def _against(null: Estimate, procedure: Procedure) -> Statistic:
         groups,
     )
 
+    reference = reference.covering(leader for group in leaders for leader in group)
     restricted, hessian = Restricted.of(traced, count + 1), null.solution.point.hessian
     tolerance = theta_tolerance(null.likelihood)
 

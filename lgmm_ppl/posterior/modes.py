@@ -31,6 +31,10 @@ class Mode:
     def log_mass(self) -> float:
         return self.integral.value + float(np.linalg.slogdet(self.root)[1])
 
+    def draws(self, count: int, spread: float, rng: np.random.Generator) -> np.ndarray:
+        """From Laplace's approximation, made `spread` times as wide."""
+        return self.integral.position + spread * rng.standard_normal((count, len(self.root))) @ self.root.T
+
 
 def find_modes(estimate: Estimate) -> tuple[list[Mode], np.ndarray]:
     """The modes that hold some mass, heaviest first, and their approximate shares."""

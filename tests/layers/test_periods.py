@@ -30,7 +30,7 @@ def fitted(data, components=1, **options):
 @pytest.fixture(scope="module")
 def data():
     """Centre 1 has closed, centre 2 is new, centre 3 skips a period, and the whole file lacks the second."""
-    rows = panel(6).query("period != 2")
+    rows = panel(6, seed=1).query("period != 2")
     return rows.query("~((center == 1) & (period == 6) | (center == 2) & (period < 6) | (center == 3) & (period == 4))")
 
 
@@ -99,7 +99,7 @@ def test_a_mixture_with_priors_and_two_periods():
 
 def test_binary_rows_with_covariates():
     spread = SPREAD | {"unit_sd": 0.5, "drift_sd": 0.5}
-    sim = lgmm.simulate("model0", means=[0], centers=20, periods=4, sizes=60, parameters=spread, seed=1)
+    sim = lgmm.simulate("model0", means=[0], centers=20, periods=4, sizes=60, parameters=spread, seed=2)
     fit = lgmm.fit(sim.formula, sim.data, 1, period="period")
     loglik, gammas, _ = oracle.periods(fit, sim.data, "bernoulli", LEVELS[::2] * 2)
     assert fit.converged and abs(fit.loglik - loglik) < 1e-4

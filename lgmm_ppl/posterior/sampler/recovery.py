@@ -10,15 +10,7 @@ from jax.scipy.stats import norm
 
 from lgmm_ppl.likelihood.parameterization import Hyperparameters, Parameterization
 from lgmm_ppl.model import tracing
-from lgmm_ppl.posterior.sampler.target import (
-    Integrand,
-    Rule,
-    Target,
-    bounded_exp,
-    integrand,
-    layer_correction,
-    log_marginals,
-)
+from lgmm_ppl.posterior.sampler.target import Integrand, Rule, Target, bounded_exp, integrand, log_marginals
 from lgmm_ppl.support.compilation import Array, blocks, compiled, padded
 from lgmm_ppl.support.progress import progress_bar
 from lgmm_ppl.support.threads import thread_map
@@ -93,7 +85,7 @@ def _one_draw(
     loglik += target.log_scales
     if target.rows is None:
         loglik += step @ jnp.tensordot(step, target.expansion.hessians, 1) / 2
-        loglik += layer_correction(parameterization, position, target) / target.counts.sum()
+        loglik += target.correction(position) / target.counts.sum()
     membership = (jnp.ones(masses.shape[1]) @ masses)[jnp.argsort(found.trace["means"]["value"])].T
     return (
         *_draw_gamma(found, masses, target.rule, uniforms),

@@ -16,10 +16,10 @@ from lgmm_ppl.likelihood.integral import Integral
 from lgmm_ppl.likelihood.rows import Likelihood
 from lgmm_ppl.posterior.modes import Mode
 from lgmm_ppl.posterior.sampler import coreset
+from lgmm_ppl.posterior.sampler.calibration import exact_evaluations, with_own_parabola, with_true_slopes
 from lgmm_ppl.posterior.sampler.coordinates import Frame
 from lgmm_ppl.posterior.sampler.nuts import Sampler, run_chains
 from lgmm_ppl.posterior.sampler.recovery import Recovered, recover
-from lgmm_ppl.posterior.sampler.steps import Steps
 from lgmm_ppl.posterior.sampler.target import Target, build_target, rules
 from lgmm_ppl.support.threads import thread_map
 
@@ -28,7 +28,7 @@ from lgmm_ppl.support.threads import thread_map
 LARGEST_MISMATCH = 0.1
 _NEGLIGIBLE_MISMATCH = 0.04  # for the quadrature, the expansion or the coreset alone
 _CORRECTABLE_MISMATCH = 0.7  # about 60% of moves are still accepted
-_TRIAL_DRAWS, _CHECKED_DRAWS = 12, 32  # exact evaluations before and after sampling
+_TRIAL_DRAWS = 12  # exact evaluations before sampling
 
 # Work is counted in evaluations of one curve or row at one node. Each takes roughly 15 ns.
 _STEP_WORK = 2000  # of NUTS itself
@@ -96,8 +96,7 @@ class Run:
 
     @functools.cached_property
     def check(self) -> Check:
-        is_cheap = can_trace_rows(self.plan.mode.curves.likelihood)
-        return Check(self.plan.mode, self.spaced(_CHECKED_DRAWS if is_cheap else _TRIAL_DRAWS))
+        return Check(self.plan.mode, self.spaced(exact_evaluations(self.plan.mode)))
 
     @functools.cached_property
     def logliks(self) -> tuple[np.ndarray, np.ndarray]:
@@ -116,12 +115,21 @@ def first_plan(modes: list[Mode], gaussian: GaussianFit, sampler: Sampler, rng: 
     """The plan that suits draws from Laplace's approximation."""
     mode = modes[0].integral
     trial = Check(mode, _laplace_draws(modes[:1], _TRIAL_DRAWS, 1.0, rng))
-    plan = _suited(Plan("tables", modes, build_target(mode, gaussian)._replace(steps=Steps.of(modes[0]))), trial)
-    if plan.route == "rows" or len(mode.masses) < coreset.LEAST_CENTERS:
+    plan = _suited(Plan("tables", modes, with_own_parabola(build_target(mode, gaussian), modes[0], rng)), trial)
+    has_subset, has_steps = (
+        plan.route != "rows" and len(mode.masses) >= coreset.LEAST_CENTERS,
+        plan.target.steps is not None,
+    )
+    if not (has_subset or has_steps):
         return plan
-    # The first subset knows only the modes' surroundings. A short run on it shows where else the posterior lies.
-    pilot = _with_subset(replace(plan, route="tables"), None, rng)
-    return _with_subset(plan, sample(pilot, sampler._replace(draws=coreset.TRAINING_DRAWS, chains=2), rng), rng)
+    # So far only the modes' surroundings are known. A short run shows where else the posterior lies.
+    pilot = _with_subset(replace(plan, route="tables"), None, rng) if has_subset else plan
+    run = sample(pilot, sampler._replace(draws=coreset.TRAINING_DRAWS, chains=2), rng)
+    plan = _with_subset(plan, run, rng) if has_subset else plan
+    if has_steps:
+        positions = run.spaced(2 * exact_evaluations(mode) // 3)
+        plan = replace(plan, target=with_true_slopes(plan.target, mode, positions))
+    return plan
 
 
 def better_plan(run: Run, rng: np.random.Generator) -> Plan | None:
@@ -175,8 +183,7 @@ def _with_subset(plan: Plan, run: Run | None, rng: np.random.Generator) -> Plan:
 
 
 def _laplace_draws(modes: list[Mode], count: int, spread: float, rng: np.random.Generator) -> np.ndarray:
-    around = (modes[i % len(modes)] for i in range(count))
-    return np.array([m.integral.position + spread * m.root @ rng.standard_normal(len(m.root)) for m in around])
+    return np.concatenate([modes[i % len(modes)].draws(1, spread, rng) for i in range(count)])
 
 
 def sample(plan: Plan, sampler: Sampler, rng: np.random.Generator) -> Run:

@@ -1,13 +1,13 @@
 """How unit_sd, drift_sd and the persistence enter the sampler's expansion of the curves.
 
 The likelihood levels off as the log of an sd falls, and as the logit of the persistence grows, so no parabola in theta
-fits it there. Each entry is therefore rescaled, by two maps that equal the step itself when that is small:
+fits it there. A curve is therefore expanded in 1 / (sd^2 + noise), in which a Gaussian curve is linear, and in the
+persistence itself. Each is scaled to equal the step in theta when that is small.
 
-- A curve's shape is expanded in 1 / (sd^2 + noise), in which a Gaussian curve is linear, and in the persistence.
-- The log-likelihood's own rise and fall is a parabola in log(sd^2 + noise), and in the persistence. It replaces what
-  the curves' expansion would give, whose error grows as the cube of the step.
+A correction to the log-likelihood follows, which depends on these entries alone. `calibration.py` fits it.
 """
 
+import itertools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -20,18 +20,23 @@ from lgmm_ppl.posterior.modes import Mode
 from lgmm_ppl.support.compilation import Array
 
 _SD, _PERSISTENCE = 2.0, 1.0
-_FARTHEST = 3.0  # in standard errors. A curve's shape stops changing about there; a choice
+_FARTHEST = 3.0  # in standard errors. Beside a parabola of their own, a curve stops changing there; a choice
+_DEGREE = 4
 _RATES = {"unit_sd": _SD, "drift_sd": _SD, "persistence": _PERSISTENCE}
 
 
 class Steps(NamedTuple):
-    """The first map is expit(rate * theta + constant). Arrays run over the whole position."""
+    """The map is expit(rate * theta + constant). Arrays run over the whole position."""
 
     mode: np.ndarray
     rates: np.ndarray  # 0 for the entries that are not rescaled
     levels: np.ndarray  # that map's value at the mode: sd^2 / (sd^2 + noise), or the persistence
-    grad: np.ndarray  # with `information`, of the log-likelihood on the second scale
+    grad: np.ndarray  # with `information`, of the log-likelihood in log(sd^2 + noise) and the persistence
     information: np.ndarray
+    factors: np.ndarray  # (terms, degree): the entries whose steps each term multiplies; -1 stands for none
+    coefficients: np.ndarray  # (terms,), of the correction's polynomial
+    has_own_parabola: float  # 1 with periods, and 0 with units
+    units: float  # how many there are
 
     @classmethod
     def of(cls, mode: Mode) -> "Steps | None":
@@ -46,24 +51,40 @@ class Steps(NamedTuple):
         freedom = len(likelihood.owner) - likelihood.n_centers
         shares = np.sqrt(np.clip((2 * grad - np.diag(hessian)) / (2 * freedom), 1e-6, 1))
         levels = np.where(rates == _PERSISTENCE, expit(at.position), shares)
-        bends = np.where(rates == _SD, 2 * (1 - levels), 1 - 2 * levels)  # the second map's second derivative
+        bends = np.where(rates == _SD, 2 * (1 - levels), 1 - 2 * levels)  # the second derivative of that scale
         eigenvalues, axes = np.linalg.eigh(np.diag(grad * bends) - hessian)
-        return cls(at.position, rates, levels, grad, (axes * np.abs(eigenvalues)) @ axes.T)
+        information = (axes * np.abs(eigenvalues)) @ axes.T
+        factors = np.array(list(itertools.combinations_with_replacement([-1, *np.flatnonzero(rates)], _DEGREE)))
+        return cls(
+            at.position,
+            rates,
+            levels,
+            grad,
+            information,
+            factors,
+            np.zeros(len(factors)),
+            0.0,
+            float(len(likelihood.owner)),
+        )
 
     def for_curves(self, position: Array) -> Array:
         step = self._logistic(position)
-        return step / jnp.sqrt(1 + jnp.diag(self.information) * (step / _FARTHEST) ** 2)
+        return step / jnp.sqrt(1 + self.has_own_parabola * jnp.diag(self.information) * (step / _FARTHEST) ** 2)
 
     def _logistic(self, position: Array) -> Array:
         step, growth = position - self.mode, jnp.expm1(self.rates * (position - self.mode))
         return jnp.where(self.rates > 0, growth / (1 + self.levels * growth) / jnp.maximum(self.rates, 1), step)
 
-    def own_change(self, position: Array) -> Array:
-        """Of the log-likelihood from the mode, if only the rescaled entries move."""
-        of_sd = jnp.log1p(self.levels * jnp.expm1(self.rates * (position - self.mode))) / (2 * self.levels)
-        step = jnp.where(self.rates == _SD, of_sd, self._logistic(position))
-        return self.grad @ step - step @ self.information @ step / 2
+    def terms(self, position: Array) -> Array:
+        """Of the polynomial. They are bounded, as the steps are."""
+        return jnp.append(self.for_curves(position), 1)[self.factors].prod(axis=1)
 
-    def alone(self, position: Array) -> Array:
-        """The mode, with only the rescaled entries moved."""
-        return jnp.where(self.rates > 0, position, self.mode)
+    def correction(self, position: Array) -> Array:
+        log_growth = jnp.log1p(self.levels * jnp.expm1(self.rates * (position - self.mode)))  # of sd^2 + noise
+        step = jnp.where(self.rates == _SD, log_growth / (2 * self.levels), self._logistic(position))
+        parabola = self.grad @ step - step @ self.information @ step / 2
+        # Each unit's density has the factor (sd^2 + noise)^(-1/2), of whose log the expansion holds only two terms.
+        # Without the rest, the likelihood would stop falling as the sd grows.
+        change = jnp.expm1(-jnp.maximum(log_growth, 0))
+        rest = self.units / 2 * jnp.sum(change**2 / 2 - change - jnp.maximum(log_growth, 0))
+        return jnp.where(self.has_own_parabola, parabola, rest) + self.terms(position) @ self.coefficients

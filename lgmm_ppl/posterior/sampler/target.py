@@ -75,6 +75,9 @@ class Target(NamedTuple):
         size = len(self.theta)
         return position[:size] - self.theta if self.steps is None else self.steps.for_curves(position)[:size]
 
+    def correction(self, position: jax.Array) -> Array | float:
+        return 0.0 if self.steps is None else self.steps.correction(position)
+
 
 class Integrand(NamedTuple):
     logs: jax.Array  # (components, nodes, centres). Their exponentials sum to the marginal likelihoods, scaled
@@ -139,25 +142,10 @@ def log_marginals(logs: jax.Array) -> jax.Array:
 
 
 def log_density(parameterization: Parameterization, position: jax.Array, target: Target) -> jax.Array:
-    change, trace = _expanded_change(parameterization, position, target)
-    loglik = target.counts @ target.log_scales + change + layer_correction(parameterization, position, target)
-    return loglik + tracing.log_prior(trace)
-
-
-def _expanded_change(
-    parameterization: Parameterization, position: jax.Array, target: Target
-) -> tuple[jax.Array, tracing.Trace]:
-    """Of the log-likelihood from the mode."""
     found, step = integrand(parameterization, position, target), target.step(position)
     curvature = step @ target.hessian @ step / 2 if target.rows is None else 0
-    return target.counts @ log_marginals(found.logs) + curvature, found.trace
-
-
-def layer_correction(parameterization: Parameterization, position: jax.Array, target: Target) -> Array | float:
-    if target.steps is None:
-        return 0.0
-    alone = jnp.asarray(target.steps.alone(position))
-    return target.steps.own_change(position) - _expanded_change(parameterization, alone, target)[0]
+    loglik = target.counts @ (target.log_scales + log_marginals(found.logs)) + curvature
+    return loglik + target.correction(position) + tracing.log_prior(found.trace)
 
 
 def _from_rows(parameterization: Parameterization, theta: jax.Array, rows: ModelData, gammas: jax.Array) -> jax.Array:
