@@ -24,10 +24,19 @@ FACTORS = {  # of the planted centres' rates, by period
 
 def simulated(case: str, count: int, seed: int) -> pd.DataFrame:
     rng = np.random.default_rng(seed)
-    options = {"means": [0], "sds": [0.2], "centers": count, "sizes": 1, "beta": [], "parameters": SPREAD}
-    table = lgmm.simulate("model0", periods=PERIODS, family="poisson", seed=seed, **options).units.reset_index()
-    factors = FACTORS.get(case.removeprefix("small-"))
-    table["planted"] = (table["center"] <= PLANTED) & (factors is not None)
+    options: dict[str, Any] = {
+        "means": [0],
+        "sds": [0.2],
+        "centers": count,
+        "sizes": 1,
+        "beta": [],
+        "parameters": SPREAD,
+    }
+    table = pd.DataFrame(
+        lgmm.simulate("model0", periods=PERIODS, family="poisson", seed=seed, **options).units
+    ).reset_index()
+    factors = FACTORS.get(case.removeprefix("small-"), np.ones(PERIODS))
+    table["planted"] = (table["center"] <= PLANTED) & (factors[-1] > 1)
     table["expected"] = rng.uniform(30, 300, count)[table["center"] - 1] / (10 if "small" in case else 1)
     means = table["expected"] * np.exp(table["level"])
     return table.assign(y=rng.poisson(means * np.where(table["planted"], np.resize(factors, len(table)), 1)))

@@ -32,7 +32,8 @@ def simulated(count: int, hospitals: int, surgeons: int, rng: np.random.Generato
 
 def replicate(case: str, seed: int, quick: bool) -> dict[str, Any]:
     hospitals, surgeons = PLANTED.get(case, (0, 0))
-    data, measured = simulated(12 if quick else 60, hospitals, surgeons, np.random.default_rng(seed)), {}
+    data = simulated(12 if quick else 60, hospitals, surgeons, np.random.default_rng(seed))
+    measured: dict[str, Any] = {}
     for name, formula in FORMULAS.items():
         fit = lgmm.fit(formula, data, 1)
         if case == "coverage":

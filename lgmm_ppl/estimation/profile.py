@@ -154,7 +154,7 @@ class Profile:
         traced = self.integral.parameterization.traced
         bends = {"unit_sd": 1.0, "drift_sd": 1.0}
         if "persistence" in traced.structure.layer_sites:
-            bends["persistence"] = -np.copysign(0.5, traced.row_layout.split(self.position)["persistence"])
+            bends["persistence"] = -float(np.copysign(0.5, traced.row_layout.split(self.position)["persistence"]))
         return traced.row_layout.join({name: np.array(bends.get(name, 0)) for name in traced.structure.layer_sites})
 
     def moved(self, theta: np.ndarray, tolerance: float) -> "Profile | None":

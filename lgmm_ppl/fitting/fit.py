@@ -187,7 +187,8 @@ def _fit_design(design: Design, spec: ModelSpec, settings: Settings, components:
 def _check_rows(at: Integral) -> None:
     likelihood, theta = at.curves.likelihood, at.curves.theta
     if isinstance(likelihood, LayeredLikelihood):
-        likelihood, gamma = likelihood.units, np.full(len(likelihood.owner), at.gamma.mean())
+        likelihood = likelihood.units
+        gamma = np.full(likelihood.n_centers, at.gamma.mean())
         engine = likelihood.pooled(theta, gamma[0])[0]
     else:
         gamma = at.grid.nodes[at.masses.argmax(axis=1)]

@@ -90,7 +90,7 @@ def read(path: StrPath, model: Model | None, link: Link | None) -> tuple[Results
         raise InputError(f"Cannot read {path}: {error}") from None
     if not isinstance(raw, dict) or raw.get("format") != FORMAT:
         raise InputError(f"{path} is not a saved fit.")
-    if (version := raw.get("version")) not in range(1, VERSION + 1):
+    if (version := raw.get("version", 0)) not in range(1, VERSION + 1):
         raise InputError(
             f"{path} has format version {version}, and this release reads up to {VERSION}. Upgrade lgmm-ppl."
         )
@@ -105,8 +105,8 @@ def read(path: StrPath, model: Model | None, link: Link | None) -> tuple[Results
 
 def _from_content(content: Json, model: Model | None, link: Link | None) -> tuple[Results, FittedModel]:
     results = Results(
-        *(content[key] for key in ("coefficients", "mixture", "parameters", "centers", "covariance")),
-        *(content[key] for key in ("loglik", "n_parameters", "converged", "history", "notes", "center_coefficients")),
+        **{key: content[key] for key in ("coefficients", "center_coefficients", "mixture", "parameters", "centers")},
+        **{key: content[key] for key in ("covariance", "loglik", "n_parameters", "converged", "history", "notes")},
         units=_units(content["units"]),
     )
     saved, description = content["coding"], content["description"]
@@ -125,7 +125,7 @@ def _from_content(content: Json, model: Model | None, link: Link | None) -> tupl
         description,
         coding,
         _spec(description, model, link),
-        *(predictor[key] for key in ("values", "shift", "nodes", "masses", "mean_falls", "unit_levels")),
+        **{key: predictor[key] for key in ("values", "shift", "nodes", "masses", "mean_falls", "unit_levels")},
         unit_law=UnitLaw(predictor["unit_nodes"], predictor["unit_masses"]),
     )
 

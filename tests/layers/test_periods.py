@@ -119,7 +119,7 @@ def test_the_analysis_is_about_the_latest_period(data, tmp_path):
     latest = data[data["period"] == 6].set_index("center")
     mover = latest["offset"].idxmax()
     data = data.assign(y=data["y"] * np.where((data["center"] == mover) & (data["period"] == 6), 8, 1))
-    result = lgmm.analyze(COUNTS, data, family="poisson", period="period", components=1, draws=200)
+    result = lgmm.analyze(COUNTS, data, family="poisson", period="period", components=1, draws=400)
     centers = result.centers
     assert centers.query("change_flagged").index.tolist() == [mover] and "1 has just changed" in str(result)
     assert centers["observed"].drop([1, mover]).tolist() == latest["y"].drop(mover).tolist()

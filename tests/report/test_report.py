@@ -95,7 +95,7 @@ def test_the_report_in_a_browser(result, folder, tmp_path):
         subprocess.run(command, capture_output=True, encoding="utf-8", timeout=120, check=True).stdout.split("SEEN")[1]
     )
     assert seen["title"].startswith("Comparison")
-    assert len(seen["pictures"]) == 8 and min(seen["pictures"]) > 0
+    assert len(seen["pictures"]) == 9 and min(seen["pictures"]) > 0
     assert seen["sorted"] == sorted(result.centers["observed"])
     assert seen["flagged"] == result.centers[["flagged", "margin_flagged", "outlier_flagged"]].any(axis=1).sum()
     assert seen["found"] == ["Zoë"]

@@ -22,7 +22,7 @@ from lgmm_ppl.support.threads import lazy
 class Drift(NamedTuple):
     law: Law
     persistence: np.ndarray  # with its first two derivatives
-    index: int  # of the persistence in theta
+    entry: int  # of the persistence in theta
     origin: float
 
 
@@ -62,7 +62,7 @@ class Combination:
 
     @lazy
     def smoothing(self) -> Smoothing | None:
-        return self.noise and Smoothing(self.units, self.noise, self.breaks, self.span, self.tolerance)
+        return Smoothing(self.units, self.noise, self.breaks, self.span, self.tolerance) if self.noise else None
 
     @lazy
     def smoothed(self) -> Tabulated:
@@ -110,7 +110,7 @@ class Combination:
         points = self._earlier(drift)
         values, grads = earlier.at(points)
         moves = drift.persistence[1] * (chebyshev.nodes_of(self.breaks) - drift.origin)
-        grads[:, drift.index] += earlier.values @ chebyshev.interpolator(self.breaks, points, 1) * moves
+        grads[:, drift.entry] += earlier.values @ chebyshev.interpolator(self.breaks, points, 1) * moves
         return Tabulated(self.breaks, values, grads)
 
     def _persistence_hessians(self, earlier: Tabulated, drift: Drift, weights: np.ndarray) -> np.ndarray:
@@ -120,6 +120,6 @@ class Combination:
         slopes, cross = earlier.at(points, 1)
         curvatures = earlier.values @ chebyshev.interpolator(self.breaks, points, 2)
         half = np.zeros((*cross.shape[:2], cross.shape[1]))
-        half[:, drift.index] = np.einsum("ipk,ik->ip", cross, weights * moves)
-        half[:, drift.index, drift.index] += (weights * (curvatures * moves**2 + slopes * bends)).sum(axis=1) / 2
+        half[:, drift.entry] = np.einsum("ipk,ik->ip", cross, weights * moves)
+        half[:, drift.entry, drift.entry] += (weights * (curvatures * moves**2 + slopes * bends)).sum(axis=1) / 2
         return half + half.transpose(0, 2, 1)

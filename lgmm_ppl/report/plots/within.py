@@ -56,7 +56,7 @@ def trajectory(result: Result, ax: Axes | None = None, *, center: object) -> Axe
     if coding.has_unit_effect:
         levels = fit.centers.loc[center, "gamma"] + fitted.unit_levels[is_own] - typical_gamma(fit)
         ax.plot(x, levels, "x", color=BLACK, ms=4, label="with each period's passing change")
-    ticks = MaxNLocator(5, integer=True).tick_values(0, len(every) - 1).astype(int)
+    ticks = np.array(MaxNLocator(5, integer=True).tick_values(0, len(every) - 1), int)
     ticks = len(every) - 1 - ticks[(ticks >= 0) & (ticks < len(every))]
     ax.set_xticks(every[ticks], [literal(coding.periods[j], 12) for j in ticks], fontsize=9)
     return style.legend(ax)

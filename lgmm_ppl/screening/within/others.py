@@ -13,7 +13,7 @@ _POINTS = 2001  # across the range of gamma; a choice
 
 def fine_grid(at: Integral) -> np.ndarray:
     """The integral's own grid resolves each centre's posterior, and these distributions can lie elsewhere."""
-    return np.linspace(*at.grid.nodes[[0, -1]], _POINTS)
+    return np.linspace(at.grid.nodes[0], at.grid.nodes[-1], _POINTS)
 
 
 def log_population(at: Integral) -> Callable[[np.ndarray], np.ndarray]:
