@@ -21,9 +21,9 @@ if TYPE_CHECKING:
     from lgmm_ppl.screening.conventional import conventional_rules
     from lgmm_ppl.screening.lfdr import screen
     from lgmm_ppl.screening.margin import exceedance
+    from lgmm_ppl.screening.measures.ranks import ranks
+    from lgmm_ppl.screening.measures.ratios import standardized_ratios
     from lgmm_ppl.screening.outliers import outliers
-    from lgmm_ppl.screening.ranks import ranks
-    from lgmm_ppl.screening.ratios import standardized_ratios
     from lgmm_ppl.screening.within.changes import changes
     from lgmm_ppl.sensitivity import sensitivity
     from lgmm_ppl.simulate import simulate

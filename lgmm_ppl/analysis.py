@@ -25,12 +25,12 @@ from lgmm_ppl.report.named import MOST_LISTED, named_centers
 from lgmm_ppl.report.verdict import parts as verdict
 from lgmm_ppl.report.verdict.within import misfit_note
 from lgmm_ppl.screening.conventional import conventional_rules
-from lgmm_ppl.screening.grades import expected_wrong, grades
 from lgmm_ppl.screening.lfdr import screen_with_notes
 from lgmm_ppl.screening.margin import exceedance, margin_in_gamma
+from lgmm_ppl.screening.measures.grades import expected_wrong, grades
+from lgmm_ppl.screening.measures.ranks import ranks
+from lgmm_ppl.screening.measures.ratios import ratio_table
 from lgmm_ppl.screening.outliers import outlier_table, outlier_test
-from lgmm_ppl.screening.ranks import ranks
-from lgmm_ppl.screening.ratios import ratio_table
 from lgmm_ppl.screening.shape import shape_of
 from lgmm_ppl.screening.source import Source, deviations, fit_of, reliability
 from lgmm_ppl.screening.stepup import direction_words

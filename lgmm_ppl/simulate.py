@@ -17,7 +17,7 @@ from lgmm_ppl.data.table import Table
 from lgmm_ppl.errors import InputError, check_choice, check_count, check_seed, listing
 from lgmm_ppl.likelihood.mixture import Mixture
 from lgmm_ppl.likelihood.parameterization import Hyperparameters, Parameterization
-from lgmm_ppl.model.contract import requirements
+from lgmm_ppl.model.checks.contract import requirements
 from lgmm_ppl.model.data import Model, ModelData, with_layers
 from lgmm_ppl.model.families import Link
 from lgmm_ppl.model.outcomes import simulate_levels, simulate_outcomes

@@ -26,12 +26,12 @@ from lgmm_ppl.fitting.units import UnitLaw, latest_sizes, layered_data, measured
 from lgmm_ppl.likelihood.integral import Integral
 from lgmm_ppl.likelihood.layers.likelihood import LayeredLikelihood, likelihood_of
 from lgmm_ppl.likelihood.rows import Likelihood
-from lgmm_ppl.model.contract import Structure, requirements
-from lgmm_ppl.model.data import Model, ModelData
+from lgmm_ppl.model.checks.contract import Structure, requirements
+from lgmm_ppl.model.checks.probes import check_against_one_trace, probed_structure
+from lgmm_ppl.model.data import ORIGIN, Model, ModelData
 from lgmm_ppl.model.families import Link
 from lgmm_ppl.model.outcomes import mean_falls
 from lgmm_ppl.model.priors import Prior
-from lgmm_ppl.model.probes import check_against_one_trace, probed_structure
 from lgmm_ppl.model.spec import ModelSpec, checked_priors, model_spec
 from lgmm_ppl.model.traced import traced_model
 from lgmm_ppl.support import limits
@@ -307,6 +307,7 @@ def assemble(design: Design, estimate: Estimate) -> Fit:
             falls,
             unit_levels,
             unit_law,
+            float(np.mean(likelihood.data.columns.get(ORIGIN, 0.0)) - reported.shift + center_terms_part.mean()),
         ),
         _source=(design, estimate),
     )

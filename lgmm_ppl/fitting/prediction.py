@@ -35,6 +35,7 @@ class FittedModel:
     mean_falls: bool  # as gamma rises
     unit_levels: np.ndarray  # (units,): each one's predicted level less its centre's gamma
     unit_law: UnitLaw
+    origin: float  # on the user's scale: the level towards which earlier periods regress
 
     @property
     def tally(self) -> Tally:

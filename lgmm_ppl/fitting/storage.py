@@ -77,6 +77,7 @@ def to_json(results: Results, fitted: FittedModel) -> str:
             "unit_levels": fitted.unit_levels,
             "unit_nodes": fitted.unit_law.nodes,
             "unit_masses": fitted.unit_law.masses,
+            "origin": fitted.origin,
         },
     }
     saved = {"format": FORMAT, "version": VERSION, **_encode(content)}
@@ -125,7 +126,9 @@ def _from_content(content: Json, model: Model | None, link: Link | None) -> tupl
         description,
         coding,
         _spec(description, model, link),
-        **{key: predictor[key] for key in ("values", "shift", "nodes", "masses", "mean_falls", "unit_levels")},
+        **{
+            key: predictor[key] for key in ("values", "shift", "nodes", "masses", "mean_falls", "unit_levels", "origin")
+        },
         unit_law=UnitLaw(predictor["unit_nodes"], predictor["unit_masses"]),
     )
 
@@ -174,7 +177,7 @@ def _from_version_2(content: Json) -> Json:
     recipes = {
         key: _keeping_contrasts(saved) for key in ("recipe", "center_recipe") if (saved := content["coding"][key])
     }
-    no_effect = {"unit_levels": np.zeros(0), "unit_nodes": np.zeros(1), "unit_masses": np.ones(1)}
+    no_effect = {"unit_levels": np.zeros(0), "unit_nodes": np.zeros(1), "unit_masses": np.ones(1), "origin": 0.0}
     return content | {
         "units": _units_content(no_units()),
         "description": content["description"] | {"period": None},

@@ -14,6 +14,7 @@ from lgmm_ppl.likelihood.integral import Integral
 from lgmm_ppl.likelihood.layers.combining import Combination
 from lgmm_ppl.likelihood.layers.likelihood import LayeredLikelihood
 from lgmm_ppl.model.data import ModelData, model_data, with_layers
+from lgmm_ppl.model.layers import regressed
 
 COLUMNS = ["size", "effect", "effect_sd", "lower", "upper"]
 _FEW_NODES, _NODES = 7, 31  # for averaging over a narrow Gaussian law, and any other; choices
@@ -69,7 +70,9 @@ def unit_results(
     def summarized(part: Combination, centers: slice) -> np.ndarray:
         found = part.backward(weights[centers], needs_hessians=False)
         if part.drift:
-            moments = found.smoothed @ (chebyshev.nodes_of(part.breaks)[:, None] - typical) ** np.arange(1, 4)
+            then = regressed(typical, part.drift.persistence[0] ** part.lag, part.drift.origin)
+            distances = chebyshev.nodes_of(part.breaks) - then[:, None]  # from the typical centre of each period
+            moments = np.transpose([(found.smoothed * distances**power).sum(axis=1) for power in (1, 2, 3)])
         else:
             assert part.smoothing
             moments = part.smoothing.moments(found.smoothed)

@@ -16,8 +16,8 @@ from lgmm_ppl.report.findings import Findings, is_named, noun
 from lgmm_ppl.report.named import changed_centers, named_centers
 from lgmm_ppl.report.plots import within
 from lgmm_ppl.report.verdict.within import unit_noun
-from lgmm_ppl.report.words import article
-from lgmm_ppl.screening.risk_model import risk_model
+from lgmm_ppl.report.words import article, label
+from lgmm_ppl.screening.measures.risk_model import risk_model
 
 _MOST_WITHIN = 10  # centres whose units or periods are drawn; a choice
 
@@ -85,16 +85,17 @@ def _within(found: Findings) -> Iterator[Picture]:
         return
     named = named_centers(found).index[: _MOST_WITHIN - min(len(others), _MOST_WITHIN // 2)]
     for center in list(dict.fromkeys([*named, *others]))[:_MOST_WITHIN]:
+        name = label(center, word.one)
         if coding.period:
             caption = f"Zero is the typical {word.one} of each period. The grey band holds 95% of {word.many}."
-            yield Picture("within", f"{center} over time", caption, partial(plots.trajectory, found, center=center))
+            yield Picture("within", f"The course of {name}", caption, partial(plots.trajectory, found, center=center))
         else:
             unit = unit_noun(found.fit)
             caption = (
                 f"If all the {unit.many} lie near the {word.one}'s line, it is the {word.one}. Each interval is for "
                 f"the {unit.one}'s distance from that line."
             )
-            yield Picture("within", f"Within {center}", caption, partial(within.units_of, found, center))
+            yield Picture("within", f"Within {name}", caption, partial(within.units_of, found, center))
 
 
 def image(draw: Callable[..., Axes], size: tuple[float, float] = (5.6, 4.1)) -> str:

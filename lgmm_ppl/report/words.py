@@ -76,6 +76,10 @@ def labels(centers: pd.Index) -> str:
     return ("" if are_names else f"{centers.name} ") + ", ".join(texts)
 
 
+def label(center: object, kind: str) -> str:
+    return labels(pd.Index([center], name=kind))
+
+
 def by_direction(directions: pd.Series) -> str:
     """How many are flagged each way, and the first few of them."""
     parts = []

@@ -7,7 +7,7 @@ from reading import clean, design
 from scipy import stats
 
 import lgmm_ppl as lgmm
-from lgmm_ppl.model.survival import censored
+from lgmm_ppl.model.distributions.survival import censored
 
 CUTS, BASELINE = [0.3, 0.8, 1.5], [0.5, -0.3, 0.2]
 

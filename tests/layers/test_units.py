@@ -158,7 +158,7 @@ def test_one_surgeon_is_told_from_a_whole_hospital(tmp_path):
     assert pd.read_csv(tmp_path / "units.csv").query("outlier_flagged")[["center", "unit"]].values.tolist() == [
         [surgeon, 2]
     ]
-    assert f"Within {hospital}" in (tmp_path / "report.html").read_text("utf-8")
+    assert f"Within centre {hospital}" in (tmp_path / "report.html").read_text("utf-8")
 
 
 def test_a_users_own_law_for_the_units(data):

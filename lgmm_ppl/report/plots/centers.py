@@ -15,8 +15,8 @@ from lgmm_ppl.report.named import named_centers
 from lgmm_ppl.report.plots import style
 from lgmm_ppl.report.plots.results import Result, flags_of, source_of, word_of
 from lgmm_ppl.report.plots.style import BLACK, BLUE, ORANGE, literal
-from lgmm_ppl.screening.ranks import ranks as rank_table
-from lgmm_ppl.screening.ratios import adjusted_survival
+from lgmm_ppl.screening.measures.ranks import ranks as rank_table
+from lgmm_ppl.screening.measures.ratios import adjusted_survival
 from lgmm_ppl.screening.source import deviations, fit_of
 
 _PALE, _DARK = "#c4c4c4", "#555555"

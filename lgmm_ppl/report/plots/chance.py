@@ -15,7 +15,7 @@ from lgmm_ppl.report.plots import style
 from lgmm_ppl.report.plots.results import Result, flags_of, source_of
 from lgmm_ppl.report.plots.style import BLACK
 from lgmm_ppl.screening.funnel.limits import funnel_of
-from lgmm_ppl.screening.ratios import standardized_ratios
+from lgmm_ppl.screening.measures.ratios import standardized_ratios
 from lgmm_ppl.screening.source import fit_of
 
 _OTHER_SIDE = "other side by its own test"

@@ -8,12 +8,13 @@ from scipy.special import ndtri
 from lgmm_ppl.errors import InputError
 from lgmm_ppl.fitting.result import Fit, model_of
 from lgmm_ppl.fitting.tables import TAILS
+from lgmm_ppl.model.layers import regressed
 from lgmm_ppl.report.findings import Findings
 from lgmm_ppl.report.plots import style
 from lgmm_ppl.report.plots.results import Result, source_of, word_of
 from lgmm_ppl.report.plots.style import BLACK, BLUE, GREY, ORANGE, literal
 from lgmm_ppl.report.verdict.within import unit_noun
-from lgmm_ppl.screening.risk_model import RiskModel
+from lgmm_ppl.screening.measures.risk_model import RiskModel
 from lgmm_ppl.screening.source import fit_of, typical_gamma
 
 _EFFECT = "Effect, relative to typical"
@@ -54,7 +55,8 @@ def trajectory(result: Result, ax: Axes | None = None, *, center: object) -> Axe
     ax.fill_between(x, own["lower"], own["upper"], color=BLUE, alpha=0.3, lw=0)
     ax.plot(x, own["effect"], color=BLUE, marker=".", label=literal(f"{center}: lasting level (95% interval)", 60))
     if coding.has_unit_effect:
-        levels = fit.centers.loc[center, "gamma"] + fitted.unit_levels[is_own] - typical_gamma(fit)
+        typical = regressed(typical_gamma(fit), fitted.values["persistence"] ** -np.array(x), fitted.origin)
+        levels = fit.centers.loc[center, "gamma"] + fitted.unit_levels[is_own] - typical
         ax.plot(x, levels, "x", color=BLACK, ms=4, label="with each period's passing change")
     ticks = np.array(MaxNLocator(5, integer=True).tick_values(0, len(every) - 1), int)
     ticks = len(every) - 1 - ticks[(ticks >= 0) & (ticks < len(every))]

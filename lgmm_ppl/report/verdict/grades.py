@@ -7,8 +7,8 @@ import pandas as pd
 from lgmm_ppl.report.findings import Findings, noun
 from lgmm_ppl.report.verdict.part import Part, error_rate
 from lgmm_ppl.report.words import about, amount, article, by_direction, ratio
-from lgmm_ppl.screening.grades import UNCLEAR
 from lgmm_ppl.screening.margin import ratio_measure
+from lgmm_ppl.screening.measures.grades import UNCLEAR
 from lgmm_ppl.screening.stepup import direction_words
 
 
@@ -30,15 +30,17 @@ def who_is_above_or_below(found: Findings) -> Part:
         f"{word.many} ordinarily differ, and a large one can be clearly different by very little."
     )
     others = {side: count for side, rows in graded.items() if (count := int((~rows["outlier_flagged"]).sum()))}
-    return Part(_lead(others, centers["outlier_flagged"].any()), question, answer)
+    start = "Of the rest, " * bool(centers["outlier_flagged"].any())
+    if len(found.units):  # a sentence on units or changes may come between
+        start = f"Of the other {word.many}, " if start else f"Of the {word.many}, "
+    return Part(_lead(others, start), question, answer)
 
 
-def _lead(counts: dict[str, int], follows_flags: bool) -> str:
+def _lead(counts: dict[str, int], start: str) -> str:
     if not counts:
         return ""
     (side, count), *others = counts.items()
     rest = "".join(f", and {number:,} clearly {other}" for other, number in others)
-    start = "Of the rest, " if follows_flags else ""
     return f"{start}{count:,} {'is' if count == 1 else 'are'} clearly {side} than typical{rest}."
 
 

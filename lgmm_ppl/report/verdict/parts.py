@@ -58,6 +58,8 @@ def center_terms_sentence(found: Findings) -> str | None:
 def ranks_sentence(found: Findings) -> str:
     centers = found.centers.dropna(subset="rank")
     rest = "chance" + f" and its {unit_noun(found.fit).many}" * (found.variation is not None)
+    if model_of(found.fit).coding.period and model_of(found.fit).coding.has_unit_effect:
+        rest += " and passing changes"
     if found.misfit:
         rest += ", if the model is right. It is not, so both figures are too favourable"
     width = int((centers["rank_upper"] - centers["rank_lower"] + 1).median())

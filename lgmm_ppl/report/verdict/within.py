@@ -5,7 +5,7 @@ import pandas as pd
 from lgmm_ppl.fitting.result import Fit, model_of
 from lgmm_ppl.report.findings import Findings, noun
 from lgmm_ppl.report.verdict.part import Part
-from lgmm_ppl.report.words import Noun, article, by_direction, labels, noun_of, percent
+from lgmm_ppl.report.words import Noun, article, by_direction, label, labels, noun_of, percent
 from lgmm_ppl.screening.within.misfit import Misfit
 
 _MOST_NAMED = 6
@@ -50,7 +50,10 @@ def which_units_stand_apart(found: Findings) -> Part | None:
     if flagged.empty:
         apart = f"No {unit.one} is shown to stand apart within its {word.one}, at a false discovery rate of {rate}."
         return Part("", question, f"{divides} {apart}")
-    names = [f"{own} in {center} ({side})" for (center, own), side in flagged["outlier_direction"].items()]
+    names = [
+        f"{label(own, unit.one)} in {label(center, word.one)} ({side})"
+        for (center, own), side in flagged["outlier_direction"].items()
+    ]
     more = f" and {len(names) - _MOST_NAMED:,} more" * (len(names) > _MOST_NAMED)
     lead = f"{unit.counted(len(names))} {'stands apart within its' if len(names) == 1 else 'stand apart within their'}"
     answer = f"{lead} {word.one}, at a false discovery rate of {rate}: {', '.join(names[:_MOST_NAMED])}{more}."

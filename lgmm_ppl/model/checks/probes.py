@@ -9,7 +9,7 @@ from numpyro.distributions import constraints
 
 from lgmm_ppl.errors import InputError, listing
 from lgmm_ppl.model import tracing
-from lgmm_ppl.model.contract import EXAMPLE_CENTERS, EXAMPLE_ROWS, Structure, fewer_rows
+from lgmm_ppl.model.checks.contract import EXAMPLE_CENTERS, EXAMPLE_ROWS, Structure, fewer_rows
 from lgmm_ppl.model.data import UNIT, ModelData, with_layers
 from lgmm_ppl.model.traced import TracedModel
 from lgmm_ppl.support.compilation import compiled

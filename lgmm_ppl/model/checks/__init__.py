@@ -1,0 +1,1 @@
+"""What a model must satisfy, and the checks that it does."""

@@ -1,0 +1,1 @@
+"""The outcomes' distributions that NumPyro lacks, or computes too roughly."""

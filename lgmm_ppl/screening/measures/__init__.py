@@ -1,0 +1,1 @@
+"""What is reported of every centre, flagged or not, and of the risk model."""
