@@ -10,7 +10,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jax.scipy.special import log_ndtr
 
-from lgmm_ppl.model import counts, survival
+from lgmm_ppl.model.distributions import counts, survival
 
 InverseLink = Callable[[jax.Array], jax.Array]  # linear predictor -> mean
 Link = str | InverseLink

@@ -11,7 +11,8 @@ import jax
 import numpy as np
 
 from lgmm_ppl.errors import InputError, listing
-from lgmm_ppl.model import contract, tracing
+from lgmm_ppl.model import tracing
+from lgmm_ppl.model.checks import contract
 from lgmm_ppl.model.checks.contract import Structure
 from lgmm_ppl.model.data import ModelData
 from lgmm_ppl.model.glmm import MIXTURE_SITES
