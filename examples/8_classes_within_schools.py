@@ -2,7 +2,8 @@
 Classes within schools
 ======================
 
-What does a league table of schools get wrong when it ignores their classes? The same goes for surgeons within hospitals.
+What does a league table of schools get wrong when it ignores their classes? The same goes for surgeons within
+hospitals.
 """
 
 # %%
@@ -38,8 +39,8 @@ print(pooled.centers["grade"].value_counts())
 
 # %%
 # More than half of the schools get a clear grade. But the first warning says that the model does not fit: within a
-# school, the results of the three school years differ by more than chance. The library can test only the columns that
-# the formula names. We know the likelier cause, which is that pupils share a teacher.
+# school, the three types of class differ by more than chance. The library can test only the columns that the formula
+# names. We know the likelier cause, which is that the pupils of a class share a teacher.
 #
 # With the classes
 # ----------------

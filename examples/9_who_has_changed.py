@@ -43,8 +43,8 @@ print(result)
 
 # %%
 # No state stands apart from the others, because states differ so widely. But one has changed. Under "Other parameters",
-# ``drift_sd`` is the size of a state's usual lasting change in a year, and ``unit_sd`` that of a passing one. Both are on
-# the log scale. A ``persistence`` near 1 says that differences between states last.
+# ``drift_sd`` is the size of a state's usual lasting change in a year, and ``unit_sd`` that of a passing one. Both are
+# on the log scale. A ``persistence`` near 1 says that differences between states last.
 #
 # Each state against its own past
 # -------------------------------
@@ -55,8 +55,8 @@ print(changes.nsmallest(3, "p_value").round(3))
 
 # %%
 # Pennsylvania had six times its forecast. In 2003 it had a large outbreak, which was traced to green onions served at
-# one restaurant. Georgia's rise is also outside its 95% forecast, but among 50 states one such result is to be expected,
-# and it is not flagged.
+# one restaurant. Georgia's rise is also outside its 95% forecast, but among 50 states one such result is to be
+# expected, and it is not flagged.
 #
 # The trajectory shows a state's lasting level against the range of all states. The crosses add each year's passing
 # change. One year cannot show how much of a jump will last, so the model divides it between the two.
