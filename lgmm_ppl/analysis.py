@@ -21,7 +21,7 @@ from lgmm_ppl.posterior.lfdr import Null, null_components
 from lgmm_ppl.posterior.sampling import sample_posterior
 from lgmm_ppl.report import export
 from lgmm_ppl.report.findings import Findings, Settings
-from lgmm_ppl.report.named import MOST_LISTED, named_centers
+from lgmm_ppl.report.named import MOST_LISTED, changed_centers, named_centers
 from lgmm_ppl.report.verdict import parts as verdict
 from lgmm_ppl.report.verdict.within import misfit_note
 from lgmm_ppl.screening.conventional import conventional_rules
@@ -95,9 +95,15 @@ class Analysis(Findings, Displayed):
     def _sections(self) -> list[Section]:
         headline, *answers = verdict.paragraphs(self)
         named = named_centers(self)
+        has_changes = "change_flagged" in self.centers and self.centers["change_flagged"].any()
         return [
             Section(headline),
             Section(f"The {MOST_LISTED} most extreme:" if len(named) > MOST_LISTED else "", named.head(MOST_LISTED)),
+            *(
+                [Section("Changed in the latest period:", changed_centers(self).head(MOST_LISTED))]
+                if has_changes
+                else []
+            ),
             Section("\n\n".join([*answers, f"Ranks: {verdict.ranks_sentence(self)}"])),
             *sections_of(self.fit),
             *(sections_of(self.selection) if self.selection else []),

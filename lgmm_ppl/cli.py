@@ -96,7 +96,11 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def _add_model_options(parser: argparse.ArgumentParser, outputs: str) -> None:
-    parser.add_argument("file", metavar="FILE", help="CSV, TSV, Parquet, Excel, SAS, Stata or SPSS; one row a patient")
+    parser.add_argument(
+        "file",
+        metavar="FILE",
+        help="CSV, TSV, Parquet, Excel, SAS, Stata or SPSS; one row a patient, or rows of totals",
+    )
     parser.add_argument("--formula", required=True, help="as in lme4, with (1 | centre) or (1 | centre/unit)")
     parser.add_argument("--out", required=True, type=Path, metavar="DIR", help=outputs)
     group = parser.add_argument_group("reading")

@@ -38,7 +38,8 @@ def code_binary(labels: pd.Series, name: str, event: object) -> tuple[np.ndarray
         raise InputError(
             f"The outcome {name!r} must have two values but has {len(spelling):,}: "
             f"{listing(sorted(spelling.values()))}. "
-            "Correct the stray ones, choose another family, or give counts as cbind(events, non_events)."
+            "Correct the stray ones, or choose another family (--family), such as poisson for counts or gaussian for "
+            "measurements. Give events out of a total as cbind(events, non_events)."
         )
     if len(spelling) < 2:
         raise InputError(f"The outcome {name!r} never varies: it is always {listing(spelling.values())}.")

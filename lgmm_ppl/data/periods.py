@@ -69,7 +69,10 @@ def of_rows(whole: Periods, rows: np.ndarray) -> Periods:
         )
     notes = []
     if before := [labels[j] for j in np.flatnonzero(np.diff(lags) < -1)]:
-        notes.append(f"{name}: no rows come just after {listing(before)}. The periods that are lacking count as gaps.")
+        notes.append(
+            f"{name}: there are no rows for the period after {listing(before)}. Missing periods are treated as gaps "
+            "in time."
+        )
     if labels[-1] != whole.labels[-1]:
         notes.append(f"{name}: no row of {whole.labels[-1]!r} is complete, so the latest period is {labels[-1]!r}.")
     return Periods(name, labels, tuple(lags.tolist()), codes, tuple(notes))
@@ -94,6 +97,7 @@ def _steps(texts: Sequence[str], column: pd.Series) -> np.ndarray:
     if steps is None:
         raise InputError(
             f"Column {name!r}: the order in time of {listing(texts)} cannot be told. Write all periods in one way, "
+            "with four digits for the year, "
             "such as 2019, 2019/20, 2019 Q1, 2019-03, 2019-03-31 or 1, 2, 3, or make the column an ordered category."
         )
     return steps

@@ -67,7 +67,8 @@ def _crossed_error(formula: Formula, pairs: pd.DataFrame) -> InputError:
     )
     return InputError(
         f"{outer!r} and {inner!r} are crossed, and only nested groupings are supported: {inner} {example!r} occurs "
-        f"with {outer} {listing(pairs[outer][pairs[inner] == example], 3)}. {cure} To adjust for it, write "
+        f"with {outer} {listing(pairs[outer][pairs[inner] == example], 3)}. {cure} To adjust for it as a fixed "
+        "effect, write "
         f"{written(f'factor({unit}) + (1 | {center})')}."
     )
 
@@ -106,9 +107,12 @@ def _of_periods(center: np.ndarray, centers: pd.Index, periods: Periods, rows_ar
         )
     reasons = []
     if len(periods.labels) == 2:
-        reasons = ["With two periods, a passing change cannot be told from a lasting one. unit_sd was left out."]
+        reasons = [
+            "With two periods, a change that lasts only one period cannot be told from a lasting one. unit_sd was "
+            "left out."
+        ]
     elif rows_are_noisy and len(index) == len(codes):
-        reasons = [f"A centre's periods have one row each, {_LIKE_NOISE}"]
+        reasons = [f"Each centre has only one row per period, {_LIKE_NOISE}"]
     return Layer(codes, index, np.array(periods.lags)[periods.codes], not reasons, (*periods.notes, *reasons))
 
 

@@ -18,6 +18,14 @@ def on_boundary(estimate: Estimate) -> np.ndarray:
     return at[np.abs(estimate.solution.point.full_hessian[at, at]) < _BOUNDARY_INFORMATION] if names else at
 
 
+def confounded(estimate: Estimate) -> np.ndarray:
+    """The entry of unit_sd, if the persistence is 0. Only its sums with the other variances are then identified."""
+    layout, theta = estimate.likelihood.traced.row_layout, estimate.integral.curves.theta
+    sites, ends = estimate.likelihood.traced.structure.layer_sites, on_boundary(estimate)
+    is_zero = "persistence" in sites and any(at in ends and theta[at] < 0 for at in layout.positions("persistence"))
+    return layout.positions("unit_sd") if is_zero and "unit_sd" in sites else ends[:0]
+
+
 def position_covariance(estimate: Estimate) -> tuple[np.ndarray, tuple[str, ...]]:
     """The inverse information (position, position), and cautions about it.
 
@@ -37,7 +45,12 @@ def position_covariance(estimate: Estimate) -> tuple[np.ndarray, tuple[str, ...]
             )
     else:
         information = -(pooled.hessian if estimate.is_pooled else estimate.solution.point.full_hessian)
-    kept = ~np.isin(at, on_boundary(estimate))
+    if len(confounded(estimate)):
+        notes.append(
+            "The persistence is estimated at 0, so earlier periods say nothing about the latest. The data then cannot "
+            "tell lasting differences between centres from passing ones (unit_sd). Do not rely on grades or ranks."
+        )
+    kept = ~np.isin(at, [*on_boundary(estimate), *confounded(estimate)])
     at, information = at[kept], information[np.ix_(kept, kept)]
     kinked = parameterization.kinks(integral.hyper) > 0
     if (np.abs(integral.curves.theta[kinked]) < 1e-9).any():

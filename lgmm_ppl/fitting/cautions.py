@@ -20,13 +20,17 @@ def cautions(estimate: Estimate) -> list[str]:
         notes.append(f"There is no detectable variation between centres: the one-component sd is 0, and {consequence}.")
     for number, size in all_or_nothing_components(estimate).items():
         notes.append(
-            f"The mean of component {number} is not fixed by the data. It stands for an excess of centres with no "
-            f"events or only events, about {size:,.0f} in all, whose gammas have no finite estimate. Read it as a "
-            "share of such centres, and not as a bell curve. The fit's gammas, smoothed ratios and intervals for them "
+            f"The mean of component {number} is not fixed by the data. The component represents an excess of centres "
+            "with no "
+            f"events or only events, about {size:,.0f} in all, whose gammas have no finite estimate. Read its weight "
+            "as the share of such centres, and ignore its mean and sd. The fit's gammas, smoothed ratios and "
+            "intervals for them "
             "are arbitrary: use the posterior, or a prior on means and sds."
         )
     if estimate.components > 1 and weights.min() * estimate.likelihood.n_centers < 0.5:
-        notes.append("One component holds less than half a centre: fewer components fit as well.")
+        notes.append(
+            "One component's weight amounts to less than half a centre, so fewer components would fit equally well."
+        )
     if not estimate.likelihood.traced.structure.additive:
         notes.append(
             "The model does not add gamma to X @ beta, so gamma and the means are given at the average covariates."

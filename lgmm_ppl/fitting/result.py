@@ -203,7 +203,8 @@ def estimate_of(fit: Fit) -> Estimate:
 
 def _source_of(fit: Fit) -> tuple[Design, Estimate]:
     if not isinstance(fit, Fit):
-        raise InputError(f"Expected the result of lgmm.fit, not {type(fit).__name__}.")
+        advice = " Pass its fit, as in result.fit." * isinstance(getattr(fit, "fit", None), Fit)
+        raise InputError(f"Expected the result of lgmm.fit, not {type(fit).__name__}.{advice}")
     if (source := fit._source) is None:  # noqa: SLF001
         raise InputError("This needs the rows, and a loaded fit has none. Fit the data again.")
     return source

@@ -139,13 +139,16 @@ def _with_default_bootstrap(
     name = f"the test of {null.components} against {null.components + 1} components"
     remedy = f"set bootstrap to {min(math.ceil(10 / level - 1e-9) - 1, limits.MAX_REPLICATES)}"
     if not math.isnan(test.p_value):  # or else only the bootstrap can decide, whatever it costs
-        decided = f"The asymptotic p-value of {test.p_value:.2g} decided {name}. It is in doubt, but"
+        decided = (
+            f"The asymptotic p-value of {test.p_value:.2g} decided {name}. That p-value may be too inaccurate to "
+            "settle the test, but"
+        )
         try:
             Replicator.of(null, procedure)
         except InputError as error:
-            return _noted(test, f"{decided} there can be no bootstrap. {error}")
+            return _noted(test, f"{decided} this model cannot be bootstrapped. {error}")
         if not most:
-            return _noted(test, f"{decided} a bootstrap this costly runs only on request: {remedy}.")
+            return _noted(test, f"{decided} the bootstrap was skipped because of its cost. To run it, {remedy}.")
     most, procedure = most or counts[0], dataclasses.replace(procedure, exact_above=test.statistic)
     test = with_bootstrap(test, procedure, most, level, executor, counts[0])
     was_cut_short = len(test.bootstrap_statistics) + test.bootstrap_failed == most < counts[-1]

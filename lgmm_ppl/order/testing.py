@@ -135,7 +135,10 @@ def asymptotic_test(fit: Fit, procedure: Procedure) -> OrderTest:
     statistic = compute_statistic(null, procedure)
     if statistic.null is not null:
         fit = assemble(design, statistic.null)
-        text = f"The {count}-component fit was a local maximum. The test refitted it: use the test's own `fit`."
+        text = (
+            f"The {count}-component fit was a local maximum. The test refitted it and found a higher one, so use the "
+            "`fit` of the test's result."
+        )
         notes.append(Note(text, REFITTED))
     if not statistic.converged:
         notes.append(
@@ -149,7 +152,10 @@ def asymptotic_test(fit: Fit, procedure: Procedure) -> OrderTest:
         draws = nulls.null_draws(statistic.null.integral, procedure.seed)
         p_value = nulls.asymptotic_p_value(statistic.value, draws, count)
         if has_few_centers(statistic.null):
-            text = f"The centres are too few for the simulated null of {count} components. Prefer the bootstrap."
+            text = (
+                f"With so few centres, the asymptotic p-value for {count} components is only rough. If it is anywhere "
+                "near the level, prefer the bootstrap."
+            )
             notes.append(Note(text, NEEDS_BOOTSTRAP))
     table = _table(statistic, model_of(fit).shift)
     return OrderTest(fit, statistic.value, p_value, table, statistic.strength, statistic.converged, tuple(notes), draws)
@@ -191,7 +197,7 @@ def _why_not_asymptotic(null: Estimate) -> str | None:
     if Restricted.of(null.likelihood.traced, null.components + 1).has_mixture_prior(null.likelihood):
         return "with a prior on the weights, means or sds"
     if null.components > 1 and null.likelihood.n_centers <= nulls.score_count(integral):
-        return "with no more centres than scores"
+        return "with so few centres for the number of parameters"
     return None
 
 

@@ -9,6 +9,7 @@ from lgmm_ppl.posterior.sampler.routes import LARGEST_MISMATCH, Run
 _LARGEST_R_HAT, _LEAST_ESS = 1.01, 400  # as Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021) advise
 # The rest are choices. Work is a count and not a clock, so that results repeat.
 _MOST_WORK = 4e9  # of all runs together: about a minute of one core
+_SMALL_MISMATCH = 0.3  # a bias of so many sds lowers a 95% interval's coverage to 94%
 _MOST_ACCEPT, _MOST_THINNING = 0.995, 9
 _SHORTER_STEPS_WORK = 1.6  # how many times more steps a raised target_accept takes
 
@@ -39,16 +40,16 @@ def cautions(sampler: Sampler, run: Run, parameters: pd.DataFrame, shares: np.nd
     if len(shares) > 1:
         notes.append(
             f"The posterior has {len(shares)} modes, "
-            f"holding roughly {', '.join(f'{share:.0%}' for share in shares)} of it. "
-            "Chains started at each. If R-hat is high they did not mix, and the flags depend on which is right."
+            f"with roughly {', '.join(f'{share:.0%}' for share in shares)} of its mass. Chains were started at each "
+            "mode. If another warning says that they disagree, the flags depend on which mode is right."
         )
     if divergences := run.statistics["diverging"].sum():
         remedy = "Raise target_accept to 0.99, or use" if sampler.target_accept < 0.99 else "Use"
         notes.append(f"{divergences} draws diverged. {remedy} tighter priors or fewer components.")
     if deep := run.statistics["reached_max_treedepth"].sum():
         notes.append(
-            f"{deep} draws reached the limit of {2**TREE_DEPTH - 1} steps (tree depth {TREE_DEPTH}). That slows the "
-            "chains' mixing, which R-hat and the effective draws measure, but does not bias them."
+            f"{deep} draws reached the limit of {2**TREE_DEPTH - 1} steps (tree depth {TREE_DEPTH}). That does not "
+            "bias the draws, but it slows mixing, so check R-hat and the effective sample size."
         )
     if parameters["r_hat"].max() > _LARGEST_R_HAT:
         notes.append(
@@ -61,11 +62,15 @@ def cautions(sampler: Sampler, run: Run, parameters: pd.DataFrame, shares: np.nd
             "Take more draws."
         )
     if next_sampler(sampler, run, parameters) != sampler:
-        notes.append("The sampler did not run again to mend this, because the estimated cost was over its limit.")
+        notes.append("The sampler was not rerun to fix these problems, because the estimated cost was over its limit.")
     if not run.mismatch < LARGEST_MISMATCH:
+        advice = (
+            "That is small."
+            if run.mismatch < _SMALL_MISMATCH
+            else "Check any close call with posterior=False (--no-posterior)."
+        )
         notes.append(
-            f"The posterior is approximate: the sampler ran on tabulated likelihoods, and their log importance weights "
-            f"against the true density have sd {run.mismatch:.2g}. A posterior mean may be off by up to that many "
-            "posterior sds."
+            f"The posterior is approximate, and a posterior mean may be off by up to {run.mismatch:.2g} posterior sds. "
+            f"{advice} The figure is the sd of the log importance weights against the true density."
         )
     return notes

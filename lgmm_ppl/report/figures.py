@@ -34,8 +34,9 @@ def pictures(found: Findings) -> Iterator[Picture]:
     one, many = word
     if "expected" in found.centers and (found.centers["expected_sd"] > 0).any():
         caption = (
-            f"The limits of chance take all {many} to be typical, so ordinary differences can put some outside. They "
-            "are drawn for the usual case mix, and a square marks any point whose own exact test disagrees with them."
+            f"The limits assume that every {one} is typical, so ordinary differences can put some outside them. They "
+            f"are drawn for the usual case mix, and a square marks any {one} for which a test with its own case mix "
+            "gives a different answer."
         )
         if model_of(found.fit).coding.has_unit_effect:
             caption += f" Chance here includes the usual variation within {many}."
@@ -51,25 +52,29 @@ def pictures(found: Findings) -> Iterator[Picture]:
     if model := risk_model(found.fit):
         caption = (
             f"Risks are those at a typical {one}. The c-statistic is {model.c_statistic:.2f}: that is how often a case "
-            "with the event has a higher risk than one without. Points far from the line show a risk model that is off."
+            "with the event has a higher risk than one without. Points far from the line show that the risk model is "
+            "poorly calibrated."
         )
         yield Picture("model", "Calibration of the risk model", caption, partial(within.calibration, model))
 
-    caption = "Each line spans the places that one could hold. Where lines overlap, the order means little."
+    caption = "Each line is the 95% interval for one rank. Where lines overlap, the order means little."
     yield Picture("ranks", "How much the order means", caption, partial(plots.ranks, found))
 
     caption = f"The fitted distribution of the effects. Each tick is {article(one)}."
     yield Picture("shape", f"The spread of {many}", caption, partial(plots.mixture, found))
     if found.fit.components > 1:
-        caption = f"Points off the line are {many} that a single bell curve would place differently."
+        caption = f"Points off the line are {many} whose estimated effects would differ under a single bell curve."
         yield Picture("shape", "What one bell curve would hide", caption, partial(plots.shrinkage, found))
     if found.shape.distinct_groups:
-        caption = f"{many.capitalize()} are flagged while the average chance of a false flag stays under the rate."
-        yield Picture("shape", "Where the list stops", caption, partial(plots.lfdr, found))
+        caption = (
+            f"{many.capitalize()} are flagged in order of lFDR, for as long as their mean lFDR stays within the "
+            "stated rate."
+        )
+        yield Picture("shape", "The cut-off for lFDR flags", caption, partial(plots.lfdr, found))
 
     for test in found.selection.tests if found.selection else ():
         title = f"{test.fit.components} or {test.fit.components + 1} components?"
-        caption = "A statistic far to the right of the curve is evidence for one more component."
+        caption = "A statistic far in the right tail of the null distribution is evidence for one more component."
         yield Picture("tests", title, caption, partial(plots.null_distribution, test))
 
 
@@ -87,12 +92,17 @@ def _within(found: Findings) -> Iterator[Picture]:
     for center in list(dict.fromkeys([*named, *others]))[:_MOST_WITHIN]:
         name = label(center, word.one)
         if coding.period:
-            caption = f"Zero is the typical {word.one} of each period. The grey band holds 95% of {word.many}."
-            yield Picture("within", f"The course of {name}", caption, partial(plots.trajectory, found, center=center))
+            caption = (
+                f"Zero is the typical {word.one} of each period, and effects are on the model's scale. The grey band "
+                f"holds 95% of all {word.many}. The blue band takes the typical {word.one} as known, so it can be "
+                "narrower than the interval in the table."
+            )
+            yield Picture("within", f"{name}, over time", caption, partial(plots.trajectory, found, center))
         else:
             unit = unit_noun(found.fit)
             caption = (
-                f"If all the {unit.many} lie near the {word.one}'s line, it is the {word.one}. Each interval is for "
+                f"If all the {unit.many} lie near the {word.one}'s line, the difference belongs to the {word.one} as "
+                "a whole. Each interval is for "
                 f"the {unit.one}'s distance from that line."
             )
             yield Picture("within", f"Within {name}", caption, partial(within.units_of, found, center))

@@ -19,9 +19,10 @@ _NOUNS = (
     "organization patient pharmacy physician plan plant practice precinct prison program programme provider province "
     "region registry school service site state station store study subject surgeon surgery teacher team town trial "
     "trust unit university village ward "
+    "month period quarter week year "
 )
 _IDENTIFIER = r"[\W_]*(id|code|name|number|num|no|key|label)?[\W_\d]*"
-_MOST_NAMED = 8
+_MOST_NAMED, _MOST_IN_HEADLINE = 8, 3
 
 
 class Noun(NamedTuple):
@@ -87,6 +88,15 @@ def by_direction(directions: pd.Series) -> str:
         more = f" and {len(group) - _MOST_NAMED:,} more" if len(group) > _MOST_NAMED else ""
         parts.append(f"{len(group):,} {word} ({labels(group.index[:_MOST_NAMED])}{more})")
     return " and ".join(parts)
+
+
+def in_brief(directions: pd.Series) -> str:
+    """For the headline: a few flagged centres by name, or else how many are flagged each way."""
+    if len(directions) <= _MOST_IN_HEADLINE:
+        return ", ".join(f"{labels(directions.index[[i]])} ({side})" for i, side in enumerate(directions))
+    if directions.nunique() == 1:
+        return f"all {directions.iloc[0]}"
+    return " and ".join(f"{count:,} {side}" for side, count in directions.value_counts().items())
 
 
 def outcome_words(fit: Fit) -> str:

@@ -41,7 +41,8 @@ def trend_notes(fit: Fit) -> list[str]:
         terms = " + ".join(f"mean({name if name.isidentifier() else f'`{name}`'})" for name in names)
         notes.append(
             f"Centres whose cases have a higher predicted outcome tend to have {word} effects, which biases the risk "
-            f'adjustment. To allow for it, set center_terms (--center-terms) to "{terms}", less any column that is '
+            f'adjustment. To allow for it, set center_terms (--center-terms) to "{terms}", leaving out any column '
+            "that is "
             "constant within centres."
         )
     return notes

@@ -139,3 +139,12 @@ def test_what_cannot_be_done_is_refused(one, fit):
         lgmm.changes(one)
     with pytest.raises(lgmm.InputError, match="lgmm.changes"):
         lgmm.outliers(fit, level="unit")
+
+
+def test_periods_that_share_nothing_converge_and_say_what_is_not_identified():
+    rng = np.random.default_rng(0)
+    data = panel(4, centers=20).assign(offset=rng.uniform(0, 9, 80))
+    opposite = np.outer(rng.normal(0, 0.4, 20), [1, -1, 1, -1]).ravel()
+    fit = fitted(data.assign(y=rng.poisson(np.exp(data["offset"] + opposite))))
+    assert fit.converged and fit.parameters.loc["persistence", "estimate"] == 0 and fit.coefficients["se"].notna().all()
+    assert "Do not rely on grades" in fit.notes[-1] and np.isnan(fit.parameters.loc["unit_sd", "se"])

@@ -181,3 +181,12 @@ def test_models_that_misuse_units_are_refused(data):
         lgmm.fit("I(y > 9) ~ (1 | center/unit)", pd.concat([data, data]), 1, model=paper.model)
     with pytest.raises(lgmm.InputError, match="only in the sum"):
         lgmm.fit(TOTALS, data, 1, model=Doubled(robust_units.model))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_sampler_finds_no_false_mode_among_very_unequal_units(seed):
+    """Without a unit effect these data are hundreds of units of log-likelihood worse, so no draw may be near 0."""
+    fit = lgmm.fit(TOTALS, surgeons(0.35, trials=(1, 20_000), seed=seed, centers=20, sds=[0.01]), 1)
+    draws, (estimate, se) = lgmm.sample_posterior(fit, chains=2, predictive=0), fit.parameters.loc["unit_sd"]
+    assert (np.abs(np.log(draws.idata.posterior["unit_sd"] / estimate)) < 6 * se / estimate).all()
+    assert draws.idata.posterior.attrs["log_weight_sd"] < 0.3

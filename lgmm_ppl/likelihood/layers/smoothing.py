@@ -21,6 +21,7 @@ from lgmm_ppl.likelihood.layers.laws import Law
 from lgmm_ppl.support.threads import lazy
 
 _NODE_COUNTS = (3, 4, 6, 9, 14, 22, 36, 64, 120, 240)
+_LAST_SLACK = 100.0  # for the finest rules, which can differ by the tiny step of a curve between two panels
 _PROBES = np.array([1, 6, 9, 14])  # of a panel's values of x, on which its number of nodes is chosen
 _POINTS_AT_ONCE = 16_384
 _NEGLIGIBLE_WEIGHT = 1e-10
@@ -136,7 +137,8 @@ class Smoothing:
         weights = (relevance(tops.max(axis=1)[:, None] - tops) * np.where(is_wanted, 1, OUTSIDE_WEIGHT)).ravel()
         for count, finer in zip(_NODE_COUNTS, _NODE_COUNTS[1:], strict=False):
             fine = logs(finer)
-            agrees = (np.abs(fine - coarse) - 1e-14 * np.abs(fine)).mean(axis=1) * weights[unsettled] < self.tolerance
+            allowed = self.tolerance * (_LAST_SLACK if finer == _NODE_COUNTS[-1] else 1)
+            agrees = (np.abs(fine - coarse) - 1e-14 * np.abs(fine)).mean(axis=1) * weights[unsettled] < allowed
             counts[unsettled[agrees]] = count
             unsettled, coarse = unsettled[~agrees], fine[~agrees]
             if not len(unsettled):

@@ -28,15 +28,14 @@ def exact_evaluations(mode: Integral) -> int:
 
 
 def with_own_parabola(target: Target, mode: Mode, rng: np.random.Generator) -> Target:
-    """The parameters of periods lie along a ridge, on which the error of the expansion grows as the cube of the step.
+    """The error of the expansion grows as the cube of a step in these entries, and can make false modes.
 
-    So what the expansion gives when only they move is taken away, and a parabola of their own takes its place.
+    So the polynomial takes away what the expansion gives when only they move, and their own parabola is left.
     """
     steps = Steps.of(mode)
-    target = target._replace(steps=steps)
-    if steps is None or np.count_nonzero(steps.rates) == 1:
+    if steps is None:
         return target
-    target = target._replace(steps=(steps := steps._replace(has_own_parabola=1.0)))
+    target = target._replace(steps=steps)
     positions = np.where(steps.rates > 0, mode.draws(_POINTS, _SPREAD, rng), steps.mode)
     change = recover(mode.integral.parameterization, target, positions).total - mode.integral.loglik
     terms, parabola = _terms_and_correction(steps, positions)

@@ -4,7 +4,8 @@ The likelihood levels off as the log of an sd falls, and as the logit of the per
 fits it there. A curve is therefore expanded in 1 / (sd^2 + noise), in which a Gaussian curve is linear, and in the
 persistence itself. Each is scaled to equal the step in theta when that is small.
 
-A correction to the log-likelihood follows, which depends on these entries alone. `calibration.py` fits it.
+The log-likelihood also gets a correction that depends on these entries alone. It is a parabola in log(sd^2 + noise)
+and the persistence, plus a polynomial that `calibration.py` fits.
 """
 
 import itertools
@@ -20,7 +21,7 @@ from lgmm_ppl.posterior.modes import Mode
 from lgmm_ppl.support.compilation import Array
 
 _SD, _PERSISTENCE = 2.0, 1.0
-_FARTHEST = 3.0  # in standard errors. Beside a parabola of their own, a curve stops changing there; a choice
+_FARTHEST = 3.0  # in standard errors. A curve's shape stops changing about there; a choice
 _DEGREE = 4
 _RATES = {"unit_sd": _SD, "drift_sd": _SD, "persistence": _PERSISTENCE}
 
@@ -35,8 +36,6 @@ class Steps(NamedTuple):
     information: np.ndarray
     factors: np.ndarray  # (terms, degree): the entries whose steps each term multiplies; -1 stands for none
     coefficients: np.ndarray  # (terms,), of the correction's polynomial
-    has_own_parabola: float  # 1 with periods, and 0 with units
-    units: float  # how many there are
 
     @classmethod
     def of(cls, mode: Mode) -> "Steps | None":
@@ -55,36 +54,21 @@ class Steps(NamedTuple):
         eigenvalues, axes = np.linalg.eigh(np.diag(grad * bends) - hessian)
         information = (axes * np.abs(eigenvalues)) @ axes.T
         factors = np.array(list(itertools.combinations_with_replacement([-1, *np.flatnonzero(rates)], _DEGREE)))
-        return cls(
-            at.position,
-            rates,
-            levels,
-            grad,
-            information,
-            factors,
-            np.zeros(len(factors)),
-            0.0,
-            float(len(likelihood.owner)),
-        )
+        return cls(at.position, rates, levels, grad, information, factors, np.zeros(len(factors)))
 
     def for_curves(self, position: Array) -> Array:
         step = self._logistic(position)
-        return step / jnp.sqrt(1 + self.has_own_parabola * jnp.diag(self.information) * (step / _FARTHEST) ** 2)
+        return step / jnp.sqrt(1 + jnp.diag(self.information) * (step / _FARTHEST) ** 2)
 
     def _logistic(self, position: Array) -> Array:
         step, growth = position - self.mode, jnp.expm1(self.rates * (position - self.mode))
         return jnp.where(self.rates > 0, growth / (1 + self.levels * growth) / jnp.maximum(self.rates, 1), step)
 
     def terms(self, position: Array) -> Array:
-        """Of the polynomial. They are bounded, as the steps are."""
+        """Of the polynomial. They are bounded, or it would make false modes far from where it was fitted."""
         return jnp.append(self.for_curves(position), 1)[self.factors].prod(axis=1)
 
     def correction(self, position: Array) -> Array:
-        log_growth = jnp.log1p(self.levels * jnp.expm1(self.rates * (position - self.mode)))  # of sd^2 + noise
-        step = jnp.where(self.rates == _SD, log_growth / (2 * self.levels), self._logistic(position))
-        parabola = self.grad @ step - step @ self.information @ step / 2
-        # Each unit's density has the factor (sd^2 + noise)^(-1/2), of whose log the expansion holds only two terms.
-        # Without the rest, the likelihood would stop falling as the sd grows.
-        change = jnp.expm1(-jnp.maximum(log_growth, 0))
-        rest = self.units / 2 * jnp.sum(change**2 / 2 - change - jnp.maximum(log_growth, 0))
-        return jnp.where(self.has_own_parabola, parabola, rest) + self.terms(position) @ self.coefficients
+        of_sd = jnp.log1p(self.levels * jnp.expm1(self.rates * (position - self.mode))) / (2 * self.levels)
+        step = jnp.where(self.rates == _SD, of_sd, self._logistic(position))
+        return self.grad @ step - step @ self.information @ step / 2 + self.terms(position) @ self.coefficients

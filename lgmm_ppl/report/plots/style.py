@@ -58,7 +58,7 @@ def draw_centers(ax: Axes, x: ArrayLike, y: ArrayLike, flags: pd.DataFrame | Non
                 **common,
             )
     if annotate and flagged.sum() <= _MOST_ANNOTATED:
-        is_above = (y >= np.median(y)) | (y == 0)  # there is no room below a ratio of 0
+        is_above = (y >= np.median(y)) | ((y.min() >= 0) & (y < y.max() / 10))  # no room below a ratio near 0
         for side, chosen in ((1, flagged & is_above), (-1, flagged & ~is_above)):
             _annotate(ax, x[chosen], y[chosen], flags.index[chosen], side)
 

@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from scipy.special import ndtri
 
-from lgmm_ppl.errors import InputError
+from lgmm_ppl.errors import InputError, listing
 from lgmm_ppl.fitting.result import Fit, model_of
 from lgmm_ppl.fitting.tables import TAILS
 from lgmm_ppl.model.layers import regressed
@@ -20,15 +20,15 @@ from lgmm_ppl.screening.source import fit_of, typical_gamma
 _EFFECT = "Effect, relative to typical"
 
 
-def trajectory(result: Result, ax: Axes | None = None, *, center: object) -> Axes:
+def trajectory(result: Result, center: object, ax: Axes | None = None) -> Axes:
     """One centre's lasting level in each period, with its 95% interval, against the range of 95% of centres.
 
     Parameters
     ----------
     result : Analysis, Fit or Draws
         Made with ``period=``.
-    ax : matplotlib.axes.Axes, optional
     center : label
+    ax : matplotlib.axes.Axes, optional
 
     Returns
     -------
@@ -45,7 +45,7 @@ def trajectory(result: Result, ax: Axes | None = None, *, center: object) -> Axe
     if coding.period is None:
         raise InputError("plots.trajectory needs a fit of several periods, made with period=.")
     if center not in fit.centers.index:
-        raise InputError(f"There is no centre {center!r}.")
+        raise InputError(f"There is no centre {center!r}. The labels are {listing(fit.centers.index)}.")
     is_own = fit.units.index.get_level_values(0) == center
     own, places = fit.units[is_own], dict(zip(coding.periods, -np.array(coding.lags), strict=True))
     x, every = [places[period] for period in own.index.get_level_values(1)], -np.array(coding.lags)
@@ -54,10 +54,10 @@ def trajectory(result: Result, ax: Axes | None = None, *, center: object) -> Axe
     ax.axhline(0, color=BLACK, lw=0.8, ls="--")
     ax.fill_between(x, own["lower"], own["upper"], color=BLUE, alpha=0.3, lw=0)
     ax.plot(x, own["effect"], color=BLUE, marker=".", label=literal(f"{center}: lasting level (95% interval)", 60))
-    if coding.has_unit_effect:
+    if fitted.values.get("unit_sd", 0) > 0:
         typical = regressed(typical_gamma(fit), fitted.values["persistence"] ** -np.array(x), fitted.origin)
         levels = fit.centers.loc[center, "gamma"] + fitted.unit_levels[is_own] - typical
-        ax.plot(x, levels, "x", color=BLACK, ms=4, label="with each period's passing change")
+        ax.plot(x, levels, "x", color=BLACK, ms=4, label="estimated level, with the period's passing change")
     ticks = np.array(MaxNLocator(5, integer=True).tick_values(0, len(every) - 1), int)
     ticks = len(every) - 1 - ticks[(ticks >= 0) & (ticks < len(every))]
     ax.set_xticks(every[ticks], [literal(coding.periods[j], 12) for j in ticks], fontsize=9)

@@ -5,10 +5,9 @@ import numpy as np
 from lgmm_ppl.fitting.result import model_of
 from lgmm_ppl.report.findings import Findings, noun
 from lgmm_ppl.report.verdict.part import Part
-from lgmm_ppl.report.words import amount, article, by_direction, labels, outcome_words, percent
+from lgmm_ppl.report.words import amount, article, by_direction, in_brief, outcome_words, percent
 from lgmm_ppl.screening.totals import outcome_type
 
-_MOST_IN_HEADLINE = 3
 _EXTREME_SHARE = 0.05  # `python -m inference.outliers` measures how many flags fall on centres less extreme than this
 
 
@@ -20,16 +19,10 @@ def who_stands_apart(found: Findings) -> Part:
     directions = centers.sort_values("outlier_p_value", kind="stable")["outlier_direction"]
     flagged, everyone = directions[directions != ""], f"of the {word.counted(len(centers))}"
     if flagged.empty:
-        answer = f"None is shown to, at a false discovery rate of {rate}. {_how_far(found)}"
+        answer = f"None is shown to stand apart, at a false discovery rate of {rate}. {_how_far(found)}"
         return Part(f"None {everyone} stands apart.", question, answer.strip())
-    if len(flagged) <= _MOST_IN_HEADLINE:
-        who = ", ".join(f"{labels(flagged.index[[i]])} ({side})" for i, side in enumerate(flagged))
-    elif flagged.nunique() == 1:
-        who = f"all {flagged.iloc[0]}"
-    else:
-        who = " and ".join(f"{count:,} {side}" for side, count in flagged.value_counts().items())
     return Part(
-        f"{len(flagged):,} {everyone} {'stands' if len(flagged) == 1 else 'stand'} apart: {who}.",
+        f"{len(flagged):,} {everyone} {'stands' if len(flagged) == 1 else 'stand'} apart: {in_brief(flagged)}.",
         question,
         f"Yes, in the {outcome_words(found.fit)}: {by_direction(flagged)}, at a false discovery rate of {rate}. "
         + _meaning(found, len(flagged) > max(1, _EXTREME_SHARE * len(centers))),
@@ -46,9 +39,9 @@ def _meaning(found: Findings, are_many: bool) -> str:
     if df is None:
         has_tail = found.shape.form in ("lower tail", "upper tail", "both tails")
         doubt = "as it seems to here" if has_tail else "which these data cannot rule out"
-        unless = f"unless their spread has heavy tails or a strong skew, {doubt}"
+        unless = f"unless the distribution of {word.many} has heavy tails or a strong skew, {doubt}"
     else:
-        unless = f"even if their spread has heavy tails (Student's t with {df:g} degrees of freedom)"
+        unless = f"even if their distribution has heavy tails (Student's t with {df:g} degrees of freedom)"
     return (
         f"A flag says two things. The {word.one} is truly {where}, and not there by chance. "
         f"And it is too far out to belong with the rest, {unless}."

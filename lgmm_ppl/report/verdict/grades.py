@@ -25,15 +25,22 @@ def who_is_above_or_below(found: Findings) -> Part:
     sizes = " and ".join(f"{len(rows):,} {side} ({_size(rows)})" for side, rows in graded.items())
     flagged = ", counting any that are flagged" if centers["outlier_flagged"].any() else ""
     answer = (
-        f"Yes, by 95% intervals{flagged}: {sizes}. The grade is unclear for {(centers['grade'] == UNCLEAR).sum():,}. "
-        f"The expected number of grades on the wrong side is {about(found.wrong_grades)}. A grade is not a flag: "
-        f"{word.many} ordinarily differ, and a large one can be clearly different by very little."
+        f"Yes, judging by their 95% intervals{flagged}: {sizes}. The grade is unclear for "
+        f"{(centers['grade'] == UNCLEAR).sum():,}. "
+        f"The expected number of grades that point the wrong way is {about(found.wrong_grades)}. A grade is not a "
+        "flag: "
+        f"{word.many} ordinarily differ, and a large one can get a clear grade for a very small difference."
     )
     others = {side: count for side, rows in graded.items() if (count := int((~rows["outlier_flagged"]).sum()))}
-    start = "Of the rest, " * bool(centers["outlier_flagged"].any())
-    if len(found.units):  # a sentence on units or changes may come between
-        start = f"Of the other {word.many}, " if start else f"Of the {word.many}, "
-    return Part(_lead(others, start), question, answer)
+    return Part(_lead(others, _among(found)), question, answer)
+
+
+def _among(found: Findings) -> str:
+    """Whom the headline's grades count. A sentence on units or changes may have come since the centres' flags."""
+    many = noun(found).many
+    if found.centers["outlier_flagged"].any():
+        return f"Of the {many} that do not stand apart, " if len(found.units) else "Of the rest, "
+    return f"Of the {many}, " if "outlier_flagged" in found.units and found.units["outlier_flagged"].any() else ""
 
 
 def _lead(counts: dict[str, int], start: str) -> str:
@@ -69,6 +76,6 @@ def who_differs_by_the_margin(found: Findings) -> Part | None:
     question = f"Does {article(word.one)} differ from typical by more than {margin}?"
     flagged = found.centers[found.centers["margin_flagged"]].sort_values("margin_error", kind="stable")
     if flagged.empty:
-        return Part("None is shown to be beyond the margin.", question, "None is shown to.")
+        return Part("None is shown to be beyond the margin.", question, "None is shown to differ by that much.")
     answer = f"Yes: {by_direction(flagged['margin_direction'])}. {error_rate(found, flagged['margin_error'])}"
     return Part(f"{len(flagged):,} {'is' if len(flagged) == 1 else 'are'} beyond the margin.", question, answer)

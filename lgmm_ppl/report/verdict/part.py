@@ -20,7 +20,7 @@ def error_rate(found: Findings, errors: pd.Series) -> str:
     if found.draws:
         text += f", and the expected number of false flags here is {about(errors.sum())}."
     else:
-        text += ", if the estimates are exact."
+        text += ", provided that the estimated parameters are the true ones."
     if weak := int((errors > 0.5).sum()):
         verb = "is" if weak == 1 else "are"
         text += f" That rate is an average: {weak:,} of the flags {verb} more likely false than true."

@@ -50,8 +50,10 @@ def center_terms_sentence(found: Findings) -> str | None:
         return None
     word = noun(found)
     return (
-        f"The outlier test and the shape judge {article(word.one)} among {word.many} like it in {terms}. Elsewhere "
-        "these centre terms are not adjusted away: grades, effects, ranks and ratios include their part."
+        f"The outlier test and the fitted distribution compare {article(word.one)} with {word.many} that have similar "
+        f"values of {terms}. Elsewhere "
+        "these centre terms are not adjusted away: grades, effects, ranks and ratios include the differences that "
+        "they explain."
     )
 
 
@@ -59,12 +61,15 @@ def ranks_sentence(found: Findings) -> str:
     centers = found.centers.dropna(subset="rank")
     rest = "chance" + f" and its {unit_noun(found.fit).many}" * (found.variation is not None)
     if model_of(found.fit).coding.period and model_of(found.fit).coding.has_unit_effect:
-        rest += " and passing changes"
+        rest += " and changes that last only one period"
     if found.misfit:
-        rest += ", if the model is right. It is not, so both figures are too favourable"
+        rest += ". The model does not fit, so the true interval is wider and the true reliability is lower"
+    reliability = centers["reliability"].median()
+    signal = "over 99%" if reliability >= 0.995 else f"{reliability:.0%}"
     width = int((centers["rank_upper"] - centers["rank_lower"] + 1).median())
     return (
-        f"A typical {noun(found).one} could hold any of {width:,} of the {len(centers):,} places (its 95% interval). "
-        f"Of the variation in its own result, {centers['reliability'].median():.0%} is signal (its reliability) and "
+        f"A typical {noun(found).one} has a 95% interval for its rank that spans {width:,} of the {len(centers):,} "
+        "places. "
+        f"Of the variation in its own result, {signal} is signal (its reliability) and "
         f"the rest is {rest}."
     )

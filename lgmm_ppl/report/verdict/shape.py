@@ -37,7 +37,7 @@ def what_shape(found: Findings) -> Part | None:
     start = (
         f"One {curve} is rejected ({_p_value(tests[0])})."
         if tests
-        else f"{fit.components} components were stated, not tested."
+        else f"You specified {fit.components} components, so their number was not tested."
     )
     if found.shape.distinct_groups:
         lead, shape = _groups(found)
@@ -86,11 +86,11 @@ def _one_population(found: Findings) -> str:
     doubt = ""
     if found.shape.peaks > 1:
         doubt = (
-            f" A second peak shows in {_share(found.shape.peaked_share)} of the posterior draws, and distinct groups "
-            f"need {DISTINCT_SHARE:.0%}."
+            f" A second peak shows in {_share(found.shape.peaked_share)} of the posterior draws, and groups are "
+            f"called distinct only if it shows in {DISTINCT_SHARE:.0%} or more."
         )
     return (
-        f"The fitted spread has {form}, which the model describes with {fit.components} components."
+        f"The fitted distribution has {form}, which the model describes with {fit.components} components."
         f"{_all_or_nothing(found)}{doubt} These data cannot tell separate groups from one population of that shape."
     )
 
@@ -105,11 +105,14 @@ def _reference(found: Findings) -> str:
 def _outside_the_reference(found: Findings) -> str:
     text = f"The reference is {_reference(found)}."
     if found.settings["null"] is None and (rival := rival_reference(found.fit)):
-        text += f" Component {rival} is about as large, so being outside the reference is not being unusual."
+        text += f" Component {rival} is about as large, so it is not unusual to be outside the reference."
     flagged = found.centers[found.centers["flagged"]].sort_values("lfdr", kind="stable")
     if flagged.empty:
-        return f"{text} None can be placed outside it at a false discovery rate of {percent(found.settings['fdr'])}."
-    return f"{text} Outside it: {by_direction(flagged['direction'])}. {error_rate(found, flagged['lfdr'])}"
+        return (
+            f"{text} None is shown to be outside the reference at a false discovery rate of "
+            f"{percent(found.settings['fdr'])}."
+        )
+    return f"{text} Outside the reference: {by_direction(flagged['direction'])}. {error_rate(found, flagged['lfdr'])}"
 
 
 def _in_a_tail(found: Findings) -> str:
@@ -117,6 +120,7 @@ def _in_a_tail(found: Findings) -> str:
         return ""
     word = noun(found)
     return (
-        f"The lFDR rule places {word.counted(count)} outside {_reference(found)}. Here that says only where "
+        f"The local false discovery rate (lFDR) rule places {word.counted(count)} outside {_reference(found)}. Here "
+        "that says only where "
         f"{article(word.one)} lies in the spread, and not that it is of another kind."
     )

@@ -5,7 +5,7 @@ import pandas as pd
 from lgmm_ppl.fitting.result import Fit, model_of
 from lgmm_ppl.report.findings import Findings, noun
 from lgmm_ppl.report.verdict.part import Part
-from lgmm_ppl.report.words import Noun, article, by_direction, label, labels, noun_of, percent
+from lgmm_ppl.report.words import Noun, article, by_direction, in_brief, label, labels, noun_of, percent
 from lgmm_ppl.screening.within.misfit import Misfit
 
 _MOST_NAMED = 6
@@ -22,7 +22,7 @@ def misfit_note(fit: Fit, misfit: Misfit) -> str:
     return (
         f"Within {article(word.one)}, results vary {between} by more than chance, and the model leaves that out. "
         f"Its intervals should be about {_times(median)} times as wide for a typical {word.one}, and {_times(large)} "
-        f"times for a large one. Grades and ranks look surer than they are. {misfit.remedy}"
+        f"times for a large one. Grades and ranks look more certain than they are. {misfit.remedy}"
     )
 
 
@@ -46,7 +46,7 @@ def which_units_stand_apart(found: Findings) -> Part | None:
         f"Of the variation in a typical {word.one}'s result, {shares.centers:.0%} comes from the {word.one} itself, "
         f"{shares.units:.0%} from which {unit.many} it has, and {shares.chance:.0%} from chance."
     )
-    question, rate = f"Is it the {word.one}, or its {unit.many}?", percent(found.settings["fdr"])
+    question, rate = f"Do differences come from the {word.one} or from its {unit.many}?", percent(found.settings["fdr"])
     if flagged.empty:
         apart = f"No {unit.one} is shown to stand apart within its {word.one}, at a false discovery rate of {rate}."
         return Part("", question, f"{divides} {apart}")
@@ -67,11 +67,16 @@ def who_has_changed(found: Findings) -> Part | None:
     question, rate = f"Has {article(word.one)} changed in {coding.periods[-1]}?", percent(found.settings["fdr"])
     changed = centers[centers["change_flagged"]].sort_values("change_p_value", kind="stable")
     if changed.empty:
-        lead, answer = "None has clearly changed.", f"None is shown to, at a false discovery rate of {rate}."
+        lead = f"None changed suddenly in {coding.periods[-1]}."
+        answer = f"None is shown to have changed, at a false discovery rate of {rate}. A gradual drift is not tested."
     else:
-        lead = f"{len(changed):,} {'has' if len(changed) == 1 else 'have'} just changed."
+        lead = (
+            f"{len(changed):,} {'has' if len(changed) == 1 else 'have'} just changed: "
+            f"{in_brief(changed['change_direction'])}."
+        )
         answer = (
-            f"Yes, against the forecast from its own past: {by_direction(changed['change_direction'])}, at a false "
+            "Yes, compared with the forecast from each one's earlier periods: "
+            f"{by_direction(changed['change_direction'])}, at a false "
             f"discovery rate of {rate}. One period cannot show whether a change will last."
         )
     return Part(lead, question, " ".join([answer, *_histories(found, centers[centers["outlier_flagged"]])]))
@@ -84,7 +89,7 @@ def _histories(found: Findings, apart: pd.DataFrame) -> list[str]:
     is_steady = apart["change_p_value"].notna() & ~apart["change_flagged"]
     kinds = {
         "Standing apart after a sudden change": apart["change_direction"] == apart["outlier_direction"],
-        "Standing apart, and on that side of typical since their first period": is_steady & was_there,
+        "Standing apart, and already on that side of typical in their first period": is_steady & was_there,
         "Standing apart after a gradual drift": is_steady & ~was_there,
     }
     return [f"{words}: {_few(apart.index[which])}." for words, which in kinds.items() if which.any()]

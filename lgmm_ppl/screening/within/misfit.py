@@ -122,12 +122,12 @@ def _remedy(fit: Fit, cells: _Cells) -> str:
     nested = regrouped(formula.text, formula.fixed.groups, f"(1 | {center}/{quoted(cells.column or 'row')})")
     if cells.column is None:
         return (
-            f'Use the formula "{nested}", where the column row tells the rows apart. If the rows are '
-            "periods, name their column with the period option instead."
+            "If the rows are periods, name their column with period (--period). Otherwise add a column named row, "
+            f'with a different value in each row, and use the formula "{nested}".'
         )
     if cells.is_time:
         return (
-            f'To compare the latest {cells.column}, keep the formula and set period (--period) to "{cells.column}". To '
+            f'To compare centres in the latest {cells.column}, set period (--period) to "{cells.column}". To '
             f'compare averages over the whole time, use the formula "{nested}".'
         )
     return f'Use the formula "{nested}".'
