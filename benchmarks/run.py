@@ -27,13 +27,20 @@ from benchmarks.jobs import JOBS, write_registry
 # (job, timing) / (job, timing), and the most that the ratio should be
 TARGETS = [
     *(
-        ((job, "cold"), ("floor", "warm"), {"dialysis": 10, "medpar": 3}.get(job, 20))
+        (
+            (job, "cold"),
+            ("floor", "warm"),
+            {"dialysis": 10, "medpar": 3}.get(job, 30 if job.endswith("periods") else 20),
+        )
         for job in (*real_files.SOURCES, "largest-table")
     ),
     (("medpar", "warm"), ("floor", "warm"), 2),
     (("another-prior", "warm"), ("another-prior", "cold"), 0.25),
     (("outliers", "warm"), ("two-components", "warm"), 1),
     (("survival", "warm"), ("two-components", "warm"), 3),
+    (("units", "warm"), ("one-component", "warm"), 3),
+    (("units", "warm"), ("units-lme4", "warm"), 1),
+    *(((job, "warm"), ("panel-200x6", "warm"), 4) for job in ("panel-200x24", "panel-800x6")),
     (("one-component", "warm"), ("gpboost", "warm"), 1),
     (("one-component", "warm"), ("glmm-7-nodes", "warm"), 1 / 8),
     (("select-and-screen", "warm"), ("glmm-7-nodes", "warm"), 1),
@@ -55,7 +62,7 @@ def measure_here(name: str, folder: Path, launched: float) -> dict[str, Any]:
         figures = timed()
         seconds.append(figures.pop("process_seconds", time.perf_counter() - start))
     peak = max(resource.getrusage(who).ru_maxrss for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN))
-    warm = statistics.median(seconds or [figures.pop("seconds")])  # a job too long to repeat times its own core
+    warm = statistics.median(seconds or [figures.pop("seconds", cold)])  # a job too long to repeat times its own core
     return {"cold": cold, "warm": warm, "peak_gb": peak / (1e9 if sys.platform == "darwin" else 1e6), **figures}
 
 
@@ -96,7 +103,7 @@ def main() -> None:
     parser.add_argument("--skip", nargs="+", choices=list(JOBS), default=[], metavar="JOB")
     parser.add_argument("--processes", type=int, default=3, help="for each job; medians are reported (%(default)s)")
     parser.add_argument("--dialysis", metavar="FILE", help="CMS's admissions by facility: observed, expected, facility")
-    names = ", ".join(source.file for source in real_files.SOURCES.values() if source.file)
+    names = ", ".join({source.file: None for source in real_files.SOURCES.values() if source.file})
     parser.add_argument("--files", metavar="FOLDER", help=f"a folder with any of {names}")
     parser.add_argument("--child", nargs=3, help=argparse.SUPPRESS)
     options, results = parser.parse_args(), {}

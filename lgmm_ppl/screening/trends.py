@@ -28,7 +28,7 @@ def trend_notes(fit: Fit) -> list[str]:
     if word := _trend(fit, np.log(np.maximum(sizes, sizes[sizes > 0].min()))):
         notes.append(
             f"Larger centres tend to have {word} effects. Small centres are then shrunk towards the wrong value, and "
-            f'their intervals miss. To allow for it, set center_terms (--center-terms) to "{size_term}".'
+            f'their intervals too often miss. To allow for it, set center_terms (--center-terms) to "{size_term}".'
         )
     risks = np.bincount(rows.center, rows.X @ gaussian.integral.curves.theta[: rows.X.shape[1]]) / rows.sizes
     varies = rows.X.shape[1] and any(
