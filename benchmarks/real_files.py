@@ -39,6 +39,11 @@ SOURCES = {
     "colonoscopy": Source(
         "cbind(appropriate, cases - appropriate) ~ (1 | hospital)", "binomial", file="cms_colonoscopy.csv"
     ),
+    "visits": Source(
+        "docvis ~ age + female + outwork + factor(edlevel) + factor(year) + (1 | id)",
+        "negative_binomial",
+        ("COUNT", "rwm5yr"),
+    ),
     "star": Source(
         "math ~ prior_math + factor(grade) + class_type + (1 | school/classroom)", "gaussian", file="star_classes.csv"
     ),

@@ -49,6 +49,7 @@ from lgmm_ppl.support.progress import progress_bar
 
 _CHAINS = 4  # the sampler's default
 _FEWEST_DRAWS, _PREDICTIVE_DRAWS = 100, 25  # in a chain; both are choices
+_UNUSABLE_MISMATCH = 3.0  # in posterior sds, past which the plug-in answers are the safer ones; a choice
 _WITHOUT_POSTERIOR = (
     "Sampling was skipped, so grades, intervals and lFDR treat the estimated mixture as known. When components "
     "overlap, lFDR's real false discovery rate can then be several times the stated one."
@@ -263,6 +264,12 @@ def _sample(fit: Fit, settings: Settings, null: Null, predictive: int) -> tuple[
         sampled = sample_posterior(fit, draws=draws, target_accept=accept, null=null, predictive=predictive, seed=seed)
     except InputError as error:
         return None, [*notes, str(error), _WITHOUT_POSTERIOR]
+    if not (mismatch := sampled.idata.posterior.attrs["log_weight_sd"]) < _UNUSABLE_MISMATCH:
+        text = (
+            "The draws were not used, because they are far from the true posterior (log weights with sd "
+            f"{mismatch:.2g})."
+        )
+        return None, [*notes, text, _WITHOUT_POSTERIOR]
     return sampled, [*notes, *sampled.notes]
 
 

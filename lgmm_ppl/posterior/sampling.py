@@ -88,7 +88,7 @@ def sample_posterior(
         longer = health.next_sampler(sampler, run, parameters)
         if longer != sampler and health.is_affordable(longer, sampler, run, spent):
             sampler = longer
-        elif plan is first and (closer := better_plan(run, rng)):
+        elif plan is first and health.is_affordable(sampler, sampler, run, spent) and (closer := better_plan(run, rng)):
             plan = closer
         else:
             break

@@ -22,6 +22,7 @@ _DEGREES = (8, 16, 28, 40)  # of a curve; the least that is accurate enough is u
 _CURVE_ERROR = 0.02  # summed over the centres in squares, each averaged over its window
 _OUTSIDE = 1e-5  # of a centre's posterior, on each side of its window
 _TILT_DEGREE, _TILT_REACH = 4, 3.5  # a tilt is a polynomial, held level beyond so many posterior sds
+_TAIL_POWER, _TAIL_SHARE = 0.25, 0.1  # the posterior to this power is about twice as wide; choices
 
 
 class Expansion(NamedTuple):
@@ -77,7 +78,9 @@ def _tilts(mode: Integral, grads: np.ndarray, shifts: np.ndarray) -> np.ndarray:
     """The part of theta's gradient that is not a slide, fitted by least squares under each centre's posterior."""
     nodes, curves = mode.grid.nodes, mode.curves
     z = np.clip((nodes - mode.gamma[:, None]) / mode.gamma_sd[:, None], -_TILT_REACH, _TILT_REACH)
-    weights, moments, products = mode.masses.copy(), [], []
+    # Some weight goes to the tails. A tilt that is wrong there makes a false mode, with a component far out.
+    tails = (mode.masses * np.exp(-mode.grid.log_weights)) ** _TAIL_POWER * np.exp(mode.grid.log_weights)
+    weights, moments, products = mode.masses + _TAIL_SHARE * tails / tails.sum(axis=1, keepdims=True), [], []
     for power in range(2 * _TILT_DEGREE + 1):
         moments.append(weights.sum(axis=1))
         if power <= _TILT_DEGREE:
