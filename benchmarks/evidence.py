@@ -92,7 +92,7 @@ def disagreements(table: Table, models: list[str]) -> dict[str, float]:
     rows = table.rows.merge(
         units.assign(half=(units.groupby("center").cumcount() + units.groupby("center").ngroup()) % 2)
     )
-    found = {}
+    found: dict[str, float] = {}
     for model in models:
         (a, a_sd), (b, b_sd) = (_effects(table._replace(rows=half), model) for _, half in rows.groupby("half"))
         z = ((a - b) / (a_sd**2 + b_sd**2) ** 0.5).dropna()

@@ -34,7 +34,7 @@ class Job:
 
 def write_registry(folder: Path) -> None:
     sim = lgmm.simulate("registry")
-    sizes = np.repeat(-(-sim.centers["size"].to_numpy() // UNITS), UNITS)
+    sizes = np.repeat(-(-sim.centers["size"].to_numpy() // UNITS), UNITS).tolist()
     nested = lgmm.simulate("registry", units=UNITS, sizes=sizes, parameters={"unit_sd": 0.2})
     for own, each in {folder: sim, folder / NESTED: nested}.items():
         own.mkdir(exist_ok=True)

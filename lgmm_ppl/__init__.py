@@ -67,13 +67,13 @@ _HOMES = {
     "order_test": "order.testing",
     "outliers": "screening.outliers",
     "plots": "report.plots",
-    "ranks": "screening.ranks",
+    "ranks": "screening.measures.ranks",
     "sample_posterior": "posterior.sampling",
     "screen": "screening.lfdr",
     "select_order": "order.selection",
     "sensitivity": "sensitivity",
     "simulate": "simulate",
-    "standardized_ratios": "screening.ratios",
+    "standardized_ratios": "screening.measures.ratios",
 }
 
 

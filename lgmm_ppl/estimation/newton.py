@@ -16,6 +16,7 @@ _KINK_GAP = 1e-12  # a coordinate is held this far from its kink, where derivati
 _LEAST_DAMPING = 1e-6  # holds the free step to a million radii, so that its projection keeps its digits
 _TOUCHING = 1e-8  # distance from a bound, in large steps
 _STALLED_GAIN = 1e-4  # an ascent that can find no higher point has converged if it predicts less than this. A choice
+_STALLED_NOISES = 500  # and so many times the noise, which also disturbs the slopes. A choice
 # The trust region follows Nocedal and Wright's Algorithm 4.1, whose numbers are 1/4, 3/4, 1/4 and 2. Ours are choices.
 _POOR_SHARE, _GOOD_SHARE = 0.2, 0.7  # of the predicted gain that a step achieved
 _AFTER_FAILED, _AFTER_POOR, _AFTER_GOOD = 0.25, 0.5, 2.5  # the next radius, in lengths of that step
@@ -57,11 +58,13 @@ def maximize(
     bounds: Bounds | None = None,
     kinks: np.ndarray | None = None,
     most_steps: int = 200,
+    noise: float = 0.0,
 ) -> Solution[P]:
     """Ascend until a Newton step predicts a gain of less than `tolerance`.
 
     `move(point, position)` evaluates a trial, or returns None if it is not admissible. `scale` is a large but
     plausible step in each coordinate. `kinks` is the drop in slope as each coordinate passes zero (a Laplace prior).
+    `noise` is the error of the values, where it is more than rounding.
     """
     point, history = start, [start.value]
     for _ in range(most_steps):
@@ -74,7 +77,7 @@ def maximize(
         room = None if active is None else Bounds(active.matrix * scale, active.limits - active.matrix @ point.position)
         model = _Quadratic(grad * scale, -hessian * scale * scale[:, None], room)
         step, predicted = model.step(max(radius, 1.0))
-        if predicted < tolerance:
+        if predicted < max(tolerance, noise):
             return Solution(point, True, tuple(history))
         step, gain = model.step(radius) if radius < 1 else (step, predicted)
         while True:
@@ -82,7 +85,7 @@ def maximize(
             if trial is not None and trial.value > point.value:
                 break
             if not gain > _NOISE / 100 or predicted < _NOISE:
-                return Solution(point, predicted < _STALLED_GAIN, tuple(history))
+                return Solution(point, predicted < _STALLED_GAIN + _STALLED_NOISES * noise, tuple(history))
             radius = _AFTER_FAILED * float(np.linalg.norm(step))
             step, gain = model.step(radius)
         achieved, length = (trial.value - point.value) / gain, float(np.linalg.norm(step))

@@ -171,10 +171,10 @@ class Profile:
 
 def maximize_all(start: Profile, theta_scale: np.ndarray, tolerance: float) -> Solution[Profile]:
     integral = start.integral
-    tolerance = max(tolerance, min(_NOISE_PER_INTEGRAL * integral.curves.likelihood.integrals, _MOST_NOISE))
+    noise = min(_NOISE_PER_INTEGRAL * integral.curves.likelihood.integrals, _MOST_NOISE)
     kinks = integral.parameterization.kinks(integral.hyper)
-    move = functools.partial(Profile.moved, tolerance=tolerance)
-    ascent = maximize(start, move, theta_scale, tolerance, kinks=kinks, most_steps=60)
+    move = functools.partial(Profile.moved, tolerance=max(tolerance, noise))
+    ascent = maximize(start, move, theta_scale, tolerance, kinks=kinks, most_steps=60, noise=noise)
     exact = not ascent.point.integral.missing_breaks and ascent.point.integral.curves.likelihood.is_accurate
     return Solution(ascent.point, ascent.converged and ascent.point.mixture_converged and exact, ascent.history)
 

@@ -70,7 +70,7 @@ def unit_results(
     def summarized(part: Combination, centers: slice) -> np.ndarray:
         found = part.backward(weights[centers], needs_hessians=False)
         if part.drift:
-            then = regressed(typical, part.drift.persistence[0] ** part.lag, part.drift.origin)
+            then = regressed(np.asarray(typical), part.drift.persistence[0] ** part.lag, part.drift.origin)
             distances = chebyshev.nodes_of(part.breaks) - then[:, None]  # from the typical centre of each period
             moments = np.transpose([(found.smoothed * distances**power).sum(axis=1) for power in (1, 2, 3)])
         else:

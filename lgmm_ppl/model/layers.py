@@ -36,6 +36,6 @@ def _period_levels(gamma: jax.Array, data: ModelData) -> jax.Array:
     return jnp.stack(levels)
 
 
-def regressed(level: Array | float, persistence: Array | float, origin: Array | float) -> Array:
+def regressed(level: Array, persistence: Array | float, origin: Array | float) -> Array:
     """The expected level one period earlier. The periods' fixed effects make up for any choice of origin."""
     return origin + persistence * (level - origin)
