@@ -152,8 +152,8 @@ def largest_table(folder: Path) -> Timed:
     return real_files.process("-m", "lgmm_ppl", "analyze", folder / "largest.csv", *options)
 
 
-def posterior(folder: Path) -> Timed:
-    sim = lgmm.simulate("model1")
+def posterior(folder: Path, **simulation: Any) -> Timed:
+    sim = lgmm.simulate("model1", **simulation)
     fit = lgmm.fit(sim.formula, sim.data, 2)
     return lambda: {"smallest_ess": round(lgmm.sample_posterior(fit).parameters["ess_bulk"].min())}
 
@@ -260,6 +260,7 @@ JOBS: dict[str, Job] = {
     "default-method": Job(partial(simulated_fit, scenario="model1", options={"starts": 3})),
     "paper-method": Job(partial(simulated_fit, scenario="model1", options={"starts": 3, "method": "paper"}), 1),
     "posterior": Job(posterior),
+    "posterior-3000-centers": Job(partial(posterior, centers=3000, sizes=20), 0),
     "bootstrap": Job(bootstrap, 0),
     "default-bootstrap": Job(default_bootstrap, 0),
     "bootstrap-2-workers": Job(partial(bootstrap, workers=2), 0),

@@ -12,6 +12,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from benchmarks.jobs import JOBS, write_registry
+from lgmm_ppl.posterior.sampler import coreset
 from lgmm_ppl.support import compilation
 
 
@@ -29,10 +30,15 @@ def _exact_shapes() -> None:
     compilation.rounded_up = lambda count, multiple: int(count)
 
 
+def _all_centers() -> None:
+    coreset.LEAST_CENTERS = sys.maxsize
+
+
 # trick -> (how to turn it off, the job, whether the first run or the later ones are timed)
 TRICKS: dict[str, tuple[Callable[[], None], str, str]] = {
     "fast-logarithms": (_plain_logarithms, "two-components", "warm"),
     "compiler-options": (_optimize_everything, "posterior", "cold"),
+    "coreset": (_all_centers, "posterior-3000-centers", "cold"),
     "padding": (_exact_shapes, "paper-size", "warm"),
 }
 
@@ -53,6 +59,7 @@ def _time_here(trick: str, state: str, folder: str) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.tricks", description=__doc__)
     parser.add_argument("--processes", type=int, default=3, help="for each side; medians are reported (%(default)s)")
+    parser.add_argument("--only", nargs="+", choices=list(TRICKS), default=list(TRICKS))
     parser.add_argument("--child", nargs=3, help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.child:
@@ -61,7 +68,8 @@ def main() -> None:
     os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)  # or no start would be cold
     with tempfile.TemporaryDirectory() as folder:
         write_registry(Path(folder))
-        for trick, (_, job, timing) in TRICKS.items():
+        for trick in options.only:
+            _, job, timing = TRICKS[trick]
             commands = [[sys.executable, "-m", "benchmarks.tricks", "--child", trick, s, folder] for s in ("on", "off")]
             runs = [[float(subprocess.check_output(command)) for command in commands] for _ in range(options.processes)]
             on, off = map(statistics.median, zip(*runs, strict=True))
