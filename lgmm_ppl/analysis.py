@@ -1,7 +1,6 @@
 """`analyze`: the whole method in one call."""
 
 import dataclasses
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import NamedTuple, Unpack
 
@@ -46,6 +45,7 @@ from lgmm_ppl.support.executors import Executor
 from lgmm_ppl.support.files import StrPath, write_atomically
 from lgmm_ppl.support.limits import MAX_DRAW_CELLS
 from lgmm_ppl.support.progress import progress_bar
+from lgmm_ppl.support.threads import side_thread
 
 _CHAINS = 4  # the sampler's default
 _FEWEST_DRAWS, _PREDICTIVE_DRAWS = 100, 25  # in a chain; both are choices
@@ -240,7 +240,7 @@ def flag_centers(fit: Fit, settings: Settings, *, flags_only: bool = False) -> F
     null_components(fit, null)
     unfit, draws = misfit(fit), None
     notes = [*([misfit_note(fit, unfit)] if unfit else []), *trend_notes(fit)]
-    with ThreadPoolExecutor(1) as aside:
+    with side_thread() as aside:
         testing = aside.submit(outlier_test, fit)  # while the sampler compiles, which takes only one core
         if has_lfdr or not flags_only:
             draws, cautions = _sample(fit, settings, null, 0 if flags_only else _PREDICTIVE_DRAWS)

@@ -38,9 +38,18 @@ def thread_map(function: Callable[[Item], Result], items: Sequence[Item]) -> Ite
     return _pool().map(function, items)
 
 
+def side_thread() -> ThreadPoolExecutor:
+    """A worker's side thread is a worker too. If it queued work for the pool, it could wait for ever on its parent."""
+    return ThreadPoolExecutor(1, initializer=_mark, initargs=(is_worker(),))
+
+
+def _mark(is_worker: bool) -> None:
+    _local.is_worker = is_worker
+
+
 @functools.cache
 def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(thread_count(), "lgmm", initializer=lambda: setattr(_local, "is_worker", True))
+    return ThreadPoolExecutor(thread_count(), "lgmm", _mark, (True,))
 
 
 @functools.cache
