@@ -63,7 +63,7 @@ def test_the_posterior_and_the_report_agree_with_the_fit(data, fit, tmp_path):
     np.testing.assert_allclose(posterior["gamma"].mean(("chain", "draw")), fit.centers["gamma"], atol=0.08)
     np.testing.assert_allclose(result.centers["expected"], lgmm.standardized_ratios(fit)["expected"], rtol=0.02)
     result.write(tmp_path)
-    assert "among centres like it" in (tmp_path / "report.html").read_text("utf-8") and not result.notes
+    assert "with centres that have similar values" in (tmp_path / "report.html").read_text("utf-8") and not result.notes
 
 
 def test_a_saved_fit_predicts_known_and_new_centres(data, fit, as_covariate, tmp_path):

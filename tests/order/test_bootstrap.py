@@ -96,4 +96,4 @@ def test_the_tests_of_a_sequence_share_one_budget(sim, one, monkeypatch):
     monkeypatch.setattr(budget, "replicate_work", lambda _: budget.MOST_WORK / 50)
     choice = lgmm.select_order(sim.formula, sim.data)
     assert choice.table["decided_by"].tolist() == ["bootstrap", "asymptotic"]
-    assert "only 39 bootstrap replicates" in choice.notes[0] and "only on request" in choice.notes[-1]
+    assert "only 39 bootstrap replicates" in choice.notes[0] and "skipped because of its cost" in choice.notes[-1]

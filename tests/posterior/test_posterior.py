@@ -201,7 +201,7 @@ def test_several_modes_are_reported():
     half = half.assign(y=half["y"] + np.where(half["center"] <= 20, 4, 0))
     mirrored = half.assign(y=-half["y"], x1=-half["x1"], x2=-half["x2"], center=half["center"] + 30)
     fit = lgmm.fit(sim.formula, {name: np.append(half[name], mirrored[name]) for name in half}, 2, family="gaussian")
-    with pytest.warns(lgmm.AnalysisWarning, match="2 modes, holding roughly 50%, 50%"):
+    with pytest.warns(lgmm.AnalysisWarning, match="2 modes, with roughly 50%, 50%"):
         lgmm.sample_posterior(fit, draws=100, predictive=0)
 
 

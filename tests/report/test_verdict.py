@@ -57,12 +57,12 @@ def test_grades_and_their_expected_errors_are_those_of_the_normal_posterior():
     assert headline == (
         f"None of the 300 schools stands apart. {count} are clearly worse than typical, and {count} clearly better."
     )
-    assert f"wrong side is about {wrong:.1f}." in grades and f"to {(shrinkage * y).max():.3f} in the mean" in grades
+    assert f"wrong way is about {wrong:.1f}." in grades and f"to {(shrinkage * y).max():.3f} in the mean" in grades
 
 
 def test_a_flag_makes_both_its_statements_and_no_question_is_answered_unasked():
     text = " ".join(summary(lgmm.analyze(TOTALS, BRISTOL, components=1, posterior=False))["conclusion"])
-    assert "most extreme 5% of hospitals" in text and "unless their spread has heavy tails" in text
+    assert "most extreme 5% of hospitals" in text and "unless the distribution of hospitals has heavy tails" in text
     assert "margin" not in text and "bell curve" not in text
 
 

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from lgmm_ppl.errors import InputError
 from lgmm_ppl.estimation.estimate import reference_integral
@@ -19,6 +20,7 @@ from lgmm_ppl.screening.within.others import fine_grid, log_population, mean_and
 from lgmm_ppl.support.threads import serial_blas
 
 _FEWEST_UNITS = 4  # a choice
+_LEFT_OUT_RATE = 0.05  # the q-value at which a centre's most extreme unit is left out of its gamma; a choice
 
 
 @serial_blas()
@@ -33,18 +35,28 @@ def unit_outlier_test(fit: Fit) -> tuple[OutlierTest, list[str]]:
     curves, span = likelihood.unit_curves(at.curves.theta)
     prior, whole = log_population(at)(grid), at.curves.interpolator(grid)
 
-    def without_own(part: Combination, centers: slice) -> np.ndarray:
-        own = part.smoothed.values @ chebyshev.interpolator(part.breaks, grid)
-        return mean_and_sd((prior + at.curves.values[centers] @ whole)[part.owner] - own, grid)
-
-    means, sds = np.concatenate(likelihood.by_blocks(curves, span, without_own)).T
     totals = Totals(fit, model_of(fit).values, of_units=True)
     # A centre's only unit is the centre, so only the test of centres applies to it.
     tested = totals.is_exposed & (np.bincount(likelihood.owner, totals.is_exposed)[likelihood.owner] > 1)
     if tested.sum() < _FEWEST_UNITS:
         return OutlierTest.of_nobody(len(tested)), ["Too few units share a centre to see their usual spread."]
-    roots, scale = relative_roots(curves, tested, means, sds)
-    return tail_test(roots, scale, tested, totals.is_at_bound), []
+
+    def test_without(left_out: np.ndarray) -> OutlierTest:
+        def from_others(part: Combination, centers: slice) -> np.ndarray:
+            own = part.smoothed.values @ chebyshev.interpolator(part.breaks, grid)
+            is_out = left_out[np.searchsorted(likelihood.owner, centers.start) :][: len(own)]
+            logs = prior + at.curves.values[centers] @ whole
+            logs[part.owner[is_out]] -= own[is_out]
+            return mean_and_sd(logs[part.owner] - own * ~is_out[:, None], grid)
+
+        means, sds = np.concatenate(likelihood.by_blocks(curves, span, from_others)).T
+        return tail_test(*relative_roots(curves, tested, means, sds), tested, totals.is_at_bound)
+
+    # An outlier pulls its centre's gamma along, and the centre's other units would then seem to lie the other way.
+    first = test_without(np.zeros(len(tested), bool))
+    most_extreme = pd.Series(first.p_values).groupby(likelihood.owner).rank(method="first").to_numpy() == 1
+    left_out = most_extreme & (first.q_values <= _LEFT_OUT_RATE)
+    return test_without(left_out) if left_out.any() else first, []
 
 
 class Variation(NamedTuple):
