@@ -59,7 +59,7 @@ def unit_results(
     design: Design, at: Integral, center_terms_part: np.ndarray
 ) -> tuple[pd.DataFrame, np.ndarray, UnitLaw]:
     """The table; each unit's predicted level less its centre's gamma; and the law of a new unit's effect."""
-    likelihood, theta = at.curves.likelihood, at.curves.theta
+    likelihood, theta = at.curves.likelihood.without_gradients(), at.curves.theta
     if not isinstance(likelihood, LayeredLikelihood):
         return no_units(), np.zeros(0), UnitLaw()
     curves, span = likelihood.unit_curves(theta)
@@ -68,7 +68,7 @@ def unit_results(
     [typical] = at.grid.quantile(population[None] / population.sum(), 0.5)
 
     def summarized(part: Combination, centers: slice) -> np.ndarray:
-        found = part.backward(weights[centers], needs_hessians=False)
+        found = part.backward(weights[centers])
         if part.drift:
             then = regressed(np.asarray(typical), part.drift.persistence[0] ** part.lag, part.drift.origin)
             distances = chebyshev.nodes_of(part.breaks) - then[:, None]  # from the typical centre of each period

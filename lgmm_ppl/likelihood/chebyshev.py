@@ -21,7 +21,16 @@ def nodes_of(breaks: np.ndarray) -> np.ndarray:
 def located(breaks: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each point's panel, and its place there from -1 to 1. A point beyond the range is taken at its end."""
     panel = np.searchsorted(breaks[1:-1], points)
-    return panel, np.clip((points - breaks[panel]) * (2 / np.diff(breaks))[panel] - 1, -1, 1)
+    return panel, np.clip((points - breaks.take(panel)) * (2 / np.diff(breaks)).take(panel) - 1, -1, 1)
+
+
+def polynomials(local: np.ndarray) -> np.ndarray:
+    """Chebyshev's, at places from -1 to 1: (places, NODES). It is `chebvander`, with fewer temporary arrays."""
+    rows, twice = np.empty((NODES, len(local))), 2 * local
+    rows[0], rows[1] = 1, local
+    for before, last, row in zip(rows, rows[1:], rows[2:], strict=False):
+        np.subtract(np.multiply(twice, last, out=row), before, out=row)
+    return np.ascontiguousarray(rows.T)
 
 
 def coefficients_of(values: np.ndarray) -> np.ndarray:

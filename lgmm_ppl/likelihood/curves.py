@@ -5,7 +5,7 @@ The range is cut into panels shared by all centres. On each, the curves are Cheb
 
 import functools
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -47,6 +47,10 @@ class Curves:
         likelihood = self.likelihood.covering(self.theta, ends[0], ends[-1], self.tolerance_factor)
         panels = tuple(known.get(span) or _tabulate(likelihood, self.theta, *span) for span in spans)
         return Curves(likelihood, self.theta, panels, self.tolerance_factor)
+
+    def without_gradients(self) -> "Curves":
+        panels = tuple(replace(panel, grads=panel.grads[:, :0]) for panel in self.panels)
+        return replace(self, likelihood=self.likelihood.without_gradients(), panels=panels)
 
     @functools.cached_property
     def breaks(self) -> np.ndarray:

@@ -96,6 +96,10 @@ class Integral:
         """The same, but whatever is derived from it may have `factor` times the contract's error."""
         return replace(self, curves=replace(self.curves, tolerance_factor=factor))
 
+    def without_gradients(self) -> "Integral":
+        """The same, but whatever is derived from it has no derivatives in theta, and so costs far less."""
+        return replace(self, curves=self.curves.without_gradients())
+
     def rough_if_costly(self) -> "Integral":
         """For work that is not reported to the contract's digits. Only units and periods save much by it."""
         return self.rough(_COSTLY_FACTOR) if self.curves.likelihood.integrals else self

@@ -4,6 +4,7 @@ Rows go through the traced model in chunks of one fixed shape, so memory is boun
 `theta` is the unconstrained vector of the parameters that the rows depend on (the paper's theta_y).
 """
 
+import copy
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,6 +12,7 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import sparse
 
 from lgmm_ppl.likelihood.chebyshev import NODES
 from lgmm_ppl.model import tracing
@@ -18,7 +20,9 @@ from lgmm_ppl.model.data import CHUNK_ROWS, ModelData, chunk_of
 from lgmm_ppl.model.spec import ModelSpec
 from lgmm_ppl.model.traced import TracedModel
 from lgmm_ppl.support.compilation import Kernel, compiled, padded
-from lgmm_ppl.support.threads import thread_map
+from lgmm_ppl.support.threads import lazy, thread_map
+
+_MANY_CENTERS = 100  # in a chunk. With more, one sparse product is quicker than a dense one for each
 
 
 @dataclass(frozen=True)
@@ -45,12 +49,17 @@ class _Chunk:
     def weighted_totals(self, by_row: np.ndarray) -> np.ndarray:
         """From (nodes, rows) to (centres, terms, nodes), weighted by X."""
         X = self.data.X
-        if len(self.counts) == self.size:  # one row a centre
-            return X[: self.size, :, None] * np.ascontiguousarray(by_row.T[: self.size, None])
-        if len(self.counts) > X.shape[1] * len(by_row):  # many small centres: a product for each would cost more
-            return np.stack([self.totals(by_row * column) for column in np.ascontiguousarray(X.T)], axis=1)
+        if len(self.counts) > _MANY_CENTERS:
+            return (self._by_center_and_term @ by_row.T[: self.size]).reshape(len(self.counts), X.shape[1], -1)
         ends, columns = (self.starts + self.counts).tolist(), by_row.T
         return np.array([X[start:end].T @ columns[start:end] for start, end in zip([0, *ends], ends, strict=False)])
+
+    @lazy
+    def _by_center_and_term(self) -> sparse.csr_array:
+        """X as (centres * terms, rows), with each row's entries under its own centre."""
+        X = self.data.X[: self.size]
+        places = np.repeat(np.arange(len(self.counts)), self.counts)[:, None] * X.shape[1] + np.arange(X.shape[1])
+        return sparse.csc_array((X.ravel(), places.ravel(), X.shape[1] * np.arange(self.size + 1))).tocsr()
 
 
 class Likelihood:
@@ -76,6 +85,12 @@ class Likelihood:
     def with_outcomes(self, y: np.ndarray) -> "Likelihood":
         return type(self)(self.traced, self.data.replace(y=y), self.spec)
 
+    def without_gradients(self) -> "Likelihood":
+        """For work that needs only the values, which cost far less. Its gradients have no entries."""
+        other = copy.copy(self)
+        other.size = 0
+        return other
+
     def with_origin(self, origin: float) -> "Likelihood":
         """With earlier periods regressed towards that level, if there are any."""
         return self
@@ -87,9 +102,9 @@ class Likelihood:
     def tabulate(self, theta: np.ndarray, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Log-likelihoods (centres, NODES) and their gradients in theta (centres, theta, NODES)."""
 
-        def visit(chunk: _Chunk) -> tuple[np.ndarray, np.ndarray]:
+        def visit(chunk: _Chunk) -> tuple[np.ndarray, np.ndarray | float]:
             values, grads = self._kernels.grads(self._inputs(chunk, theta), theta, nodes)
-            return chunk.totals(values), self._gradients(chunk, grads)
+            return chunk.totals(values), self._gradients(chunk, grads) if self.size else 0
 
         own = self.traced.outcome_size
         values, grads = np.zeros((self.n_centers, NODES)), np.zeros((self.n_centers, self.size, NODES))
@@ -148,6 +163,8 @@ class Likelihood:
         """From (directions, nodes, rows) to (centres, parameters, nodes)."""
         parts = [chunk.weighted_totals(grads[0])] if self._terms else []
         parts += [chunk.totals(grad)[:, None] for grad in grads[len(parts) :]]
+        if len(parts) == 1:
+            return parts[0]
         return np.concatenate(parts, axis=1) if parts else np.zeros((len(chunk.counts), 0, grads.shape[1]))
 
     def _summed_hessian(self, chunk: _Chunk, second: np.ndarray) -> np.ndarray:

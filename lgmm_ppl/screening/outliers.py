@@ -84,7 +84,8 @@ def outlier_test(fit: Fit) -> tuple[OutlierTest, list[str]]:
         note = f"The outlier test needs {FEWEST_CENTERS} centres or more to see their usual spread, so it flags nobody."
         return OutlierTest.of_nobody(len(tested)), [*notes, note]
     shifts, leverages = _leverage_shifts(gaussian)
-    roots, scale = signed_roots(reference_integral(gaussian).rough(_ROUGH).curves, tested, shifts)
+    curves = reference_integral(gaussian).rough(_ROUGH).curves.without_gradients()
+    roots, scale = signed_roots(curves, tested, shifts)
     power = 1 - round(leverages[tested].mean(), 2)  # rounded, since a power of exactly 1 is much quicker
     at_bound = Totals(fit, model_of(fit).values, every_period=True).is_at_bound
     return tail_test(roots, scale, tested, at_bound, power, model_of(fit).description["component_df"]), notes

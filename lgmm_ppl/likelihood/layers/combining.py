@@ -87,19 +87,20 @@ class Combination:
                 panel_errors(running)
         return running, errors, steps
 
-    def backward(self, weights: np.ndarray, needs_hessians: bool = True) -> Weights:
+    def backward(self, weights: np.ndarray) -> Weights:
         size, steps = self.units.grads.shape[1], self.forward()[2] if self.drift else []
         hessians, on_smoothed = np.zeros((len(weights), size, size)), weights[self.owner]
         for lag, (step, earlier) in enumerate(reversed(steps), 1):
             assert self.drift
-            hessians += self._persistence_hessians(earlier, self.drift, weights)
+            if size:
+                hessians += self._persistence_hessians(earlier, self.drift, weights)
             moved = weights @ chebyshev.interpolator(self.breaks, self._earlier(self.drift)).T
-            weights, term = step.backward(moved, needs_hessians)
+            weights, term = step.backward(moved)
             hessians += term
             on_smoothed[self.lag == lag] = weights[self.owner[self.lag == lag]]
         if self.smoothing is None:
             return Weights(on_smoothed, on_smoothed, hessians)
-        on_units, term = self.smoothing.backward(on_smoothed, needs_hessians)
+        on_units, term = self.smoothing.backward(on_smoothed)
         np.add.at(hessians, self.owner, term)
         return Weights(on_smoothed, on_units, hessians)
 
@@ -109,8 +110,9 @@ class Combination:
     def _by_later_level(self, earlier: Tabulated, drift: Drift) -> Tabulated:
         points = self._earlier(drift)
         values, grads = earlier.at(points)
-        moves = drift.persistence[1] * (chebyshev.nodes_of(self.breaks) - drift.origin)
-        grads[:, drift.entry] += earlier.values @ chebyshev.interpolator(self.breaks, points, 1) * moves
+        if grads.size:
+            moves = drift.persistence[1] * (chebyshev.nodes_of(self.breaks) - drift.origin)
+            grads[:, drift.entry] += earlier.values @ chebyshev.interpolator(self.breaks, points, 1) * moves
         return Tabulated(self.breaks, values, grads)
 
     def _persistence_hessians(self, earlier: Tabulated, drift: Drift, weights: np.ndarray) -> np.ndarray:

@@ -52,6 +52,14 @@ class LayeredLikelihood(Likelihood):
         self._table: _Table | None = None
         self._cuts = {True: np.zeros(0)}  # that served at a nearby theta, by whether the table was rough
 
+    def without_gradients(self) -> "LayeredLikelihood":
+        other = copy.copy(self)
+        other.size, other.units = 0, self.units.without_gradients()
+        if table := self._table:
+            centers = table.centers._replace(grads=table.centers.grads[:, :0])
+            other._table = table._replace(centers=centers)  # noqa: SLF001
+        return other
+
     def with_origin(self, origin: float) -> "LayeredLikelihood":
         if ORIGIN not in self.data.columns:
             return self

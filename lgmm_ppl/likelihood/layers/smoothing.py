@@ -6,13 +6,11 @@ Each curve f and point x get their own Gauss-Hermite nodes, placed on the integr
 needs: three if it is a parabola, and over a hundred for a huge unit with no events under a wide law.
 """
 
-import functools
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial.chebyshev import chebvander
 from scipy import sparse
 
 from lgmm_ppl.likelihood import chebyshev
@@ -23,7 +21,7 @@ from lgmm_ppl.support.threads import lazy
 _NODE_COUNTS = (3, 4, 6, 9, 14, 22, 36, 64, 120, 240)
 _LAST_SLACK = 100.0  # for the finest rules, which can differ by the tiny step of a curve between two panels
 _PROBES = np.array([1, 6, 9, 14])  # of a panel's values of x, on which its number of nodes is chosen
-_POINTS_AT_ONCE = 16_384
+_POINTS_AT_ONCE = 20_000  # not a power of 2, with which transposing is slow
 _NEGLIGIBLE_WEIGHT = 1e-10
 OUTSIDE_WEIGHT = 1e-3  # of errors in a panel that holds no gamma of interest, and only keeps its neighbours smooth
 _RELEVANT_DROP = 30.0  # errors count less and less where a curve is further than this below its peak; a choice
@@ -47,16 +45,16 @@ def relevance(drop: np.ndarray) -> np.ndarray:
 
 
 class _Integrands(NamedTuple):
-    """For some pairs of a curve and a point x. Arrays are (pairs, nodes) unless noted."""
+    """For some pairs of a curve and a point x. Arrays are (nodes, pairs) unless noted."""
 
     curve: np.ndarray  # (pairs,), as are the next two
     target: np.ndarray
     logs: np.ndarray  # S(x)
     effects: np.ndarray
-    masses: np.ndarray  # each row sums to 1
+    masses: np.ndarray  # each pair's sum to 1
     panel: np.ndarray  # with `local`, where x + e lies
     local: np.ndarray
-    law: np.ndarray  # (derivatives, pairs, nodes) of log p
+    law: np.ndarray  # (derivatives, nodes, pairs) of log p
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,16 +70,20 @@ class Smoothing:
     def result(self) -> Tabulated:
         shape = (len(self.curves.values), len(self._targets))
         values, law_grads = np.empty(shape), np.empty((*shape, len(self.law.index)))
+        if not self.curves.grads.size:
+            for found in self._all(np.ones(shape, bool), 0):
+                values[found.curve, found.target] = found.logs
+            return Tabulated(self.breaks, values, np.zeros((shape[0], 0, shape[1])))
         means = np.empty((*shape, self.curves.values.shape[1]))  # of the polynomials, under each pair's posterior
         for found in self._all(np.ones(shape, bool), 1):
             pairs = found.curve, found.target
-            values[pairs], law_grads[pairs] = found.logs, np.einsum("dpk,pk->pd", found.law[1:], found.masses)
+            values[pairs], law_grads[pairs] = found.logs, np.einsum("dkp,kp->pd", found.law[1:], found.masses)
             means[pairs] = self._summed_basis(found, found.masses, np.arange(len(found.curve)), len(found.curve))
         grads = self._grad_coefficients @ means.transpose(0, 2, 1)
         grads[:, self.law.index] += law_grads.transpose(0, 2, 1)
         return Tabulated(self.breaks, values, grads)
 
-    def backward(self, weights: np.ndarray, needs_hessians: bool) -> tuple[np.ndarray, np.ndarray]:
+    def backward(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Weights on the result's nodes become weights on the curves' own, and a term (curves, theta, theta).
 
         By Louis' identity, the Hessian of S is the posterior mean of the Hessians of f and log p, plus the posterior
@@ -89,27 +91,27 @@ class Smoothing:
         """
         count, size, _ = self.curves.grads.shape
         passed, hessians = np.zeros(self.curves.values.shape), np.zeros((count, size, size))
-        coefficients = self._grad_coefficients.transpose(0, 2, 1).reshape(-1, size)
-        for found in self._all(np.abs(weights) > _NEGLIGIBLE_WEIGHT, 2):
-            weighted = found.masses * weights[found.curve, found.target, None]
+        coefficients = self._grad_coefficients.transpose(0, 2, 1).reshape(passed.size, size)
+        for found in self._all(np.abs(weights) > _NEGLIGIBLE_WEIGHT, 2 if size else 0):
+            weighted = found.masses * weights[found.curve, found.target]
             passed += self._summed_basis(found, weighted, found.curve, count)
-            if needs_hessians:
+            if size:
                 hessians[np.unique(found.curve)] += self._hessian_terms(found, weighted, coefficients)
         return (passed.reshape(-1, NODES) @ chebyshev.TO_COEFFICIENTS).reshape(passed.shape), hessians
 
     def _hessian_terms(self, found: _Integrands, weighted: np.ndarray, grad_coefficients: np.ndarray) -> np.ndarray:
         """For each curve that `found` holds."""
         index, size = self.law.index, grad_coefficients.shape[1]
-        cells = (found.curve[:, None] * self._panels + found.panel).ravel()
-        basis = (_basis(found.local)[:, None], cells, np.arange(len(cells) + 1))
+        cells = (found.curve * self._panels + found.panel).T.ravel()
+        basis = (chebyshev.polynomials(found.local.T.ravel())[:, None], cells, np.arange(len(cells) + 1))
         scores = sparse.bsr_array(basis, (len(cells), len(grad_coefficients))) @ grad_coefficients
-        scores = scores.reshape(*weighted.shape, size)
-        scores[..., index] += found.law[1 : 1 + len(index)].transpose(1, 2, 0)
-        scores -= found.masses[:, None] @ scores
+        scores = scores.reshape(*weighted.T.shape, size)
+        scores[..., index] += found.law[1 : 1 + len(index)].T
+        scores -= np.ascontiguousarray(found.masses.T)[:, None] @ scores
         starts = np.unique(found.curve, return_index=True)[1]
-        parts = (np.split(part, starts[1:]) for part in (scores, scores * weighted[..., None]))
+        parts = (np.split(part, starts[1:]) for part in (scores, scores * weighted.T[..., None]))
         terms = np.array([a.reshape(-1, size).T @ b.reshape(-1, size) for a, b in zip(*parts, strict=True)])
-        of_law = np.add.reduceat(np.einsum("dpk,pk->pd", found.law[1 + len(index) :], weighted), starts)
+        of_law = np.add.reduceat(np.einsum("dkp,kp->pd", found.law[1 + len(index) :], weighted), starts)
         terms[:, index[:, None], index] += of_law.reshape(-1, len(index), len(index))
         return terms
 
@@ -117,7 +119,7 @@ class Smoothing:
         """The first three posterior moments of the effect, summed over x with the weights: (curves, 3)."""
         total = np.zeros((len(weights), 3))
         for found in self._all(np.abs(weights) > _NEGLIGIBLE_WEIGHT, 0):
-            by_pair = np.transpose([(found.masses * found.effects**power).sum(axis=1) for power in (1, 2, 3)])
+            by_pair = np.transpose([(found.masses * found.effects**power).sum(axis=0) for power in (1, 2, 3)])
             np.add.at(total, found.curve, by_pair * weights[found.curve, found.target, None])
         return total
 
@@ -158,18 +160,17 @@ class Smoothing:
         (nodes, log_weights), step = self.law.standard_rule(count), _POINTS_AT_ONCE // count
         for start in range(0, len(curve), step):
             pairs = curve[start : start + step], target[start : start + step]
-            middles, widths = (part[pairs][:, None] for part in self._placement)
-            effects = middles + widths * nodes
-            levels = self._targets[pairs[1], None] + effects
+            middles, widths = (part.take(pairs[0] * len(self._targets) + pairs[1]) for part in self._placement)
+            effects = middles + widths * nodes[:, None]
+            levels = self._targets[pairs[1]] + effects
             panel, local = chebyshev.located(self.curves.breaks, levels)
             law = self.law.logs(effects, derivatives)
-            logs = chebyshev.series(self._coefficients, pairs[0][:, None] * self._panels + panel, local)
-            logs += self._beyond_range(pairs[0], levels) + law[0] + log_weights
-            top = functools.reduce(np.maximum, logs.T)
-            masses = np.exp(np.maximum(logs - top[:, None], -200))
-            totals = masses @ np.ones(count)
-            smoothed = top + np.log(totals * widths[:, 0])
-            yield _Integrands(*pairs, smoothed, effects, masses / totals[:, None], panel, local, law)
+            logs = chebyshev.series(self._coefficients, pairs[0] * self._panels + panel, local)
+            logs += self._beyond_range(pairs[0], levels) + law[0] + log_weights[:, None]
+            top = logs.max(axis=0)
+            masses = np.exp(np.maximum(logs - top, -200))
+            totals = masses.sum(axis=0)
+            yield _Integrands(*pairs, top + np.log(totals * widths), effects, masses / totals, panel, local, law)
 
     @lazy
     def _placement(self) -> tuple[np.ndarray, np.ndarray]:
@@ -192,20 +193,20 @@ class Smoothing:
         """A curve goes on as a parabola. The range is so wide that this only keeps S smooth near its ends."""
         first, last = self.curves.breaks[[0, -1]]
         change = np.zeros(levels.shape)
-        for end, outside in ((0, levels[:, 0] < first), (-1, levels[:, -1] > last)):
-            distance = (np.maximum if end else np.minimum)(levels[outside] - (last if end else first), 0)
-            slope, curvature = (part[curve[outside], end, None] for part in self._derivatives[:2])
+        for end, outside in ((0, np.flatnonzero(levels[0] < first)), (-1, np.flatnonzero(levels[-1] > last))):
+            distance = (np.maximum if end else np.minimum)(levels.take(outside, 1) - (last if end else first), 0)
+            slope, curvature = (part[curve[outside], end] for part in self._derivatives[:2])
             rise = distance * (slope + distance * np.minimum(curvature, 0) / 2)
-            change[outside] += np.minimum(rise, np.abs(slope) * (last - first))
+            change[:, outside] += np.minimum(rise, np.abs(slope) * (last - first))
         return change
 
     def _summed_basis(self, found: _Integrands, weights: np.ndarray, rows: np.ndarray, count: int) -> np.ndarray:
         """The Chebyshev polynomials of each panel, summed over each pair's nodes into its row: (count, nodes)."""
-        cells = (rows[:, None] * self._panels + found.panel).ravel()
+        cells = (rows * self._panels + found.panel).ravel()
         summing = sparse.csc_array(
             (weights.ravel(), cells, np.arange(len(cells) + 1)), (count * self._panels, len(cells))
         )
-        return (summing @ _basis(found.local)).reshape(count, -1)
+        return (summing @ chebyshev.polynomials(found.local.ravel())).reshape(count, -1)
 
     @property
     def _panels(self) -> int:
@@ -228,7 +229,3 @@ class Smoothing:
         """The curves' first three, at their own nodes."""
         breaks, values = self.curves.breaks, self.curves.values
         return [chebyshev.derivative_at_nodes(breaks, values, order) for order in (1, 2, 3)]
-
-
-def _basis(local: np.ndarray) -> np.ndarray:
-    return np.ascontiguousarray(chebvander(local.ravel(), NODES - 1))

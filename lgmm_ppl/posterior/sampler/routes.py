@@ -50,7 +50,7 @@ class Check:
 
     @functools.cached_property
     def logliks(self) -> np.ndarray:
-        mode = self.mode.rough_if_costly()
+        mode = self.mode.rough_if_costly().without_gradients()
         return np.array(list(thread_map(lambda position: mode.moved(position).loglik, list(self.positions))))
 
     def mismatch(self, logliks: np.ndarray) -> float:

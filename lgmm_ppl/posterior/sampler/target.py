@@ -91,9 +91,8 @@ def build_target(mode: Integral, gaussian: GaussianFit) -> Target:
     if count * len(theta) ** 2 > MAX_GRID_CELLS:
         raise InputError(f"Sampling needs more than {MAX_GRID_CELLS:,} table cells here. Use the plug-in rule instead.")
     # A one-component density twice as wide makes the curves accurate wherever a component may stray.
-    broad = integral_at(
-        mode.rough(_ROUGH), one.parameterization, one.hyper, one.mixture._replace(sds=2 * one.mixture.sds)
-    )
+    wide = one.mixture._replace(sds=2 * one.mixture.sds)
+    broad = integral_at(mode.rough(_ROUGH).without_gradients(), one.parameterization, one.hyper, wide)
     expansion = expand(mode, broad, rounded_up(count, _PAD))
     counts = (np.arange(len(expansion.means)) < count).astype(float)
     log_scales = padded(mode.center_logliks, len(counts))

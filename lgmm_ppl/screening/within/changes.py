@@ -66,7 +66,7 @@ def changes(fit: Fit, fdr: float = 0.05, *, higher_is: str | None = None) -> pd.
     at = estimate_of(fit).integral
     if model_of(fit).coding.period is None:
         raise InputError("changes needs a fit of several periods, as in lgmm.fit(formula, data, period='year').")
-    likelihood, totals = at.curves.likelihood, Totals(fit, model_of(fit).values, UnitLaw())
+    likelihood, totals = at.curves.likelihood.without_gradients(), Totals(fit, model_of(fit).values, UnitLaw())
     assert isinstance(likelihood, LayeredLikelihood)
     tested = totals.is_exposed & (np.bincount(likelihood.owner, likelihood.lag) > 0)
     with serial_blas():

@@ -78,7 +78,8 @@ def _row_scores(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
     gaussian, totals = estimate_of(fit).gaussian, Totals(fit, model_of(fit).values)
     at, data, step = reference_integral(gaussian), totals.data, _STEP * gaussian.sd
     width = np.ptp(at.curves.breaks)
-    own = centers.peaks(at.curves.on([at.curves.breaks[0] - width, *at.curves.breaks, at.curves.breaks[-1] + width]))[0]
+    wider = [at.curves.breaks[0] - width, *at.curves.breaks, at.curves.breaks[-1] + width]
+    own = centers.peaks(at.curves.without_gradients().on(wider))[0]
     values = at.parameterization.decode(at.position, at.hyper)[0]
     mean, variance, moved = (
         row_moments(at.parameterization.traced, data, values, own + shift, moment)

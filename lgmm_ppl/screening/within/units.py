@@ -32,7 +32,7 @@ def unit_outlier_test(fit: Fit) -> tuple[OutlierTest, list[str]]:
         raise InputError(f"level='unit' needs a fit with units, as in (1 | hospital/surgeon).{other}")
     likelihood, grid = at.curves.likelihood, fine_grid(at)
     assert isinstance(likelihood, LayeredLikelihood)
-    curves, span = likelihood.unit_curves(at.curves.theta)
+    curves, span = likelihood.without_gradients().unit_curves(at.curves.theta)
     prior, whole = log_population(at)(grid), at.curves.interpolator(grid)
 
     totals = Totals(fit, model_of(fit).values, of_units=True)
