@@ -7,7 +7,6 @@ from lgmm_ppl.likelihood import derivatives
 from lgmm_ppl.likelihood.integral import Integral
 from lgmm_ppl.posterior.modes import Mode
 from lgmm_ppl.posterior.sampler.recovery import recover
-from lgmm_ppl.posterior.sampler.steps import Steps
 from lgmm_ppl.posterior.sampler.target import Target
 from lgmm_ppl.support.compilation import compiled
 from lgmm_ppl.support.threads import thread_map
@@ -32,10 +31,8 @@ def with_own_parabola(target: Target, mode: Mode, rng: np.random.Generator) -> T
 
     So the polynomial takes away what the expansion gives when only they move, and their own parabola is left.
     """
-    steps = Steps.of(mode)
-    if steps is None:
-        return target
-    target = target._replace(steps=steps)
+    steps = target.steps
+    assert steps
     positions = np.where(steps.rates > 0, mode.draws(_POINTS, _SPREAD, rng), steps.mode)
     change = recover(mode.integral.parameterization, target, positions).total - mode.integral.loglik
     terms, parabola = _terms_and_correction(steps, positions)

@@ -20,6 +20,7 @@ from lgmm_ppl.posterior.sampler.calibration import exact_evaluations, with_own_p
 from lgmm_ppl.posterior.sampler.coordinates import Frame
 from lgmm_ppl.posterior.sampler.nuts import Sampler, run_chains
 from lgmm_ppl.posterior.sampler.recovery import Recovered, recover
+from lgmm_ppl.posterior.sampler.steps import Steps
 from lgmm_ppl.posterior.sampler.target import Target, build_target, rules
 from lgmm_ppl.support.threads import thread_map
 
@@ -114,19 +115,21 @@ class Run:
 def first_plan(modes: list[Mode], gaussian: GaussianFit, sampler: Sampler, rng: np.random.Generator) -> Plan:
     """The plan that suits draws from Laplace's approximation."""
     mode = modes[0].integral
-    trial = Check(mode, _laplace_draws(modes[:1], _TRIAL_DRAWS, 1.0, rng))
-    plan = _suited(Plan("tables", modes, with_own_parabola(build_target(mode, gaussian), modes[0], rng)), trial)
-    has_subset, has_steps = (
-        plan.route != "rows" and len(mode.masses) >= coreset.LEAST_CENTERS,
-        plan.target.steps is not None,
-    )
-    if not (has_subset or has_steps):
+    steps, trial = Steps.of(modes[0]), _laplace_draws(modes[:1], _TRIAL_DRAWS, 1.0, rng)
+    plan = Plan("tables", modes, build_target(mode, gaussian)._replace(steps=steps))
+    if steps is None:
+        plan = _suited(plan, Check(mode, trial))
+    else:  # the correction takes up the rule's error along these entries, so it is fitted once the rule is chosen
+        plan = _suited(plan, Check(mode, np.where(steps.rates > 0, steps.mode, trial)))
+        plan = replace(plan, target=with_own_parabola(plan.target, modes[0], rng))
+    has_subset = plan.route != "rows" and len(mode.masses) >= coreset.LEAST_CENTERS
+    if not (has_subset or steps):
         return plan
     # So far only the modes' surroundings are known. A short run shows where else the posterior lies.
     pilot = _with_subset(replace(plan, route="tables"), None, rng) if has_subset else plan
     run = sample(pilot, sampler._replace(draws=coreset.TRAINING_DRAWS, chains=2), rng)
     plan = _with_subset(plan, run, rng) if has_subset else plan
-    if has_steps:
+    if steps:
         positions = run.spaced(2 * exact_evaluations(mode) // 3)
         plan = replace(plan, target=with_true_slopes(plan.target, mode, positions))
     return plan
@@ -136,7 +139,7 @@ def better_plan(run: Run, rng: np.random.Generator) -> Plan | None:
     """If the draws show that their plan misses the true density, the one that suits them, unless it is the same."""
     if run.mismatch < LARGEST_MISMATCH:
         return None
-    better = _suited(run.plan, run.check)
+    better = run.plan if run.plan.target.steps else _suited(run.plan, run.check)  # a correction is for one rule
     if np.std(np.subtract(*run.logliks)) > _NEGLIGIBLE_MISMATCH:
         return _with_subset(better, run, rng)
     return None if (better.route, better.nodes) == (run.plan.route, run.plan.nodes) else better
