@@ -1,5 +1,7 @@
 """Scores and the Hessian of the marginal likelihood, as posterior moments (Louis' identity)."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from lgmm_ppl.likelihood.integral import Integral
@@ -51,15 +53,30 @@ def hessian(integral: Integral) -> np.ndarray:
         return total
     total[:size, :size] += row_hessian(integral)
     cross = np.zeros((size, masses.shape[1]))
-    step = max(1, _CELLS_AT_ONCE // cross.size)
-    for start in range(0, len(masses), step):
-        centers = slice(start, start + step)
-        tabulated, part = integral.curves.grads(centers), masses[centers]
-        grads = (tabulated.reshape(-1, tabulated.shape[2]) @ integral.interpolator).reshape(len(part), size, -1)
-        grads -= grads @ part[:, :, None]
-        weighted = grads * part[:, None]
+    for grads, weighted in _score_deviations(integral):
         total[:size, :size] += (weighted @ grads.transpose(0, 2, 1)).sum(axis=0)
         cross += weighted.sum(axis=0)
     total[:size, at] += cross @ density.grads
     total[at, :size] += (cross @ density.grads).T
     return total
+
+
+def center_hessians(integral: Integral) -> np.ndarray:
+    """Of each centre's marginal log-likelihood in theta: (centres, theta, theta)."""
+    variances = [weighted @ grads.transpose(0, 2, 1) for grads, weighted in _score_deviations(integral)]
+    return row_hessian(integral, by_center=True) + np.concatenate(variances)
+
+
+def _score_deviations(integral: Integral) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """For a few centres at a time, theta's scores less their posterior means, and the same times the posterior masses.
+
+    Both are (centres, theta, nodes).
+    """
+    masses, size = integral.masses, integral.parameterization.theta_size
+    step = max(1, _CELLS_AT_ONCE // (size * masses.shape[1]))
+    for start in range(0, len(masses), step):
+        centers = slice(start, start + step)
+        tabulated, part = integral.curves.grads(centers), masses[centers]
+        grads = (tabulated.reshape(-1, tabulated.shape[2]) @ integral.interpolator).reshape(len(part), size, -1)
+        grads -= grads @ part[:, :, None]
+        yield grads, grads * part[:, None]

@@ -1,5 +1,6 @@
 """The posterior's modes. They centre the problem, scale the sampler, and start its chains."""
 
+import functools
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,6 +10,7 @@ from lgmm_ppl.estimation.estimate import Estimate, em_problem, integral_at, refe
 from lgmm_ppl.estimation.profile import Profile, maximize_all, maximize_mixture
 from lgmm_ppl.estimation.search import leading_starts
 from lgmm_ppl.estimation.starts import all_starts
+from lgmm_ppl.likelihood import derivatives
 from lgmm_ppl.likelihood.integral import Integral
 from lgmm_ppl.likelihood.mixture import Mixture
 from lgmm_ppl.posterior.priors import Sampled, default_priors
@@ -30,6 +32,12 @@ class Mode:
     @property
     def log_mass(self) -> float:
         return self.integral.value + float(np.linalg.slogdet(self.root)[1])
+
+    @functools.cached_property
+    def beta_hessians(self) -> np.ndarray:
+        """Of each centre's log-likelihood: (centres, beta, beta)."""
+        at, terms = self.integral, self.integral.parameterization.traced.terms
+        return derivatives.center_hessians(at)[:, :terms, :terms] if terms else np.zeros((len(at.masses), 0, 0))
 
     def draws(self, count: int, spread: float, rng: np.random.Generator) -> np.ndarray:
         """From Laplace's approximation, made `spread` times as wide."""

@@ -3,6 +3,9 @@
 Centres are alike enough that their log-likelihoods, as functions of the parameters, span few dimensions. So a sum over
 all of them can be matched, wherever the posterior lies, by a weighted sum over a few hundred. NUTS moves on those. Each
 draw's centre effects are then recovered for every centre, and the match is checked against the true density.
+
+Many coefficients would add hundreds of dimensions, one for each product of two. So the part of the log-likelihood that
+is quadratic in beta is summed over all the centres, and the coreset has to match only the rest.
 """
 
 from typing import NamedTuple
@@ -11,32 +14,52 @@ import jax
 import numpy as np
 from scipy.optimize import nnls
 
+from lgmm_ppl.posterior.modes import Mode
 from lgmm_ppl.posterior.sampler.target import Target
-from lgmm_ppl.support.compilation import padded
+from lgmm_ppl.support.compilation import padded, rounded_up
 
-SIZE = 256  # a choice, as is the number of draws that it is matched at
+# All are choices.
+SIZE, _MANY_PARAMETERS = 256, 25  # the size is doubled for more parameters than that
 LEAST_CENTERS = 4 * SIZE  # with fewer, choosing would cost more than it saves
-TRAINING_DRAWS = 384
 
 
 class Coreset(NamedTuple):
     centers: np.ndarray
     weights: np.ndarray
+    missing: np.ndarray  # (beta, beta): the Hessian of all the centres, less that of these
+
+    def total(self, logliks: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        """Its estimate of the sum of `logliks` (positions, centres), at positions that many steps from the mode."""
+        return logliks[:, self.centers] @ self.weights + _quadratics(steps, self.missing[None])[:, 0]
 
 
-def choose(logliks: np.ndarray) -> Coreset:
+def size(mode: Mode) -> int:
+    return SIZE * (2 if len(mode.root) > _MANY_PARAMETERS else 1)
+
+
+def choose(mode: Mode, positions: np.ndarray, logliks: np.ndarray) -> Coreset:
     """From the centres' log-likelihoods at plausible positions (positions, centres). Constants do not matter."""
-    centred = logliks - logliks.mean(axis=0)
+    rest = logliks - _quadratics(positions - mode.integral.position, mode.beta_hessians)
+    centred = rest - rest.mean(axis=0)
     eigenvalues, axes = np.linalg.eigh(centred @ centred.T)
-    kept = (eigenvalues > 1e-13 * eigenvalues[-1]) & (np.arange(len(eigenvalues))[::-1] < SIZE)
+    kept = (eigenvalues > 1e-13 * eigenvalues[-1]) & (np.arange(len(eigenvalues))[::-1] < size(mode))
     patterns = (axes[:, kept] / np.sqrt(eigenvalues[kept])).T @ centred
-    weights = nnls(patterns, patterns.sum(axis=1), maxiter=30 * SIZE)[0]  # no more are positive than there are patterns
-    return Coreset(np.flatnonzero(weights), weights[weights > 0])
+    # No more weights are positive than there are patterns.
+    weights = nnls(patterns, patterns.sum(axis=1), maxiter=30 * size(mode))[0]
+    return Coreset(np.flatnonzero(weights), weights[weights > 0], np.tensordot(1 - weights, mode.beta_hessians, 1))
+
+
+def _quadratics(steps: np.ndarray, hessians: np.ndarray) -> np.ndarray:
+    """d' H d / 2, where d is a step's part in beta: (steps, hessians)."""
+    in_beta = steps[:, : hessians.shape[1]]
+    products = in_beta[:, :, None] * in_beta[:, None]
+    return np.tensordot(products, hessians, ((1, 2), (1, 2))) / 2
 
 
 def reduced(target: Target, coreset: Coreset) -> Target:
-    centers, weights = padded(coreset.centers, SIZE), np.pad(coreset.weights, (0, SIZE - len(coreset.weights)))
+    count = rounded_up(len(coreset.centers), SIZE)
+    centers, weights = padded(coreset.centers, count), np.pad(coreset.weights, (0, count - len(coreset.weights)))
     expansion = jax.tree.map(lambda part: np.ascontiguousarray(part[..., centers]), target.expansion)
-    return target._replace(
-        expansion=expansion, hessian=expansion.hessians @ weights, log_scales=target.log_scales[centers], counts=weights
-    )
+    hessian, beta = expansion.hessians @ weights, slice(len(coreset.missing))
+    hessian[beta, beta] += coreset.missing
+    return target._replace(expansion=expansion, hessian=hessian, log_scales=target.log_scales[centers], counts=weights)

@@ -30,6 +30,7 @@ LARGEST_MISMATCH = 0.1
 _NEGLIGIBLE_MISMATCH = 0.04  # for the quadrature, the expansion or the coreset alone
 _CORRECTABLE_MISMATCH = 0.7  # about 60% of moves are still accepted
 _TRIAL_DRAWS = 12  # exact evaluations before sampling
+_PILOT_DRAWS = 384  # in each of two chains
 
 # Work is counted in evaluations of one curve or row at one node. Each takes roughly 15 ns.
 _STEP_WORK = 2000  # of NUTS itself
@@ -105,7 +106,7 @@ class Run:
         found, subset = self.plan.recover(self.check.positions), self.plan.subset
         if subset is None or self.plan.route != "tables":
             return found.total, found.total
-        return found.total, found.loglik[:, subset.centers] @ subset.weights
+        return found.total, subset.total(found.loglik, self.check.positions - self.plan.mode.position)
 
     @property
     def mismatch(self) -> float:
@@ -127,7 +128,7 @@ def first_plan(modes: list[Mode], gaussian: GaussianFit, sampler: Sampler, rng: 
         return plan
     # So far only the modes' surroundings are known. A short run shows where else the posterior lies.
     pilot = _with_subset(replace(plan, route="tables"), None, rng) if has_subset else plan
-    run = sample(pilot, sampler._replace(draws=coreset.TRAINING_DRAWS, chains=2), rng)
+    run = sample(pilot, sampler._replace(draws=_PILOT_DRAWS, chains=2), rng)
     plan = _with_subset(plan, run, rng) if has_subset else plan
     if steps:
         positions = run.spaced(2 * exact_evaluations(mode) // 3)
@@ -178,11 +179,12 @@ def _route(errors: np.ndarray, row_work: float) -> str:
 
 def _with_subset(plan: Plan, run: Run | None, rng: np.random.Generator) -> Plan:
     """With a coreset that matches all the centres widely around the modes, and wherever a run went."""
-    count = coreset.TRAINING_DRAWS
+    count = 3 * coreset.size(plan.modes[0]) // 2
     positions = _laplace_draws(plan.modes, count if run is None else count // 3, 2.0, rng)
     if run is not None:
         positions = np.vstack([positions, run.spaced(count)])
-    return replace(plan, subset=coreset.choose(recover(plan.mode.parameterization, plan.target, positions).loglik))
+    logliks = recover(plan.mode.parameterization, plan.target, positions).loglik
+    return replace(plan, subset=coreset.choose(plan.modes[0], positions, logliks))
 
 
 def _laplace_draws(modes: list[Mode], count: int, spread: float, rng: np.random.Generator) -> np.ndarray:
