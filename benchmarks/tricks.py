@@ -16,18 +16,20 @@ from lgmm_ppl.posterior.sampler import coreset
 from lgmm_ppl.support import compilation
 
 
-def _plain_logarithms() -> None:
-    compilation.with_fast_logs = lambda function: function
-
-
 def _optimize_everything() -> None:
     vars(compilation)["_is_known"] = lambda option, value: False
 
 
 def _exact_shapes() -> None:
     """Without padding to blocks of one shape. The rows keep their chunks, which also bound the memory."""
-    compilation.blocks = lambda array, size: [array[start : start + size] for start in range(0, len(array), size)]
-    compilation.rounded_up = lambda count, multiple: int(count)
+    plain: dict[Callable[..., object], object] = {
+        compilation.blocks: lambda array, size: [array[start : start + size] for start in range(0, len(array), size)],
+        compilation.rounded_up: lambda count, multiple: int(count),
+    }
+    for module in [module for name, module in sys.modules.items() if name.startswith("lgmm_ppl")]:
+        for function, replacement in plain.items():  # each module holds the function under its own name
+            if vars(module).get(function.__name__) is function:
+                setattr(module, function.__name__, replacement)
 
 
 def _all_centers() -> None:
@@ -36,7 +38,6 @@ def _all_centers() -> None:
 
 # trick -> (how to turn it off, the job, whether the first run or the later ones are timed)
 TRICKS: dict[str, tuple[Callable[[], None], str, str]] = {
-    "fast-logarithms": (_plain_logarithms, "two-components", "warm"),
     "compiler-options": (_optimize_everything, "posterior", "cold"),
     "coreset": (_all_centers, "posterior-3000-centers", "cold"),
     "padding": (_exact_shapes, "paper-size", "warm"),

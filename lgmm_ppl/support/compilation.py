@@ -11,8 +11,6 @@ from typing import Any, TypeAlias, TypeVar
 import jax
 import numpy as np
 
-from lgmm_ppl.support.logarithms import with_fast_logs
-
 Array: TypeAlias = np.ndarray | jax.Array  # NumPy's outside a kernel, JAX's within
 Kernel: TypeAlias = Callable[..., Any]  # compiled code: nested NumPy arrays in and out
 Found = TypeVar("Found")
@@ -31,7 +29,7 @@ def compiled(function: Kernel, runs_often: bool = True, is_long: bool = False) -
     """
     wanted = _ONE_THREAD | (_QUICK_EMITTERS if is_long or not runs_often else {}) | ({} if runs_often else _UNOPTIMIZED)
     options = {name: value for name, value in wanted.items() if _is_known(name, value)}
-    jitted = jax.jit(with_fast_logs(function) if runs_often else function, compiler_options=options or None)
+    jitted = jax.jit(function, compiler_options=options or None)
 
     def call(*arguments: object) -> object:
         with jax.enable_x64(True):

@@ -160,11 +160,13 @@ def _suited(plan: Plan, check: Check) -> Plan:
     finest = len(choices) - 1
     choice = next((i for i in range(finest) if np.std(logliks(i) - logliks(finest)) < _NEGLIGIBLE_MISMATCH), finest)
     plan = replace(plan, target=plan.target._replace(rule=choices[choice]))
-    if not can_trace or check.mismatch(logliks(choice)) < LARGEST_MISMATCH:
+    row_work = _USUAL_ITERATIONS * plan.nodes * plan.mode.curves.likelihood.n_rows
+    tolerated = LARGEST_MISMATCH if row_work <= _MOST_ROW_WORK else _CORRECTABLE_MISMATCH
+    if not can_trace or check.mismatch(logliks(choice)) < tolerated:
         return replace(plan, route="tables")
     # The rows are traced on the same nodes, so they mend the expansion's error and not the rule's.
     errors = recover(parameterization, plan.exact, check.positions).total - logliks(choice)
-    return replace(plan, route=_route(errors, _USUAL_ITERATIONS * plan.nodes * plan.mode.curves.likelihood.n_rows))
+    return replace(plan, route=_route(errors, row_work))
 
 
 def _route(errors: np.ndarray, row_work: float) -> str:

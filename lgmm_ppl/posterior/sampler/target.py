@@ -27,7 +27,7 @@ from lgmm_ppl.support.limits import MAX_GRID_CELLS
 _PAD = 32  # centres come in multiples of this, so that similar data sets share compiled code
 _ROUGH = 100.0  # times the integral's usual error, for the curves' far reaches; a choice
 _CELLS_AT_ONCE = 10_000_000
-_ORDERS = (5, 9, 33, 65)  # of the Gauss-Hermite rules on offer
+_ORDERS = (5, 9, 15, 33, 65)  # of the Gauss-Hermite rules on offer
 _FEW_PAIRS = 200  # of a centre and a component; with fewer, the second rule costs no more than the first
 _FARTHEST_NODE = 8.0  # in sds
 _NO_TAIL, _MILD_TAIL, _LONG_TAIL = 1e6, 3.0, 2.0  # choices; a rule is checked against the true density
@@ -45,7 +45,7 @@ class Rule(NamedTuple):
         """A high order is needed when the integrand has a long tail, as a centre with no events in a wide component."""
         nodes, weights = hermegauss(order)
         kept = np.abs(nodes) < _FARTHEST_NODE
-        tail = _LONG_TAIL if order >= _ORDERS[2] else _NO_TAIL if gaussian_components else _MILD_TAIL
+        tail = _LONG_TAIL if order >= _ORDERS[-2] else _NO_TAIL if gaussian_components else _MILD_TAIL
         return cls(nodes[kept], weights[kept] / weights[kept].sum(), tail)
 
     def spread(self, z: Array) -> jax.Array:
