@@ -88,3 +88,16 @@ def test_penalty_is_chen_and_lis(extremes):
     variances = np.array([0.3, 2.0]) ** 2
     integral = integral_at("bernoulli", *(part[:400] for part in extremes), ((0.7, 0.3), (-1, 0.5), np.sqrt(variances)))
     assert integral.value - integral.loglik == pytest.approx(-0.3 * (1 / variances + np.log(variances) - 1).sum())
+
+
+@pytest.mark.parametrize("largest", [1, 4, 400])
+def test_the_curves_gradients_are_the_logistic_scores_for_centres_of_any_size(largest):
+    rng = np.random.default_rng(largest)
+    center = np.repeat(np.arange(9000), rng.integers(1, largest + 1, 9000))[:9000]  # three chunks
+    X, y = rng.standard_normal((9000, 2)), rng.integers(0, 2, 9000).astype(float)
+    traced, nodes = traced_model(model_spec("bernoulli", None, None, None, None), 2, ()), np.linspace(-3, 3, 16)
+    likelihood = Likelihood(traced, ModelData(X, y, center, 0 * y, 1 + 0 * y, {}, center.max() + 1))
+    (values, grads), scores = likelihood.tabulate(BETA, nodes), np.zeros((center.max() + 1, 2, 16))
+    np.add.at(scores, center, X[..., None] * (y[:, None] - special.expit((X @ BETA)[:, None] + nodes))[:, None])
+    np.testing.assert_allclose(grads, scores, atol=1e-10)
+    np.testing.assert_array_equal(likelihood.without_gradients().tabulate(BETA, nodes)[0], values)

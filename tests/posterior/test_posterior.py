@@ -265,6 +265,29 @@ def test_lfdr_through_a_coreset_is_that_of_importance_sampling_on_all_the_centre
     np.testing.assert_allclose(ours.std(axis=(0, 1)), np.sqrt(weights @ (lfdrs - mean) ** 2), rtol=0.12, atol=1e-3)
 
 
+@pytest.mark.parametrize(("terms", "most"), [(12, routes.LARGEST_MISMATCH), (40, health._SMALL_MISMATCH)])
+def test_the_density_on_a_coreset_is_near_that_of_all_the_centres_with_many_terms(terms, most):
+    rng, count = np.random.default_rng(terms), 1500
+    X, se = rng.standard_normal((count, terms)), np.exp(rng.uniform(-2, 0, count))
+    y = rng.normal(3 * (rng.random(count) < 0.3) + 0.2 * X.sum(axis=1), np.hypot(0.5, se))
+    columns = {f"x{j}": column for j, column in enumerate(X.T)}
+    formula, data = f"y ~ {' + '.join([*columns, '(1 | center)'])}", {"y": y, "se": se, "center": range(count)}
+    estimate = estimate_of(lgmm.fit(formula, data | columns, family="gaussian", known_se="se"))
+    modes = find_modes(estimate)[0]
+    at, plan = modes[0].integral, routes.Plan("tables", modes, build_target(modes[0].integral, estimate.gaussian))
+    pilot = routes.Run(plan, {}, modes[0].draws(768, 1.0, rng)[None], 0)
+    subset = routes._with_subset(plan, pilot, rng).subset
+    density = compiled(lambda position, target: log_density(at.parameterization, position, target))
+    reduced, positions = coreset.reduced(plan.target, subset), modes[0].draws(30, 1.0, rng)
+    errors = [density(position, reduced) - density(position, plan.target) for position in positions]
+    assert len(subset.centers) < count / 2 and np.std(errors) < most
+    # What is reported as the chains' density is the one that they run on.
+    found = plan.recover(positions)
+    np.testing.assert_allclose(subset.total(found.loglik, positions - at.position) - found.total, errors, atol=1e-5)
+    without = subset._replace(missing=0 * subset.missing).total(found.loglik, positions - at.position)
+    assert np.std(without - found.total) > 2 * most
+
+
 def test_poor_chains_are_run_again_unless_that_is_too_much_work(two, monkeypatch):
     options = {"target_accept": 0.03, "predictive": 0}
     mended = lgmm.sample_posterior(two, **options)

@@ -15,6 +15,7 @@ import numpy as np
 from scipy.optimize import nnls
 
 from lgmm_ppl.posterior.modes import Mode
+from lgmm_ppl.posterior.sampler.expansion import quadratics
 from lgmm_ppl.posterior.sampler.target import Target
 from lgmm_ppl.support.compilation import padded, rounded_up
 
@@ -30,7 +31,7 @@ class Coreset(NamedTuple):
 
     def total(self, logliks: np.ndarray, steps: np.ndarray) -> np.ndarray:
         """Its estimate of the sum of `logliks` (positions, centres), at positions that many steps from the mode."""
-        return logliks[:, self.centers] @ self.weights + _quadratics(steps, self.missing[None])[:, 0]
+        return logliks[:, self.centers] @ self.weights + quadratics(steps, self.missing[..., None])[:, 0]
 
 
 def size(mode: Mode) -> int:
@@ -39,7 +40,7 @@ def size(mode: Mode) -> int:
 
 def choose(mode: Mode, positions: np.ndarray, logliks: np.ndarray) -> Coreset:
     """From the centres' log-likelihoods at plausible positions (positions, centres). Constants do not matter."""
-    rest = logliks - _quadratics(positions - mode.integral.position, mode.beta_hessians)
+    rest = logliks - quadratics(positions - mode.integral.position, np.moveaxis(mode.beta_hessians, 0, -1))
     centred = rest - rest.mean(axis=0)
     eigenvalues, axes = np.linalg.eigh(centred @ centred.T)
     kept = (eigenvalues > 1e-13 * eigenvalues[-1]) & (np.arange(len(eigenvalues))[::-1] < size(mode))
@@ -47,13 +48,6 @@ def choose(mode: Mode, positions: np.ndarray, logliks: np.ndarray) -> Coreset:
     # No more weights are positive than there are patterns.
     weights = nnls(patterns, patterns.sum(axis=1), maxiter=30 * size(mode))[0]
     return Coreset(np.flatnonzero(weights), weights[weights > 0], np.tensordot(1 - weights, mode.beta_hessians, 1))
-
-
-def _quadratics(steps: np.ndarray, hessians: np.ndarray) -> np.ndarray:
-    """d' H d / 2, where d is a step's part in beta: (steps, hessians)."""
-    in_beta = steps[:, : hessians.shape[1]]
-    products = in_beta[:, :, None] * in_beta[:, None]
-    return np.tensordot(products, hessians, ((1, 2), (1, 2))) / 2
 
 
 def reduced(target: Target, coreset: Coreset) -> Target:

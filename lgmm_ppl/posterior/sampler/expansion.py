@@ -103,6 +103,12 @@ def curves_at(expansion: Expansion, step: Array, u: jax.Array) -> jax.Array:
     return logs + _polynomial(jnp.tensordot(step, expansion.tilts, 1), z)
 
 
+def quadratics(steps: np.ndarray, hessians: np.ndarray) -> np.ndarray:
+    """d' H_i d / 2 as (steps, centres). A step d is cut to the size of the Hessians, which have the centres last."""
+    own = steps[:, : len(hessians)]
+    return np.tensordot(own[:, :, None] * own[:, None], hessians, 2) / 2
+
+
 def _polynomial(powers: Array, x: jax.Array) -> jax.Array:
     total = jnp.zeros(())
     for row in powers[::-1]:

@@ -10,12 +10,13 @@ from jax.scipy.stats import norm
 
 from lgmm_ppl.likelihood.parameterization import Hyperparameters, Parameterization
 from lgmm_ppl.model import tracing
+from lgmm_ppl.posterior.sampler.expansion import quadratics
 from lgmm_ppl.posterior.sampler.target import Integrand, Rule, Target, bounded_exp, integrand, log_marginals
 from lgmm_ppl.support.compilation import Array, blocks, compiled, padded
 from lgmm_ppl.support.progress import progress_bar
 from lgmm_ppl.support.threads import thread_map
 
-_CELLS_AT_ONCE, _MOST_AT_ONCE = 400_000, 64
+_CELLS_AT_ONCE, _MOST_AT_ONCE = 250_000, 64
 _MOST_DOUBLES = 4_000_000  # centres x draws; beyond it, results are kept in single precision
 _FEW_CELLS = 1000  # for each draw; with fewer, compiling takes longer than running
 _EDGE = 1e-13
@@ -63,36 +64,37 @@ def recover(parameterization: Parameterization, target: Target, positions: np.nd
     shapes = (shape, shape, (*shape, parameterization.components), shape)
     whole = Recovered._make([*(np.empty(each, precision) for each in shapes), np.empty(len(positions))])
 
-    def fill(start: int) -> None:
+    def block(start: int) -> tuple[np.ndarray, ...]:
         uniforms = np.random.default_rng([seed, start]).random((size, len(target.counts)))
-        parts = kernel(padded(positions[start : start + size], size), uniforms, resident)
-        for array, part in zip(whole, parts, strict=True):
-            array[start : start + size] = part[tuple(map(slice, array[start:].shape))]
-        bar.update(size)
+        return kernel(padded(positions[start : start + size], size), uniforms, resident)
 
+    def fill(starts: range) -> None:
+        *parts, logliks, steps = map(np.concatenate, zip(*map(block, starts), strict=True))
+        if target.rows is None:  # for many draws at once, since the Hessians can be far larger than the cache
+            logliks += quadratics(steps, target.expansion.hessians)
+        for array, part in zip(whole, [*parts, logliks, logliks @ target.counts], strict=True):
+            array[starts[0] : starts[-1] + size] = part[tuple(map(slice, array[starts[0] :].shape))]
+        bar.update(len(logliks))
+
+    starts, together = range(0, len(positions), size), _MOST_AT_ONCE // size
     with progress_bar("Centre effects", len(positions)) as bar:
-        fill(0)  # compile here, not in two threads at once
-        list(thread_map(fill, range(size, len(positions), size)))
+        fill(starts[:1])  # compile here, not in two threads at once
+        list(thread_map(fill, [starts[i : i + together] for i in range(1, len(starts), together)]))
     return whole
 
 
 def _one_draw(
     parameterization: Parameterization, position: jax.Array, uniforms: jax.Array, target: Target
 ) -> tuple[jax.Array, ...]:
+    """Gamma, its mean, the memberships, the log-likelihoods without their term in H_i, and the step d."""
     found, step = integrand(parameterization, position, target), target.step(position)
     loglik = log_marginals(found.logs)
     masses = bounded_exp(found.logs) * jnp.exp(-loglik)
     loglik += target.log_scales
     if target.rows is None:
-        loglik += step @ jnp.tensordot(step, target.expansion.hessians, 1) / 2
         loglik += target.correction(position) / target.counts.sum()
     membership = (jnp.ones(masses.shape[1]) @ masses)[jnp.argsort(found.trace["means"]["value"])].T
-    return (
-        *_draw_gamma(found, masses, target.rule, uniforms),
-        membership,
-        loglik,
-        target.counts @ loglik,
-    )
+    return *_draw_gamma(found, masses, target.rule, uniforms), membership, loglik, jnp.asarray(step)
 
 
 def _draw_gamma(found: Integrand, masses: jax.Array, rule: Rule, uniforms: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -27,7 +27,7 @@ from lgmm_ppl.support.threads import thread_map
 # A mismatch is the sd of the log importance weights, which bounds the bias of a posterior mean in posterior sds.
 # All these limits are choices.
 LARGEST_MISMATCH = 0.1
-_NEGLIGIBLE_MISMATCH = 0.04  # for the quadrature, the expansion or the coreset alone
+_NEGLIGIBLE_MISMATCH = 0.04  # for the quadrature or the expansion alone
 _CORRECTABLE_MISMATCH = 0.7  # about 60% of moves are still accepted
 _TRIAL_DRAWS = 12  # exact evaluations before sampling
 _PILOT_DRAWS = 384  # in each of two chains
@@ -141,7 +141,7 @@ def better_plan(run: Run, rng: np.random.Generator) -> Plan | None:
     if run.mismatch < LARGEST_MISMATCH:
         return None
     better = run.plan if run.plan.target.steps else _suited(run.plan, run.check)  # a correction is for one rule
-    if np.std(np.subtract(*run.logliks)) > _NEGLIGIBLE_MISMATCH:
+    if np.std(np.subtract(*run.logliks)) > run.check.mismatch(run.logliks[0]):  # most of the error is the coreset's
         return _with_subset(better, run, rng)
     return None if (better.route, better.nodes) == (run.plan.route, run.plan.nodes) else better
 
