@@ -92,8 +92,8 @@ def _antiderivative(masses: np.ndarray) -> np.ndarray:
 class SinhMap:
     """A smooth map of gamma that is steep near given places, for trapezoid rules with few nodes.
 
-    Near `places[k]` a unit step is about `scales[k]` long, and it grows in proportion far away. These rules serve the
-    search and the sampler, whose results are checked on a `Grid`.
+    Near `places[k]` a unit step is about `scales[k]` long, and it grows in proportion far away. These rules serve only
+    EM's search from many starts, which can take twice as long on a `Grid`. Its leaders are then finished on a `Grid`.
     """
 
     places: np.ndarray
