@@ -50,10 +50,8 @@ from lgmm_ppl.support.threads import side_thread
 _CHAINS = 4  # the sampler's default
 _FEWEST_DRAWS, _PREDICTIVE_DRAWS = 100, 25  # in a chain; both are choices
 _UNUSABLE_MISMATCH = 3.0  # in posterior sds, past which the plug-in answers are the safer ones; a choice
-_WITHOUT_POSTERIOR = (
-    "Sampling was skipped, so grades, intervals and lFDR treat the estimated mixture as known. When components "
-    "overlap, lFDR's real false discovery rate can then be several times the stated one."
-)
+_PLUG_IN = "grades, intervals and lFDR treat the estimated mixture as known."
+_OVERLAP = "When components overlap, lFDR's real false discovery rate can then be several times the stated one."
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -253,8 +251,9 @@ def flag_centers(fit: Fit, settings: Settings, *, flags_only: bool = False) -> F
 
 def _sample(fit: Fit, settings: Settings, null: Null, predictive: int) -> tuple[Draws | None, list[str]]:
     """Past a size limit, take fewer draws or none rather than lose the fit and tests already done."""
+    plug_in = f"{_PLUG_IN} {_OVERLAP}" if fit.components > 1 else _PLUG_IN
     if not settings["posterior"]:
-        return None, [_WITHOUT_POSTERIOR]
+        return None, [f"Sampling was skipped, so {plug_in}"]
     notes, draws, affordable = [], settings["draws"], MAX_DRAW_CELLS // (_CHAINS * len(fit.centers))
     if _FEWEST_DRAWS <= affordable < draws:
         notes.append(f"Each chain has {affordable} draws, not {draws:,}, to stay within the memory limit.")
@@ -263,13 +262,13 @@ def _sample(fit: Fit, settings: Settings, null: Null, predictive: int) -> tuple[
     try:
         sampled = sample_posterior(fit, draws=draws, target_accept=accept, null=null, predictive=predictive, seed=seed)
     except InputError as error:
-        return None, [*notes, str(error), _WITHOUT_POSTERIOR]
+        return None, [*notes, str(error), f"Sampling was skipped, so {plug_in}"]
     if not (mismatch := sampled.idata.posterior.attrs["log_weight_sd"]) < _UNUSABLE_MISMATCH:
         text = (
             "The draws were not used, because they are far from the true posterior (log weights with sd "
-            f"{mismatch:.2g})."
+            f"{mismatch:.2g}). So {plug_in}"
         )
-        return None, [*notes, text, _WITHOUT_POSTERIOR]
+        return None, [*notes, text]
     return sampled, [*notes, *sampled.notes]
 
 

@@ -280,6 +280,10 @@ def _other_values(traced: TracedModel, parameters: Mapping[str, ArrayLike]) -> d
         raise InputError(
             f"parameters cannot set {listing(unknown)}. It is for the model's sites other than beta and the mixture."
         )
+    for name in {"unit_sd", "drift_sd", "persistence"} & set(parameters) & set(traced.structure.layer_sites):
+        most, value = 1 if name == "persistence" else np.inf, np.asarray(parameters[name], float)
+        if not ((value >= 0) & (value <= most)).all():
+            raise InputError(f"{name} must be {'from 0 to 1' if most == 1 else '0 or more'}, not {parameters[name]!r}.")
     return {
         **values,
         **{name: np.broadcast_to(np.asarray(v, float), values[name].shape) for name, v in parameters.items()},

@@ -150,7 +150,7 @@ def build_design(formula: Formula, table: Table, request: Request) -> Design:
     vectors = as_vectors(columns, rows)
 
     response = read_response(formula, Scope(vectors, rows, {}), kind, request.event, request.cuts)
-    timeline = timeline and periods.of_rows(timeline, rows)
+    timeline = timeline and periods.of_rows(timeline, rows, response.trials)
     matrix, offset, recipe = (
         periods.build_with_periods(terms, vectors, rows, timeline) if timeline else build_terms(terms, vectors, rows)
     )

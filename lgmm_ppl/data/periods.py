@@ -19,6 +19,7 @@ from lgmm_ppl.data.text import calendar
 from lgmm_ppl.errors import InputError, listing
 
 MAX_STEPS = 240  # twenty years of months; a choice
+_CYCLES = {12: 1, 52: 1, 53: 1, 100: 10}  # a cycle's length, and the longest likely step over its end; choices
 Label = int | str
 
 
@@ -56,7 +57,7 @@ def read_periods(column: pd.Series) -> Periods:
     return Periods(str(column.name), labels, tuple((steps[-1] - steps).tolist()), np.append(codes, -1)[cells.cat.codes])
 
 
-def of_rows(whole: Periods, rows: np.ndarray) -> Periods:
+def of_rows(whole: Periods, rows: np.ndarray, trials: np.ndarray | None = None) -> Periods:
     """The periods of the rows that are used."""
     name, (present, codes) = whole.name, np.unique(whole.codes[rows], return_inverse=True)
     labels, lags = tuple(whole.labels[j] for j in present), np.array(whole.lags)[present] - whole.lags[present[-1]]
@@ -66,6 +67,11 @@ def of_rows(whole: Periods, rows: np.ndarray) -> Periods:
         raise InputError(
             f"Column {name!r} runs over {lags[0] + 1:,} steps, from {labels[0]!r} to {labels[-1]!r}, and the limit is "
             f"{MAX_STEPS}. Use longer periods, such as quarters or years, or leave out the earliest."
+        )
+    if trials is not None and (empty := [labels[j] for j in np.flatnonzero(np.bincount(codes, trials) == 0)]):
+        raise InputError(
+            f"Column {name!r}: every row of {listing(empty)} has 0 trials, so that period's level cannot be "
+            "estimated. Remove those rows."
         )
     notes = []
     if before := [labels[j] for j in np.flatnonzero(np.diff(lags) < -1)]:
@@ -112,10 +118,18 @@ def _numbered(texts: Sequence[str]) -> np.ndarray | None:
     """Whole numbers, alone or after one word, as in 'wave 2'."""
     found = [match for text in texts if (match := re.fullmatch(r"([^\W\d]+[-. ]*)?(-?\d{1,15})", text))]
     is_alike = len(found) == len(texts) and len({(match[1] or "").casefold() for match in found}) == 1
-    if not is_alike:
+    if not is_alike or re.fullmatch(r"\w ?- ?", found[0][1] or ""):  # T-3 may be before T-2, or after it
         return None
     numbers = np.array([int(match[2]) for match in found])
+    if _may_wrap(np.sort(numbers)):
+        return None
     return numbers if (steps := calendar.steps_of_serials(numbers)) is None else steps
+
+
+def _may_wrap(rising: np.ndarray) -> bool:
+    """Whether the numbers look like months, weeks or two-digit years that start again, as 51, 52, 1 and 98, 99, 00."""
+    gap = np.diff(rising).max(initial=0)
+    return any(gap > cycle / 2 and 0 < rising[0] + cycle - rising[-1] <= step for cycle, step in _CYCLES.items())
 
 
 def new_periods(column: pd.Series, labels: Sequence[Label]) -> np.ndarray:

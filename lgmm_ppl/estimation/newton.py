@@ -80,13 +80,18 @@ def maximize(
         if predicted < max(tolerance, noise):
             return Solution(point, True, tuple(history))
         step, gain = model.step(radius) if radius < 1 else (step, predicted)
+        has_tried_far = radius >= 1
         while True:
             trial = move(point, point.position + step * scale)
             if trial is not None and trial.value > point.value:
                 break
             if not gain > _NOISE / 100 or predicted < _NOISE:
-                return Solution(point, predicted < _STALLED_GAIN + _STALLED_NOISES * noise, tuple(history))
-            radius = _AFTER_FAILED * float(np.linalg.norm(step))
+                converged = predicted < _STALLED_GAIN + _STALLED_NOISES * noise
+                if converged or has_tried_far:
+                    return Solution(point, converged, tuple(history))
+                radius, has_tried_far = 1.0, True  # noise may have shrunk the radius at earlier points
+            else:
+                radius = _AFTER_FAILED * float(np.linalg.norm(step))
             step, gain = model.step(radius)
         achieved, length = (trial.value - point.value) / gain, float(np.linalg.norm(step))
         if achieved < _POOR_SHARE:

@@ -84,13 +84,16 @@ class Totals:
 
     def expected(self, gamma: np.ndarray | float, moment: str = "mean") -> np.ndarray:
         """The total's mean or variance at gamma."""
-        weights = self.weights ** (2 if moment == "variance" else 1)
-        total = self.summed(weights * self.by_row(gamma, moment))
+        total = self.of_independent_rows(gamma, moment)
         if moment == "variance" and len(self._law.nodes) > 1:  # a unit's rows rise and fall together
             unit, (nodes, masses) = self.data[UNIT], self._law
             means = np.array([np.bincount(unit, self.weights * self._at(gamma + node, "mean")) for node in nodes])
             total += self.summed((masses @ (means - masses @ means) ** 2)[unit] / np.bincount(unit)[unit])
         return total * self.is_exposed
+
+    def of_independent_rows(self, gamma: np.ndarray | float, moment: str) -> np.ndarray:
+        """The same, without what differences between units add to the variance."""
+        return self.summed(self.weights ** (2 if moment == "variance" else 1) * self.by_row(gamma, moment))
 
     def by_row(self, gamma: np.ndarray | float, moment: str = "mean") -> np.ndarray:
         """Each row's mean or variance at gamma: one number, or one a centre.
@@ -100,9 +103,16 @@ class Totals:
         """
         return np.asarray(sum(mass * self._at(gamma + node, moment) for node, mass in zip(*self._law, strict=True)))
 
-    @property
+    @functools.cached_property
     def _law(self) -> UnitLaw:
-        return self.unit_law or model_of(self.fit).unit_law
+        """Units with a low hazard stay at risk for longer. So with times, the law is moved to fit the time observed."""
+        fitted = model_of(self.fit)
+        law = self.unit_law or fitted.unit_law
+        if len(law.nodes) == 1 or not fitted.tally.time_at_risk or not self.observed.sum():
+            return law
+        gammas = self.fit.centers["gamma"].to_numpy() + fitted.shift
+        predicted = sum(mass * self._at(gammas + node, "mean").sum() for node, mass in zip(*law, strict=True))
+        return law._replace(nodes=law.nodes + np.log(self.observed.sum() / predicted))
 
     def _at(self, gamma: np.ndarray | float, moment: str) -> np.ndarray:
         traced, coding = estimate_of(self.fit).likelihood.traced, model_of(self.fit).coding

@@ -22,6 +22,7 @@ _DEGREES = (8, 16, 28, 40)  # of a curve; the least that is accurate enough is u
 _CURVE_ERROR = 0.02  # summed over the centres in squares, each averaged over its window
 _OUTSIDE = 1e-5  # of a centre's posterior, on each side of its window
 _TILT_DEGREE, _TILT_REACH = 4, 3.5  # a tilt is a polynomial, held level beyond so many posterior sds
+_LEAST_INFORMATION = 1e-3  # as a share of the posterior precision, so that a flat curve can be divided by
 _TAIL_POWER, _TAIL_SHARE = 0.25, 0.1  # the posterior to this power is about twice as wide; choices
 
 
@@ -92,15 +93,24 @@ def _tilts(mode: Integral, grads: np.ndarray, shifts: np.ndarray) -> np.ndarray:
     return np.linalg.solve(gram, np.stack(products, axis=1)).transpose(0, 2, 1)
 
 
-def curves_at(expansion: Expansion, step: Array, u: jax.Array) -> jax.Array:
-    """l_i(u) + d' t_i(u) at points (..., centres). The term in H_i, which does not depend on u, is left out."""
+def curves_at(expansion: Expansion, step: Array, u: jax.Array, in_layers: np.ndarray | None = None) -> jax.Array:
+    """l_i(u) + d' t_i(u) at points (..., centres). The term in H_i, which does not depend on u, is left out.
+
+    `in_layers` marks the entries of d that belong to units or periods.
+    """
     place = (u - expansion.middles) / expansion.reaches
     inside, (left, right) = jnp.clip(place, -1, 1), expansion.end_slopes
     logs = _polynomial(expansion.powers, inside) + (place - inside) * jnp.where(place < 0, left, right)
     if not len(step):
         return logs
     z = jnp.clip((u - expansion.means) / expansion.sds, -_TILT_REACH, _TILT_REACH)
-    return logs + _polynomial(jnp.tensordot(step, expansion.tilts, 1), z)
+    if in_layers is None:
+        return logs + _polynomial(jnp.tensordot(step, expansion.tilts, 1), z)
+    others, layers = (jnp.tensordot(step * which, expansion.tilts, 1) for which in (~in_layers, in_layers))
+    # Where the tilt takes a share x of a curve's information, the true loss is about x / (1 + x), as variances add.
+    # Without this, a long step would turn the curve upside down, and make a false mode.
+    share = 2 * layers[2] / (expansion.information * expansion.sds**2 + _LEAST_INFORMATION)
+    return logs + _polynomial(others + layers / (1 + jnp.maximum(share, 0)), z)
 
 
 def quadratics(steps: np.ndarray, hessians: np.ndarray) -> np.ndarray:

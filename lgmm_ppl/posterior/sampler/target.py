@@ -116,7 +116,8 @@ def integrand(parameterization: Parameterization, position: jax.Array, target: T
 
     logs = _component_logs(trace, u - slide) + jnp.log(weights) + jnp.log(widths) + log_rule[:, None]
     if target.rows is None:
-        logs += curves_at(expansion, target.step(position), u)
+        in_layers = None if target.steps is None else target.steps.rates[: len(theta)] > 0
+        logs += curves_at(expansion, target.step(position), u, in_layers)
     else:
         logs += _from_rows(parameterization, theta, target.rows, u - slide) - target.log_scales
     return Integrand(logs, middles - slide, widths, trace)

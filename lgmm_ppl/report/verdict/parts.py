@@ -60,7 +60,7 @@ def center_terms_sentence(found: Findings) -> str | None:
 def ranks_sentence(found: Findings) -> str:
     centers = found.centers.dropna(subset="rank")
     rest = "chance" + f" and its {unit_noun(found.fit).many}" * (found.variation is not None)
-    if model_of(found.fit).coding.period and model_of(found.fit).coding.has_unit_effect:
+    if model_of(found.fit).coding.period and model_of(found.fit).values.get("unit_sd", 0) > 0:
         rest += " and changes that last only one period"
     if found.misfit:
         rest += ". The model does not fit, so the true interval is wider and the true reliability is lower"

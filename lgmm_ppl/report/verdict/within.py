@@ -6,6 +6,7 @@ from lgmm_ppl.fitting.result import Fit, model_of
 from lgmm_ppl.report.findings import Findings, noun
 from lgmm_ppl.report.verdict.part import Part
 from lgmm_ppl.report.words import Noun, article, by_direction, in_brief, label, labels, noun_of, percent
+from lgmm_ppl.screening.within.changes import FEWEST_CENTERS, was_always_on_its_side
 from lgmm_ppl.screening.within.misfit import Misfit
 
 _MOST_NAMED = 6
@@ -21,8 +22,9 @@ def misfit_note(fit: Fit, misfit: Misfit) -> str:
     between = f"from one {misfit.column} to another" if misfit.column else "from row to row"
     return (
         f"Within {article(word.one)}, results vary {between} by more than chance, and the model leaves that out. "
-        f"Its intervals should be about {_times(median)} times as wide for a typical {word.one}, and {_times(large)} "
-        f"times for a large one. Grades and ranks look more certain than they are. {misfit.remedy}"
+        f"The interval for {article(word.one)}'s own result should be about {_times(median)} times as wide for a "
+        f"typical {word.one}, and {_times(large)} times for a large one. Grades and ranks look more certain than they "
+        f"are. {misfit.remedy}"
     )
 
 
@@ -66,9 +68,19 @@ def who_has_changed(found: Findings) -> Part | None:
     word, coding, centers = noun(found), model_of(found.fit).coding, found.centers
     question, rate = f"Has {article(word.one)} changed in {coding.periods[-1]}?", percent(found.settings["fdr"])
     changed = centers[centers["change_flagged"]].sort_values("change_p_value", kind="stable")
-    if changed.empty:
+    tested = centers["change_p_value"].notna().sum()
+    if not tested:
+        lead = f"None can be tested for a change in {coding.periods[-1]}."
+        answer = (
+            f"That cannot be told. The test needs {word.many} with cases both in that period and before it, and at "
+            f"least {FEWEST_CENTERS} {word.many} in that period."
+        )
+    elif changed.empty:
         lead = f"None changed suddenly in {coding.periods[-1]}."
-        answer = f"None is shown to have changed, at a false discovery rate of {rate}. A gradual drift is not tested."
+        answer = (
+            f"None is shown to have changed, of the {tested:,} that could be tested, at a false discovery rate of "
+            f"{rate}. A gradual drift is not tested."
+        )
     else:
         lead = (
             f"{len(changed):,} {'has' if len(changed) == 1 else 'have'} just changed: "
@@ -83,14 +95,14 @@ def who_has_changed(found: Findings) -> Part | None:
 
 
 def _histories(found: Findings, apart: pd.DataFrame) -> list[str]:
-    """A centre has long stood apart if its earliest level was clearly on the same side of typical."""
-    first = found.fit.units.groupby(level=0).first().loc[apart.index]
-    was_there = ((first["lower"] > 0) & (apart["effect"] > 0)) | ((first["upper"] < 0) & (apart["effect"] < 0))
-    is_steady = apart["change_p_value"].notna() & ~apart["change_flagged"]
+    """From each period's own result, since the model's levels borrow from the periods around them."""
+    was_there = pd.Series(was_always_on_its_side(found.fit), found.centers.index)[apart.index]
+    is_sudden, is_tested = apart["change_direction"] == apart["outlier_direction"], apart["change_p_value"].notna()
     kinds = {
-        "Standing apart after a sudden change": apart["change_direction"] == apart["outlier_direction"],
-        "Standing apart, and already on that side of typical in their first period": is_steady & was_there,
-        "Standing apart after a gradual drift": is_steady & ~was_there,
+        "Standing apart after a sudden change": is_sudden,
+        "Standing apart, and on that side of typical in every earlier period": is_tested & ~is_sudden & was_there,
+        "Standing apart, but not on that side of typical in every earlier period": is_tested & ~is_sudden & ~was_there,
+        "Standing apart, with no earlier cases to compare": ~is_tested,
     }
     return [f"{words}: {_few(apart.index[which])}." for words, which in kinds.items() if which.any()]
 

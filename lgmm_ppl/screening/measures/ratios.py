@@ -9,7 +9,6 @@ from scipy import stats
 from lgmm_ppl.errors import listing, warn
 from lgmm_ppl.fitting.result import Fit, estimate_of, model_of
 from lgmm_ppl.fitting.tables import TAILS
-from lgmm_ppl.fitting.units import UnitLaw
 from lgmm_ppl.model.outcomes import row_moments
 from lgmm_ppl.screening.source import Source, deviations, fit_of, point_estimate
 from lgmm_ppl.screening.totals import Totals, outcome_type, unexposed_note
@@ -104,7 +103,7 @@ def _total_interval(totals: Totals, mean: np.ndarray, gamma: np.ndarray) -> tupl
     variance = totals.expected(gamma, "variance")
     total, trials, kind = totals.observed, totals.trials, outcome_type(totals.fit)
     if kind == "events":  # Clopper and Pearson's, on fewer trials if units make the total vary more
-        alone = Totals(totals.fit, totals.values, UnitLaw()).expected(gamma, "variance")
+        alone = totals.of_independent_rows(gamma, "variance")
         inflation = np.where(alone > 0, np.maximum(variance / alone, 1), 1)
         events, others = total / inflation, (trials - total) / inflation
         lower, upper = stats.beta.ppf(TAILS[0], events, others + 1), stats.beta.ppf(TAILS[1], events + 1, others)

@@ -17,11 +17,13 @@ from lgmm_ppl.likelihood.integral import Integral
 from lgmm_ppl.likelihood.layers.combining import Combination
 from lgmm_ppl.likelihood.layers.likelihood import LayeredLikelihood
 from lgmm_ppl.screening.funnel import laws
+from lgmm_ppl.screening.source import point_estimate
 from lgmm_ppl.screening.stepup import direction_words
 from lgmm_ppl.screening.totals import Totals, outcome_type
 from lgmm_ppl.screening.within.others import fine_grid, log_population, mean_and_sd
 from lgmm_ppl.support.threads import serial_blas
 
+FEWEST_CENTERS = 4  # in the latest period. With fewer, a change would pass for that period's own effect. A choice
 # These choices set only the accuracy and the cost.
 _REACH, _POINTS = 9.0, 601  # of each centre's own grid: in sds of its forecast, and in number
 _LONGEST_STEP = 0.4  # between the levels that are kept, in sds of the forecast or of chance
@@ -50,7 +52,7 @@ def changes(fit: Fit, fdr: float = 0.05, *, higher_is: str | None = None) -> pd.
     pandas.DataFrame
         By centre: the latest period's total, `observed`; its `forecast`, with the 95% interval `lower` to `upper`; the
         two-sided `p_value`; `q_value`; `flagged`; and a flag's `direction`. The numbers are missing for a centre that
-        has no rows in the latest period, or none before it.
+        has no cases in the latest period, or none before it, and for all if that period has fewer than 4 centres.
 
     Examples
     --------
@@ -68,7 +70,9 @@ def changes(fit: Fit, fdr: float = 0.05, *, higher_is: str | None = None) -> pd.
         raise InputError("changes needs a fit of several periods, as in lgmm.fit(formula, data, period='year').")
     likelihood, totals = at.curves.likelihood.without_gradients(), Totals(fit, model_of(fit).values, UnitLaw())
     assert isinstance(likelihood, LayeredLikelihood)
-    tested = totals.is_exposed & (np.bincount(likelihood.owner, likelihood.lag) > 0)
+    whole = Totals(fit, totals.values, every_period=True)
+    has_past = (whole.exposure > totals.exposure) & (whole.trials > totals.trials)
+    tested = totals.is_exposed & has_past & (totals.is_exposed.sum() >= FEWEST_CENTERS)
     with serial_blas():
         forecast = _forecast(totals, *_latest_levels(at, likelihood), tested)
     observed = totals.observed[tested]
@@ -80,6 +84,16 @@ def changes(fit: Fit, fdr: float = 0.05, *, higher_is: str | None = None) -> pd.
     table = table.reindex(fit.centers.index)
     flagged = table["q_value"] <= fdr
     return table.drop(columns="direction").assign(flagged=flagged, direction=table["direction"].where(flagged, ""))
+
+
+def was_always_on_its_side(fit: Fit) -> np.ndarray:
+    """Whether each centre's own result was on the same side of the typical centre's in every period with cases."""
+    (values, typical), likelihood = point_estimate(fit), estimate_of(fit).likelihood
+    assert isinstance(likelihood, LayeredLikelihood)
+    totals = Totals(fit, values, UnitLaw(), every_period=True)
+    residuals = totals.weights * (model_of(fit).tally.events(totals.data.y) - totals.by_row(typical))
+    sides = np.sign(np.bincount(likelihood.units.data.center, residuals))
+    return np.abs(np.bincount(likelihood.owner, sides)) == np.bincount(likelihood.owner, sides != 0)
 
 
 def _latest_levels(at: Integral, likelihood: LayeredLikelihood) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

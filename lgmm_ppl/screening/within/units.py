@@ -8,7 +8,6 @@ import pandas as pd
 from lgmm_ppl.errors import InputError
 from lgmm_ppl.estimation.estimate import reference_integral
 from lgmm_ppl.fitting.result import Fit, estimate_of, model_of
-from lgmm_ppl.fitting.units import UnitLaw
 from lgmm_ppl.likelihood import chebyshev
 from lgmm_ppl.likelihood.layers.combining import Combination
 from lgmm_ppl.likelihood.layers.likelihood import LayeredLikelihood
@@ -69,7 +68,8 @@ class Variation(NamedTuple):
 
 def variation(fit: Fit) -> Variation:
     values, typical = point_estimate(fit)
-    with_units, alone = (Totals(fit, values, law).expected(typical, "variance") for law in (None, UnitLaw()))
+    totals = Totals(fit, values)
+    with_units, alone = totals.expected(typical, "variance"), totals.of_independent_rows(typical, "variance")
     known = with_units > 0
     signal, by_chance = np.median(reliability(fit)[known]), min(np.median(alone[known] / with_units[known]), 1)
     return Variation(signal, (1 - signal) * (1 - by_chance), (1 - signal) * by_chance)
