@@ -63,6 +63,16 @@ class GaussianFit:
         return self.solution.point.integral
 
     @property
+    def least_within_sds(self) -> dict[str, float]:
+        """For each sd of variation within centres, about the smallest value that the data could tell from 0."""
+        traced = self.integral.parameterization.traced
+        least = dict.fromkeys(traced.within_sds, self.unit_scale)
+        if "dispersion" in least:  # it is seen against the drift, and a variance is known to 1 / sqrt(count)
+            drift_sd = np.exp(traced.row_layout.split(self.integral.curves.theta)["drift_sd"])
+            least["dispersion"] = float(drift_sd * self.integral.curves.likelihood.integrals**-0.25)
+        return least
+
+    @property
     def sd(self) -> float:
         """The scale of gamma for starts and priors: the widest peak's sd, and never 0."""
         return max(self.least_scale, *(float(peak.sds[0]) for peak in (self.integral.mixture, *self.rivals)))

@@ -4,6 +4,7 @@ import numpy as np
 
 from lgmm_ppl.errors import listing
 from lgmm_ppl.estimation.estimate import Estimate
+from lgmm_ppl.estimation.profile import LEAST_NOISE
 from lgmm_ppl.likelihood import derivatives
 
 # The log of an sd and the logit of a persistence run off to infinity at a boundary, where their information vanishes.
@@ -24,6 +25,11 @@ def confounded(estimate: Estimate) -> np.ndarray:
     sites, ends = estimate.likelihood.traced.structure.layer_sites, on_boundary(estimate)
     is_zero = "persistence" in sites and any(at in ends and theta[at] < 0 for at in layout.positions("persistence"))
     return layout.positions("unit_sd") if is_zero and "unit_sd" in sites else ends[:0]
+
+
+def held(estimate: Estimate) -> list[int]:
+    """The entries of theta that have no standard error, and are taken as known for the others'."""
+    return [*on_boundary(estimate), *confounded(estimate), *np.flatnonzero(estimate.solution.point.is_at_floor)]
 
 
 def position_covariance(estimate: Estimate) -> tuple[np.ndarray, tuple[str, ...]]:
@@ -50,7 +56,12 @@ def position_covariance(estimate: Estimate) -> tuple[np.ndarray, tuple[str, ...]
             "The persistence is estimated at 0, so earlier periods say nothing about the latest. The data then cannot "
             "tell lasting differences between centres from passing ones (unit_sd). Do not rely on grades or ranks."
         )
-    kept = ~np.isin(at, [*on_boundary(estimate), *confounded(estimate)])
+    if estimate.solution.point.is_at_floor.any():
+        notes.append(
+            f"The dispersion is estimated at 0, and is held at about {LEAST_NOISE:g} times drift_sd. The fit then "
+            "takes each period's result as exact. If you know the results' standard errors, give them as known_se."
+        )
+    kept = ~np.isin(at, held(estimate))
     at, information = at[kept], information[np.ix_(kept, kept)]
     kinked = parameterization.kinks(integral.hyper) > 0
     if (np.abs(integral.curves.theta[kinked]) < 1e-9).any():

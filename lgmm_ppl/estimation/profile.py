@@ -20,6 +20,7 @@ _NOISE_PER_INTEGRAL, _MOST_NOISE = 2e-9, 1e-5  # of the log-likelihood with unit
 # An old Hessian serves while each step leaves at most this share of the last one's gain. These set only the speed.
 _PROGRESS, _COSTLY_PROGRESS, _NEARBY_GAIN = 0.01, 0.1, 0.5
 _LEAST_FACTOR = 0.03  # of an sd in one step, which lets it come back from an overshoot; a choice
+LEAST_NOISE = 1e-3  # a dispersion that tends to 0 is held at this share of drift_sd, or rounding would prevail
 
 
 @dataclass(frozen=True)
@@ -142,7 +143,22 @@ class Profile:
         return np.asarray(profiled)
 
     def derivatives(self) -> tuple[np.ndarray, np.ndarray]:
-        return self.grad, self.hessian - np.diag(self.grad * self._bends)
+        is_free = ~(self.is_at_floor & (self.grad < 0))
+        hessian = (self.hessian - np.diag(self.grad * self._bends)) * np.outer(is_free, is_free)
+        return self.grad * is_free, hessian - np.diag(1.0 * ~is_free)
+
+    @property
+    def _floors(self) -> np.ndarray:
+        traced, floors = self.integral.parameterization.traced, np.full(len(self.position), -np.inf)
+        if "dispersion" in traced.within_sds:
+            drift = self.position[traced.row_layout.positions("drift_sd")]
+            floors[traced.row_layout.positions("dispersion")] = drift + np.log(LEAST_NOISE)
+        return floors
+
+    @property
+    def is_at_floor(self) -> np.ndarray:
+        """By entry of theta. The floor moves with drift_sd, so within a factor of 2 counts as on it."""
+        return self.position < self._floors + np.log(2)
 
     @property
     def _bends(self) -> np.ndarray:
@@ -152,15 +168,16 @@ class Profile:
         where steps in theta would creep towards infinity. The bend is 0 for the other entries.
         """
         traced = self.integral.parameterization.traced
-        bends = {"unit_sd": 1.0, "drift_sd": 1.0}
+        bends = dict.fromkeys(traced.within_sds, 1.0)
         if "persistence" in traced.structure.layer_sites:
             bends["persistence"] = -float(np.copysign(0.5, traced.row_layout.split(self.position)["persistence"]))
-        return traced.row_layout.join({name: np.array(bends.get(name, 0)) for name in traced.structure.layer_sites})
+        return traced.row_layout.join({name: np.array(bend) for name, bend in bends.items()})
 
     def moved(self, theta: np.ndarray, tolerance: float) -> "Profile | None":
         bends, theta = self._bends, theta.copy()
         factors = np.maximum(np.abs(1 + bends * (theta - self.position)), _LEAST_FACTOR)
         theta[bends != 0] = (self.position + np.log(factors) / np.where(bends, bends, 1))[bends != 0]
+        theta = np.maximum(theta, np.minimum(self._floors, self.position))
         start = self.integral.moved(np.concatenate([theta, self.integral.position[len(theta) :]]))
         if not np.isfinite(start.value):
             return None

@@ -9,7 +9,7 @@ from scipy.special import ndtr, ndtri
 from lgmm_ppl.data.design import Coding
 from lgmm_ppl.errors import listing
 from lgmm_ppl.estimation.estimate import Estimate, pooled_position
-from lgmm_ppl.estimation.information import confounded, on_boundary, position_covariance
+from lgmm_ppl.estimation.information import held, on_boundary, position_covariance
 from lgmm_ppl.likelihood.parameterization import Hyperparameters, Parameterization
 from lgmm_ppl.model.glmm import MIXTURE_SITES
 
@@ -87,7 +87,7 @@ def on_users_scale(estimate: Estimate, coding: Coding) -> Reported:
     if estimate.is_pooled:
         sd = len(column_centers) + 2  # on its boundary, where it has no standard error
         covariance[sd] = covariance[:, sd] = np.nan
-    fixed = np.flatnonzero(jacobian[:, [*ends, *confounded(estimate)]].any(axis=1))
+    fixed = np.flatnonzero(jacobian[:, held(estimate)].any(axis=1))
     covariance[fixed] = covariance[:, fixed] = np.nan
     # A site that has run to the end of its range, as a dispersion of 0 has, is no longer held by the data there.
     unheld = np.diag(free_covariance) > _BOUNDARY_SE**2

@@ -67,6 +67,16 @@ class TracedModel:
         # Theta begins with the entries that a row depends on directly, given its level.
         self.outcome_size = self.row_layout.size - sum(math.prod(shapes[name]) for name in self.structure.layer_sites)
 
+    @property
+    def within_sds(self) -> tuple[str, ...]:
+        """The sds of variation within centres, each of which may be 0.
+
+        In a Gaussian model of periods with no unit effect, the dispersion takes the place of unit_sd.
+        """
+        sds = tuple(name for name in ("unit_sd", "drift_sd") if name in self.structure.layer_sites)
+        is_noise = sds == ("drift_sd",) and self.spec.family == "gaussian" and "dispersion" in self.row_layout.shapes
+        return (*sds, "dispersion") if is_noise else sds
+
     def check_priors(self, priors: Mapping[str, object]) -> None:
         if unknown := [name for name in priors if name not in self.shapes(1)]:
             raise InputError(

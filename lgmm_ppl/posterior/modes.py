@@ -54,7 +54,7 @@ def find_modes(estimate: Estimate) -> tuple[list[Mode], np.ndarray]:
         starts = [reference.mixture, *[gaussian.integral.mixture, *gaussian.rivals] * bool(gaussian.rivals)]
     else:
         starts = [estimate.integral.mixture, *_other_maxima(estimate, reference)]
-    reference = _off_boundary(reference.rough_if_costly(), gaussian.unit_scale)
+    reference = _off_boundary(reference.rough_if_costly(), gaussian.least_within_sds)
     space = search_space(parameterization, hyper, estimate.integral.position, gaussian.sd, gaussian.detectable_sd)
     tops: list[Profile] = []
     for start in starts:
@@ -82,14 +82,14 @@ def find_modes(estimate: Estimate) -> tuple[list[Mode], np.ndarray]:
     return modes[:kept], shares[:kept] / shares[:kept].sum()
 
 
-def _off_boundary(reference: Integral, least_sd: float) -> Integral:
+def _off_boundary(reference: Integral, least_sds: dict[str, float]) -> Integral:
     """The posterior's mode has no unit_sd or drift_sd of 0, and no persistence of 1, as the fit may have."""
     layout, position = reference.parameterization.layout, reference.position.copy()
-    for site in reference.parameterization.traced.structure.layer_sites:
-        if site in ("unit_sd", "drift_sd"):
-            position[layout.slices[site]] = position[layout.slices[site]].clip(np.log(least_sd / 3))
-        elif site == "persistence":
-            position[layout.slices[site]] = position[layout.slices[site]].clip(-_FARTHEST_LOGIT, _FARTHEST_LOGIT)
+    for site, least in least_sds.items():
+        position[layout.slices[site]] = position[layout.slices[site]].clip(np.log(least / 3))
+    if "persistence" in reference.parameterization.traced.structure.layer_sites:
+        at = layout.slices["persistence"]
+        position[at] = position[at].clip(-_FARTHEST_LOGIT, _FARTHEST_LOGIT)
     return reference if np.array_equal(position, reference.position) else reference.moved(position)
 
 

@@ -42,9 +42,9 @@ def default_priors(estimate: Estimate) -> Normals:
         ("sds", np.log(median * s), log_sd),
     ):
         locations[layout.slices[site]], scales[layout.slices[site]] = location, scale
-    for site in {"unit_sd", "drift_sd"} & set(estimate.likelihood.traced.structure.layer_sites):
+    for site, least in gaussian.least_within_sds.items():
         at = layout.slices[site]  # an estimate of 0 is no place to centre a prior
-        locations[at], scales[at] = np.maximum(locations[at], np.log(gaussian.unit_scale)), 1.0
+        locations[at], scales[at] = np.maximum(locations[at], np.log(least)), 1.0
     return Normals(locations, scales)
 
 

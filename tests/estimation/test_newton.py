@@ -55,3 +55,12 @@ def test_a_saddle_that_a_wall_cuts_off_is_climbed_in_a_few_steps(seed):
     found = maximize(at(None, np.zeros(3)), at, np.ones(3), 1e-10, bounds=Bounds(axes.T[:1], np.zeros(1)))
     assert found.converged and len(found.history) < 6
     np.testing.assert_allclose(found.point.position, top, atol=1e-3)
+
+
+def test_a_radius_that_is_lost_in_the_noise_does_not_end_the_ascent():
+    def at(_, position):
+        value = round(float(-((position - 0.5) ** 2).sum()), 4)
+        return Promising(position, value, 1 - 2 * position, -2 * np.eye(2))
+
+    found = maximize(at(None, np.zeros(2)), at, np.ones(2), 1e-8, radius=1e-6)
+    assert found.converged and np.allclose(found.point.position, 0.5)

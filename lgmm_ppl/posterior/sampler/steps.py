@@ -23,7 +23,6 @@ from lgmm_ppl.support.compilation import Array
 _SD, _PERSISTENCE = 2.0, 1.0
 _FARTHEST = 3.0  # in standard errors. A curve's shape stops changing about there; a choice
 _DEGREE = 4
-_RATES = {"unit_sd": _SD, "drift_sd": _SD, "persistence": _PERSISTENCE}
 
 
 class Steps(NamedTuple):
@@ -42,8 +41,10 @@ class Steps(NamedTuple):
         at, likelihood = mode.integral, mode.integral.curves.likelihood
         if not isinstance(likelihood, LayeredLikelihood):
             return None
-        sites = likelihood.traced.structure.layer_sites
-        rates = at.parameterization.layout.join({site: np.array(_RATES.get(site, 0)) for site in sites})
+        sites = dict.fromkeys(likelihood.traced.within_sds, np.array(_SD))
+        if "persistence" in likelihood.traced.structure.layer_sites:
+            sites["persistence"] = np.array(_PERSISTENCE)
+        rates = at.parameterization.layout.join(sites)
         grad = derivatives.center_scores(at).sum(axis=0) * (rates > 0)
         hessian = (mode.hessian - at.density.prior_hessian) * np.outer(rates > 0, rates > 0)
         # The information on the log of an sd is 2 level^2 for each degree of freedom, which gives its level.
