@@ -128,8 +128,9 @@ def _numbered(texts: Sequence[str]) -> np.ndarray | None:
 
 def _may_wrap(rising: np.ndarray) -> bool:
     """Whether the numbers look like months, weeks or two-digit years that start again, as 51, 52, 1 and 98, 99, 00."""
-    gap = np.diff(rising).max(initial=0)
-    return any(gap > cycle / 2 and 0 < rising[0] + cycle - rising[-1] <= step for cycle, step in _CYCLES.items())
+    gap, first, last = np.diff(rising).max(initial=0), rising[0], rising[-1]
+    cycles = {cycle: step for cycle, step in _CYCLES.items() if last <= cycle}
+    return any(gap > cycle / 2 and 0 < first + cycle - last <= step for cycle, step in cycles.items())
 
 
 def new_periods(column: pd.Series, labels: Sequence[Label]) -> np.ndarray:
