@@ -82,14 +82,15 @@ class Analysis(Findings, Displayed):
     def write(self, folder: StrPath) -> None:
         """Write report.html, centers.csv, coefficients.csv, summary.json and fit.json: all of them, or none.
 
-        With units or periods, there is also units.csv.
+        With units or periods, there is also units.csv. Without them, an earlier run's units.csv is removed.
 
         Parameters
         ----------
         folder : str or path
             It is made if it does not exist.
         """
-        write_atomically({Path(folder) / name: text for name, text in export.output_files(self).items()})
+        files = export.output_files(self)
+        write_atomically({Path(folder) / name: text for name, text in files.items()}, export.stale(Path(folder), files))
 
     def _sections(self) -> list[Section]:
         headline, *answers = verdict.paragraphs(self)

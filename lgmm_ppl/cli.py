@@ -123,6 +123,9 @@ def _add_model_options(parser: argparse.ArgumentParser, outputs: str) -> None:
     group.add_argument(
         "--period", metavar="COLUMN", help="of years or other periods; centres are compared in the latest"
     )
+    group.add_argument(
+        "--period-order", nargs="+", metavar="LABEL", help="the periods from earliest to latest, where not obvious"
+    )
     group.add_argument("--penalty", type=float, metavar="A", help="strength of the variance penalty (1/centres)")
     group.add_argument(
         "--prior",
@@ -217,6 +220,7 @@ def _with_objects(options: dict[str, Any]) -> dict[str, Any]:
     from lgmm_ppl.fitting.prior_text import parse_priors
 
     readers: dict[str, Callable[[Any], object]] = {"model": _load_model, "link": _load_link, "priors": parse_priors}
+    readers["period_order"] = lambda labels: labels if len(labels) > 1 else labels[0].split(",")
     return {name: readers[name](value) if name in readers else value for name, value in options.items()}
 
 

@@ -1,5 +1,6 @@
 """The centres: their labels, and the terms that describe them."""
 
+import functools
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
@@ -10,6 +11,7 @@ import pandas as pd
 from lgmm_ppl.data.formula.parser import Terms, parse_terms
 from lgmm_ppl.data.formula.summaries import check_summaries
 from lgmm_ppl.data.table import Table
+from lgmm_ppl.data.values import as_text, with_plain_spaces
 from lgmm_ppl.errors import InputError, listing
 
 # Word processors and spreadsheets swap these while one types. NFKC spells an acute accent as a space and U+0301.
@@ -27,6 +29,26 @@ def code_centers(labels: pd.Series, original: pd.Series, table: Table) -> tuple[
     order = sorted(range(len(texts)), key=lambda i: int(texts[i]) if integers else keys[i])
     index = pd.Index([int(texts[i]) if integers else texts[i] for i in order], name=original.name)
     return np.argsort(order)[codes], index
+
+
+def places_among(known: Iterable[object], labels: Iterable[object]) -> np.ndarray:
+    """Each label's position among a fit's own, or -1. Labels are single values, or pairs for units."""
+
+    def spellings(label: object) -> tuple[tuple[str, ...], tuple[str, ...]]:
+        typed = tuple(
+            "" if pd.isna(part) else as_text(part) for part in (label if isinstance(label, tuple) else [label])
+        )
+        return typed, tuple(map(with_plain_spaces, typed))
+
+    own = list(map(spellings, known))
+    places = {plain: j for j, (_, plain) in enumerate(own)} | {typed: j for j, (typed, _) in enumerate(own)}
+
+    @functools.cache
+    def place(label: object) -> int:
+        typed, plain = spellings(label)
+        return places.get(typed, places.get(plain, -1))
+
+    return np.array(list(map(place, labels)), int)
 
 
 def lookalikes(name: str, labels: Iterable[object]) -> list[str]:

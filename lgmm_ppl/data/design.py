@@ -2,7 +2,7 @@
 
 import ast
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -12,14 +12,14 @@ import pandas as pd
 from lgmm_ppl.data import identifiability, periods, units, values
 from lgmm_ppl.data.centers import by_center, code_centers, lookalikes
 from lgmm_ppl.data.follow_up import in_days
-from lgmm_ppl.data.formula.columns import Column, as_vectors, read_columns, reread_columns
+from lgmm_ppl.data.formula.columns import Column, as_vectors, read_columns
 from lgmm_ppl.data.formula.expressions import Scope, check_functions
-from lgmm_ppl.data.formula.grammar import names_in
-from lgmm_ppl.data.formula.parser import Formula, Terms
-from lgmm_ppl.data.formula.terms import Recipe, build_terms, rebuild_terms
-from lgmm_ppl.data.formula.vectors import Vector
+from lgmm_ppl.data.formula.grammar import names_in, source
+from lgmm_ppl.data.formula.parser import Formula, Terms, quoted
+from lgmm_ppl.data.formula.terms import Recipe, build_terms, variables_of
+from lgmm_ppl.data.formula.vectors import CATEGORICAL, Vector
 from lgmm_ppl.data.outcome import Kind, binary_labels, checked_values
-from lgmm_ppl.data.published import merged, totals
+from lgmm_ppl.data.published import doubts, merged, totals
 from lgmm_ppl.data.response import labelled_part, read_response, settled_kind
 from lgmm_ppl.data.table import Table
 from lgmm_ppl.errors import InputError, listing
@@ -66,6 +66,7 @@ class Request(NamedTuple):
     known_se: str | None = None
     cuts: Sequence[float] | None = None
     period: str | None = None
+    period_order: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,6 +93,7 @@ class Coding:
     periods: tuple[int | str, ...] = ()  # in time order
     lags: tuple[int, ...] = ()  # each period's steps before the latest
     has_unit_effect: bool = False
+    period_order: tuple[str, ...] = ()  # as it was stated
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -100,6 +102,14 @@ class Coding:
     def alpha(self, beta: np.ndarray) -> np.ndarray:
         """The centre terms' coefficients on the user's scale, from the model's beta (..., terms)."""
         return (beta / self.column_sds)[..., len(self.recipe.names) :]
+
+
+class Factor(NamedTuple):
+    """A variable of the formula that puts the rows in a few groups."""
+
+    text: str  # as a formula needs it: a column's name if it has the same groups, and otherwise the whole term
+    codes: np.ndarray  # (rows,)
+    levels: list[str]
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,6 +121,7 @@ class Design:
     kind: Kind
     notes: tuple[str, ...]
     units: pd.MultiIndex | None = None  # (centre, unit or period), sorted by centre
+    factors: tuple[Factor, ...] = ()
 
 
 def wanted_columns(
@@ -121,7 +132,10 @@ def wanted_columns(
 
 
 def build_design(formula: Formula, table: Table, request: Request) -> Design:
+    table = with_combinations(table, formula.center_parts)
     kind, period = settled_kind(formula, table, request.kind), request.period
+    if kind == "count" or formula.response == "cbind":
+        table = dataclasses.replace(table, counts=_counted(*formula.outcome))
     units.check_period(formula, period)
     merged.check_outcome(formula, table)
     is_total, notes = totals.find_totals(formula, kind, table)
@@ -130,7 +144,8 @@ def build_design(formula: Formula, table: Table, request: Request) -> Design:
         table = in_days(formula.outcome[0], table, names_in(*_covariates(formula, request.center_terms)))
     terms, timeline = formula.fixed, None
     if period is not None:
-        timeline = periods.read_periods(table.column(period))
+        column = table.column(period)
+        timeline = periods.read_periods(column, request.period_order, column.name in table.codes)
         table = table.with_column(period, periods.period_column(timeline.labels, timeline.codes))
         terms = periods.with_period_term(terms, period, timeline)
 
@@ -139,10 +154,18 @@ def build_design(formula: Formula, table: Table, request: Request) -> Design:
         name: values.as_numbers(table.column(name), table)
         for name in (*request.extra_columns, *filter(None, [request.known_se]))
     }
-    groupings = {name: values.as_labels(table.column(name)) for name in filter(None, [formula.center, formula.unit])}
+    groupings = {
+        name: values.as_labels(table.column(name))
+        for name in filter(None, [formula.center, None if formula.unit_term else formula.unit])
+    }
     cells = {**{name: read for name, (_, read) in columns.items()}, **extras, **groupings}
     merged.check_filled(formula, cells, ~is_total)
     complete, missing = _complete_rows(cells, is_total)
+    is_empty = np.zeros(len(complete), bool)
+    if kind in ("count", "any") and formula.response is None:
+        rows = np.flatnonzero(complete)
+        is_empty[rows], empty_notes = doubts.nothing_expected(formula, Scope(as_vectors(columns, rows), rows, {}))
+        complete, notes = complete & ~is_empty, notes + empty_notes
     rows = np.flatnonzero(complete)
     center_name, unit_name = units.resolved(formula, {name: read[complete] for name, read in groupings.items()})
     labels = groupings[center_name]
@@ -167,7 +190,12 @@ def build_design(formula: Formula, table: Table, request: Request) -> Design:
     identifiability.check_centers(center, matrix, str(index.name))
     trials = np.ones(len(rows)) if response.trials is None else response.trials
 
-    within = code_centers(groupings[unit_name][complete], table.column(unit_name), table) if unit_name else None
+    variables, within = variables_of(recipe, vectors, rows)[0], None
+    if unit_name and formula.unit_term:
+        codes, levels = np.unique(variables[unit_name].texts, return_inverse=True)[::-1]
+        within = codes, pd.Index(levels.tolist(), name=unit_name)
+    elif unit_name:
+        within = code_centers(groupings[unit_name][complete], table.column(unit_name), table)
     # One such row cannot show whether its unit or chance made it differ.
     rows_are_noisy = (kind == "binary" and trials.max() <= 1) or (kind == "real" and request.known_se is None)
     layer = units.layer(center, index, within, timeline, rows_are_noisy)
@@ -175,85 +203,52 @@ def build_design(formula: Formula, table: Table, request: Request) -> Design:
         formula.text, center_name, formula.event_name, recipe, means, sds, tuple(request.extra_columns),
         response.event, len(rows), int((~complete).sum()), missing, center_recipe, center_matrix, request.known_se,
         response.cuts, unit_name if layer.has_effect else None, period, timeline.labels if timeline else (),
-        timeline.lags if timeline else (), layer.has_effect,
+        timeline.lags if timeline else (), layer.has_effect, timeline.order if timeline else (),
     )  # fmt: skip
-    further = _model_columns(coding, extras, rows)
+    further = model_columns(coding, extras, rows)
     arrays = Rows(X, response.y, center, offset, trials, further, len(index), layer.codes, layer.lag)
-    notes += [*_losses(coding, labels[~complete & ~is_total], index), *_missing_counts(formula, kind, missing)]
+    notes += _losses(coding, labels[~complete & ~is_total & ~is_empty], labels[is_empty], index)
+    notes += _missing_counts(formula, kind, missing)
+    factors = tuple(_factors(recipe, variables, vectors))
+    if kind == "count" or formula.response == "cbind" or request.known_se:
+        cells_within = [codes for codes in (layer.codes, *(each.codes for each in factors)) if codes is not None]
+        notes += doubts.shared_names(center, index, cells_within)
     notes += [*_doubts(coding, index), *response.notes, *layer.notes]
-    return Design(formula, arrays, index, coding, kind, (*table.notes, *notes), layer.labels)
+    return Design(formula, arrays, index, coding, kind, (*table.notes, *notes), layer.labels, factors)
 
 
-def code_new_rows(coding: Coding, table: Table, centers: pd.Index) -> tuple[Rows, np.ndarray, pd.Series]:
-    """Rows to predict, each as a centre of its own; their places among the fit's `centers` (-1 if new); their labels.
-
-    The outcome and the centre may be absent, and so may the centre terms' columns if no centre is new.
-    """
-    size, rows = len(table.frame), np.arange(len(table.frame))
-    labels = _labels_or_none(table, coding.center)
-    if coding.period:
-        codes = np.minimum(_new_periods(coding, table), len(coding.periods) - 1)
-        table = table.with_column(coding.period, periods.period_column(coding.periods, codes))
-    places = pd.Index(centers.map(values.as_text)).get_indexer(labels.astype(object))
-    matrix, offset = rebuild_terms(coding.recipe, _new_vectors(coding.recipe, table, rows), rows)
-    by_row, new = coding.center_matrix[places], np.flatnonzero(places < 0)
-    if coding.center_recipe and len(new):
-        by_row[new] = _new_center_terms(coding.center_recipe, table, new, labels.iloc[new])
-    X = (np.hstack([matrix, by_row]) - coding.column_means) / coding.column_sds
-    extras = {name: values.as_numbers(table.column(name), table) for name in coding.extra_columns}
-    _check_present(extras, rows)
-    extras |= {coding.known_se: pd.Series(np.ones(size))} if coding.known_se else {}  # the mean does not depend on it
-    return (
-        Rows(X, np.ones(size), rows, offset, np.ones(size), _model_columns(coding, extras, rows), size),
-        places,
-        labels,
-    )
+def with_combinations(table: Table, names: Sequence[str]) -> Table:
+    """With a column a:b, whose labels are those of a and b together."""
+    if not names:
+        return table
+    first, *others = (values.as_labels(table.column(name)).astype(object) for name in names)
+    return table.with_column(":".join(names), first.str.cat(others, sep=":"))
 
 
-def _new_center_terms(recipe: Recipe, table: Table, rows: np.ndarray, labels: pd.Series) -> np.ndarray:
-    """By row. Rows with no label share their summaries, but may be from different centres."""
-    groups, distinct = pd.factorize(labels, use_na_sentinel=False)
-    by_row, is_named = rebuild_terms(recipe, _new_vectors(recipe, table, rows), rows, groups)[0], labels.notna()
-    if is_named.any():
-        by_center(by_row[is_named], recipe.names, groups[is_named], distinct)  # refuses a term that varies
-    return by_row
+def _counted(*nodes: ast.expr) -> tuple[str, ...]:
+    """The columns that the outcome takes as they are, or adds up."""
+    found: list[str] = []
+    for node in nodes:
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
+            found += _counted(node.left, node.right)
+        elif isinstance(node, ast.Name):
+            found.append(node.id)
+    return tuple(found)
 
 
-def new_units(coding: Coding, table: Table, units: pd.MultiIndex) -> np.ndarray:
-    """Each new row's position among the fit's `units`, or -1.
-
-    Rows with no column of periods are from the latest. A later period is a new unit.
-    """
-    if coding.period:
-        within = np.array([*map(str, coding.periods), None], object)[_new_periods(coding, table)]
-    else:
-        within = _labels_or_none(table, str(coding.unit)).to_numpy(object)
-    known = {(values.as_text(center), values.as_text(unit)): j for j, (center, unit) in enumerate(units)}
-    return np.array([known.get(pair, -1) for pair in zip(_labels_or_none(table, coding.center), within, strict=True)])
-
-
-def _labels_or_none(table: Table, name: str) -> pd.Series:
-    return values.as_labels(table.column(name)) if table.has(name) else pd.Series([None] * len(table.frame))
-
-
-def _new_periods(coding: Coding, table: Table) -> np.ndarray:
-    if not table.has(name := str(coding.period)):
-        return np.full(len(table.frame), len(coding.periods) - 1)
-    return periods.new_periods(table.column(name), coding.periods)
-
-
-def _new_vectors(recipe: Recipe, table: Table, rows: np.ndarray) -> dict[str, Vector]:
-    columns = reread_columns(table, recipe.types)
-    _check_present({name: read for name, (_, read) in columns.items()}, rows)
-    return as_vectors(columns, rows, drops_levels=False)
-
-
-def _check_present(columns: Mapping[str, pd.Series], rows: np.ndarray) -> None:
-    for name, column in columns.items():
-        if len(absent := rows[column.isna().to_numpy()[rows]]):
-            raise InputError(
-                f"Column {name!r} is missing in data rows {listing(absent + 1)}, which cannot be predicted."
-            )
+def _factors(recipe: Recipe, variables: Mapping[str, Vector], columns: Mapping[str, Vector]) -> Iterator[Factor]:
+    """However they are written, and whether or not they have a main effect. A number with two values is one too."""
+    for name, x in variables.items():
+        if x.kind not in CATEGORICAL and (x.kind != "number" or len(pd.unique(x.values)) != 2):
+            continue
+        _, first, codes = np.unique(x.values, return_index=True, return_inverse=True)
+        node = recipe.terms.variables[name]
+        own = [column for column in names_in(node) if column in columns]
+        if len(own) == 1 and len(pd.unique(columns[own[0]].values)) == len(first):
+            x, text = columns[own[0]], quoted(own[0])
+        else:
+            text = source(node)
+        yield Factor(text, codes, dataclasses.replace(x, values=x.values[first]).texts.tolist())
 
 
 def _covariates(formula: Formula, center_terms: Terms | None) -> list[ast.expr]:
@@ -292,7 +287,7 @@ def _counts(missing: Mapping[str, int]) -> str:
     return ", ".join(f"{name}: {count:,}" for name, count in missing.items())
 
 
-def _model_columns(coding: Coding, extras: Mapping[str, pd.Series], rows: np.ndarray) -> dict[str, np.ndarray]:
+def model_columns(coding: Coding, extras: Mapping[str, pd.Series], rows: np.ndarray) -> dict[str, np.ndarray]:
     """The further columns, under the names by which the model reads them."""
     found = {name: column.to_numpy()[rows] for name, column in extras.items()}
     for name, column in found.items():
@@ -307,13 +302,17 @@ def cut_columns(cuts: Sequence[float], rows: int) -> dict[str, np.ndarray]:
     return {f"cut {j + 1:02}": np.full(rows, float(cut)) for j, cut in enumerate(cuts)}
 
 
-def _losses(coding: Coding, dropped: pd.Series, centers: pd.Index) -> list[str]:
+def _losses(coding: Coding, dropped: pd.Series, empty: pd.Series, centers: pd.Index) -> list[str]:
+    """`dropped` and `empty` hold the centres of the rows with missing values, and of those with nothing expected."""
+    notes = []
+    if coding.missing:
+        total = len(dropped) + coding.rows_used
+        notes.append(f"Dropped {len(dropped):,} of {total:,} rows for missing values ({_counts(coding.missing)}).")
+    for labels, reason in ((dropped, "none of their rows is complete"), (empty, "nothing is expected of them")):
+        if len(labels) and (lost := sorted(set(labels.dropna()) - set(map(values.as_text, centers)))):
+            notes.append(f"Centres left out because {reason}: {listing(lost)}.")
     if not coding.missing:
-        return []
-    total = len(dropped) + coding.rows_used
-    notes = [f"Dropped {len(dropped):,} of {total:,} rows for missing values ({_counts(coding.missing)})."]
-    if lost := sorted(set(dropped.dropna()) - set(map(values.as_text, centers))):
-        notes.append(f"Centres left out because none of their rows is complete: {listing(lost)}.")
+        return notes
     if fitted := [call for call, state in coding.recipe.states.items() if {"knots", "value", "center"} & set(state)]:
         notes.append(f"The constants of {listing(fitted)} come from the rows used. R takes them before it drops rows.")
     return notes

@@ -15,6 +15,10 @@ Kind = Literal["binary", "count", "positive", "real", "survival", "any"]
 # (non-event, event) pairs that nobody would read the other way round
 _OBVIOUS = [("0", "1"), ("-1", "1"), ("false", "true"), ("f", "t"), ("no", "yes"), ("n", "y")]
 _EVENTS_PER_INTERVAL, _MOST_INTERVALS, _MOST_CUTS = 20, 4, 30
+_HALVES = (
+    " They are halves, as when two centres share a patient. Round each count in the formula, as in round(y) or "
+    "cbind(round(y), round(n - y)). Do not double them, which would make every result look more precise than it is."
+)
 _SAME = {"true": "1", "false": "0"}
 
 
@@ -69,9 +73,10 @@ def checked_values(values: np.ndarray, name: str, kind: Kind, rows: np.ndarray) 
     else:
         return values
     if bad.any():
+        are_halves = kind == "count" and (values[bad] > 0).all() and (values[bad] % 1 == 0.5).all()
         raise InputError(
             f"The values of {name!r} must be {rule} for this family, but {bad.sum():,} are not: "
-            f"{listing(np.unique(values[bad]))} (first in data row {rows[bad][0] + 1})."
+            f"{listing(np.unique(values[bad]))} (first in data row {rows[bad][0] + 1}).{_HALVES if are_halves else ''}"
         )
     return whole if kind == "count" else values
 

@@ -1,6 +1,7 @@
 """The column of periods: their order in time, and their fixed effects."""
 
 import ast
+import contextlib
 import dataclasses
 import re
 from collections.abc import Iterable, Mapping, Sequence
@@ -19,7 +20,8 @@ from lgmm_ppl.data.text import calendar
 from lgmm_ppl.errors import InputError, listing
 
 MAX_STEPS = 240  # twenty years of months; a choice
-_CYCLES = {12: 1, 52: 1, 53: 1, 100: 10}  # a cycle's length, and the longest likely step over its end; choices
+_MOST_LABELS_TRIED = 300  # in the search for the label that spoils a column
+_REMEDY = "list the labels from the earliest to the latest in period_order (--period-order)"
 Label = int | str
 
 
@@ -29,14 +31,15 @@ class Periods(NamedTuple):
     lags: tuple[int, ...]  # steps before the latest
     codes: np.ndarray  # each row's position among the labels, or -1 if it is missing
     notes: tuple[str, ...] = ()
+    order: tuple[str, ...] = ()  # as the user stated it, with any periods that have no rows
 
 
 def looks_like_periods(labels: Iterable[object]) -> bool:
     """Whether these are years, dates, quarters and the like. Small whole numbers could be any codes."""
     texts = list(period_texts(pd.Series(list(labels), dtype=object)).cat.categories)
     try:
-        return len(texts) > 1 and calendar.steps_of(texts, "") is not None
-    except InputError:  # they can be read as periods in two ways
+        return len(texts) > 1 and calendar.steps_of(texts) is not None
+    except calendar.Ambiguous:
         return True
 
 
@@ -48,13 +51,43 @@ def period_texts(column: pd.Series) -> pd.Series:
     return pd.Series(pd.Categorical.from_codes(np.append(codes, -1)[levels.cat.codes], distinct), name=column.name)
 
 
-def read_periods(column: pd.Series) -> Periods:
-    cells = period_texts(column)
+def checked_order(period_order: Iterable[object] | None, period: str | None) -> tuple[str, ...]:
+    if period_order is None:
+        return ()
+    if period is None:
+        raise InputError("period_order needs period, the column whose labels it puts in order.")
+    if isinstance(period_order, str | set | frozenset) or not isinstance(period_order, Iterable):
+        raise InputError(f"period_order must be a list of labels, the earliest first, not {period_order!r}.")
+    texts = period_texts(pd.Series(list(period_order), dtype=object))
+    if len(texts) < 2 or texts.isna().any():
+        raise InputError("period_order must list at least two labels, and none that is empty or missing.")
+    if len(twice := texts[texts.duplicated()]):
+        raise InputError(f"period_order lists {listing(twice.unique())} more than once.")
+    return tuple(texts)
+
+
+def read_periods(column: pd.Series, order: Sequence[str] = (), has_codes: bool = False) -> Periods:
+    """An order that the user stated wins: as `order`, as an ordered category, or by the codes behind value labels."""
+    name, cells = str(column.name), period_texts(column)
     if not (texts := list(cells.cat.categories)):
-        raise InputError(f"The column of periods, {column.name!r}, is empty.")
-    steps, first, codes = np.unique(_steps(texts, column), return_index=True, return_inverse=True)
-    labels = _plain([texts[j] for j in first])
-    return Periods(str(column.name), labels, tuple((steps[-1] - steps).tolist()), np.append(codes, -1)[cells.cat.codes])
+        raise InputError(f"The column of periods, {name!r}, is empty.")
+    order = tuple(order or _categories(column, has_codes))
+    places = _places(texts, order, name) if order else _read(texts, name)
+    steps, first, codes = np.unique(places, return_index=True, return_inverse=True)
+    labels, lags = _plain([texts[j] for j in first]), tuple((steps[-1] - steps).tolist())
+    notes = _against_calendar(list(map(str, labels)), name) if order else ()
+    return Periods(name, labels, lags, np.append(codes, -1)[cells.cat.codes], notes, order)
+
+
+def _against_calendar(texts: Sequence[str], name: str) -> tuple[str, ...]:
+    """Categories are often ordered by their spelling, without a thought of time."""
+    with contextlib.suppress(calendar.Ambiguous):
+        if (steps := calendar.steps_of(texts)) is not None and len(back := np.flatnonzero(np.diff(steps) < 0)):
+            return (
+                f"{name}: the order that was stated puts {texts[back[0]]!r} before {texts[back[0] + 1]!r}, although "
+                f"the calendar does not. That order was used, so the latest period is {texts[-1]!r}.",
+            )
+    return ()
 
 
 def of_rows(whole: Periods, rows: np.ndarray, trials: np.ndarray | None = None) -> Periods:
@@ -63,6 +96,7 @@ def of_rows(whole: Periods, rows: np.ndarray, trials: np.ndarray | None = None) 
     labels, lags = tuple(whole.labels[j] for j in present), np.array(whole.lags)[present] - whole.lags[present[-1]]
     if len(labels) < 2:
         raise InputError(f"Column {name!r} holds the one period {labels[0]!r} in the rows used. Leave out period.")
+    lags = lags if whole.order else calendar.in_common_steps(lags)
     if lags[0] >= MAX_STEPS:
         raise InputError(
             f"Column {name!r} runs over {lags[0] + 1:,} steps, from {labels[0]!r} to {labels[-1]!r}, and the limit is "
@@ -73,7 +107,13 @@ def of_rows(whole: Periods, rows: np.ndarray, trials: np.ndarray | None = None) 
             f"Column {name!r}: every row of {listing(empty)} has 0 trials, so that period's level cannot be "
             "estimated. Remove those rows."
         )
-    notes = []
+    notes = list(whole.notes)
+    if pair := calendar.overlapping(list(map(str, labels))):
+        notes.append(
+            f"{name}: the periods {pair[0]!r} and {pair[1]!r} seem to overlap. If they do, the same cases are counted "
+            "in several periods, so chance looks like a lasting difference, and intervals are too narrow. Keep only "
+            "periods that do not overlap."
+        )
     if before := [labels[j] for j in np.flatnonzero(np.diff(lags) < -1)]:
         notes.append(
             f"{name}: there are no rows for the period after {listing(before)}. Missing periods are treated as gaps "
@@ -81,72 +121,78 @@ def of_rows(whole: Periods, rows: np.ndarray, trials: np.ndarray | None = None) 
         )
     if labels[-1] != whole.labels[-1]:
         notes.append(f"{name}: no row of {whole.labels[-1]!r} is complete, so the latest period is {labels[-1]!r}.")
-    return Periods(name, labels, tuple(lags.tolist()), codes, tuple(notes))
+    return Periods(name, labels, tuple(lags.tolist()), codes, tuple(notes), whole.order)
 
 
 def _plain(texts: Sequence[str]) -> tuple[Label, ...]:
     return tuple(map(int, texts) if all(re.fullmatch(r"0|-?[1-9][0-9]{0,17}", text) for text in texts) else texts)
 
 
-def _steps(texts: Sequence[str], column: pd.Series) -> np.ndarray:
-    """The calendar comes first, since categories are often ordered by their spelling."""
-    name, stated = str(column.name), _stated_order(column)
-    is_stated = set(texts) <= set(stated)
+def _categories(column: pd.Series, has_codes: bool = False) -> list[str]:
+    is_ordered = isinstance(column.dtype, pd.CategoricalDtype) and (column.cat.ordered or has_codes)
+    return list(dict.fromkeys(period_texts(pd.Series(column.cat.categories)).dropna())) if is_ordered else []
+
+
+def _places(texts: Sequence[str], order: Sequence[str], name: str) -> np.ndarray:
+    if absent := [text for text in texts if text not in order]:
+        raise InputError(f"Column {name!r} holds {listing(absent)}, which period_order does not list.")
+    return np.array([order.index(text) for text in texts])
+
+
+def _read(texts: Sequence[str], name: str) -> np.ndarray:
     try:
-        steps = calendar.steps_of(texts, name)
-    except InputError:
-        if not is_stated:
-            raise
-        steps = None
-    if steps is None:
-        steps = np.array([stated.index(text) for text in texts]) if is_stated else _numbered(texts)
-    if steps is None:
+        steps = _only_reading(texts)
+    except calendar.Ambiguous as error:
         raise InputError(
-            f"Column {name!r}: the order in time of {listing(texts)} cannot be told. Write all periods in one way, "
-            "with four digits for the year, "
-            "such as 2019, 2019/20, 2019 Q1, 2019-03, 2019-03-31 or 1, 2, 3, or make the column an ordered category."
-        )
-    return steps
+            f"Column {name!r}: the order in time cannot be told, because {error}. To state it, {_REMEDY}."
+        ) from None
+    if steps is not None:
+        return steps
+    usual = max((_like(text, texts) for text in texts[:: 1 + len(texts) // 10]), key=len)
+    others = [text for text in texts if text not in usual] or texts
+    beside = f" beside {listing(usual, 2)}" if 0 < len(usual) < len(texts) else ""
+    raise InputError(
+        f"Column {name!r}: the order in time of {listing(others)} cannot be told{beside}. Correct any wrong label, "
+        f"or {_REMEDY}."
+    )
 
 
-def _stated_order(column: pd.Series) -> list[str]:
-    is_ordered = isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered
-    return list(period_texts(pd.Series(column.cat.categories)).dropna()) if is_ordered else []
+def _only_reading(texts: Sequence[str]) -> np.ndarray | None:
+    return steps if (steps := calendar.steps_of(texts)) is not None else calendar.steps_of_numbers(texts)
 
 
-def _numbered(texts: Sequence[str]) -> np.ndarray | None:
-    """Whole numbers, alone or after one word, as in 'wave 2'."""
-    found = [match for text in texts if (match := re.fullmatch(r"([^\W\d]+[-. ]*)?(-?\d{1,15})", text))]
-    is_alike = len(found) == len(texts) and len({(match[1] or "").casefold() for match in found}) == 1
-    if not is_alike or re.fullmatch(r"\w ?- ?", found[0][1] or ""):  # T-3 may be before T-2, or after it
-        return None
-    numbers = np.array([int(match[2]) for match in found])
-    if _may_wrap(np.sort(numbers)):
-        return None
-    return numbers if (steps := calendar.steps_of_serials(numbers)) is None else steps
+def _like(text: str, texts: Sequence[str]) -> list[str]:
+    """The labels that are written in the same way as this one, if that is a way to write periods."""
+
+    def is_like(other: str) -> bool:
+        try:
+            return _only_reading([text, other]) is not None
+        except calendar.Ambiguous:
+            return True
+
+    return list(filter(is_like, texts[:_MOST_LABELS_TRIED]))
 
 
-def _may_wrap(rising: np.ndarray) -> bool:
-    """Whether the numbers look like months, weeks or two-digit years that start again, as 51, 52, 1 and 98, 99, 00."""
-    gap, first, last = np.diff(rising).max(initial=0), rising[0], rising[-1]
-    cycles = {cycle: step for cycle, step in _CYCLES.items() if last <= cycle}
-    return any(gap > cycle / 2 and 0 < first + cycle - last <= step for cycle, step in cycles.items())
-
-
-def new_periods(column: pd.Series, labels: Sequence[Label]) -> np.ndarray:
+def new_periods(column: pd.Series, labels: Sequence[Label], order: Sequence[str]) -> np.ndarray:
     """Each new row's position among a fit's periods. It is len(labels) for a later period."""
-    cells, known = period_texts(column), list(map(str, labels))
+    name, cells, known = str(column.name), period_texts(column), list(map(str, labels))
     if cells.isna().any():
         rows = listing(np.flatnonzero(cells.isna()) + 1)
-        raise InputError(f"Column {column.name!r} is missing in data rows {rows}, which cannot be predicted.")
+        raise InputError(f"Column {name!r} is missing in data rows {rows}, which cannot be predicted.")
     places = {text: j for j, text in enumerate(known)}
     if others := [text for text in cells.cat.categories if text not in places]:
-        steps = _steps([*known, *others], column).tolist()
+        texts = [*known, *others]
+        order = next((stated for stated in (order, _categories(column)) if set(texts) <= set(stated)), ())
+        steps = (_places(texts, order, name) if order else _read(texts, name)).tolist()
         fitted = steps[: len(known)]
+        if fitted != sorted(fitted):
+            raise InputError(
+                f"Column {name!r}: {listing(others)} has no place in the fit's order. Fit again, and {_REMEDY}."
+            )
         for text, step in zip(others, steps[len(known) :], strict=True):
             if step < fitted[-1] and step not in fitted:
                 raise InputError(
-                    f"Column {column.name!r}: the fit has no rows from {text!r}, so that period's effect is unknown. "
+                    f"Column {name!r}: the fit has no rows from {text!r}, so that period's effect is unknown. "
                     f"Predict for one of its periods, from {labels[0]!r} to {labels[-1]!r}, or for a later one."
                 )
             places[text] = fitted.index(step) if step in fitted else len(known)
@@ -161,21 +207,21 @@ def period_column(labels: Sequence[Label], codes: np.ndarray) -> pd.Series:
 
 def with_period_term(terms: Terms, name: str, periods: Periods) -> Terms:
     """The terms with the period as a factor, unless they have it already."""
-    typed = _factors(terms, periods)
+    typed = period_factors(terms, periods.name, periods.labels)
     if any((variable,) in terms.terms for variable in typed):
         return terms
     return parse_terms(f"{terms.text} + {source(terms.variables[typed[0]]) if typed else f'factor(`{name}`)'}")
 
 
-def _factors(terms: Terms, periods: Periods) -> list[str]:
+def period_factors(terms: Terms, period: str, labels: Sequence[Label]) -> list[str]:
     """The variables that are the period as a factor: factor(year), or the bare column if it is text."""
 
     def is_factor(node: ast.expr) -> bool:
         match node:
             case ast.Call(ast.Name("C" | "ordered" | "as.ordered" | "as.character"), [ast.Name(name)], []):
-                return name_key(name) == name_key(periods.name)
+                return name_key(name) == name_key(period)
             case ast.Name(name):
-                return name_key(name) == name_key(periods.name) and isinstance(periods.labels[0], str)
+                return name_key(name) == name_key(period) and isinstance(labels[0], str)
         return False
 
     return [variable for variable, node in terms.variables.items() if is_factor(node)]
@@ -185,7 +231,10 @@ def build_with_periods(
     terms: Terms, columns: Mapping[str, Vector], rows: np.ndarray, periods: Periods
 ) -> tuple[np.ndarray, np.ndarray, Recipe]:
     """As `build_terms`, with the latest period as the reference."""
-    factors, order = _factors(terms, periods), [str(each) for each in (periods.labels[-1], *periods.labels[:-1])]
+    factors, order = (
+        period_factors(terms, periods.name, periods.labels),
+        [str(each) for each in (periods.labels[-1], *periods.labels[:-1])],
+    )
     matrix, offset, recipe = build_terms(terms, columns, rows, stated_levels=dict.fromkeys(factors, order))
     renamed = {f"{factor}[T.{period}]": f"factor({periods.name}){period}" for factor in factors for period in order}
     example = np.zeros(len(order), int)

@@ -22,6 +22,7 @@ class Table:
     codes: Mapping[str, np.ndarray] = field(default_factory=dict)  # by column, the numbers behind its value labels
     unread: Mapping[str, Callable[[], pd.Series]] = field(default_factory=dict)  # the file's other columns
     merged: tuple[str, ...] = ()  # the columns in which one cell spanned several rows
+    counts: tuple[str, ...] = ()  # the columns that can hold only whole numbers
 
     @property
     def names(self) -> list[str]:

@@ -18,6 +18,7 @@ _MISSING = {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "\\n", "."}
 # Among numbers these mean "missing" too; in a factor they can be real levels.
 _MISSING_AMONG_NUMBERS = {"none", "missing", "-", "--", "\u2013", "\u2014", "?"}
 _MISSING_AMONG_NUMBERS |= {"not available", "unavailable", "not reported", "not recorded", "no data"}
+_SPACE = re.compile("[\u00a0\u2000-\u200a\u202f\u205f\u3000]")
 _TRUTH = {"true": 1.0, "false": 0.0}
 _DECORATED_NUMBER = re.compile(r"\W*\d[\d.,/:\-\sT]*\W*|[\d.,]+ ?[^\W\d]{1,6}(/\w+)?")
 _CENSORED = re.compile(r"[<>\u2264\u2265]=? ?[\d.,]+")
@@ -50,8 +51,15 @@ def means_missing(text: str) -> bool:
 def as_labels(column: pd.Series) -> pd.Series:
     """Text as typed. Only an empty cell is missing: 'NA' can be a centre's code."""
     codes, distinct = pd.factorize(column)
-    texts, labels = pd.factorize(np.array([*(as_text(value) or None for value in distinct), None], dtype=object))
-    return pd.Series(pd.Categorical.from_codes(texts[codes], labels), name=column.name)
+    texts = np.array([*(as_text(value) or None for value in distinct), None], dtype=object)
+    places, keys = pd.factorize(np.array([text and with_plain_spaces(text) for text in texts], dtype=object))
+    spellings = pd.Series(texts[places >= 0]).groupby(places[places >= 0]).min() if set(keys) - set(texts) else keys
+    return pd.Series(pd.Categorical.from_codes(places[codes], list(spellings)), name=column.name)
+
+
+def with_plain_spaces(text: str) -> str:
+    """Nobody can see a no-break space, so it never makes another label."""
+    return _SPACE.sub(" ", text)
 
 
 def as_levels(column: pd.Series) -> pd.Series:

@@ -32,6 +32,7 @@ class Description(TypedDict):
     cuts: tuple[float, ...] | None
     known_se: str | None
     period: str | None
+    period_order: tuple[str, ...] | None
 
 
 def describe(spec: ModelSpec, settings: Settings, coding: Coding) -> Description:
@@ -52,6 +53,7 @@ def describe(spec: ModelSpec, settings: Settings, coding: Coding) -> Description
         cuts=coding.cuts,
         known_se=coding.known_se,
         period=coding.period,
+        period_order=coding.period_order or None,
     )
 
 

@@ -11,6 +11,7 @@ from lgmm_ppl.data.files.sources import Data, read_table
 from lgmm_ppl.data.formula.grammar import source
 from lgmm_ppl.data.formula.parser import Formula, parse_formula
 from lgmm_ppl.data.identifiability import check_noise, offset_doubts
+from lgmm_ppl.data.periods import checked_order
 from lgmm_ppl.data.table import Table
 from lgmm_ppl.errors import InputError, check_count, listing, warn
 from lgmm_ppl.estimation.estimate import Estimate, Settings, one_component, with_components
@@ -61,6 +62,7 @@ def fit(
     cuts: Sequence[float] | None = None,
     known_se: str | None = None,
     period: str | None = None,
+    period_order: Sequence[object] | None = None,
     penalty: float | None = None,
     pilot: float | None = None,
     starts: int | None = None,
@@ -104,6 +106,8 @@ def fit(
     period : str, optional
         The column of periods, such as years. Gamma is then a centre's level in the latest period, and earlier periods
         are evidence that fades.
+    period_order : sequence, optional
+        The periods' labels from the earliest to the latest, one step apart, where their spelling does not show that.
     penalty, pilot : float, optional
         The variance penalty's strength (1 / centres) and pilot variance (the one-component fit's).
     starts : int, optional
@@ -148,7 +152,12 @@ def fit(
     wanted = wanted_columns(parsed, terms, known_se, period if isinstance(period, str) else None)
     table = read_table(data, wanted, decimal=decimal, encoding=encoding, sheet=sheet)
     design = measured_from_latest(
-        _design(parsed, table, spec, Request("any", event, (), terms, known_se, cuts, period))
+        _design(
+            parsed,
+            table,
+            spec,
+            Request("any", event, (), terms, known_se, cuts, period, checked_order(period_order, period)),
+        )
     )
     if design.units is not None and method == "paper":
         raise InputError("method='paper' is the paper's own algorithm, which has no units or periods.")
@@ -169,12 +178,7 @@ def _fit_design(design: Design, spec: ModelSpec, settings: Settings, components:
         with np.errstate(all="ignore"):  # a density that is flat or unbounded gets an error of its own
             one = one_component(likelihood, settings)
     except Separation as error:
-        raise InputError(
-            f"Separation: {listing(design.coding.names[j] for j in error.terms)} predicts the outcome "
-            "perfectly in "
-            "some rows, so the estimate is infinite. Merge or remove that term, or give beta a prior: "
-            "priors={'beta': dist.Normal(0, 2.5)}."
-        ) from None
+        raise InputError(_separation_message(design, error.terms)) from None
     except np.linalg.LinAlgError as error:
         raise InputError(_UNBOUNDED) from error
     if not one.solution.converged and not np.isfinite(one.solution.point.full_hessian).all():
@@ -182,6 +186,24 @@ def _fit_design(design: Design, spec: ModelSpec, settings: Settings, components:
     if spec.model is not None:
         _check_rows(one.integral)
     return _of_order(design, one, components)
+
+
+def _separation_message(design: Design, terms: list[int]) -> str:
+    """If a factor's reference level has no events, the terms that diverge are those of its other levels."""
+    rows, prior = design.rows, "give beta a prior: priors={'beta': dist.Normal(0, 2.5)}."
+    is_binary = design.kind == "binary" or design.formula.response == "cbind"
+    sides = {"no events": rows.y > 0} | ({"only events": rows.y < rows.trials} if is_binary else {})
+    for factor in design.factors:
+        for words, differs in sides.items():
+            if levels := [factor.levels[j] for j in np.flatnonzero(np.bincount(factor.codes, differs) == 0)]:
+                return (
+                    f"Separation: the rows in which {factor.text} is {listing(levels)} have {words}, so that effect "
+                    f"is infinite. Leave those rows out, merge them with another level, or {prior}"
+                )
+    return (
+        f"Separation: {listing(design.coding.names[j] for j in terms)} predicts the outcome perfectly in some rows, so "
+        f"the estimate is infinite. Merge or remove that term, or {prior}"
+    )
 
 
 def _check_rows(at: Integral) -> None:

@@ -25,6 +25,7 @@ class FitOptions(ReadingOptions, total=False):
     cuts: Sequence[float] | None
     known_se: str | None
     period: str | None
+    period_order: Sequence[object] | None
     penalty: float | None
     pilot: float | None
     starts: int | None

@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from lgmm_ppl.data.design import Coding, code_new_rows, new_units
+from lgmm_ppl.data.design import Coding
 from lgmm_ppl.data.files.sources import READING, Data, ReadingOptions, read_table
+from lgmm_ppl.data.new_rows import code_new_rows, new_units
 from lgmm_ppl.errors import InputError, check_choice, listing, warn
 from lgmm_ppl.fitting.description import Description
 from lgmm_ppl.fitting.units import UnitLaw
@@ -63,6 +64,7 @@ class FittedModel:
         if (time is not None) != (bool(self.tally.time_at_risk) and scale == "response"):
             raise InputError("time is needed for the chance of survival, as in predict(data, time=12), and only then.")
         wanted = [*coding.recipe.types, *(coding.center_recipe.types if coding.center_recipe else ()), coding.center]
+        wanted += coding.center.split(":") if ":" in coding.center else []
         table = read_table(data, [*wanted, *filter(None, [coding.unit])], **reading)
         rows, places, labels = code_new_rows(coding, table, gammas.index)
         if (new := places < 0).any():

@@ -27,7 +27,7 @@ from lgmm_ppl.model.families import Link
 from lgmm_ppl.model.spec import ModelSpec, model_spec
 from lgmm_ppl.support.files import StrPath
 
-FORMAT, VERSION = "lgmm-ppl fit", 3
+FORMAT, VERSION = "lgmm-ppl fit", 4
 _FACTORS = ("C", "ordered", "as.ordered")  # factor() is parsed as C()
 Json: TypeAlias = Any  # nested lists and dicts
 
@@ -97,7 +97,7 @@ def read(path: StrPath, model: Model | None, link: Link | None) -> tuple[Results
         )
     try:
         content = _decode(raw)
-        for migrate in (_from_version_1, _from_version_2)[int(version) - 1 :]:
+        for migrate in (_from_version_1, _from_version_2, _from_version_3)[int(version) - 1 :]:
             content = migrate(content)
         return _from_content(content, model, link)
     except (LookupError, TypeError, ValueError, AttributeError, SyntaxError, RecursionError, FormulaicError) as error:
@@ -116,6 +116,7 @@ def _from_content(content: Json, model: Model | None, link: Link | None) -> tupl
         **{key: saved[key] for key in (*as_saved, "rows_used", "rows_dropped", "missing", "center_matrix")},
         **{key: saved[key] for key in ("unit", "periods", "lags", "has_unit_effect")},
         period=description["period"],
+        period_order=description["period_order"] or (),
         recipe=_recipe(saved["recipe"]),
         center_recipe=saved["center_recipe"] and _recipe(saved["center_recipe"]),
         known_se=description["known_se"],
@@ -184,6 +185,11 @@ def _from_version_2(content: Json) -> Json:
         "coding": content["coding"] | recipes | {"unit": None, "periods": (), "lags": (), "has_unit_effect": False},
         "predictor": content["predictor"] | no_effect,
     }
+
+
+def _from_version_3(content: Json) -> Json:
+    """Version 3 had no stated order of periods."""
+    return content | {"description": content["description"] | {"period_order": None}}
 
 
 def _keeping_contrasts(recipe: Json) -> Json:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions import constraints
-from numpyro.primitives import Messenger
+from numpyro.handlers import Messenger
 
 from lgmm_ppl.errors import InputError
 from lgmm_ppl.model.data import Model, ModelData

@@ -6,6 +6,8 @@ import json
 import math
 import platform
 import re
+from collections.abc import Collection
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -13,6 +15,7 @@ import pandas as pd
 import lgmm_ppl
 from lgmm_ppl.fitting.result import model_of
 from lgmm_ppl.fitting.storage import Json, to_json
+from lgmm_ppl.fitting.units import COLUMNS as UNIT_COLUMNS
 from lgmm_ppl.posterior.lfdr import null_components
 from lgmm_ppl.report.findings import Findings
 from lgmm_ppl.report.named import conventional_counts, named_centers
@@ -36,6 +39,16 @@ def output_files(found: Findings) -> dict[str, str]:
         "summary.json": json.dumps(facts, indent=2, allow_nan=False, ensure_ascii=False) + "\n",
         "fit.json": to_json(found.fit, model_of(found.fit)),
     }
+
+
+def stale(folder: Path, written: Collection[str]) -> list[Path]:
+    """An earlier run's units.csv, if this run has none. Its header tells it from a user's own file of that name."""
+    path = folder / "units.csv"
+    if path.name in written or not path.is_file():
+        return []
+    with path.open(encoding="utf-8-sig", errors="replace") as file:
+        header = file.readline(1000)
+    return [path] if re.match(rf"center,(unit|period),{','.join(UNIT_COLUMNS)}\b", header) else []
 
 
 def to_csv(table: pd.DataFrame) -> str:

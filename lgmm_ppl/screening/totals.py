@@ -143,5 +143,5 @@ def _lacking_note(fit: Fit, compared: np.ndarray) -> list[str]:
     lacking = "follow-up time" if model_of(fit).tally.time_at_risk else "trials"
     return [
         f"These centres have no {lacking}, so nothing is expected of them: {listing(fit.centers.index[~compared])}. "
-        "They have no ratio, test, flag or grade, and are left out of the funnel plot."
+        "They have no ratio, test, flag, grade or rank, and are left out of the funnel plot."
     ]

@@ -4,7 +4,7 @@ import signal
 import tempfile
 import threading
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from os import PathLike, fsync
 from pathlib import Path
@@ -24,8 +24,8 @@ def check_writable(folder: StrPath) -> None:
         raise InputError(f"Cannot write to the folder {folder}: {error.strerror}. Choose another.") from None
 
 
-def write_atomically(contents: Mapping[Path, str]) -> None:
-    """Write every file in full under a temporary name, and only then rename them all."""
+def write_atomically(contents: Mapping[Path, str], stale: Iterable[Path] = ()) -> None:
+    """Write every file in full under a temporary name, and only then rename them all and remove the stale."""
     staged = {path: path.with_name(f".{path.name}.{uuid.uuid4().hex}.tmp") for path in contents}
     for path in contents:
         if path.is_dir():
@@ -41,6 +41,8 @@ def write_atomically(contents: Mapping[Path, str]) -> None:
         with _interrupts_deferred():
             for path, temporary in staged.items():
                 temporary.replace(path)
+            for path in stale:
+                path.unlink(missing_ok=True)
     except OSError as error:
         raise InputError(f"Cannot write {path}: {error.strerror}.") from error
     finally:

@@ -8,9 +8,10 @@ import pandas as pd
 import pytest
 
 import lgmm_ppl as lgmm
-from lgmm_ppl.data.design import Request, build_design, code_new_rows, new_units, wanted_columns
+from lgmm_ppl.data.design import Request, build_design, wanted_columns
 from lgmm_ppl.data.files.sources import read_table
 from lgmm_ppl.data.formula.parser import parse_formula, parse_terms
+from lgmm_ppl.data.new_rows import code_new_rows, new_units
 from lgmm_ppl.data.periods import looks_like_periods
 
 PLAIN = "y ~ x + (1 | site)"

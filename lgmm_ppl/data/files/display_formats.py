@@ -27,13 +27,25 @@ _FORMATS: dict[str, list[tuple[str, str | None, float]]] = {
 }
 # Stata counts these from the start of 1960. Its years are plain numbers.
 _STATA_PERIODS = {"m": (12, "{}-{:02}-01"), "q": (4, "{}Q{}"), "h": (2, "{}H{}"), "w": (52, "{}W{:02}")}
+_MOST_WEEKS = 52_000
 _EARLIEST, _LATEST = np.datetime64("0001-01-01"), np.datetime64("9999-12-31T23:59:59")  # Python's range
 
 
 def as_displayed(numbers: pd.Series, display: str, kind: str) -> pd.Series:
     if kind == "dta" and (match := re.match(r"%-?t([mqhw])", display)):
         count, form = _STATA_PERIODS[match[1]]
-        return numbers.map(lambda n: form.format(1960 + int(n // count), int(n % count) + 1), na_action="ignore")
+
+        def label(number: float) -> str:
+            return form.format(1960 + int(number // count), int(number % count) + 1)
+
+        labels = numbers.map(label, na_action="ignore")
+        if match[1] != "w" or not numbers.max() - numbers.min() < _MOST_WEEKS:
+            return labels
+        # Stata's years all have 52 weeks, which no calendar's do, so the order is stated.
+        weeks = np.arange(
+            numbers.min(), numbers.max() + 1, max(np.gcd.reduce(np.diff(np.unique(numbers.dropna())).astype(int)), 1)
+        )
+        return labels.astype(pd.CategoricalDtype(list(map(label, weeks)), ordered=True))
     for pattern, origin, seconds in _FORMATS[kind]:
         if re.fullmatch(pattern, display.lower()):
             elapsed = (numbers.to_numpy() * seconds).round().clip(-1e15, 1e15).astype("timedelta64[s]")

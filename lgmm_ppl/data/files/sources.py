@@ -113,7 +113,9 @@ def _as_frame(data: Data) -> pd.DataFrame:
 def _from_polars(column: Any) -> Any:
     """Polars' own conversion needs pyarrow, which is only an extra here."""
     if hasattr(column.dtype, "categories") and type(column.dtype).__name__ == "Enum":
-        return pd.Categorical(column.to_list(), categories=column.dtype.categories.to_list())
+        return pd.Categorical(column.to_list(), categories=column.dtype.categories.to_list(), ordered=True)
+    if getattr(column.dtype, "time_zone", None):  # the clock's own time, which NumPy would turn into UTC
+        return column.dt.replace_time_zone(None).to_numpy()
     if column.dtype.is_integer() and column.null_count():
         return pd.array(column.to_list(), dtype="Int64")
     return column.to_numpy()

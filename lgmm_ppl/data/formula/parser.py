@@ -38,10 +38,18 @@ class Formula:
     center: str  # with (1 | a) + (1 | b) the data may show that it is the unit, and `unit` the centre
     unit: str | None = None
     states_nesting: bool = False  # a/b or a:b, with which units' labels may repeat across centres
+    center_parts: tuple[str, ...] = ()  # with (1 | a:b), the columns whose combinations are the centres
 
     @property
     def columns(self) -> list[str]:
-        return [*names_in(*self.outcome, *self.fixed.expressions), self.center, *filter(None, [self.unit])]
+        unit = [] if self.unit is None or self.unit_term else [self.unit]
+        return [*names_in(*self.outcome, *self.fixed.expressions), *(self.center_parts or [self.center]), *unit]
+
+    @property
+    def unit_term(self) -> ast.expr | None:
+        """The fixed term whose levels are the units, as in (1 | hospital/I(age > 60)). None if they are a column's."""
+        node = self.fixed.variables.get(str(self.unit))
+        return None if isinstance(node, ast.Name) else node
 
     @property
     def event_name(self) -> str:
@@ -57,7 +65,7 @@ def parse_formula(text: str) -> Formula:
     left, right = vars(parse(text, "formula"))["elts"]
     fixed = _terms(right)
     response, outcome = _outcome(left)
-    return Formula(text, response, outcome, fixed, *_groupings(text, fixed.groups))
+    return Formula(text, response, outcome, fixed, *_groupings(text, fixed))
 
 
 def parse_terms(text: str) -> Terms:
@@ -94,46 +102,47 @@ def quoted(name: str) -> str:
     return name if name.replace(".", "_").isidentifier() else f"`{name}`"
 
 
-def _groupings(text: str, groups: tuple[ast.BoolOp, ...]) -> tuple[str, str | None, bool]:
-    """The centre, the unit, and whether the formula itself says which lies within which."""
+def _groupings(text: str, fixed: Terms) -> tuple[str, str | None, bool, tuple[str, ...]]:
+    """The last four fields of a `Formula`."""
+    groups = fixed.groups
     if not groups:
         raise InputError(f"The formula names no centre. Add (1 | column), as in {_EXAMPLE!r}.")
     if any(not source(group).startswith("(") and source(group.values[0]) != "1" for group in groups):
         raise InputError(f"Put the centre in parentheses of its own, as in {_EXAMPLE!r}.")
-    levels = sorted(_distinct([level for group in groups for level in _levels(group.values[1])]), key=len)
+    levels = sorted(_distinct([level for group in groups for level in _levels(group.values[1], fixed)]), key=len)
     names = list(dict.fromkeys(name for level in levels for name in level))
     states_nesting = len(levels[-1]) > 1
     shown = [quoted(name) for name in names[:2]]
     nearest = f"(1 | {('/' if states_nesting else ') + (1 | ').join(shown)})"
-    if slopes := [source(group.values[0]) for group in groups if source(group.values[0]) != "1"]:
-        fixed = re.sub(r"^[01]\s*\+\s*", "", slopes[0])
+    if slopes := [group.values[0] for group in groups if source(group.values[0]) != "1"]:
+        absent = [":".join(term) for slope in slopes for term in _terms(slope).terms if term not in fixed.terms]
         raise InputError(
-            f"Random slopes are not supported. With one slope for all centres, the formula is "
-            f"{regrouped(text, groups, f'{fixed} + {nearest}')!r}. (For a term that means 'or', write I(a | b).)"
+            "Random slopes are not supported. A model with one slope for all centres is "
+            f"{regrouped(text, groups, ' + '.join([*absent, nearest]))!r}, but if slopes differ, its standard error "
+            "for that slope is too small. (For a term that means 'or', write I(a | b).)"
         )
+    if len(levels) == 1 and len(names) > 1:
+        return ":".join(names), None, False, tuple(names)
     if len(names) > 2 or len(levels) > 2:
         raise InputError(
             "The formula has a third grouping, and only centres and one level of units within them are supported. "
             f"Keep two, as in {regrouped(text, groups, nearest)!r}, or enter one as a fixed factor."
         )
-    if len(levels[0]) > 1:
-        raise InputError(
-            f"The centre must be one column. For {shown[1]} within {shown[0]}, write "
-            f"{regrouped(text, groups, nearest)!r}. To compare their combinations, join the two into one column."
-        )
-    return names[0], names[1] if len(names) > 1 else None, states_nesting
+    return names[0], names[1] if len(names) > 1 else None, states_nesting, ()
 
 
-def _levels(node: ast.expr) -> list[Term]:
+def _levels(node: ast.expr, fixed: Terms, is_inner: bool = False) -> list[Term]:
     """The groupings that the right of a bar stands for: a/b is a and a:b."""
     match node:
         case ast.Name(name) | ast.Call(ast.Name("C"), [ast.Name(name), *_]):
             return [(name,)]
         case ast.BinOp(left, ast.Div(), right):
-            outer = _levels(left)
-            return outer + _crossed(outer[-1:], _levels(right))
+            outer = _levels(left, fixed)
+            return outer + _crossed(outer[-1:], _levels(right, fixed, is_inner=True))
         case ast.Call(ast.Name(":"), [left, right]):
-            return _crossed(_levels(left), _levels(right))
+            return _crossed(_levels(left, fixed), _levels(right, fixed))
+        case _ if is_inner and label(node) in fixed.variables:
+            return [(label(node),)]
     raise InputError(
         "The centre must be one column, as in (1 | hospital), or have units within it, as in (1 | hospital/surgeon). "
         "Put a name that holds spaces or signs in `backticks`."

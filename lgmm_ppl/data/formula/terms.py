@@ -61,14 +61,18 @@ def build_terms(
     )
 
 
-def rebuild_terms(
+def variables_of(
     recipe: Recipe, columns: Mapping[str, Vector], rows: np.ndarray, center: np.ndarray | None = None
-) -> tuple[np.ndarray, np.ndarray]:
-    variables, offset = _evaluated(recipe.terms, Scope(columns, rows, copy.deepcopy(dict(recipe.states)), center))
+) -> tuple[dict[str, Vector], np.ndarray]:
+    """Each variable's values and the offset, with the recipe's own knots, means and the like."""
+    return _evaluated(recipe.terms, Scope(columns, rows, copy.deepcopy(dict(recipe.states)), center))
+
+
+def rebuild_terms(recipe: Recipe, variables: Mapping[str, Vector], rows: np.ndarray) -> np.ndarray:
     matrix = _coded(recipe.terms, variables, recipe.levels, rows)[0]
     if matrix.shape[1] != len(recipe.names):
         raise InputError("The new rows have levels that the fit never saw.")
-    return matrix, offset
+    return matrix
 
 
 def _evaluated(terms: Terms, scope: Scope) -> tuple[dict[str, Vector], np.ndarray]:

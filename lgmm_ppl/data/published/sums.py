@@ -15,6 +15,8 @@ from scipy.special import gammaln
 _COINCIDENCE = 2e-4  # the largest chance that is accepted; about 1 in 6,000 small random tables passes it
 MOST_ROWS = 50_000  # a longer table is one of individuals, and only a centre is tried as its total
 _ROUNDING_SDS = 4
+_NEAR_SHARE, _NEAR_COUNT = 0.02, 3  # by which a published total may differ from the sum: the larger of the two
+_GAP_WEIGHT = 4  # a gap could have had either sign, and could have been shared otherwise between the columns
 _LONGEST_RUN = 2000  # rows above or below a subtotal
 _MOST_MISSES = 4  # rows in succession that begin no run, such as totals of a higher level
 _MOST_LEVELS = 3  # of totals, as in district, region and country
@@ -36,10 +38,15 @@ class Amounts(NamedTuple):
         count = np.asarray(rows)[..., None]
         return self.is_rounded * self.units * np.minimum(count / 2, _ROUNDING_SDS * np.sqrt(count / 12))
 
-    def agree(self, total: np.ndarray, parts: np.ndarray, rows: np.ndarray | int, hidden: np.ndarray) -> np.ndarray:
-        """Whether sums (..., columns) are equal, but for rounding and suppression."""
+    def gaps(self, total: np.ndarray, parts: np.ndarray, rows: np.ndarray | int, hidden: np.ndarray) -> np.ndarray:
+        """The differences between sums (..., columns) that rounding and suppression do not explain."""
         slack = self.rounding(rows) + 1e-9 * total
-        return ((total - parts >= -slack) & (total - parts <= slack + hidden)).all(axis=-1)
+        return np.maximum(np.maximum(parts - total, total - parts - hidden) - slack, 0)
+
+    def agree(self, total: np.ndarray, parts: np.ndarray, rows: np.ndarray | int, hidden: np.ndarray) -> np.ndarray:
+        """Whether they are nearly equal. A total can hold a few cases that no row shows."""
+        allowed = np.maximum(_NEAR_SHARE * total, np.minimum(_NEAR_COUNT, total / 10))
+        return (self.gaps(total, parts, rows, hidden) <= allowed).all(axis=-1)
 
     def adds_up(self, block: Block, times: int = 1) -> bool:
         total, parts = (self.values[rows].sum(axis=0) for rows in block)
@@ -58,7 +65,9 @@ class Amounts(NamedTuple):
             return 2 * math.log(_COINCIDENCE)
         # A size could have been anything up to itself. Given the size, a count varies at least as Poisson's does.
         spreads = np.array([total[0] / len(block[0]), *np.sqrt(4 * np.pi * total[1:] + 1)])
-        windows = self.units + 2 * self.rounding(sum(map(len, block))) + self.hidden[block[1]].sum(axis=0)
+        rows, hidden = sum(map(len, block)), self.hidden[block[1]].sum(axis=0)
+        gaps = self.gaps(total, self.values[block[1]].sum(axis=0), rows, hidden)
+        windows = self.units + 2 * self.rounding(rows) + hidden + _GAP_WEIGHT * gaps
         # Few rows are as large as many others together.
         return float(np.log(np.minimum(windows / spreads, 1)).sum() + 2 * math.log(2 / parts_each))
 
@@ -152,7 +161,9 @@ def _runs(amounts: Amounts, rows: np.ndarray) -> list[Block]:
     while start < len(rows) - 1 and misses < _MOST_MISSES:
         run = rows[start : start + _LONGEST_RUN]
         values, hidden = amounts.values[run], amounts.hidden[run].cumsum(axis=0)
-        fits = amounts.agree(values[1:], values.cumsum(axis=0)[:-1], np.arange(2, len(run) + 1), hidden[:-1])
+        sums = values[1:], values.cumsum(axis=0)[:-1], np.arange(2, len(run) + 1), hidden[:-1]
+        is_exact = ~amounts.gaps(*sums).any(axis=1)
+        fits = is_exact if is_exact[1:].any() else amounts.agree(*sums)
         lengths = np.flatnonzero(fits) + 1
         length = next(iter(lengths[lengths > 1]), int(fits[0]))
         blocks.append((run[[length]], run[:length]))

@@ -22,6 +22,7 @@ _FORMATS = [
         rf"{MONTH_NAME} {_DAY},? {_YEAR}",
     )
 ]
+_SHORT_YEAR_FIRST = re.compile(rf"(?P<year>\d\d)[-/.](?P<month>\d\d)[-/.](?P<day>\d\d){_TIME}")
 
 
 def month_number(text: str) -> int:
@@ -33,10 +34,10 @@ def full_year(digits: str) -> int:
     return year if len(digits) > 2 else year + (1900 if year >= _FIRST_YEAR_OF_1900S else 2000)
 
 
-def readings(texts: Sequence[str]) -> list[list[datetime.datetime]]:
-    """Each way to read all the texts as dates. There are two if day and month cannot be told apart."""
+def readings(texts: Sequence[str], short_year_first: bool = False) -> list[list[datetime.datetime]]:
+    """Each way to read all the texts as dates. There are several if day, month and year cannot be told apart."""
     found = []
-    for pattern in _FORMATS:
+    for pattern in [*_FORMATS, _SHORT_YEAR_FIRST] if short_year_first else _FORMATS:
         try:
             dates = [_date(pattern, text) for text in texts]
         except ValueError:

@@ -64,12 +64,16 @@ def _parse(texts: Iterable[str], mark: str) -> np.ndarray:
 
 
 def _marks_in_use(table: Table) -> set[str]:
-    """Decimal marks shown by the other columns in use that can be read only one way."""
+    """Decimal marks shown by the columns in use that can be read only one way. A count of 4,363 is not 4.363."""
     marks = set()
     for name in filter(table.has, table.wanted):
         cells = {
-            cell.strip() for cell in table.column(name).head(1000) if isinstance(cell, str) and re.search(r"\d", cell)
+            cell.strip()
+            for cell in table.column(name).drop_duplicates().head(1000)
+            if isinstance(cell, str) and re.search(r"\d", cell)
         }
         fitting = [mark for mark, pattern in _PATTERNS.items() if all(map(pattern.fullmatch, cells))]
+        if name in table.counts and len(fitting) > 1 and not all(cell.endswith("000") for cell in cells):
+            fitting = [mark for mark in fitting if not any(mark in cell for cell in cells)]
         marks |= set(fitting) if len(fitting) == 1 else set()
     return marks

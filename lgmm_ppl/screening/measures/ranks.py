@@ -5,6 +5,7 @@ import pandas as pd
 from scipy import stats
 
 from lgmm_ppl.screening.source import Source, fit_of, gamma_draws, mean_gamma, tail_quantiles
+from lgmm_ppl.screening.totals import is_compared
 
 _DRAWS_AT_ONCE = 250  # to spare memory
 _TIE_DIGITS = 10  # centres that agree to this many digits share a rank; a choice
@@ -23,6 +24,7 @@ def ranks(source: Source) -> pd.DataFrame:
     pandas.DataFrame
         By centre: `rank`, where 1 is the lowest gamma and equal centres share their middle place; its 95% interval,
         `lower` to `upper`; and `p_lowest_tenth` and `p_highest_tenth`. A tenth is rounded down, to 1 centre at least.
+        A centre with no cases has no rank.
 
     Examples
     --------
@@ -31,8 +33,7 @@ def ranks(source: Source) -> pd.DataFrame:
     >>> round(float(table["p_lowest_tenth"].sum()), 6)
     4.0
     """
-    everyone, draws = fit_of(source).centers, gamma_draws(source)
-    is_open = everyone["size"].to_numpy() > 0  # with periods, a centre that has closed is not ranked
+    everyone, draws, is_open = fit_of(source).centers, gamma_draws(source), is_compared(fit_of(source))
     labels, draws = everyone.index[is_open], draws if is_open.all() else draws[:, is_open]
     places, tenth = np.empty(draws.shape, np.int32), max(len(labels) // 10, 1)
     for start in range(0, len(draws), _DRAWS_AT_ONCE):
