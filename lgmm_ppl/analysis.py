@@ -25,7 +25,7 @@ from lgmm_ppl.report.verdict import parts as verdict
 from lgmm_ppl.report.verdict.within import misfit_note
 from lgmm_ppl.screening.conventional import conventional_rules
 from lgmm_ppl.screening.lfdr import screen_with_notes
-from lgmm_ppl.screening.margin import exceedance, margin_in_gamma
+from lgmm_ppl.screening.margin import exceedance_with_notes, margin_in_gamma
 from lgmm_ppl.screening.measures.grades import expected_wrong, grades
 from lgmm_ppl.screening.measures.ranks import ranks
 from lgmm_ppl.screening.measures.ratios import ratio_table
@@ -37,7 +37,7 @@ from lgmm_ppl.screening.totals import outcome_type
 from lgmm_ppl.screening.trends import trend_notes
 from lgmm_ppl.screening.usual.detectable import detectable
 from lgmm_ppl.screening.usual.tails import OutlierTest
-from lgmm_ppl.screening.within.changes import changes
+from lgmm_ppl.screening.within.changes import changes_with_notes
 from lgmm_ppl.screening.within.misfit import Misfit, misfit
 from lgmm_ppl.screening.within.units import unit_outlier_test, variation
 from lgmm_ppl.support.display import Displayed, Section, sections_of
@@ -45,7 +45,7 @@ from lgmm_ppl.support.executors import Executor
 from lgmm_ppl.support.files import StrPath, write_atomically
 from lgmm_ppl.support.limits import MAX_DRAW_CELLS
 from lgmm_ppl.support.progress import progress_bar
-from lgmm_ppl.support.threads import side_thread
+from lgmm_ppl.support.threads import serial_blas, side_thread
 
 _CHAINS = 4  # the sampler's default
 _FEWEST_DRAWS, _PREDICTIVE_DRAWS = 100, 25  # in a chain; both are choices
@@ -110,6 +110,7 @@ class Analysis(Findings, Displayed):
         ]
 
 
+@serial_blas()
 def analyze(
     formula: str,
     data: Data,
@@ -226,7 +227,7 @@ def chosen_fit(
 class Flags(NamedTuple):
     draws: Draws | None
     test: OutlierTest
-    by_lfdr: pd.DataFrame  # the columns of `screen`
+    by_lfdr: pd.DataFrame  # the columns of `screen`, and `close_call`
     by_test: pd.DataFrame  # those of `outliers`, after outlier_
     notes: list[str]
     misfit: Misfit | None
@@ -280,7 +281,9 @@ def _center_table(source: Source, flags: Flags, settings: Settings) -> tuple[pd.
     effect, lower, upper = deviations(source)
     parts = [
         fit.centers,
-        flags.by_lfdr.assign(lfdr_plugin=plugin, effect=effect, effect_lower=lower, effect_upper=upper),
+        flags.by_lfdr.drop(columns="close_call").assign(
+            lfdr_plugin=plugin, effect=effect, effect_lower=lower, effect_upper=upper
+        ),
     ]
     try:
         ratios, notes = ratio_table(source, np.array([effect, lower, upper]))
@@ -289,11 +292,14 @@ def _center_table(source: Source, flags: Flags, settings: Settings) -> tuple[pd.
         notes = [f"There are no standardized ratios. {error}"]
     ratio, difference = settings["margin_ratio"], settings["margin_difference"]
     if ratio is not None or difference is not None:
-        beyond = exceedance(source, ratio=ratio, difference=difference, fdr=fdr, higher_is=higher_is)
+        beyond, cautions = exceedance_with_notes(source, ratio, difference, fdr, higher_is)
+        notes += cautions
         parts.append(beyond.rename(columns={"flagged": "margin_flagged", "direction": "margin_direction"}))
     parts.append(flags.by_test)
     if model_of(fit).coding.period:
-        parts.append(changes(fit, fdr, higher_is=higher_is).add_prefix("change_"))
+        changed, cautions = changes_with_notes(fit, fdr, higher_is)
+        parts.append(changed.add_prefix("change_"))
+        notes += cautions
     parts.append(ranks(source)[["rank", "lower", "upper"]].set_axis(["rank", "rank_lower", "rank_upper"], axis=1))
     table = pd.concat(parts, axis=1).assign(reliability=reliability(fit), grade=grades(fit, lower, upper, higher_is))
     return table, notes

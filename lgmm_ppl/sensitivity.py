@@ -31,6 +31,7 @@ from lgmm_ppl.support.display import Displayed, Section
 from lgmm_ppl.support.executors import Executor, run_tasks
 from lgmm_ppl.support.files import StrPath, write_atomically
 from lgmm_ppl.support.progress import progress_bar
+from lgmm_ppl.support.threads import serial_blas
 
 _FIT_COLUMNS = [
     "components",
@@ -70,11 +71,11 @@ class Sensitivity(comparison.Comparison, Displayed):
         `outlier_applies` is false if it cannot move an outlier flag, since it repeats an earlier one's test.
     tests, coefficients, centers : pandas.DataFrame
         By alternative, and then by order, term or centre. `centers` has the columns of `screen`, and those of
-        `outliers` after `outlier_`.
+        `outliers` after `outlier_`. `close_call` marks an lFDR within Monte Carlo error of the threshold.
     agreement : pandas.DataFrame
         By centre: how many alternatives flag it by lFDR (`flagged_by`), `of` how many that ran; whether all do so in
         the same `direction` (`robust`); and the same for the outlier test, after `outlier_`, among the alternatives
-        that apply to it.
+        that apply to it. `close_call` is true if Monte Carlo error alone could explain why the lFDR flags differ.
     notes : tuple of str
     """
 
@@ -98,6 +99,7 @@ class Sensitivity(comparison.Comparison, Displayed):
         ]
 
 
+@serial_blas()
 def sensitivity(
     formula: str,
     data: Data,
@@ -212,7 +214,7 @@ def _run(table: Table, fdr: float, formula: str, **options: Any) -> dict[str, An
     fit, selection = chosen_fit(formula, table, settings, None, cast(FitOptions, options))
     fit, tests, notes = (fit, selection.tests, selection.notes) if selection else _tested(fit, settings)
     found = flag_centers(fit, settings, flags_only=True)
-    flags = found.by_lfdr.join(found.by_test)
+    flags = found.by_lfdr.drop(columns="close_call").join([found.by_test, found.by_lfdr["close_call"]])
     summary = {name: getattr(fit, name) for name in _FIT_COLUMNS[:5]}
     evidences = [{"components": test.fit.components, **evidence(test)} for test in tests]
     notes = (*fit.notes, *notes, *found.notes)
@@ -270,4 +272,7 @@ def _agreement(centers: pd.DataFrame, counted: Mapping[str, Sequence[str]]) -> p
         robust = counts.max(axis=1) == len(names)
         columns |= {f"{rule}flagged_by": counts.sum(axis=1), f"{rule}of": len(names), f"{rule}robust": robust}
         columns[f"{rule}direction"] = counts.idxmax(axis=1).where(robust, "")
-    return pd.DataFrame(columns)
+    sides = centers["direction"].where(~centers["close_call"]).groupby("center", sort=False)
+    agreement = pd.DataFrame(columns)
+    is_split = (agreement["flagged_by"] > 0) & ~agreement["robust"] & (sides.size() == agreement["of"])
+    return agreement.assign(close_call=is_split & (sides.nunique() < 2))

@@ -47,7 +47,7 @@ def test_a_docstring_describes_every_argument_and_its_example_runs(function, tmp
 
 
 def test_the_options_that_are_passed_on_are_those_of_fit():
-    assert set(FitOptions.__annotations__) == set(lgmm.fit.__kwdefaults__)
+    assert set(FitOptions.__annotations__) == set(inspect.unwrap(lgmm.fit).__kwdefaults__)
 
 
 def test_every_name_in_the_table_of_equations_exists():

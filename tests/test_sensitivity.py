@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import threadpoolctl
 from matplotlib.figure import Figure
 from oracle import BRISTOL, TOTALS
 
@@ -57,3 +58,21 @@ def test_alternatives_that_cannot_move_an_outlier_flag_are_not_counted():
     assert study.fits["outlier_applies"].tolist() == [True, False, True]
     assert study.agreement.loc[1, ["outlier_flagged_by", "outlier_of", "of"]].tolist() == [2, 2, 3]
     assert str(study).startswith("1 hospital stands apart under all 2 alternatives that can move such a flag: 1 (")
+
+
+def test_the_same_seed_gives_the_same_draws_from_every_entry_point(sim, draws):
+    study = lgmm.sensitivity(sim.formula, sim.data, {"same": {}, "again": {}}, components=2, bootstrap=0)
+    with threadpoolctl.threadpool_limits(1):
+        result = lgmm.analyze(sim.formula, sim.data, components=2)
+    for found in (study.centers.loc["same"], study.centers.loc["again"], result.centers):
+        np.testing.assert_allclose(found["lfdr"], lgmm.screen(draws)["lfdr"], rtol=1e-12)
+
+
+def test_a_flag_that_only_the_seed_changes_is_not_blamed_on_the_alternative(sim, draws):
+    rate = float(lgmm.screen(draws).query("lfdr < 0.9")["lfdr"].mean())  # the last of these is on the threshold
+    with pytest.warns(lgmm.AnalysisWarning, match="within Monte Carlo error"):
+        lgmm.screen(draws, rate)
+    seeds = {f"seed {seed}": {"seed": seed} for seed in range(4)}
+    study = lgmm.sensitivity(sim.formula, sim.data, seeds, components=2, bootstrap=0, fdr=rate)
+    split = study.agreement.query("0 < flagged_by < 4")
+    assert len(split) and split["close_call"].all() and "under only some" not in str(study)

@@ -198,7 +198,7 @@ def build_design(formula: Formula, table: Table, request: Request) -> Design:
         within = code_centers(groupings[unit_name][complete], table.column(unit_name), table)
     # One such row cannot show whether its unit or chance made it differ.
     rows_are_noisy = (kind == "binary" and trials.max() <= 1) or (kind == "real" and request.known_se is None)
-    layer = units.layer(center, index, within, timeline, rows_are_noisy)
+    layer = units.layer(center, index, within, timeline, bool(rows_are_noisy))
     coding = Coding(
         formula.text, center_name, formula.event_name, recipe, means, sds, tuple(request.extra_columns),
         response.event, len(rows), int((~complete).sum()), missing, center_recipe, center_matrix, request.known_se,

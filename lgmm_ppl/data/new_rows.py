@@ -1,6 +1,7 @@
 """Rows to predict, coded as the fit's own rows were."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -54,27 +55,29 @@ def _variables(
 ) -> tuple[dict[str, Vector], np.ndarray]:
     """A later period takes the latest period's effect. Any other term, such as year - born, sees the row's own."""
 
-    def evaluated(table: Table) -> tuple[dict[str, Vector], np.ndarray]:
+    def evaluated(recipe: Recipe, table: Table) -> tuple[dict[str, Vector], np.ndarray]:
         columns = reread_columns(table, recipe.types)
         _check_present({name: read for name, (_, read) in columns.items()}, rows)
         return variables_of(recipe, as_vectors(columns, rows, drops_levels=False), rows, center)
 
     if coding.period is None:
-        return evaluated(table)
+        return evaluated(recipe, table)
     codes, count = _periods(coding, table), len(coding.periods)
     latest = periods.period_column(coding.periods, np.minimum(codes, count - 1))
-    variables, offset = evaluated(table.with_column(coding.period, latest))
+    variables, offset = evaluated(recipe, table.with_column(coding.period, latest))
     factors = periods.period_factors(recipe.terms, coding.period, coding.periods)
-    others = [*(node for name, node in recipe.terms.variables.items() if name not in factors), *recipe.terms.offsets]
-    if codes.max() < count or name_key(coding.period) not in map(name_key, names_in(*others)):
+    others = replace(
+        recipe.terms, variables={n: node for n, node in recipe.terms.variables.items() if n not in factors}
+    )
+    if codes.max() < count or name_key(coding.period) not in map(name_key, names_in(*others.expressions)):
         return variables, offset
     if isinstance(coding.periods[0], str):
         raise InputError(
             f"The formula uses the labels of {coding.period!r} within a term, so a period after "
             f"{coding.periods[-1]!r} cannot be predicted."
         )
-    own, offset = evaluated(table)
-    return own | {name: variables[name] for name in factors}, offset
+    own, offset = evaluated(replace(recipe, terms=others), table)
+    return variables | own, offset
 
 
 def _center_terms(coding: Coding, recipe: Recipe, table: Table, rows: np.ndarray, labels: pd.Series) -> np.ndarray:

@@ -198,9 +198,9 @@ def _pooled_start(likelihood: Likelihood, settings: Settings, hyper: Hyperparame
     mean, information = float(pooled.whole[-1]), np.abs(pooled.center_curvatures)
     if not information.max() > 0:
         raise InputError(
-            "The likelihood has no curvature in gamma where the fit starts. Is a link the wrong way round? Here it "
-            "takes the linear predictor to the mean, as jax.nn.sigmoid does. Or has the outcome's density a kink, as "
-            "the Laplace does? It must be smooth, as the logistic and Student's t are."
+            "The likelihood has no curvature in gamma where the fit starts, and the fit needs some. It needs an "
+            "outcome whose density is smooth in gamma, and a link that is not the wrong way round: a link here takes "
+            "the linear predictor to the mean, as jax.nn.sigmoid does."
         )
     parabolas = Parabolas.at(mean, pooled.center_scores[:, -1], information)
     widest = parabolas.peaks(detectable_sd(information))[-1]

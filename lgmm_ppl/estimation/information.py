@@ -6,6 +6,7 @@ from lgmm_ppl.errors import listing
 from lgmm_ppl.estimation.estimate import Estimate
 from lgmm_ppl.estimation.profile import LEAST_NOISE
 from lgmm_ppl.likelihood import derivatives
+from lgmm_ppl.likelihood.integral import Integral
 
 # The log of an sd and the logit of a persistence run off to infinity at a boundary, where their information vanishes.
 _BOUNDARY_INFORMATION = 1e-4
@@ -42,13 +43,17 @@ def position_covariance(estimate: Estimate) -> tuple[np.ndarray, tuple[str, ...]
     at = np.arange(size)
     if estimate.is_pooled:
         at = np.append(at[: parameterization.theta_size], parameterization.layout.positions("means"))
-    if estimate.settings.se == "scores":
+    has_kink = estimate.settings.se != "scores" and not estimate.is_pooled and _law_has_kink(integral)
+    if has_kink:
+        notes.append(
+            "The law of gamma is not smooth, so it has no observed information. The standard errors come from the "
+            "centres' scores, as with se='scores'."
+        )
+    if estimate.settings.se == "scores" or has_kink:
         scores = pooled.center_scores if estimate.is_pooled else derivatives.center_scores(integral)
         information = scores.T @ scores
         if centers < 10 * size:
-            notes.append(
-                f"se='scores' needs many more centres ({centers}) than parameters ({size}). Prefer 'observed'."
-            )
+            notes.append(f"se='scores' needs many more centres ({centers}) than parameters ({size}).")
     else:
         information = -(pooled.hessian if estimate.is_pooled else estimate.solution.point.full_hessian)
     if len(confounded(estimate)):
@@ -68,18 +73,39 @@ def position_covariance(estimate: Estimate) -> tuple[np.ndarray, tuple[str, ...]
         notes.append("The prior holds some coefficients at exactly 0; their standard errors ignore that selection.")
     unit = 1 / np.sqrt(np.abs(np.diag(information)) + 1e-300)
     eigenvalues, axes = np.linalg.eigh(information * unit * unit[:, None])
-    if (eigenvalues < 1e-10).any():
-        flat = at[np.abs(axes[:, eigenvalues < 1e-10]).max(axis=1) > 0.05]
+    least = 1e-7 if estimate.likelihood.spec.model else 1e-10  # the formula's terms have had a finer check
+    if (eigenvalues < least).any():
+        flat = at[np.abs(axes[:, eigenvalues < least]).max(axis=1) > 0.05]
         layout = parameterization.layout
         sites = [name for name in layout.shapes if np.isin(layout.positions(name), flat).any()]
-        remedy = (
-            "Try fewer components." if estimate.components > 1 else "The means hold the intercept: is there another?"
-        )
         notes.append(
-            "The information matrix is singular, so there are no standard errors: the data cannot fix "
-            f"{listing(sites)}. {remedy}"
+            "The information matrix is not positive definite, so there are no standard errors. At the estimate, the "
+            f"density does not curve downwards along {listing(sites)}.{_cause(estimate, sites)}"
         )
         return np.full((size, size), np.nan), tuple(notes)
     covariance = np.zeros((size, size))
     covariance[np.ix_(at, at)] = (axes / eigenvalues) @ axes.T * unit * unit[:, None]
     return covariance, tuple(notes)
+
+
+def _cause(estimate: Estimate, sites: list[str]) -> str:
+    """Another intercept has the same score as the means, in every centre."""
+    layout, scores = estimate.integral.parameterization.layout, derivatives.center_scores(estimate.integral)
+    level = scores[:, layout.positions("means")].sum(axis=1)
+    for site in (site for site in sites if site in estimate.likelihood.traced.row_layout.shapes):
+        own = scores[:, layout.positions(site)]
+        if len(own) > own.shape[1] and np.allclose(
+            own @ np.linalg.lstsq(own, level)[0], level, atol=1e-3 * level.std()
+        ):
+            return f" The site {site!r} acts as another intercept. Remove it: the means hold the intercept."
+    return " The fit with fewer components may have standard errors." if estimate.components > 1 else ""
+
+
+def _law_has_kink(at: Integral) -> bool:
+    """Under a smooth law, the score for a location has a variance of minus its mean slope."""
+    if at.parameterization.traced.structure.gaussian_components:
+        return False
+    own = np.isin(at.parameterization.mixture_index, at.parameterization.layout.positions("means"))
+    masses, density = np.exp(at.density.log_density + at.grid.log_weights), at.density
+    variances, slopes = masses @ density.grads[:, own] ** 2, masses @ density.hessians[:, own, own]
+    return bool((np.abs(variances + slopes) > variances / 2).any())

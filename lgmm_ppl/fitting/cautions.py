@@ -3,6 +3,7 @@
 import numpy as np
 
 from lgmm_ppl.estimation.estimate import Estimate
+from lgmm_ppl.model.checks.contract import Structure
 
 # Both are choices.
 _LEAST_INFORMATION = 1.0  # about a component's mean; with less, its standard error exceeds the overall sd of gamma
@@ -31,11 +32,28 @@ def cautions(estimate: Estimate) -> list[str]:
         notes.append(
             "One component's weight amounts to less than half a centre, so fewer components would fit equally well."
         )
-    if not estimate.likelihood.traced.structure.additive:
+    structure = estimate.likelihood.traced.structure
+    if structure.rescaled:
         notes.append(
-            "The model does not add gamma to X @ beta, so gamma and the means are given at the average covariates."
+            "The rows see beta rescaled, so the coefficients are the effects that the rows see, and not the site "
+            "'beta' itself. Gamma and the means are given at the average covariates."
         )
-    return notes
+    elif not structure.additive:
+        notes.append(
+            "The model does not add gamma to X @ beta, so gamma and the means are given at the average covariates. "
+            "The coefficients are the site 'beta', and the link scale of predict is X @ beta + gamma regardless."
+        )
+    return notes + maximized_effects(structure, but="beta")
+
+
+def maximized_effects(structure: Structure, but: str | None = None) -> list[str]:
+    return [
+        f"The effects in the site {effects!r} are maximized together with their scale {scale!r}, and not integrated "
+        f"out. The estimate of {scale!r} can then be far off, and so can the standard errors and the log-likelihood. "
+        "Use the posterior, from lgmm.sample_posterior."
+        for effects, scale in structure.scaled_sites
+        if effects != but
+    ]
 
 
 def all_or_nothing_components(estimate: Estimate) -> dict[int, float]:

@@ -42,12 +42,9 @@ _FALLING = (
     "This model's mean outcome falls as gamma rises. A flag's direction is that of the outcome, but gamma, effects, "
     "ranks, the groups' order, p_below and p_above follow gamma, and so run the other way."
 )
-_UNBOUNDED = (
-    "The density has no finite maximum. A hierarchical prior does this when its scale can shrink to 0 together with "
-    "the coefficients. Fix that scale, or give it a prior that keeps it away from 0, such as a lognormal."
-)
 
 
+@serial_blas()
 def fit(
     formula: str,
     data: Data,
@@ -180,12 +177,21 @@ def _fit_design(design: Design, spec: ModelSpec, settings: Settings, components:
     except Separation as error:
         raise InputError(_separation_message(design, error.terms)) from None
     except np.linalg.LinAlgError as error:
-        raise InputError(_UNBOUNDED) from error
+        raise InputError(_unbounded_message(likelihood.traced.structure)) from error
     if not one.solution.converged and not np.isfinite(one.solution.point.full_hessian).all():
-        raise InputError(_UNBOUNDED)
+        raise InputError(_unbounded_message(likelihood.traced.structure))
     if spec.model is not None:
         _check_rows(one.integral)
     return _of_order(design, one, components)
+
+
+def _unbounded_message(structure: Structure) -> str:
+    causes = (
+        f" The site {scale!r} can shrink to 0 together with {effects!r}. Fix that scale, or give it a prior that keeps "
+        "it away from 0, such as a lognormal."
+        for effects, scale in structure.scaled_sites
+    )
+    return f"The search found no finite maximum of the density.{''.join(causes)}"
 
 
 def _separation_message(design: Design, terms: list[int]) -> str:

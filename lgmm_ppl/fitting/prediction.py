@@ -13,6 +13,7 @@ from lgmm_ppl.errors import InputError, check_choice, listing, warn
 from lgmm_ppl.fitting.description import Description
 from lgmm_ppl.fitting.units import UnitLaw
 from lgmm_ppl.likelihood import chebyshev
+from lgmm_ppl.model.coefficients import SEEN
 from lgmm_ppl.model.data import model_data, with_layers
 from lgmm_ppl.model.families import FAMILIES, Tally
 from lgmm_ppl.model.outcomes import row_moments
@@ -75,7 +76,11 @@ class FittedModel:
         unit = new_units(coding, table, units) if len(units) else np.full(len(gamma), -1)
         gamma += np.append(self.unit_levels, 0)[unit]
         if scale == "link":
-            return pd.Series(rows.X @ self.values["beta"] + rows.offset + gamma, table.frame.index, name="link")
+            return pd.Series(
+                rows.X @ self.values.get(SEEN, self.values["beta"]) + rows.offset + gamma,
+                table.frame.index,
+                name="link",
+            )
         arrays = model_data(rows) if time is None else model_data(rows).replace(y=_times(time, len(gamma)))
         zeros = np.zeros(len(gamma), int)
         arrays = with_layers(arrays, zeros if coding.has_unit_effect else None, zeros if coding.period else None)

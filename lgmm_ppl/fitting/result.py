@@ -193,6 +193,10 @@ def model_of(fit: Fit) -> FittedModel:
     return fit._model  # noqa: SLF001
 
 
+def has_rows(fit: Fit) -> bool:
+    return fit._source is not None  # noqa: SLF001
+
+
 def design_of(fit: Fit) -> Design:
     return _source_of(fit)[0]
 

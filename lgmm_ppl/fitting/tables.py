@@ -11,6 +11,7 @@ from lgmm_ppl.errors import listing
 from lgmm_ppl.estimation.estimate import Estimate, pooled_position
 from lgmm_ppl.estimation.information import held, on_boundary, position_covariance
 from lgmm_ppl.likelihood.parameterization import Hyperparameters, Parameterization
+from lgmm_ppl.model.coefficients import SEEN, seen
 from lgmm_ppl.model.glmm import MIXTURE_SITES
 
 TAILS = (0.025, 0.975)
@@ -64,12 +65,20 @@ def on_users_scale(estimate: Estimate, coding: Coding) -> Reported:
             values[name] = _limit(parameterization, position, integral.hyper, name)
     order, column_centers = np.argsort(values["means"]), centering(coding, parameterization.traced.structure.additive)
 
+    if parameterization.traced.structure.rescaled:
+        [values[SEEN]], by_site = seen(
+            parameterization.traced, estimate.likelihood.data, {n: v[None] for n, v in values.items()}
+        )
+        jacobians[SEEN] = np.add.reduce(
+            [np.tensordot(part[0], jacobians[name], values[name].ndim) for name, part in by_site.items()]
+        )
+
     def stacked(sites: dict[str, np.ndarray], width: int) -> np.ndarray:
         flat = {name: np.reshape(site, (values[name].size, width)) for name, site in sites.items()}
         beta, weights, means, sds = (flat.pop(name) for name in ("beta", *MIXTURE_SITES))
         return np.concatenate(
             [
-                beta / coding.column_sds[:, None],
+                flat.pop(SEEN, beta) / coding.column_sds[:, None],
                 weights[order],
                 means[order] - column_centers @ beta,
                 sds[order],
@@ -79,7 +88,7 @@ def on_users_scale(estimate: Estimate, coding: Coding) -> Reported:
 
     names = [*coding.names, *(f"{site[:-1]}[{c + 1}]" for site in MIXTURE_SITES for c in range(count))]
     for name, value in values.items():
-        if name not in ("beta", *MIXTURE_SITES):
+        if name not in ("beta", SEEN, *MIXTURE_SITES):
             names += [f"{name}[{i + 1}]" for i in range(value.size)] if value.ndim else [name]
     free_covariance, notes = position_covariance(estimate)
     jacobian = stacked(jacobians, len(position))
@@ -94,10 +103,11 @@ def on_users_scale(estimate: Estimate, coding: Coding) -> Reported:
     unheld[parameterization.layout.positions("beta", *MIXTURE_SITES)] = False
     unheld &= np.abs(jacobian).max(axis=0) < 1 / _BOUNDARY_SE
     if (bounded := np.flatnonzero(jacobian[:, unheld].any(axis=1))).size:
+        is_poisson = estimate.likelihood.spec.family == "negative_binomial" and values["dispersion"] < 1
         covariance[bounded] = covariance[:, bounded] = np.nan
         notes += (
             f"The estimate of {listing(names[i] for i in bounded)} is at the end of its range, where it has no "
-            "standard error. For a negative binomial's dispersion, this means that the Poisson fits as well.",
+            f"standard error.{' The Poisson family fits as well.' if is_poisson else ''}",
         )
     estimates = pd.Series(stacked(values, 1)[:, 0], names)
     return Reported(

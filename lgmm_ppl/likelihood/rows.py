@@ -16,7 +16,7 @@ from scipy import sparse
 
 from lgmm_ppl.likelihood.chebyshev import NODES
 from lgmm_ppl.model import tracing
-from lgmm_ppl.model.data import CHUNK_ROWS, ModelData, chunk_of
+from lgmm_ppl.model.data import CHUNK_ROWS, ModelData, chunk_of, of_centers
 from lgmm_ppl.model.spec import ModelSpec
 from lgmm_ppl.model.traced import TracedModel
 from lgmm_ppl.support.compilation import Kernel, compiled, padded
@@ -84,6 +84,10 @@ class Likelihood:
 
     def with_outcomes(self, y: np.ndarray) -> "Likelihood":
         return type(self)(self.traced, self.data.replace(y=y), self.spec)
+
+    def of_centers(self, kept: np.ndarray) -> "Likelihood":
+        """Of some centres alone, given by their rising positions."""
+        return type(self)(self.traced, of_centers(self.data, kept), self.spec)
 
     def without_gradients(self) -> "Likelihood":
         """For work that needs only the values, which cost far less. Its gradients have no entries."""

@@ -92,6 +92,17 @@ def with_layers(data: ModelData, unit: np.ndarray | None, lag: np.ndarray | None
     return data.replace(columns={**data.columns, **columns}, layer_sizes=(units, max(periods, 2) if periods else 0))
 
 
+def of_centers(data: ModelData, kept: np.ndarray) -> ModelData:
+    """The rows of some centres, with the centres and any units numbered afresh."""
+    part = jax.tree.map(lambda column: column[np.isin(data.center, kept)], data)
+    part = part.replace(center=np.searchsorted(kept, part.center).astype(np.int32), n_centers=len(kept))
+    if UNIT not in part.columns:
+        return part
+    return with_layers(
+        part, np.unique(part[UNIT], return_inverse=True)[1], part.columns.get(LAG), part.columns.get(ORIGIN, [0.0])[0]
+    )
+
+
 def by_unit(data: ModelData) -> ModelData:
     """With each unit, or each period of a centre, as a centre of its own."""
     if UNIT in data.columns:

@@ -21,6 +21,7 @@ Sites = Mapping[str, Array]  # values by site name
 
 # NumPyro keeps its handlers on one global stack, so two threads must never trace at once.
 TRACING = threading.RLock()
+_IS_CONSTANT = "is_constant"  # marks a site that the model itself gives a value, as handlers.substitute does
 CATEGORICAL = (dist.CategoricalProbs, dist.CategoricalLogits)
 
 
@@ -39,7 +40,10 @@ def run(
 
     def value(site: Site) -> Array | None:
         name = site["name"]
-        if site["type"] != "sample" or site["value"] is not None:
+        if site["type"] != "sample":
+            return None
+        if site["value"] is not None:
+            site["infer"] = {**site["infer"], _IS_CONSTANT: name not in ("beta", *MIXTURE_SITES)}
             return None
         if fixed and name in fixed:
             return fixed[name]
@@ -63,7 +67,7 @@ def free_shape(site: Site) -> tuple[int, ...]:
 
 def parameter_sites(trace: Trace) -> dict[str, Site]:
     latent = {name: site for name, site in trace.items() if site["type"] == "sample" and not site["is_observed"]}
-    return {name: site for name, site in latent.items() if not is_effect(site)}
+    return {name: site for name, site in latent.items() if not (is_effect(site) or site["infer"].get(_IS_CONSTANT))}
 
 
 def log_prob(site: Site) -> jax.Array:

@@ -20,6 +20,7 @@ from lgmm_ppl.order.statistic import Procedure
 from lgmm_ppl.order.testing import REFITTED, asymptotic_test, has_few_centers, with_bootstrap
 from lgmm_ppl.support import limits
 from lgmm_ppl.support.executors import Executor, check_executor
+from lgmm_ppl.support.threads import serial_blas
 
 # The asymptotic p-value is in doubt between these multiples of the level. They are choices, made wider than the errors
 # of the size study, in which the asymptotic tests' sizes at 5% run from 1.1% to 6.8%.
@@ -28,6 +29,7 @@ _FEW_CENTERS_DOUBT = 0.01  # the lower multiple when the simulated null rests on
 MAX_ORDER = 5
 
 
+@serial_blas()
 def select_order(
     formula: str,
     data: Data,

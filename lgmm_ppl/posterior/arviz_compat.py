@@ -45,10 +45,19 @@ def container(
         return az.from_dict(dict(groups), coords=dict(coords), dims=dict(dims))
 
 
+def number_draws(idata: InferenceData, group: str, numbers: np.ndarray) -> None:
+    """xarray joins groups by these labels, and not by position."""
+    idata[group] = _dataset(idata[group]).assign_coords(draw=numbers)
+
+
+def _dataset(group: Any) -> Any:
+    return group.to_dataset() if hasattr(group, "to_dataset") else group
+
+
 def diagnostics(idata: InferenceData, names: Sequence[str]) -> pd.DataFrame:
     """R-hat, bulk and tail ESS and the mean's Monte Carlo error: a row for each element of the variables, in order."""
     az, posterior, names = _arviz(), idata.posterior, list(map(stored_name, names))
-    draws = (posterior.to_dataset() if hasattr(posterior, "to_dataset") else posterior)[list(names)]
+    draws = _dataset(posterior)[list(names)]
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore", RuntimeWarning)  # a constant, such as an lFDR of exactly 1, has no R-hat
         results = {"r_hat": az.rhat(draws), "ess_bulk": az.ess(draws, method="bulk")}

@@ -23,6 +23,10 @@ def default_count(rows: int, chains: int, draws: int) -> int:
     return draws if rows * chains * draws <= _CHEAP_CELLS else _FEW
 
 
+def replicated_draws(count: int, draws: int) -> np.ndarray:
+    return np.arange(count) * draws // count
+
+
 def center_outcomes(traced: TracedModel, data: ModelData, y: np.ndarray) -> np.ndarray:
     """Each centre's mean outcome: events per trial if it is binomial, and per row if it is a time."""
     return np.bincount(data.center, traced.spec.tally.events(y)) / np.maximum(np.bincount(data.center, data.trials), 1)
@@ -52,7 +56,7 @@ def replicate_centers(at: Integral, sites: dict[str, np.ndarray], count: int, se
     # Rounded up, so that similar data sets share compiled code
     size = rounded_up(len(data.y), 2 ** max(len(data.y).bit_length() - 2, 0))
     rows = jax.tree.map(lambda column: padded(column, size), data).replace(n_centers=rounded_up(data.n_centers, 32))
-    chosen = {name: np.concatenate(sites[name][:, np.arange(count) * draws // count]) for name in traced.shapes(1)}
+    chosen = {name: np.concatenate(sites[name][:, replicated_draws(count, draws)]) for name in traced.shapes(1)}
 
     def batch(numbers: np.ndarray) -> list[np.ndarray]:
         found = kernel({name: values[numbers] for name, values in chosen.items()}, numbers, seed, rows, at.hyper)

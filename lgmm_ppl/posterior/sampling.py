@@ -9,6 +9,7 @@ from lgmm_ppl.errors import InputError, check_between, check_count, check_seed, 
 from lgmm_ppl.fitting.fit import with_priors
 from lgmm_ppl.fitting.result import Fit, design_of, estimate_of, model_of
 from lgmm_ppl.fitting.tables import centering
+from lgmm_ppl.model.coefficients import seen
 from lgmm_ppl.model.glmm import MIXTURE_SITES
 from lgmm_ppl.model.priors import Prior
 from lgmm_ppl.posterior import arviz_compat, health
@@ -16,7 +17,7 @@ from lgmm_ppl.posterior.arviz_compat import InferenceData
 from lgmm_ppl.posterior.draws import Draws, describe
 from lgmm_ppl.posterior.lfdr import Null, local_fdr, null_components, null_mask
 from lgmm_ppl.posterior.modes import find_modes
-from lgmm_ppl.posterior.predictive import center_outcomes, default_count, replicate_centers
+from lgmm_ppl.posterior.predictive import center_outcomes, default_count, replicate_centers, replicated_draws
 from lgmm_ppl.posterior.sampler.nuts import Sampler
 from lgmm_ppl.posterior.sampler.recovery import Recovered, site_values
 from lgmm_ppl.posterior.sampler.routes import better_plan, first_plan, sample
@@ -39,7 +40,7 @@ def sample_posterior(
 ) -> Draws:
     """Sample the fit's density with NUTS, with gamma and the labels integrated out and then recovered.
 
-    Sites that the fit left flat get the weakly informative priors of the manual's page on the method. If draws
+    Sites that the fit left flat get the weakly informative priors of the manual's page on the posterior. If draws
     diverge or the chains mix poorly, it samples again with shorter steps or longer, thinned chains, within a bound.
 
     Parameters
@@ -56,7 +57,8 @@ def sample_posterior(
         The null components behind `lfdr`. The default is the one in each draw that best matches the fit's heaviest.
     predictive : int, optional
         Posterior predictive replicates for each chain. The default is one for every draw, as `az.loo_pit` needs, or 25
-        if rows times draws pass 8 million.
+        if rows times draws pass 8 million. ArviZ 0.23 does not allow for ties in these mean outcomes, so with small
+        counts its `loo_pit` shows a misfit that is not there.
     seed : int
 
     Returns
@@ -108,6 +110,8 @@ def sample_posterior(
         except InputError as error:
             notes.append(f"There is no predictive check. {error}")
     idata = _container(fit, groups)
+    if "posterior_predictive" in groups:
+        arviz_compat.number_draws(idata, "posterior_predictive", replicated_draws(count, draws))
     idata.posterior.attrs.update(
         route=run.plan.route, log_weight_sd=run.mismatch, target_accept=sampler.target_accept, thinning=sampler.thinning
     )
@@ -155,7 +159,11 @@ def _parameters(fit: Fit, sites: dict[str, np.ndarray]) -> dict[str, np.ndarray]
     found = sites | {name: np.take_along_axis(sites[name], order, -1) for name in MIXTURE_SITES}
     found["means"] = found["means"] - _shift(fit, sites["beta"])
     coding = model_of(fit).coding
-    found["beta"] = (sites["beta"] / coding.column_sds)[..., : len(coding.recipe.names)]
+    likelihood, beta = estimate_of(fit).likelihood, sites["beta"]
+    if likelihood.traced.structure.rescaled:
+        pooled = {name: np.concatenate(values) for name, values in sites.items()}
+        beta = seen(likelihood.traced, likelihood.data, pooled)[0].reshape(beta.shape)
+    found["beta"] = (beta / coding.column_sds)[..., : len(coding.recipe.names)]
     found |= {"alpha": coding.alpha(sites["beta"])} if coding.center_recipe else {}
     return {name: values for name, values in found.items() if values.size}
 

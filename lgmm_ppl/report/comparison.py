@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 
+import numpy as np
 import pandas as pd
 
 from lgmm_ppl.report.export import to_csv
@@ -13,6 +14,7 @@ from lgmm_ppl.report.words import Noun
 _RULES = {"outlier_": "stands apart", "": "outside the reference (lFDR)"}
 _TABLES = ("fits", "tests", "coefficients", "centers", "agreement")
 _MOST_IN_HEADLINE = 4
+_UNDECIDED = "too close to call under"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -36,14 +38,29 @@ def flags(study: Comparison) -> pd.DataFrame:
         directions = directions.drop(columns=_not_applying(study) if rule else [])
         for center in study.agreement.index[study.agreement[f"{rule}flagged_by"] > 0]:
             own, agreed = directions.loc[center].dropna(), study.agreement.loc[center]
-            raised, lost = own[own != ""], ", ".join(map(str, own.index[own == ""]))
+            raised, missed = own[own != ""], own.index[own == ""]
+            is_close = (
+                study.centers["close_call"].xs(center, level="center")[missed] | agreed["close_call"]
+                if not rule
+                else np.zeros(len(missed), bool)
+            )
+            lost, undecided = (", ".join(map(str, missed[which])) for which in (~is_close, is_close))
             count = f"{len(raised)} of {agreed[f'{rule}of']}"
             lines.append(
-                (center, " and ".join(raised.unique()), words, agreed[f"{rule}robust"], count, lost, len(raised))
+                (
+                    center,
+                    " and ".join(raised.unique()),
+                    words,
+                    agreed[f"{rule}robust"],
+                    count,
+                    lost,
+                    undecided,
+                    len(raised),
+                )
             )
-    columns = ["center", "direction", "flag", "survives", "raised by", "not raised under", "times"]
+    columns = ["center", "direction", "flag", "survives", "raised by", "not raised under", _UNDECIDED, "times"]
     table = pd.DataFrame(lines, columns=columns).sort_values(["survives", "times"], ascending=False, kind="stable")
-    return table.drop(columns="times").set_index("center")
+    return table.drop(columns=["times"] if table[_UNDECIDED].any() else ["times", _UNDECIDED]).set_index("center")
 
 
 def _not_applying(study: Comparison) -> list[str]:
@@ -63,14 +80,17 @@ def headline(study: Comparison) -> str:
 def _survivors(study: Comparison, rule: str, verbs: tuple[str, str], which: str) -> str:
     table, word = study.agreement, study.noun
     counted, surviving = int(table[f"{rule}of"].iloc[0]), table.loc[table[f"{rule}robust"], f"{rule}direction"]
-    others = int((table[f"{rule}flagged_by"] > 0).sum()) - len(surviving)
+    close = 0 if rule else int(table["close_call"].sum())
+    others = int((table[f"{rule}flagged_by"] > 0).sum()) - len(surviving) - close
     who = ", ".join(f"{center} ({side})" for center, side in surviving.items())
     listed = f": {who}" * (0 < len(surviving) <= _MOST_IN_HEADLINE)
     subject = f"{word.counted(len(surviving)) if len(surviving) else f'No {word.one}'} {verbs[len(surviving) > 1]}"
     if counted == 1:
         return f"{subject}{listed}. No other alternative here puts that to the test."
-    every = "any of the" if not others and surviving.empty else "all"
+    every = "any of the" if not others + close and surviving.empty else "all"
     rest = f" {others:,}{' more' * bool(len(surviving))} {verbs[others > 1]} under only some." * (others > 0)
+    if close:
+        rest += f" For {word.counted(close)}, the alternatives differ by no more than the draws' Monte Carlo error."
     return f"{subject} under {every} {counted} alternatives{which}{listed}.{rest}"
 
 

@@ -8,7 +8,7 @@ from lgmm_ppl.fitting.result import Fit
 from lgmm_ppl.posterior.draws import Draws, pooled_draws
 from lgmm_ppl.posterior.lfdr import Null, local_fdr, null_components, null_mask, plugin_lfdr
 from lgmm_ppl.screening.source import Source, fit_of, mean_residual, mixtures
-from lgmm_ppl.screening.stepup import directions, step_up
+from lgmm_ppl.screening.stepup import batch_means, close_call_note, close_calls, directions, step_up
 from lgmm_ppl.screening.totals import is_compared
 
 _RIVAL_WEIGHT = 2 / 3  # of the heaviest component's, above which another weighs about the same; a choice
@@ -32,7 +32,8 @@ def screen(source: Source, fdr: float = 0.05, null: Null = None, *, higher_is: s
     -------
     pandas.DataFrame
         By centre: `lfdr`, the chance that it belongs to the reference; `flagged`; and a flag's `direction`.
-        With one component there is no lFDR, and no flag.
+        With one component there is no lFDR, and no flag. A warning names any centre whose flag is within the draws'
+        Monte Carlo error of the threshold.
 
     Examples
     --------
@@ -44,12 +45,12 @@ def screen(source: Source, fdr: float = 0.05, null: Null = None, *, higher_is: s
     """
     table, notes = screen_with_notes(source, fdr, null, higher_is)
     warn(notes)
-    return table
+    return table.drop(columns="close_call")
 
 
 def screen_with_notes(source: Source, fdr: float, null: Null, higher_is: str | None) -> tuple[pd.DataFrame, list[str]]:
     check_between("fdr", fdr)
-    fit, notes = fit_of(source), []
+    fit, notes, batches = fit_of(source), [], None
     null = source.null if null is None and isinstance(source, Draws) else null
     weights, means, _ = mixtures(source)
     mask = fit.mixture.index.isin(null_components(fit, null))[None]
@@ -59,7 +60,8 @@ def screen_with_notes(source: Source, fdr: float, null: Null, higher_is: str | N
     elif isinstance(source, Draws):
         memberships = pooled_draws(source.idata, "membership")
         mask = null_mask(fit, memberships, null)
-        lfdr = local_fdr(memberships, mask).mean(axis=0, dtype=float)
+        by_draw = local_fdr(memberships, mask)
+        lfdr, batches = by_draw.mean(axis=0, dtype=float), batch_means(by_draw)
     else:
         lfdr = plugin_lfdr(fit, null)
     if null is None and (rival := rival_reference(fit)):
@@ -73,7 +75,9 @@ def screen_with_notes(source: Source, fdr: float, null: Null, higher_is: str | N
     lfdr = np.where(is_compared(fit), lfdr, np.nan)
     flagged, is_higher = step_up(lfdr, fdr), mean_residual(source) > reference.mean()
     columns = {"lfdr": lfdr, "flagged": flagged, "direction": directions(fit, flagged, is_higher, higher_is)}
-    return pd.DataFrame(columns, fit.centers.index), notes
+    is_close = np.zeros(len(lfdr), bool) if batches is None else close_calls(lfdr, batches, fdr)
+    notes += close_call_note(fit.centers.index, is_close, flagged, "lFDR")
+    return pd.DataFrame(columns | {"close_call": is_close}, fit.centers.index), notes
 
 
 def rival_reference(fit: Fit) -> int | None:

@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from lgmm_ppl.errors import InputError, check_between
+from lgmm_ppl.errors import InputError, check_between, warn
 from lgmm_ppl.fitting.result import Fit, estimate_of, model_of
 from lgmm_ppl.posterior.draws import Draws, pooled_draws
 from lgmm_ppl.screening.source import Source, fit_of, typical_gamma
-from lgmm_ppl.screening.stepup import directions, step_up
+from lgmm_ppl.screening.stepup import batch_means, close_call_note, close_calls, directions, step_up
 from lgmm_ppl.screening.totals import is_compared
 
 _RATIO_OF: dict[str | None, str] = {"logit": "odds", "log": "mean", "cloglog": "hazard"}
@@ -48,12 +48,28 @@ def exceedance(
     >>> bool(lgmm.exceedance(fit, ratio=1.25)["flagged"].any())
     True
     """
+    table, notes = exceedance_with_notes(source, ratio, difference, fdr, higher_is)
+    warn(notes)
+    return table
+
+
+def exceedance_with_notes(
+    source: Source, ratio: float | None, difference: float | None, fdr: float, higher_is: str | None
+) -> tuple[pd.DataFrame, list[str]]:
     fit = fit_of(source)
-    below, above = chances_beyond(source, margin_in_gamma(ratio, difference, model_of(fit).description["link"]))
-    error = 1 - np.maximum(below, above)
+    margin = margin_in_gamma(ratio, difference, model_of(fit).description["link"])
+    below, above = chances_beyond(source, margin)
+    error, notes = 1 - np.maximum(below, above), []
     flagged = step_up(error, fdr)
+    if isinstance(source, Draws):
+        distances = (pooled_draws(source.idata, "gamma") - typical_gamma(source)[:, None]) * np.sign(above - below)
+        notes = close_call_note(
+            fit.centers.index, close_calls(error, batch_means(distances <= margin), fdr), flagged, "the margin"
+        )
     columns = {"p_below": below, "p_above": above, "margin_error": error, "flagged": flagged}
-    return pd.DataFrame({**columns, "direction": directions(fit, flagged, above > below, higher_is)}, fit.centers.index)
+    return pd.DataFrame(
+        {**columns, "direction": directions(fit, flagged, above > below, higher_is)}, fit.centers.index
+    ), notes
 
 
 def chances_beyond(source: Source, margin: float) -> tuple[np.ndarray, np.ndarray]:

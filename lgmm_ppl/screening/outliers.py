@@ -10,6 +10,7 @@ from lgmm_ppl.fitting.result import Fit, estimate_of, model_of
 from lgmm_ppl.likelihood import centers
 from lgmm_ppl.screening.stepup import direction_words, directions
 from lgmm_ppl.screening.totals import Totals, is_compared, unexposed_note
+from lgmm_ppl.screening.usual.law import tails_of_centers
 from lgmm_ppl.screening.usual.roots import signed_roots
 from lgmm_ppl.screening.usual.tails import OutlierTest, tail_test
 from lgmm_ppl.screening.within.units import unit_outlier_test
@@ -26,8 +27,8 @@ def outliers(fit: Fit, fdr: float = 0.05, *, higher_is: str | None = None, level
     """Flag the centres that stand apart from the usual spread of centres. One outlier among a dozen is enough.
 
     Centres may differ for real, along one bell curve that may be skewed. A centre's p-value is the chance that a usual
-    centre with the same patients would give a result as extreme. With `component_df` the usual centres have those heavy
-    tails. The result does not depend on the fit's number of components.
+    centre with the same patients would give a result as extreme. With `component_df`, or another law in a model
+    of your own, the usual centres have that law's tails. The result does not depend on the fit's number of components.
 
     Parameters
     ----------
@@ -88,7 +89,8 @@ def outlier_test(fit: Fit) -> tuple[OutlierTest, list[str]]:
     roots, scale = signed_roots(curves, tested, shifts)
     power = 1 - round(leverages[tested].mean(), 2)  # rounded, since a power of exactly 1 is much quicker
     at_bound = Totals(fit, model_of(fit).values, every_period=True).is_at_bound
-    return tail_test(roots, scale, tested, at_bound, power, model_of(fit).description["component_df"]), notes
+    tails, doubts = tails_of_centers(gaussian.integral)
+    return tail_test(roots, scale, tested, at_bound, tails, power), [*notes, *doubts]
 
 
 def _leverage_shifts(gaussian: GaussianFit) -> tuple[np.ndarray, np.ndarray]:

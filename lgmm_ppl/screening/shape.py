@@ -9,6 +9,7 @@ from scipy.special import logsumexp, ndtr
 from lgmm_ppl.fitting.result import Fit, estimate_of
 from lgmm_ppl.likelihood.mixture import Mixture
 from lgmm_ppl.screening.source import Source, fit_of, mixtures
+from lgmm_ppl.screening.usual.law import component_logs
 
 # These are choices. `python -m inference.shapes` measures how often the first calls groups distinct.
 DISTINCT_SHARE = 0.9  # of the draws, in which the density must have several peaks
@@ -37,19 +38,11 @@ def shape_of(source: Source) -> Shape:
     fit = fit_of(source)
     if fit.components == 1:
         return Shape(0.0, 1, "bell")
-    standard = _standard_component(fit)
+    standard = component_logs(estimate_of(fit).integral, _TABULATED)
     [points], [logs] = _log_densities(mixtures(fit), standard)
     share = float((_count_peaks(_log_densities(mixtures(source), standard)[1]) > 1).mean())
     peaks = int(_count_peaks(logs[None])[0])
     return Shape(share, peaks, _form(fit, peaks, points, np.exp(logs)))
-
-
-def _standard_component(fit: Fit) -> np.ndarray:
-    """A component's log density at `_TABULATED` sds from its mean, traced from the model."""
-    at = estimate_of(fit).integral
-    weight, mean, sd = at.mixture.select(heaviest := at.mixture.weights.argmax())
-    logs = at.parameterization.evaluate(at.position, at.hyper, mean + sd * _TABULATED).component_logs[heaviest]
-    return logs + np.log(sd / weight)
 
 
 def _log_densities(mixture: Mixture, standard: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

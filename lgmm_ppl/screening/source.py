@@ -1,14 +1,17 @@
 """A fit and a posterior, seen alike: a fit is a posterior with one draw."""
 
 import numpy as np
-from scipy.special import ndtr
 
 from lgmm_ppl.errors import InputError
-from lgmm_ppl.fitting.result import Fit, estimate_of, model_of
+from lgmm_ppl.estimation.estimate import reference_integral
+from lgmm_ppl.fitting.cautions import all_or_nothing_components
+from lgmm_ppl.fitting.result import Fit, estimate_of, has_rows, model_of
 from lgmm_ppl.fitting.tables import TAILS, centering
 from lgmm_ppl.likelihood.centers import information
 from lgmm_ppl.likelihood.mixture import Mixture
+from lgmm_ppl.model.coefficients import SEEN, seen
 from lgmm_ppl.posterior.draws import Draws, pooled_draws
+from lgmm_ppl.screening.usual.law import Tails, tails_of_centers
 from lgmm_ppl.support.limits import MAX_DRAW_CELLS
 
 Source = Fit | Draws
@@ -17,7 +20,7 @@ _CENTERS_AT_ONCE = 128
 _HALVINGS = 50  # in the search for a mixture's median
 _FEWEST_DRAWS, _MOST_DRAWS = 400, 4000  # of gamma from a fit
 # A mixture this many times as wide as the one-component fit owes its sd to centres with no events or only events,
-# whose component the data do not place. Reliability then uses the one-component sd.
+# whose component the data do not place. Reliability then comes from the one-component fit.
 _RUNAWAY = 2.0
 _MEMORY_SHARE = 1 / 8  # of the limit on draws that those may take
 
@@ -40,11 +43,15 @@ def typical_gamma(source: Source) -> np.ndarray:
 
     An outlying component would pull the mixture's mean away from every ordinary centre.
     """
-    weights, means, sds = mixtures(source)
-    low, high = means.min(axis=1), means.max(axis=1)
+    (weights, means, sds), tails = (
+        mixtures(source),
+        tails_of_centers(estimate_of(fit_of(source)).integral)[0] if has_rows(fit_of(source)) else Tails(),
+    )
+    medians = means + sds * tails.median
+    low, high = medians.min(axis=1), medians.max(axis=1)
     for _ in range(_HALVINGS * (means.shape[1] > 1)):
         middle = (low + high) / 2
-        is_above = (weights * ndtr((middle[:, None] - means) / sds)).sum(axis=1) > 0.5
+        is_above = (weights * tails.cdf((middle[:, None] - means) / sds)).sum(axis=1) > 0.5
         low, high = np.where(is_above, low, middle), np.where(is_above, middle, high)
     return (low + high) / 2 + alphas(source) @ model_of(fit_of(source)).coding.center_matrix.mean(axis=0)
 
@@ -68,9 +75,13 @@ def point_estimate(source: Source) -> tuple[dict[str, np.ndarray], float]:
     values = {
         name: pooled_draws(source.idata, name).mean(axis=0) if name != "beta" and value.size else value
         for name, value in model_of(fit).values.items()
+        if name != SEEN
     }
-    beta = pooled_draws(source.idata, "beta").mean(axis=0) if len(fit.coefficients) else []
+    beta = pooled_draws(source.idata, "beta").mean(axis=0) if len(fit.coefficients) else np.zeros(0)
     values["beta"] = np.append(beta, alphas(source).mean(axis=0)) * model_of(fit).coding.column_sds
+    if (likelihood := estimate_of(fit).likelihood).traced.structure.rescaled:  # the site that gives those coefficients
+        [found], by_site = seen(likelihood.traced, likelihood.data, {name: v[None] for name, v in values.items()})
+        values["beta"] = values["beta"] + np.linalg.lstsq(by_site["beta"][0], values["beta"] - found)[0]
     column_centers = centering(model_of(fit).coding, estimate_of(fit).likelihood.traced.structure.additive)
     return values, typical + float(column_centers @ values["beta"])
 
@@ -116,7 +127,7 @@ def reliability(fit: Fit) -> np.ndarray:
     """The variance of gamma between centres, over that plus the error variance of the centre's own estimate."""
     fitted = model_of(fit)
     variance, integral = float(np.cov(fitted.nodes, aweights=fitted.masses, ddof=0)), estimate_of(fit).integral
-    if variance > (_RUNAWAY * estimate_of(fit).gaussian.sd) ** 2:
-        variance = estimate_of(fit).gaussian.sd ** 2
+    if all_or_nothing_components(estimate_of(fit)) or variance > (_RUNAWAY * estimate_of(fit).gaussian.sd) ** 2:
+        variance, integral = estimate_of(fit).gaussian.sd ** 2, reference_integral(estimate_of(fit).gaussian)
     signal = (variance + fitted.center_terms_part.var()) * information(integral)
     return signal / (1 + signal)

@@ -7,8 +7,8 @@ from typing import Literal
 import jax
 import numpy as np
 
-from lgmm_ppl.errors import InputError, listing
-from lgmm_ppl.fitting.result import Fit, design_of, estimate_of, model_of
+from lgmm_ppl.errors import listing
+from lgmm_ppl.fitting.result import Fit, design_of, estimate_of, has_rows, model_of
 from lgmm_ppl.fitting.units import UnitLaw
 from lgmm_ppl.model.data import LAG, UNIT, ModelData, by_unit
 from lgmm_ppl.model.outcomes import row_moments
@@ -122,10 +122,7 @@ class Totals:
 
 def is_compared(fit: Fit) -> np.ndarray:
     """The centres that may be tested, flagged and graded. A loaded fit has no rows to tell by, so all with rows may."""
-    try:
-        return Totals(fit, model_of(fit).values).is_exposed
-    except InputError:
-        return fit.centers["size"].to_numpy() > 0
+    return Totals(fit, model_of(fit).values).is_exposed if has_rows(fit) else fit.centers["size"].to_numpy() > 0
 
 
 def unexposed_note(fit: Fit) -> list[str]:

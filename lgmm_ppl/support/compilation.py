@@ -17,9 +17,8 @@ Found = TypeVar("Found")
 
 _QUICK_EMITTERS: dict[str, object] = {"xla_cpu_use_fusion_emitters": False}
 _UNOPTIMIZED: dict[str, object] = {"xla_backend_optimization_level": 0}
-_ONE_THREAD: dict[str, object] = {
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner"
-}  # our own threads use the cores
+# Our own threads use the cores, and the rounding must not depend on how many there are.
+_ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner", "xla_cpu_multi_thread_eigen": False}
 
 
 def compiled(function: Kernel, runs_often: bool = True, is_long: bool = False) -> Kernel:

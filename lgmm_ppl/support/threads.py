@@ -5,7 +5,7 @@ import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any, Generic, TypeVar
 
 from threadpoolctl import ThreadpoolController
@@ -17,7 +17,7 @@ _MOST_THREADS = 8
 _local = threading.local()
 _blas_lock = threading.Lock()
 _blas_users = 0
-_blas_limit: Any = None
+_blas_limit = ExitStack()
 
 
 def is_worker() -> bool:
@@ -59,11 +59,15 @@ def _controller() -> ThreadpoolController:
 
 @contextmanager
 def serial_blas() -> Iterator[None]:
-    """Our matrices are small, and BLAS threads that spin between products starve the threads that do the work."""
-    global _blas_users, _blas_limit
+    """Our matrices are small, and BLAS threads that spin between products starve the threads that do the work.
+
+    Their number also changes the rounding, which a sampler turns into other draws. Enter this before starting a
+    thread, because threadpoolctl lets only one thread at a time set the limit.
+    """
+    global _blas_users
     with _blas_lock:
         if _blas_users == 0:
-            _blas_limit = _controller().limit(limits=1, user_api="blas")
+            _blas_limit.enter_context(_controller().limit(limits=1, user_api="blas"))
         _blas_users += 1
     try:
         yield
@@ -71,7 +75,7 @@ def serial_blas() -> Iterator[None]:
         with _blas_lock:
             _blas_users -= 1
             if _blas_users == 0:
-                _blas_limit.restore_original_limits()
+                _blas_limit.close()
 
 
 class lazy(Generic[Result]):

@@ -8,8 +8,8 @@ from reading import design
 from record_r import RECORD, summary, table
 
 import lgmm_ppl as lgmm
-from lgmm_ppl.data.design import code_new_rows
 from lgmm_ppl.data.files.sources import read_table
+from lgmm_ppl.data.new_rows import code_new_rows
 
 IN_R = json.loads(RECORD.read_text())
 

@@ -13,7 +13,7 @@ from lgmm_ppl.data.formula.columns import as_vectors, read_columns
 from lgmm_ppl.data.formula.expressions import Scope, column_of
 from lgmm_ppl.data.formula.functions import FUNCTIONS
 from lgmm_ppl.data.formula.parser import parse_terms
-from lgmm_ppl.data.formula.terms import Recipe, build_terms, rebuild_terms
+from lgmm_ppl.data.formula.terms import Recipe, build_terms, rebuild_terms, variables_of
 from lgmm_ppl.data.table import Table
 
 IN_R, TABLE, ROWS = json.loads(RECORD.read_text()), Table(table()), np.arange(len(table()))
@@ -91,4 +91,4 @@ def test_fits_saved_with_other_spellings_of_levels_predict_as_they_did(text, lev
     [name], columns = terms.variables, as_vectors(read_columns(TABLE, terms.expressions), ROWS)
     states = {name: {"levels": levels}} if name.startswith("C(") else {}
     recipe = Recipe(terms, tuple(f"{name}[T.{level}]" for level in names or levels[1:]), {}, {name: levels}, states)
-    assert rebuild_terms(recipe, columns, ROWS)[0][:3].tolist() == expected
+    assert rebuild_terms(recipe, variables_of(recipe, columns, ROWS)[0], ROWS)[:3].tolist() == expected

@@ -4,6 +4,7 @@ import pytest
 from reading import assert_same, clean, design
 
 import lgmm_ppl as lgmm
+from lgmm_ppl.data.centers import places_among
 
 
 def edited(column, cells):
@@ -109,12 +110,17 @@ def test_the_users_frame_is_left_alone():
     pd.testing.assert_frame_equal(table.iloc[1:], clean().astype({"died": float}).iloc[1:])
 
 
-@pytest.mark.parametrize(
-    "twin", ["St\u00a0Mary", "St  Mary", "St Ma\u200dry", "ST MARY", "\uff33t Mary", "St Mar\u00ady"]
-)
+@pytest.mark.parametrize("twin", ["St  Mary", "St Ma\u200dry", "ST MARY", "\uff33t Mary", "St Mar\u00ady"])
 def test_labels_that_look_alike_are_named(twin):
     read = design(clean().assign(center=np.repeat(["St Mary", "North", twin, "South"], 15)))
     assert len(read.labels) == 4 and repr(twin) in read.notes[0] and "North" not in read.notes[0]
+
+
+@pytest.mark.parametrize("space", "\u00a0\u2009\u202f\u3000")
+def test_the_kind_of_space_never_makes_another_centre(space):
+    read = design(clean().assign(center=np.repeat([f"St{space}Mary", f"N{space}W", "St Mary", "South"], 15)))
+    assert list(read.labels) == [f"N{space}W", "South", "St Mary"]
+    assert places_among(read.labels, ["N W", f"St{space}Mary", "West"]).tolist() == [0, 2, -1]
 
 
 @pytest.mark.parametrize("pair", ["'\u2019", "'\u00b4", "'`", '"\u201d', "-\u2013", "-\u2011", "-\u2212"])

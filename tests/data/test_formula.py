@@ -4,8 +4,8 @@ import pytest
 from reading import assert_same, clean, design
 
 import lgmm_ppl as lgmm
-from lgmm_ppl.data.design import code_new_rows
 from lgmm_ppl.data.files.sources import read_table
+from lgmm_ppl.data.new_rows import code_new_rows
 
 
 def columns(terms, table=None):

@@ -1,5 +1,7 @@
 """Published tables as they come: totals, suppressed counts, merged cells, and dates as follow-up."""
 
+import re
+
 import numpy as np
 import openpyxl
 import pandas as pd
@@ -8,9 +10,10 @@ from reading import assert_same, clean, design
 
 import lgmm_ppl as lgmm
 from lgmm_ppl.data.centers import parse_center_terms
-from lgmm_ppl.data.design import Request, build_design, code_new_rows
+from lgmm_ppl.data.design import Request, build_design
 from lgmm_ppl.data.files.sources import read_table
 from lgmm_ppl.data.formula.parser import parse_formula
+from lgmm_ppl.data.new_rows import code_new_rows
 
 EVENTS, COUNTS = "cbind(ev, n - ev) ~ (1 | site)", "ev ~ offset(log(e)) + (1 | site)"
 REGIONS = np.repeat(["North", "Isle", "East", "South"], [7, 1, 4, 8])
@@ -81,6 +84,47 @@ def test_totals_are_found_among_rounded_and_suppressed_counts(layout):
     read = design(published.assign(ev=published["ev"].where(published["ev"] >= 5)), EVENTS)
     assert len(read.rows.y) == (plain["ev"] >= 5).sum() < len(plain)
     assert any("suppressed for being small" in note for note in read.notes)
+
+
+@pytest.mark.parametrize("layout", ["top", "each year", "each centre", "subtotals below", "subtotals by a column"])
+@pytest.mark.parametrize("off", [-2, 3])
+def test_a_total_that_is_a_few_cases_off_the_sum_is_a_total(layout, off):
+    plain, published = LAYOUTS[layout]
+    is_total = ~published["site"].str.startswith("H") | (published["year"] == "All")
+    assert len(design(published.assign(n=published["n"] + off * is_total), EVENTS).rows.y) == len(plain)
+
+
+@pytest.mark.parametrize(("mark", "separator"), [(",", ","), (",", ";"), (".", ";")])
+def test_a_count_with_thousands_has_one_reading(mark, separator, tmp_path):
+    table = hospitals().eval("n = n * 21").eval("ev = ev * 21")
+    written = table.assign(**{name: table[name].map("{:,}".format).str.replace(",", mark) for name in ("n", "ev")})
+    written.to_csv(tmp_path / "a.csv", sep=separator, index=False)
+    assert_same(design(tmp_path / "a.csv", EVENTS), design(table, EVENTS))
+
+
+def test_rows_with_nothing_expected():
+    table = hospitals((2020, 2021))
+    table.loc[[0, 1, 20], ["e", "ev"]] = 0
+    read = design(table, COUNTS, "count")
+    assert len(read.rows.y) == 37 and "Left out 3 rows" in read.notes[0] and "expected of them: 'H0'" in read.notes[1]
+    table.loc[1, "ev"] = 1
+    with pytest.raises(lgmm.InputError, match="e is 0 in data rows 2,") as refusal:
+        design(table, COUNTS, "count")
+    remedy = re.search(r"offset\(log\(pmax.*\)", str(refusal.value))[0]
+    assert len(design(table, f"ev ~ {remedy} + (1 | site)", "count").rows.y) == 40
+
+
+def test_the_remedy_for_half_counts_works():
+    table = hospitals().eval("y = ev + 0.5")
+    with pytest.raises(lgmm.InputError, match="halves") as refusal:
+        design(table, "cbind(y, n - y) ~ (1 | site)")
+    assert len(design(table, re.search(r"cbind\(round.*\)", str(refusal.value))[0] + " ~ (1 | site)").rows.y) == 20
+
+
+@pytest.mark.parametrize(("years", "terms"), [((2020,), ""), ((2020, 2021), ""), ((2020, 2021), "factor(year) + ")])
+def test_hospitals_that_share_a_name_are_named(years, terms):
+    [note] = design(hospitals(years).replace({"H3": "H1"}), f"cbind(ev, n - ev) ~ {terms}(1 | site)").notes
+    assert note.startswith("site: 'H1' has up to")
 
 
 def test_a_total_over_periods_is_no_period():

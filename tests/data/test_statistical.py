@@ -7,8 +7,8 @@ import pytest
 from reading import assert_same, clean, design
 
 import lgmm_ppl as lgmm
-from lgmm_ppl.data.design import code_new_rows
 from lgmm_ppl.data.files.sources import read_table
+from lgmm_ppl.data.new_rows import code_new_rows
 
 WRITERS = {"sav": pyreadstat.write_sav, "dta": pyreadstat.write_dta, "xpt": pyreadstat.write_xport}
 STAGED = clean().assign(stage=np.tile([0, 1, 2, 4], 15))

@@ -1,10 +1,13 @@
 """Units and periods within centres."""
 
 import dataclasses
+import datetime
 import json
 
 import numpy as np
 import pandas as pd
+import polars
+import pyreadstat
 import pytest
 
 import lgmm_ppl as lgmm
@@ -12,7 +15,7 @@ from lgmm_ppl.data.design import Request, build_design, wanted_columns
 from lgmm_ppl.data.files.sources import read_table
 from lgmm_ppl.data.formula.parser import parse_formula, parse_terms
 from lgmm_ppl.data.new_rows import code_new_rows, new_units
-from lgmm_ppl.data.periods import looks_like_periods
+from lgmm_ppl.data.periods import checked_order, looks_like_periods
 
 PLAIN = "y ~ x + (1 | site)"
 
@@ -60,12 +63,21 @@ def test_every_spelling_of_nesting_gives_the_same_units(groups, unit):
         ("(1 | site/t/who)", r"third grouping.*'y ~ x \+ \(1 \| site/t\)'"),
         ("(1 | site) + (1 | who) + (1 | t)", r"third grouping.*'y ~ x \+ \(1 \| site\) \+ \(1 \| who\)'"),
         ("(1 + t | site)", r"Random slopes.*'y ~ x \+ t \+ \(1 \| site\)'"),
-        ("(1 | site:t)", r"'y ~ x \+ \(1 \| site/t\)'"),
+        ("(x | site)", r"Random slopes.*'y ~ x \+ \(1 \| site\)'.*too small"),
     ],
 )
 def test_other_groupings_are_refused_with_a_formula_that_works(groups, message):
     with pytest.raises(lgmm.InputError, match=message):
         built(table(), f"y ~ x + {groups}")
+
+
+def test_a_grouping_may_be_two_columns_or_a_term():
+    found = built(table(), "y ~ x + (1 | site:t)")
+    assert found.labels[found.rows.center].tolist() == (table()["site"] + ":" + table()["t"].astype(str)).tolist()
+    assert code_new_rows(found.coding, read_table({"site": ["A"], "t": [2], "x": [0]}, []), found.labels)[1] == [1]
+    found = built(table(), "y ~ I(t > 1) + (1 | site/I(t > 1))")
+    assert list(found.units[:2]) == [("A", "FALSE"), ("A", "TRUE")]
+    assert new_units(found.coding, read_table({"site": ["B", "B"], "t": [0, 7]}, []), found.units).tolist() == [2, 3]
 
 
 def test_crossed_years_are_pointed_to_period():
@@ -123,6 +135,14 @@ def test_new_rows_find_their_units():
         ["2021-01-04", "2021-02-01", "2021-04-01"],
         ["01/11/2019", "01/12/2019", "01/02/2020"],
         ["11/30/2019", "12/31/2019", "2/29/2020"],
+        [1990, 2000, 2020],
+        [1718, 1819, 2021],
+        ["2025-W52", "2025-W53", "2026-W02"],
+        ["19-11-01", "19-12-01", "20-02-01"],
+        ["30/11/19", "31/12/19", "29/02/20"],
+        ["21/01/19", "28/01/19", "11/02/19"],
+        ["2019-11-01 00:00:00+00", "2019-12-01 00:00:00 UTC", "2020-02-01 00:00"],
+        ["11/1/2019 12:00:00 AM", "12/1/2019 12:00:00 AM", "2/1/2020 12:00:00 AM"],
         ["30NOV2019", "31DEC2019", "29FEB2020"],
     ],
     ids=str,
@@ -163,6 +183,8 @@ def test_periods_of_pandas_types(convert, labels):
         (["before", "after"], PLAIN, "order in time"),
         (["Apr", "Jan"], PLAIN, "order in time"),
         (["2019", "2020 Q1"], PLAIN, "order in time"),
+        (["2018", "2019", "2020", "Unknown"], PLAIN, "'Unknown' cannot be told beside '2018'"),
+        (["2021-03-01 00:00:00", "2021-03-31 23:00:00"], PLAIN, "'2021-03-31 23:00:00'"),
         ([2020], PLAIN, "one period"),
         ([1, 2, 241], PLAIN, "241 steps"),
         ([1, 2, 3], "y ~ (1 | site/who)", r"together.*'y ~ \(1 \| site\)'"),
@@ -222,3 +244,83 @@ def test_what_looks_like_periods():
     times = [[2019, 2020], ["2020 Q1", "2020 Q2"], pd.date_range("2020", periods=3), ["2010-11", "2011-12"]]
     assert all(map(looks_like_periods, times))
     assert not any(map(looks_like_periods, [[1, 2, 3], ["a", "b"], [1001, 1002], ["ward 1", "ward 2"], []]))
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        [*range(40, 53), *range(1, 21)],
+        [10, 11, 12, 1, 2, 3, 4, 5, 6],
+        [201951, 201952, 202001],
+        [20193, 20194, 20201],
+        [1911, 1912, 2001],
+        [193, 194, 201],
+        ["Q3", "Q4", "Q1"],
+        [2019, "2020H1", "2020H2", 2021],
+        ["2010-11", "2011-12"],
+    ],
+    ids=str,
+)
+def test_labels_with_no_single_reading_are_refused_and_period_order_mends_that(labels):
+    with pytest.raises(lgmm.InputError, match="period_order"):
+        built(table(labels), period="t")
+    found = built(table(labels), period="t", period_order=checked_order(labels, "t")).coding
+    assert list(map(str, found.periods)) == list(map(str, labels)) and found.lags == tuple(range(len(labels)))[::-1]
+
+
+def test_a_stated_order_wins_however_it_is_stated(tmp_path):
+    labels = ["2020 Q4", "2020 Q1", "2020 Q2"]
+    data = table(labels)
+    codes = data.assign(t=data["t"].map(labels.index) * 2)
+    pyreadstat.write_dta(
+        codes, tmp_path / "a.dta", variable_value_labels={"t": {2 * j: t for j, t in enumerate(labels)}}
+    )
+    enum = polars.DataFrame(data.to_dict("list")).with_columns(polars.col("t").cast(polars.Enum(labels)))
+    for source in (data.astype({"t": pd.CategoricalDtype(labels, True)}), tmp_path / "a.dta", enum):
+        found = built(source, period="t")
+        assert (found.coding.periods, found.coding.lags) == (tuple(labels), (2, 1, 0))
+        assert "although the calendar does not" in " ".join(found.notes)
+
+
+def test_statas_weeks_and_polars_local_midnights_have_no_gaps(tmp_path):
+    pyreadstat.write_dta(table([3170, 3171, 3172]), tmp_path / "a.dta", variable_format={"t": "%tw"})
+    months = polars.DataFrame(table([datetime.datetime(2021, month, 1) for month in (2, 3, 4)]).to_dict("list"))
+    for source in (tmp_path / "a.dta", months.with_columns(polars.col("t").dt.replace_time_zone("Europe/London"))):
+        assert built(source, period="t").coding.lags == (2, 1, 0)
+
+
+@pytest.mark.parametrize(
+    ("order", "message"),
+    [([1, 2], "holds '10', which period_order"), ([1, 2, 2.0, 10], "'2' more than once"), ("1,2", "must be a list")],
+)
+def test_an_order_that_cannot_be_used(order, message):
+    with pytest.raises(lgmm.InputError, match=message):
+        built(table(), period="t", period_order=checked_order(order, "t"))
+
+
+@pytest.mark.parametrize(
+    ("labels", "overlap"),
+    [
+        (["2015-17", "2016-18", "2017-19"], True),
+        (["2015-2017", "2017-2019"], True),
+        (["2015/16-2017/18", "2016/17-2018/19"], True),
+        (["Jul 2015 to Jun 2018", "Jul 2016 to Jun 2019"], True),
+        (["2015-17", "2018-20"], False),
+        (["2015/16-2017/18", "2018/19-2020/21"], False),
+        (["2015/16", "2016/17"], False),
+        (["2001-11", "2001-12", "2002-01"], False),
+        (["2001-11-01", "2002-01-01"], False),
+    ],
+    ids=str,
+)
+def test_overlapping_periods_get_a_warning(labels, overlap):
+    assert ("overlap" in " ".join(built(table(labels), period="t", period_order=tuple(labels)).notes)) == overlap
+
+
+def test_a_later_period_keeps_its_own_value_inside_a_term():
+    found = built(table([2018, 2019, 2020]), "y ~ I(t - x) + (1 | site)", "t")
+    rows = code_new_rows(found.coding, read_table({"t": [2020, 2025], "x": [20, 25]}, []), found.labels)[0]
+    assert unscaled(rows, found.coding).tolist() == [[2000, 0, 0]] * 2
+    found = built(table(["2020Q1", "2020Q2"]), 'y ~ x:I(t == "2020Q2") + (1 | site)', "t")
+    with pytest.raises(lgmm.InputError, match="within a term"):
+        code_new_rows(found.coding, read_table({"t": ["2020Q3"], "x": [0]}, []), found.labels)

@@ -14,6 +14,7 @@ from lgmm_ppl.fitting.result import estimate_of
 from lgmm_ppl.posterior.modes import find_modes
 from lgmm_ppl.posterior.sampler import routes, target
 from lgmm_ppl.posterior.sampler.nuts import Sampler
+from lgmm_ppl.report.export import stale
 
 COUNTS = "y ~ offset(offset) + (1 | center)"
 LEVELS = np.linspace(-4, 4, 1201)
@@ -133,6 +134,9 @@ def test_the_analysis_is_about_the_latest_period(data, tmp_path):
     result.write(tmp_path)
     assert "1, 3, 4, 5, 6" in (tmp_path / "report.html").read_text("utf-8")
     assert len(pd.read_csv(tmp_path / "units.csv")) == len(data)
+    assert stale(tmp_path, []) == [tmp_path / "units.csv"] and not stale(tmp_path, ["units.csv"])
+    data.to_csv(tmp_path / "units.csv")
+    assert not stale(tmp_path, [])
     loaded = lgmm.load(tmp_path / "fit.json")
     np.testing.assert_allclose(loaded.predict(data), result.fit.predict(data))
     large = data["y"] > 100
@@ -214,6 +218,39 @@ def test_each_history_is_told_from_the_centres_own_results():
 def test_the_verdict_says_so_when_no_change_can_be_tested(kept):
     result = lgmm.analyze(TOTALS, steady(0, 0.1).query(kept), period="year", components=1, posterior=False)
     assert "None can be tested for a change in 2019" in str(result) and result.centers["change_p_value"].isna().all()
+
+
+@pytest.mark.parametrize("gross", [[(0, 2019)], [(0, 2017)], [(0, 2019), (1, 2019), (2, 2016)]])
+def test_a_gross_value_hides_no_other_change(gross):
+    table = steady(0, 0.03, [(5, [2019], "eta", -1.2), *((each, [year], "eta", -30) for each, year in gross)])
+    with pytest.warns(lgmm.AnalysisWarning, match="vary far more between periods than the rest: 0"):
+        found = lgmm.changes(lgmm.fit(TOTALS, table, 1, period="year"))
+    assert found.loc[5, "q_value"] < 1e-4 and set(found.query("flagged").index) <= {0, 1, 2, 5}
+
+
+@pytest.mark.parametrize(("means", "sd", "drift_sd", "trials"), [([0], 6, 2, 20), ([-3, 3], 0.1, 0.15, 500)])
+def test_forecasts_match_brute_force_for_wide_and_two_peaked_laws(means, sd, drift_sd, trials):
+    rng, count = np.random.default_rng(3), len(means)
+    level = rng.choice(means, (30, 1)) + rng.normal(0, sd, (30, 1)) + rng.normal(0, drift_sd, (30, 4)).cumsum(axis=1)
+    center, period = np.indices(level.shape).reshape(2, -1)
+    data = pd.DataFrame(
+        {"center": center, "period": period, "trials": np.where((center < 3) & (period < 3), 1, trials)}
+    )
+    data["y"] = rng.binomial(data["trials"], special.expit(level.ravel()))
+    fit = lgmm.fit("cbind(y, trials - y) ~ (1 | center)", data, count, period="period")
+    levels = np.linspace(-1, 1, 2001) * (50 if count == 1 else 5)
+    forecasts, found = oracle.periods(fit, data, "binomial", levels)[2], lgmm.changes(fit)
+    masses = forecasts @ stats.binom.pmf(np.arange(trials + 1), trials, special.expit(levels)[:, None])
+    below = (masses.cumsum(axis=1) - masses / 2)[np.arange(30), found["observed"].astype(int)]
+    np.testing.assert_allclose(found["forecast"], masses @ np.arange(trials + 1), rtol=2e-3, atol=1e-3)
+    np.testing.assert_allclose(found["p_value"], 2 * np.minimum(below, 1 - below), rtol=0.02, atol=1e-4)
+
+
+@pytest.mark.parametrize(("year", "share", "words"), [(2019, 0, "no"), (2016, 0, "no"), (2019, 1, "only")])
+def test_a_period_with_no_events_or_only_events_is_named(year, share, words):
+    table = steady(0)
+    with pytest.raises(lgmm.InputError, match=f"year is '{year}' have {words} events"):
+        lgmm.fit(TOTALS, table.assign(y=table["y"].mask(table["year"] == year, share * 2000)), 1, period="year")
 
 
 def test_a_period_with_no_trials_is_refused():

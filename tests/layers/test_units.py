@@ -209,3 +209,14 @@ def test_chances_share_of_a_count_is_its_poisson_variance():
     table, shares = lgmm.standardized_ratios(fit), variation(fit)
     poisson = (table["expected"] / table["expected_sd"] ** 2).median()
     assert shares.chance / (shares.chance + shares.units) == pytest.approx(poisson)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_units_of_an_outlying_centre_are_not_outliers_within_it(seed):
+    rng = np.random.default_rng(seed)
+    levels = rng.normal(-2.5, 0.15, (75, 1)) + rng.normal(0, 0.15, (75, 2))
+    levels[0], levels[1] = -1, (-2.5, -0.8)
+    center, unit = np.indices(levels.shape).reshape(2, -1)
+    table = {"center": center, "unit": unit, "y": rng.binomial(300, special.expit(levels.ravel()))}
+    flags = lgmm.outliers(lgmm.fit("cbind(y, 300 - y) ~ (1 | center/unit)", table, 1), level="unit")
+    assert flags.loc[[0, 1], "direction"].tolist() == ["", "", "", "higher"]

@@ -348,3 +348,8 @@ def test_an_analysis_does_not_use_draws_that_are_far_from_the_posterior(sim, mon
     monkeypatch.setattr("lgmm_ppl.posterior.sampling.better_plan", lambda *_: None)
     result = lgmm.analyze(sim.formula, sim.data, components=1)
     assert result.draws is None and "The draws were not used" in result.notes[0]
+
+
+def test_each_replicate_carries_the_number_of_its_draw(two):
+    idata = lgmm.sample_posterior(two, draws=100, predictive=25).idata
+    assert np.asarray(idata.posterior_predictive["draw"]).tolist() == list(range(0, 100, 4))

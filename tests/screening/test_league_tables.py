@@ -7,6 +7,7 @@ from oracle import BRISTOL, TOTALS
 from scipy import special, stats
 
 import lgmm_ppl as lgmm
+from lgmm_ppl.screening.source import reliability
 
 
 @pytest.fixture(scope="module")
@@ -91,3 +92,22 @@ def test_the_overdispersed_rule_takes_square_roots_and_keeps_its_rate_with_small
     between = max(0, ((np.clip(z, *np.percentile(z, [10, 90])) ** 2).sum() - 2999) / (w.sum() - w @ w / w.sum()))
     np.testing.assert_allclose(table["overdispersed_z"], z / np.sqrt(1 + w * between))
     assert table["overdispersed_flagged"].sum() <= stats.binom.ppf(0.999, 3000, 0.002)
+
+
+def test_a_centre_with_no_cases_has_no_rank():
+    table = {"hospital": range(6), "deaths": [0, 3, 9, 5, 14, 0], "operations": [0, 50, 50, 50, 50, 0]}
+    found = lgmm.ranks(lgmm.fit("cbind(deaths, operations - deaths) ~ (1 | hospital)", table, 1))
+    np.testing.assert_array_equal(found["rank"], [np.nan, 1, 3, 2, 4, np.nan])
+
+
+def test_a_component_that_the_data_do_not_place_adds_no_reliability():
+    rng = np.random.default_rng(0)
+    expected = rng.uniform(2, 12, 200)
+    table = {
+        "site": range(200),
+        "e": expected,
+        "y": rng.poisson(expected * rng.lognormal(0, 0.2, 200)) * (expected % 1 > 0.06),
+    }
+    one, two = (lgmm.fit("y ~ offset(log(e)) + (1 | site)", table, count, family="poisson") for count in (1, 2))
+    assert "not fixed by the data" in " ".join(two.notes)
+    np.testing.assert_allclose(reliability(two), reliability(one))

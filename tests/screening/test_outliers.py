@@ -7,6 +7,7 @@ from oracle import BRISTOL, TOTALS
 from scipy import stats
 
 import lgmm_ppl as lgmm
+from lgmm_ppl.screening.usual.law import Tails, tabulated
 from lgmm_ppl.screening.usual.scale import scale_of
 from lgmm_ppl.screening.usual.tails import tail_test
 from models import paper
@@ -142,7 +143,8 @@ def of_estimates(estimates, error, tested=True, df=None):
     """The core of the test, on normal curves."""
     scale = scale_of(estimates, np.full(len(estimates), error))
     tested, at_bound = np.broadcast_to(tested, len(estimates)), np.zeros(len(estimates), bool)
-    return tail_test((estimates[:, None] - scale.grid) / error, scale, tested, at_bound, df=df)
+    tails = Tails() if df is None else tabulated(stats.t(df).logpdf, "gamma", [])[0]
+    return tail_test((estimates[:, None] - scale.grid) / error, scale, tested, at_bound, tails=tails)
 
 
 def quantiles(law, count):

@@ -123,6 +123,8 @@ def _groupings(text: str, fixed: Terms) -> tuple[str, str | None, bool, tuple[st
         )
     if len(levels) == 1 and len(names) > 1:
         return ":".join(names), None, False, tuple(names)
+    if len(levels) == 2 and len(levels[0]) > 1 and levels[1][:-1] == levels[0]:
+        return ":".join(levels[0]), levels[1][-1], True, levels[0]
     if len(names) > 2 or len(levels) > 2:
         raise InputError(
             "The formula has a third grouping, and only centres and one level of units within them are supported. "

@@ -38,6 +38,8 @@ class Structure:
     gaussian_units: bool = True
     linear: bool = False  # beta enters only as X @ beta
     additive: bool = False  # and gamma is added to that, so it can absorb the columns' means
+    rescaled: bool = False  # the rows see X @ b + gamma, where b is not beta but a function of it, such as tau * beta
+    scaled_sites: tuple[tuple[str, str], ...] = ()  # each site of further random effects, and that of their scale
 
 
 def example_data(terms: int, columns: Sequence[str]) -> ModelData:

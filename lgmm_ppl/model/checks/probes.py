@@ -1,18 +1,22 @@
 """What a user's model does on the user's own rows, which its traced program does not show."""
 
 import dataclasses
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import logit, ndtri
 from numpyro.distributions import constraints
 
 from lgmm_ppl.errors import InputError, listing
-from lgmm_ppl.model import tracing
+from lgmm_ppl.model import coefficients, tracing
 from lgmm_ppl.model.checks.contract import EXAMPLE_CENTERS, EXAMPLE_ROWS, Structure, fewer_rows
 from lgmm_ppl.model.data import UNIT, ModelData, with_layers
+from lgmm_ppl.model.glmm import MIXTURE_SITES
+from lgmm_ppl.model.priors import unwrapped
 from lgmm_ppl.model.traced import TracedModel
-from lgmm_ppl.support.compilation import compiled
+from lgmm_ppl.support.compilation import Array, compiled
 
 _USES_OTHER_ROWS = (
     "A row's likelihood depends on other rows, or on its own or its centre's position, but rows are evaluated in "
@@ -63,11 +67,77 @@ def probed_structure(traced: TracedModel, data: ModelData) -> Structure:
         linear = _same(beta, free["beta"]) and _same(probe(index, free, {"gamma": gamma, "beta": np.ones(1)})[0], base)
     except Exception:  # a model that indexes particular columns may fail in any way on one column
         linear = False
+    additive = is_telling and _same(shifted, base)
+
+    def is_absorbed(slopes: np.ndarray) -> bool:
+        return _same(probe(data.replace(X=data.X + change), free, {"gamma": gamma - change @ slopes})[0], base)
+
     return dataclasses.replace(
         traced.structure,
         linear=is_telling and linear,
-        additive=is_telling and _same(shifted, base),
+        additive=additive,
+        rescaled=is_telling and not additive and _is_rescaled(traced, data, free, is_absorbed),
+        scaled_sites=_scaled_sites(traced, data, free, gamma),
         priors_use_data=traced.structure.priors_use_data or not _same(others, part_others),
+    )
+
+
+def _is_rescaled(
+    traced: TracedModel, data: ModelData, free: tracing.Sites, is_absorbed: Callable[[np.ndarray], bool]
+) -> bool:
+    """Not if it is gamma that is scaled, as in X @ beta - gamma: beta is then the effect on a usual link's scale."""
+
+    def kernel(rows: ModelData, free: tracing.Sites) -> tuple[jax.Array, ...]:
+        values = {name: site["value"] for name, site in tracing.parameter_sites(trace_at(rows, free)).items()}
+
+        def links(step: jax.Array) -> jax.Array:
+            try:
+                mean = unwrapped(trace_at(rows.replace(X=rows.X + step), free)["y"]["fn"]).mean
+            except NotImplementedError:
+                return jnp.zeros((1, 1))
+            return jnp.stack([mean, jnp.log(mean), logit(mean / rows.trials), ndtri(mean / rows.trials)])
+
+        step = values["beta"] / (values["beta"] @ values["beta"])  # which adds 1 to X @ beta
+        return (
+            coefficients.slopes(traced, rows, values, jnp.zeros(())),
+            values["beta"],
+            jax.jvp(links, (0 * step,), (step,))[1],
+        )
+
+    def trace_at(rows: ModelData, free: tracing.Sites) -> tracing.Trace:
+        return tracing.run(traced.function, rows, 1, free)
+
+    slopes, beta, rises = compiled(kernel, runs_often=False)(coefficients.few_rows(data), free)
+    return is_absorbed(slopes) and not _same(slopes, -beta) and not any(_same(rise, np.ones(1)) for rise in rises)
+
+
+def _scaled_sites(
+    traced: TracedModel, data: ModelData, free: tracing.Sites, gamma: np.ndarray
+) -> tuple[tuple[str, str], ...]:
+    """The vectors with a proper prior whose spread is another site: in that prior, or as a factor of their values."""
+    others = [name for name in free if name not in MIXTURE_SITES]
+    vectors = [name for name in others if free[name].size > 1 and name in traced.structure.row_sites]
+    if len(others) == 1 or not vectors:
+        return ()
+
+    def densities(free: tracing.Sites) -> dict[str, jax.Array]:
+        trace = tracing.run(traced.function, data, 1, free, {"gamma": gamma})
+        return {name: tracing.log_prob(trace[name]).ravel() for name in ("y", *vectors)}
+
+    slopes = compiled(jax.jacfwd(densities), runs_often=False)(free)
+
+    def of_rows(name: str, direction: Array) -> np.ndarray:
+        return slopes["y"][name].reshape(len(data.y), -1) @ direction.ravel()
+
+    def is_scale(vector: str, scale: str) -> bool:
+        stretched, moved = of_rows(vector, free[vector]), of_rows(scale, np.ones(free[scale].shape))
+        is_factor = bool(moved.any()) and _same(
+            stretched * (moved @ stretched) / (stretched @ stretched + 1e-300), moved
+        )
+        return bool(slopes[vector][vector].any() and (slopes[vector][scale].any() or is_factor))
+
+    return tuple(
+        (vector, scale) for vector in vectors for scale in others if scale != vector and is_scale(vector, scale)
     )
 
 

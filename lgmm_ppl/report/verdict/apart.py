@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from lgmm_ppl.fitting.result import model_of
+from lgmm_ppl.fitting.result import estimate_of, model_of
 from lgmm_ppl.report.findings import Findings, noun
 from lgmm_ppl.report.verdict.part import Part
 from lgmm_ppl.report.words import amount, article, by_direction, in_brief, outcome_words, percent
 from lgmm_ppl.screening.totals import outcome_type
+from lgmm_ppl.screening.usual.law import tails_of_centers
 
 _EXTREME_SHARE = 0.05  # `python -m inference.outliers` measures how many flags fall on centres less extreme than this
 
@@ -36,10 +37,12 @@ def _meaning(found: Findings, are_many: bool) -> str:
         where = f"outside the range that holds {1 - _EXTREME_SHARE:.0%} of the other {word.many}"
     else:
         where = f"among the most extreme {_EXTREME_SHARE:.0%} of {word.many}"
-    if df is None:
+    if tails_of_centers(estimate_of(found.fit).gaussian.integral)[0].is_gaussian:
         has_tail = found.shape.form in ("lower tail", "upper tail", "both tails")
         doubt = "as it seems to here" if has_tail else "which these data cannot rule out"
         unless = f"unless the distribution of {word.many} has heavy tails or a strong skew, {doubt}"
+    elif df is None:
+        unless = "even with the tails that your model gives their distribution"
     else:
         unless = f"even if their distribution has heavy tails (Student's t with {df:g} degrees of freedom)"
     return (

@@ -1,6 +1,6 @@
 """The verdict on the shape of the population. It speaks of groups only when they are distinct."""
 
-from lgmm_ppl.fitting.result import model_of
+from lgmm_ppl.fitting.result import estimate_of, model_of
 from lgmm_ppl.order.result import OrderTest
 from lgmm_ppl.order.selection import deciding_p_value
 from lgmm_ppl.posterior.lfdr import null_components
@@ -26,7 +26,9 @@ _FORMS = {
 def what_shape(found: Findings) -> Part | None:
     fit, word, tests = found.fit, noun(found), found.selection.tests if found.selection else ()
     question, outcome = f"How are the {word.many} spread?", outcome_words(fit)
-    curve = "bell curve" if model_of(fit).description["component_df"] is None else "heavy-tailed curve"
+    curve = "heavy-tailed curve" if model_of(fit).description["component_df"] else "curve of your model's law"
+    if estimate_of(fit).likelihood.traced.structure.gaussian_components:
+        curve = "bell curve"
     if fit.components == 1:
         if fit.mixture["sd"].iloc[0] == 0:
             return Part("", question, f"There is no detectable variation between them in the {outcome}.")

@@ -9,8 +9,9 @@ one centre's marginal likelihood leaves that centre out.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp, ndtr, softmax, stdtr, stdtrit
+from scipy.special import logsumexp, softmax
 
+from lgmm_ppl.screening.usual.law import Tails
 from lgmm_ppl.screening.usual.scale import Scale
 
 # The priors are choices. docs/flags.md states them, and `python -m inference.outliers` measures the rates they give.
@@ -55,11 +56,11 @@ class _Posterior(NamedTuple):
     without_own: np.ndarray  # (medians, sds, skews, centres): given all centres but one
 
 
-def usual_distributions(likelihoods: np.ndarray, scale: Scale, power: float, df: float | None) -> np.ndarray:
+def usual_distributions(likelihoods: np.ndarray, scale: Scale, power: float, tails: Tails) -> np.ndarray:
     """For each centre, the masses on `scale.grid` of a usual centre's gamma, given all the other centres.
 
     `likelihoods` is (centres, the grid's near nodes). They are raised to `power`, the share of the centres' degrees of
-    freedom that the coefficients leave. With `df`, the usual centres have Student's tails.
+    freedom that the coefficients leave. `tails` are those of the usual centres, before any skew.
     """
     lattice = _Lattice(
         scale.middle + scale.spread * _MEDIAN_RANGE * np.linspace(-1, 1, _FIRST_SIZE[0]),
@@ -71,20 +72,22 @@ def usual_distributions(likelihoods: np.ndarray, scale: Scale, power: float, df:
     for step in _SAMPLE_STEPS:
         if len(order) >= step * _SMALLEST_SAMPLE:
             sample = likelihoods[order[step // 2 :: step]]
-            lattice = _narrowed(lattice, _posterior(sample, lattice, scale, power, df))
-    posterior = _posterior(likelihoods, lattice, scale, power, df)
+            lattice = _narrowed(lattice, _posterior(sample, lattice, scale, power, tails))
+    posterior = _posterior(likelihoods, lattice, scale, power, tails)
     for _ in range(_MOST_ZOOMS):
         if _is_resolved(posterior):
             break
         lattice = _narrowed(lattice, posterior)
-        posterior = _posterior(likelihoods, lattice, scale, power, df)
+        posterior = _posterior(likelihoods, lattice, scale, power, tails)
     weights = softmax(posterior.without_own.reshape(-1, len(likelihoods)), axis=0)
-    return weights.T @ _usual_masses(scale.grid, lattice, df).reshape(len(weights), -1)
+    return weights.T @ _usual_masses(scale.grid, lattice, tails).reshape(len(weights), -1)
 
 
-def _posterior(likelihoods: np.ndarray, lattice: _Lattice, scale: Scale, power: float, df: float | None) -> _Posterior:
+def _posterior(likelihoods: np.ndarray, lattice: _Lattice, scale: Scale, power: float, tails: Tails) -> _Posterior:
     grid, (skew, low, high, distance) = scale.grid[scale.is_near], lattice.settings.T
-    masses = np.concatenate([_usual_masses(grid, lattice, df), _outer_masses(grid, lattice, scale.noise, df)], axis=1)
+    masses = np.concatenate(
+        [_usual_masses(grid, lattice, tails), _outer_masses(grid, lattice, scale.noise, tails)], axis=1
+    )
     has_skew, has_distance = np.eye(len(_SKEWS))[skew], np.eye(len(_DISTANCES))[distance]
     below, above = _SHARES[low, None], _SHARES[high, None]
     weights = np.hstack([(1 - below - above) * has_skew, below * has_distance, above * has_distance])
@@ -105,33 +108,30 @@ def _posterior(likelihoods: np.ndarray, lattice: _Lattice, scale: Scale, power: 
     return _Posterior(whole.reshape(*shape, -1), without_own.reshape(*shape, len(_SKEWS), -1))
 
 
-def _usual_masses(grid: np.ndarray, lattice: _Lattice, df: float | None) -> np.ndarray:
+def _usual_masses(grid: np.ndarray, lattice: _Lattice, tails: Tails) -> np.ndarray:
     """(points, skews, grid). Whatever the skew, the median stays put and the quartiles stay as far apart."""
     (medians, sds), cosh, sinh = lattice.points, np.cosh(_SKEWS)[:, None], np.sinh(_SKEWS)[:, None]
     x = ((_edges(grid) - medians) / sds)[:, None] * cosh + sinh
-    return _masses(x * cosh - np.sqrt(1 + x**2) * sinh, df)  # sinh(arcsinh(x) - skew)
+    return _masses(x * cosh - np.sqrt(1 + x**2) * sinh, tails)  # sinh(arcsinh(x) - skew)
 
 
-def _outer_masses(grid: np.ndarray, lattice: _Lattice, noise: float, df: float | None) -> np.ndarray:
+def _outer_masses(grid: np.ndarray, lattice: _Lattice, noise: float, tails: Tails) -> np.ndarray:
     """(points, components, grid): a low Gaussian at each distance, and then a high one."""
     medians, sds = lattice.points
-    # Student's tails reach further, so the nearest outer component moves out to the same tail area.
-    stretch = 1 if df is None else stdtrit(df, ndtr(_DISTANCES[0])) / _DISTANCES[0]
+    stretch = tails.stretch(_DISTANCES[0])  # with heavy tails, the outer components move out to the same tail area
     offsets = (np.hypot(stretch * sds, _LEAST_UNIT * noise) * np.append(-_DISTANCES, _DISTANCES))[..., None]
-    return _masses((_edges(grid) - medians[..., None] - offsets) / (_OUTER_WIDTH * np.abs(offsets)), None)
+    return _masses((_edges(grid) - medians[..., None] - offsets) / (_OUTER_WIDTH * np.abs(offsets)), Tails())
 
 
 def _edges(grid: np.ndarray) -> np.ndarray:
     return (grid[1:] + grid[:-1]) / 2
 
 
-def _masses(z: np.ndarray, df: float | None) -> np.ndarray:
+def _masses(z: np.ndarray, tails: Tails) -> np.ndarray:
     """Between standardized edges, and beyond the first and last. Both tails keep all their digits."""
-    tails = ndtr(-np.abs(z)) if df is None else stdtr(df, -np.abs(z))
-    is_upper = z > 0
-    return np.diff(np.where(is_upper, -tails, tails), prepend=0, append=0) + np.diff(
-        is_upper, prepend=False, append=True
-    )
+    beyond, is_upper = tails.beyond(z), z > 0
+    holds_median = np.diff(is_upper, prepend=False, append=True)
+    return np.maximum(np.diff(np.where(is_upper, -beyond, beyond), prepend=0, append=0) + holds_median, 0)
 
 
 def _is_resolved(posterior: _Posterior) -> bool:

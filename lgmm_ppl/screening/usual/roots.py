@@ -17,17 +17,17 @@ _SECTIONS, _SECTION_ROUNDS = 16, 4
 
 def signed_roots(curves: Curves, usable: np.ndarray, shifts: np.ndarray) -> tuple[np.ndarray, Scale]:
     """The roots (centres, grid) of the curves, each moved along gamma by its shift. They are 0 if not `usable`."""
-    curves = _followed(curves, usable)
-    estimates, errors = _own_estimates(curves, usable)
+    curves = followed(curves, usable)
+    estimates, errors = own_estimates(curves, usable)
     scale = scale_of(estimates + shifts[usable], errors)
     first, last = curves.breaks[[0, -1]]
-    curves = _followed(curves.on([min(scale.grid[0], first), *curves.breaks, max(scale.grid[-1], last)]), usable)
+    curves = followed(curves.on([min(scale.grid[0], first), *curves.breaks, max(scale.grid[-1], last)]), usable)
     (best, tops), points = peaks(curves), scale.grid - shifts[:, None]
     roots = np.sign(best[:, None] - points) * np.sqrt(2 * np.maximum(tops[:, None] - curves.at(points), 0))
     return np.where(usable[:, None], roots, 0), scale
 
 
-def _followed(curves: Curves, usable: np.ndarray) -> Curves:
+def followed(curves: Curves, usable: np.ndarray) -> Curves:
     """The curves on a range that shows each one's peak and width, accurate wherever they are not far below the peak.
 
     A curve with no peak, as of a centre with no events, is followed until it has all but stopped rising.
@@ -51,7 +51,7 @@ def _followed(curves: Curves, usable: np.ndarray) -> Curves:
     return curves
 
 
-def _own_estimates(curves: Curves, usable: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def own_estimates(curves: Curves, usable: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each usable centre's estimate and its standard error, from where its curve has fallen by one and two errors.
 
     A curve with no peak only bounds gamma. Its estimate is that bound, which for counts is the usual half an event.
@@ -102,7 +102,7 @@ def relative_roots(curves: Curves, usable: np.ndarray, means: np.ndarray, sds: n
     u - mean - b sd^2, and the squared root r(u)^2 + (b sd)^2.
     """
     roots, levels = signed_roots(curves, usable, np.zeros(len(usable)))
-    estimates, errors = _own_estimates(_followed(curves, usable), usable)
+    estimates, errors = own_estimates(followed(curves, usable), usable)
     scale = scale_of(estimates - means[usable], np.hypot(errors, sds[usable]))
     relative = np.zeros((len(usable), len(scale.grid)))
     for i in np.flatnonzero(usable):

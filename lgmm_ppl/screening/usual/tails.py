@@ -6,6 +6,7 @@ import numpy as np
 from scipy import stats
 from scipy.special import ndtr, ndtri_exp
 
+from lgmm_ppl.screening.usual.law import Tails
 from lgmm_ppl.screening.usual.population import usual_distributions
 from lgmm_ppl.screening.usual.scale import Scale
 
@@ -41,8 +42,8 @@ def tail_test(
     scale: Scale,
     tested: np.ndarray,
     at_bound: np.ndarray,
+    tails: Tails,
     power: float = 1.0,
-    df: float | None = None,
 ) -> OutlierTest:
     """p_i = 2 min(t_i, 1 - t_i), where t_i is the mean of Phi(-r_i(gamma)) over a usual gamma, given the other centres.
 
@@ -55,7 +56,7 @@ def tail_test(
     """
     logs = -(roots[:, scale.is_near] ** 2) / 2
     likelihoods = np.exp(np.maximum(logs - logs.max(axis=1, keepdims=True), _LEAST_LOG))
-    usual = usual_distributions(likelihoods, scale, power, df)
+    usual = usual_distributions(likelihoods, scale, power, tails)
     scores = roots.copy()
     scores[at_bound] = -np.sign(roots[at_bound]) * ndtri_exp(-(roots[at_bound] ** 2) / 2 - np.log(2))
     above, below = ((usual * ndtr(sign * scores)).sum(axis=1) for sign in (-1, 1))

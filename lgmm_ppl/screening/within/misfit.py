@@ -8,11 +8,9 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 from scipy import stats
 
 from lgmm_ppl.data.design import Design
-from lgmm_ppl.data.formula.grammar import names_in
 from lgmm_ppl.data.formula.parser import quoted, regrouped
 from lgmm_ppl.data.periods import looks_like_periods
 from lgmm_ppl.errors import InputError
@@ -39,7 +37,7 @@ class Misfit(NamedTuple):
 
 
 class _Cells(NamedTuple):
-    column: str | None
+    column: str | None  # as a formula needs it
     codes: np.ndarray  # (rows,)
     is_time: bool = False
 
@@ -60,17 +58,12 @@ def misfit(fit: Fit) -> Misfit | None:
 
 
 def _candidates(fit: Fit, design: Design) -> Iterator[_Cells]:
-    rows, recipe, traced = design.rows, design.coding.recipe, estimate_of(fit).likelihood.traced
+    rows, traced = design.rows, estimate_of(fit).likelihood.traced
     has_known_variance = traced.outcome_size == traced.terms and not model_of(fit).tally.time_at_risk
     if has_known_variance and (outcome_type(fit) != "events" or rows.trials.max() > 1) and rows.sizes.max() > 1:
         yield _Cells(None, np.arange(len(rows.y)))
-    for variable, levels in recipe.levels.items():
-        is_own = [name == variable or (name.startswith(f"{variable}[") and "]:" not in name) for name in recipe.names]
-        own = np.flatnonzero(is_own).tolist()
-        if own:
-            [column, *_] = names_in(recipe.terms.variables[variable])
-            codes = pd.DataFrame(rows.X[:, own]).groupby(list(range(len(own)))).ngroup().to_numpy()
-            yield _Cells(column, codes, looks_like_periods(levels))
+    for factor in design.factors:
+        yield _Cells(factor.text, factor.codes, looks_like_periods(factor.levels))
 
 
 def _row_scores(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
@@ -115,20 +108,31 @@ def _tested(fit: Fit, cells: _Cells, scores: np.ndarray, information: np.ndarray
     variance = max(by_theory, np.sum((excess - between * per_variance) ** 2) * (kind == "amounts"))
     p_value = stats.gamma.sf(q.sum(), expected.sum() ** 2 / variance, scale=variance / expected.sum())
     widening = np.quantile(np.sqrt(1 + between * summed(weights**2) / total), [0.5, _LARGE])
-    return Misfit(cells.column, float(p_value), between**0.5, (widening[0], widening[1]), _remedy(fit, cells))
+    return Misfit(
+        cells.column and cells.column.strip("`"),
+        float(p_value),
+        between**0.5,
+        (widening[0], widening[1]),
+        _remedy(fit, cells),
+    )
 
 
 def _remedy(fit: Fit, cells: _Cells) -> str:
-    formula, center = design_of(fit).formula, quoted(model_of(fit).coding.center)
-    nested = regrouped(formula.text, formula.fixed.groups, f"(1 | {center}/{quoted(cells.column or 'row')})")
+    formula = design_of(fit).formula
+    center = ":".join(map(quoted, formula.center_parts or [model_of(fit).coding.center]))
+    nested = regrouped(formula.text, formula.fixed.groups, f"(1 | {center}/{cells.column or 'row'})")
+    use = f'the formula "{nested}".'
+    if model_of(fit).description["model"]:
+        use = f"a model with unit effects, such as models/robust_units.py, and {use}"
     if cells.column is None:
         return (
             "If the rows are periods, name their column with period (--period). Otherwise add a column named row, "
-            f'with a different value in each row, and use the formula "{nested}".'
+            f"with a different value in each row, and use {use}"
         )
-    if cells.is_time:
+    if cells.is_time and not model_of(fit).description["model"]:
+        column = cells.column.strip("`")
         return (
-            f'To compare centres in the latest {cells.column}, set period (--period) to "{cells.column}". To '
-            f'compare averages over the whole time, use the formula "{nested}".'
+            f'To compare centres in the latest {column}, set period (--period) to "{column}". To compare averages '
+            f"over the whole time, use {use}"
         )
-    return f'Use the formula "{nested}".'
+    return f"Use {use}"

@@ -4,21 +4,27 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import stats
+from scipy.special import logsumexp, softmax
 
 from lgmm_ppl.errors import InputError
 from lgmm_ppl.estimation.estimate import reference_integral
 from lgmm_ppl.fitting.result import Fit, estimate_of, model_of
 from lgmm_ppl.likelihood import chebyshev
+from lgmm_ppl.likelihood.centers import peaks
+from lgmm_ppl.likelihood.integral import Integral
 from lgmm_ppl.likelihood.layers.combining import Combination
 from lgmm_ppl.likelihood.layers.likelihood import LayeredLikelihood
 from lgmm_ppl.screening.source import point_estimate, reliability
 from lgmm_ppl.screening.totals import Totals
-from lgmm_ppl.screening.usual.roots import relative_roots
+from lgmm_ppl.screening.usual.law import tails_of_units
+from lgmm_ppl.screening.usual.roots import followed, relative_roots
 from lgmm_ppl.screening.usual.tails import OutlierTest, tail_test
-from lgmm_ppl.screening.within.others import fine_grid, log_population, mean_and_sd
 from lgmm_ppl.support.threads import serial_blas
 
 _FEWEST_UNITS = 4  # a choice
+_POINTS = 2001  # across the range of gamma; a choice
+_OUTLYING_SHARE, _OUTLYING_SDS = 0.05, 5.0  # of the centres, and their scale; choices
 _LEFT_OUT_RATE = 0.05  # the q-value at which a centre's most extreme unit is left out of its gamma; a choice
 
 
@@ -29,10 +35,21 @@ def unit_outlier_test(fit: Fit) -> tuple[OutlierTest, list[str]]:
     if coding.unit is None:
         other = " For periods, use lgmm.changes." * (coding.period is not None)
         raise InputError(f"level='unit' needs a fit with units, as in (1 | hospital/surgeon).{other}")
-    likelihood, grid = at.curves.likelihood, fine_grid(at)
+    whole = Totals(fit, model_of(fit).values)
+    has_peak = whole.is_exposed & ~whole.is_at_bound
+    wide = followed(
+        at.rough_if_costly().curves.without_gradients(), has_peak
+    )  # an outlier lies beyond its own shrunken gamma
+    likelihood, reach = (
+        wide.likelihood,
+        np.append(at.grid.nodes, peaks(wide)[0][has_peak] + [[-1], [1]] * at.mixture.sds),
+    )
     assert isinstance(likelihood, LayeredLikelihood)
-    curves, span = likelihood.without_gradients().unit_curves(at.curves.theta)
-    prior, whole = log_population(at)(grid), at.curves.interpolator(grid)
+    grid = np.linspace(max(reach.min(), wide.breaks[0]), min(reach.max(), wide.breaks[-1]), _POINTS)
+    (curves, span), prior = likelihood.unit_curves(at.curves.theta), _log_prior(at, grid)
+    noise = likelihood.laws(at.curves.theta)[0]
+    assert noise
+    (tails, notes), by_center = tails_of_units(noise), wide.values @ wide.interpolator(grid)
 
     totals = Totals(fit, model_of(fit).values, of_units=True)
     # A centre's only unit is the centre, so only the test of centres applies to it.
@@ -40,22 +57,40 @@ def unit_outlier_test(fit: Fit) -> tuple[OutlierTest, list[str]]:
     if tested.sum() < _FEWEST_UNITS:
         return OutlierTest.of_nobody(len(tested)), ["Too few units share a centre to see their usual spread."]
 
-    def test_without(left_out: np.ndarray) -> OutlierTest:
+    def test_without(left_out: np.ndarray) -> tuple[OutlierTest, np.ndarray]:
+        """The test, and how well the centre's other units agree with each other and with the population."""
+
         def from_others(part: Combination, centers: slice) -> np.ndarray:
             own = part.smoothed.values @ chebyshev.interpolator(part.breaks, grid)
             is_out = left_out[np.searchsorted(likelihood.owner, centers.start) :][: len(own)]
-            logs = prior + at.curves.values[centers] @ whole
+            logs = prior + by_center[centers]
             logs[part.owner[is_out]] -= own[is_out]
-            return mean_and_sd(logs[part.owner] - own * ~is_out[:, None], grid)
+            logs = logs[part.owner] - own * ~is_out[:, None]
+            return np.column_stack([_mean_and_sd(logs, grid), logsumexp(logs, axis=1) + own.max(axis=1)])
 
-        means, sds = np.concatenate(likelihood.by_blocks(curves, span, from_others)).T
-        return tail_test(*relative_roots(curves, tested, means, sds), tested, totals.is_at_bound)
+        means, sds, agreement = np.concatenate(likelihood.by_blocks(curves, span, from_others)).T
+        return tail_test(*relative_roots(curves, tested, means, sds), tested, totals.is_at_bound, tails), agreement
 
     # An outlier pulls its centre's gamma along, and the centre's other units would then seem to lie the other way.
-    first = test_without(np.zeros(len(tested), bool))
-    most_extreme = pd.Series(first.p_values).groupby(likelihood.owner).rank(method="first").to_numpy() == 1
-    left_out = most_extreme & (first.q_values <= _LEFT_OUT_RATE)
-    return test_without(left_out) if left_out.any() else first, []
+    first, agreement = test_without(np.zeros(len(tested), bool))
+    suspects = pd.Series(agreement).where(first.q_values <= _LEFT_OUT_RATE)
+    left_out = suspects.groupby(likelihood.owner).rank(method="first", ascending=False).to_numpy() == 1
+    return test_without(left_out)[0] if left_out.any() else first, notes
+
+
+def _log_prior(at: Integral, grid: np.ndarray) -> np.ndarray:
+    """The centres' law, with a share of outliers. Without them, all the units of an outlier would lie to one side."""
+    _, [mean], [sd] = at.mixture
+    usual = at.parameterization.evaluate(at.position, at.hyper, grid).log_density
+    return np.logaddexp(usual, np.log(_OUTLYING_SHARE) + stats.cauchy.logpdf(grid, mean, _OUTLYING_SDS * sd))
+
+
+def _mean_and_sd(logs: np.ndarray, grid: np.ndarray) -> np.ndarray:
+    """(distributions, 2), from their log densities on an even grid."""
+    masses, centred = softmax(logs, axis=1), grid - grid.mean()
+    means = masses @ centred
+    variances = np.maximum(masses @ centred**2 - means**2, np.diff(grid)[0] ** 2)
+    return np.column_stack([means + grid.mean(), np.sqrt(variances)])
 
 
 class Variation(NamedTuple):
