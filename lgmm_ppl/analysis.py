@@ -16,6 +16,7 @@ from lgmm_ppl.fitting.result import Fit, model_of
 from lgmm_ppl.order.result import OrderSelection
 from lgmm_ppl.order.selection import MAX_ORDER, select_order
 from lgmm_ppl.posterior.draws import Draws
+from lgmm_ppl.posterior.health import USABLE_MISMATCH
 from lgmm_ppl.posterior.lfdr import Null, null_components
 from lgmm_ppl.posterior.sampling import sample_posterior
 from lgmm_ppl.report import export
@@ -49,7 +50,6 @@ from lgmm_ppl.support.threads import serial_blas, side_thread
 
 _CHAINS = 4  # the sampler's default
 _FEWEST_DRAWS, _PREDICTIVE_DRAWS = 100, 25  # in a chain; both are choices
-_UNUSABLE_MISMATCH = 3.0  # in posterior sds, past which the plug-in answers are the safer ones; a choice
 _PLUG_IN = "grades, intervals and lFDR treat the estimated mixture as known."
 _OVERLAP = "When components overlap, lFDR's real false discovery rate can then be several times the stated one."
 
@@ -265,7 +265,7 @@ def _sample(fit: Fit, settings: Settings, null: Null, predictive: int) -> tuple[
         sampled = sample_posterior(fit, draws=draws, target_accept=accept, null=null, predictive=predictive, seed=seed)
     except InputError as error:
         return None, [*notes, str(error), f"Sampling was skipped, so {plug_in}"]
-    if not (mismatch := sampled.idata.posterior.attrs["log_weight_sd"]) < _UNUSABLE_MISMATCH:
+    if not (mismatch := sampled.idata.posterior.attrs["log_weight_sd"]) < USABLE_MISMATCH:
         text = (
             "The draws were not used, because they are far from the true posterior (log weights with sd "
             f"{mismatch:.2g}). So {plug_in}"

@@ -199,6 +199,10 @@ def build_design(formula: Formula, table: Table, request: Request) -> Design:
     # One such row cannot show whether its unit or chance made it differ.
     rows_are_noisy = (kind == "binary" and trials.max() <= 1) or (kind == "real" and request.known_se is None)
     layer = units.layer(center, index, within, timeline, bool(rows_are_noisy))
+    if layer.codes is not None and response.trials is not None:
+        identifiability.check_units(
+            response.y, response.trials, layer.codes, formula.event_name, str(unit_name or period)
+        )
     coding = Coding(
         formula.text, center_name, formula.event_name, recipe, means, sds, tuple(request.extra_columns),
         response.event, len(rows), int((~complete).sum()), missing, center_recipe, center_matrix, request.known_se,

@@ -78,6 +78,15 @@ def check_outcome(y: np.ndarray, trials: np.ndarray | None, center: np.ndarray, 
         )
 
 
+def check_units(y: np.ndarray, trials: np.ndarray, unit: np.ndarray, name: str, within: str) -> None:
+    events, sizes = np.bincount(unit, y), np.bincount(unit, trials)
+    if sizes.max() > 1 and not ((events > 0) & (events < sizes)).any():
+        raise InputError(
+            f"In each {within} of each centre, {name!r} has no events or only events, so the variation between them "
+            f"has no finite estimate. Give each {within} of a centre one row, with a binary outcome."
+        )
+
+
 def check_noise(y: np.ndarray, X: np.ndarray, center: np.ndarray, name: str) -> None:
     """A dispersion needs residuals. `y` is on the link's scale, less any offset."""
     sizes, columns = np.bincount(center), np.vstack([X.T, y])

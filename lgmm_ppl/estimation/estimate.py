@@ -8,19 +8,20 @@ import numpy as np
 
 from lgmm_ppl.errors import InputError
 from lgmm_ppl.estimation.em import Problem, unconstrained
-from lgmm_ppl.estimation.layer_starts import layer_start
 from lgmm_ppl.estimation.newton import Bounds, Solution
 from lgmm_ppl.estimation.pooled import Pooled, fit_pooled, pooled_at, theta_scale
 from lgmm_ppl.estimation.profile import Profile, SearchSpace, maximize_all, maximize_mixture
 from lgmm_ppl.estimation.sd_range import Parabolas, Peak, broadly_detectable_sd, detectable_sd
 from lgmm_ppl.estimation.search import em_problem_on, finish, leading_starts
 from lgmm_ppl.estimation.starts import all_starts
+from lgmm_ppl.likelihood import centers
+from lgmm_ppl.likelihood.base import Likelihood
 from lgmm_ppl.likelihood.curves import Curves
 from lgmm_ppl.likelihood.integral import Integral, integrate
-from lgmm_ppl.likelihood.layers.likelihood import LayeredLikelihood
+from lgmm_ppl.likelihood.layers.kalman import KalmanLikelihood
+from lgmm_ppl.likelihood.layers.likelihood import layers_of
 from lgmm_ppl.likelihood.mixture import Mixture
 from lgmm_ppl.likelihood.parameterization import Hyperparameters, Parameterization
-from lgmm_ppl.likelihood.rows import Likelihood
 from lgmm_ppl.model.penalty import Penalty
 
 # These constants are choices.
@@ -32,6 +33,7 @@ _SAME_PEAK = 0.5  # in the log of the sd
 _PEAK_DEFICIT = 10.0  # in log-likelihood. It leaves room for the error of `Parabolas`
 _RIVAL_DEFICIT = 4.0  # a lower peak within this much still holds some of the posterior
 _LARGEST_THETA_MOVE = 0.5  # in squared standard errors, beyond which the search is repeated at the new theta
+_KALMAN_TOLERANCE, _START_INSIDE, _START_LOGIT = 1e-4, 0.03, 9.0  # the last two keep a start off the boundary
 
 
 @dataclass(frozen=True)
@@ -65,12 +67,7 @@ class GaussianFit:
     @property
     def least_within_sds(self) -> dict[str, float]:
         """For each sd of variation within centres, about the smallest value that the data could tell from 0."""
-        traced = self.integral.parameterization.traced
-        least = dict.fromkeys(traced.within_sds, self.unit_scale)
-        if "dispersion" in least:  # it is seen against the drift, and a variance is known to 1 / sqrt(count)
-            drift_sd = np.exp(traced.row_layout.split(self.integral.curves.theta)["drift_sd"])
-            least["dispersion"] = float(drift_sd * self.integral.curves.likelihood.integrals**-0.25)
-        return least
+        return _least_within_sds(self.integral, self.unit_scale)
 
     @property
     def sd(self) -> float:
@@ -106,6 +103,15 @@ class Estimate:
         return self.components == 1 and self.gaussian.no_variation
 
 
+def _least_within_sds(at: Integral, unit_scale: float) -> dict[str, float]:
+    entries, likelihood = at.parameterization.traced.ranges.sds, at.curves.likelihood
+    least = dict.fromkeys(entries, unit_scale)
+    if "dispersion" in least:  # it is seen against the drift, and a variance is known to 1 / sqrt(count)
+        steps = likelihood.n_centers * (likelihood.data.layer_sizes[1] - 1)
+        least["dispersion"] = float(np.exp(at.curves.theta[entries["drift_sd"]]) * steps**-0.25)
+    return least
+
+
 def pooled_position(estimate: Estimate, pooled: Pooled | None = None) -> np.ndarray:
     """The one-component position with the pooled fit's theta, and its gamma as the mean."""
     integral, pooled = estimate.gaussian.integral, pooled or estimate.gaussian.pooled
@@ -126,9 +132,7 @@ def fit_gaussian(likelihood: Likelihood, settings: Settings, is_rough: bool = Fa
     # With its own variance as pilot the penalty moves nothing, so it enters only when the user states a pilot.
     penalty = Penalty(_strength(likelihood, settings) if settings.pilot else 0.0, np.full(1, settings.pilot or 1.0))
     parameterization, hyper = Parameterization.of(likelihood.traced, 1), Hyperparameters.of(likelihood, penalty)
-    start = (_layered_start if isinstance(likelihood, LayeredLikelihood) else _pooled_start)(
-        likelihood, settings, hyper
-    )
+    start = (_layered_start if likelihood.has_layers else _pooled_start)(likelihood, settings, hyper)
     pooled, theta, sd = start.pooled, start.theta, start.sd
     finest, least_scale = detectable_sd(start.information), broadly_detectable_sd(start.information)
 
@@ -138,8 +142,7 @@ def fit_gaussian(likelihood: Likelihood, settings: Settings, is_rough: bool = Fa
 
     position = position_of(theta, start.mean, sd)
     space = search_space(parameterization, hyper, position, sd, finest)
-    scale = theta_scale(pooled, likelihood)[:-1]
-    scale[: likelihood.traced.terms] = np.maximum(scale[: likelihood.traced.terms], sd)
+    scale = _large_step(pooled, likelihood, sd)
 
     def climb(position: np.ndarray) -> Solution[Profile]:
         """The first steps are long and need few digits, so they run on rough curves."""
@@ -149,7 +152,7 @@ def fit_gaussian(likelihood: Likelihood, settings: Settings, is_rough: bool = Fa
         if is_rough:
             return Solution(near, True, ())
         exact = dataclasses.replace(near.integral.curves, tolerance_factor=1.0)
-        if likelihood.data.is_layered:  # their roughness is not in the panels alone
+        if likelihood.has_layers:  # their roughness is not in the panels alone
             breaks = [*exact.breaks, *near.integral.rough(1.0).missing_breaks]
             exact = Curves(exact.likelihood.with_origin(near.integral.mixture.means[0]), exact.theta).on(breaks)
         first = maximize_mixture(integrate(exact, parameterization, hyper, near.integral.position), space)
@@ -182,6 +185,12 @@ def fit_gaussian(likelihood: Likelihood, settings: Settings, is_rough: bool = Fa
     )
 
 
+def _large_step(pooled: Pooled, likelihood: Likelihood, sd: float) -> np.ndarray:
+    scale = theta_scale(pooled, likelihood)[:-1]
+    scale[: likelihood.traced.terms] = np.maximum(scale[: likelihood.traced.terms], sd)
+    return scale
+
+
 class _Start(NamedTuple):
     pooled: Pooled
     converged: bool  # whether the pooled fit did
@@ -209,11 +218,34 @@ def _pooled_start(likelihood: Likelihood, settings: Settings, hyper: Hyperparame
     return _Start(pooled, converged, pooled.whole[:-1], mean, max(sd, broadly_detectable_sd(information)), information)
 
 
-def _layered_start(likelihood: Likelihood, settings: Settings, _: Hyperparameters) -> _Start:
-    assert isinstance(likelihood, LayeredLikelihood)
-    by_unit = fit_gaussian(likelihood.units, settings, is_rough=True)
-    theta, sd, information, unit_scale = layer_start(likelihood, by_unit.solution.point)
-    return _Start(by_unit.pooled, True, theta, float(by_unit.integral.mixture.means[0]), sd, information, unit_scale)
+def _layered_start(likelihood: Likelihood, settings: Settings, hyper: Hyperparameters) -> _Start:
+    """The maximum of the Gaussian approximation. That is first matched to a fit that takes each unit for a centre."""
+    units, ranges = layers_of(likelihood).units, likelihood.traced.ranges
+    by_unit = fit_gaussian(units, settings, is_rough=True)
+    at, sd = reference_integral(by_unit), by_unit.sd
+    unit_scale = broadly_detectable_sd(Parabolas.around(by_unit.solution.point).information)
+    parameterization, curves, levels = at.parameterization, at.curves, (at.gamma, at.gamma_sd)
+    position = parameterization.with_values(
+        at.position, hyper, {"unit_sd": sd / 3, "drift_sd": sd / 3, "persistence": 0.8}
+    )
+    space, scale = (
+        search_space(parameterization, hyper, position, sd, unit_scale),
+        _large_step(by_unit.pooled, likelihood, sd),
+    )
+    for _ in range(2):
+        kalman = KalmanLikelihood(likelihood, curves, *levels).with_origin(at.mixture.means[0])
+        at = integrate(Curves(kalman, position[: len(scale)]), parameterization, hyper, position)
+        at = maximize_all(maximize_mixture(at, space).point, scale, _KALMAN_TOLERANCE).point.integral
+        # An exact ascent could not leave the boundary, where the slope in theta vanishes.
+        least = {site: _START_INSIDE * each for site, each in _least_within_sds(at, unit_scale).items()}
+        theta = ranges.inside(at.curves.theta, least, _START_LOGIT)
+        information, levels = centers.information(at), kalman.levels(at.curves.theta, at.curves.nodes, at.node_weights)
+        sd = max(float(at.mixture.sds[0]), broadly_detectable_sd(information))
+        position = parameterization.encode(
+            at.mixture._replace(sds=np.array([sd])), likelihood.traced.row_layout.split(theta), hyper
+        )
+        curves = Curves(units, theta).on(curves.breaks)
+    return _Start(by_unit.pooled, True, theta, float(at.mixture.means[0]), sd, information, unit_scale)
 
 
 def _other_peaks(point: Profile, finest: float) -> list[Peak]:
@@ -268,7 +300,7 @@ def finish_free(
     leaders: list[Mixture], reference: Integral, hyper: Hyperparameters, gaussian: GaussianFit
 ) -> Solution[Profile]:
     parameterization = Parameterization.of(reference.parameterization.traced, len(leaders[0].means))
-    origin = parameterization.layout.join(reference.parameterization.layout.split(reference.position))
+    origin = parameterization.position_with(reference.parameterization.layout.split(reference.position))
     space = search_space(parameterization, hyper, origin, gaussian.sd, gaussian.detectable_sd)
     hessian = gaussian.solution.point.hessian
     return finish(

@@ -4,9 +4,9 @@ import numpy as np
 
 from lgmm_ppl.errors import listing
 from lgmm_ppl.estimation.estimate import Estimate
-from lgmm_ppl.estimation.profile import LEAST_NOISE
 from lgmm_ppl.likelihood import derivatives
 from lgmm_ppl.likelihood.integral import Integral
+from lgmm_ppl.model.ranges import LEAST_NOISE
 
 # The log of an sd and the logit of a persistence run off to infinity at a boundary, where their information vanishes.
 _BOUNDARY_INFORMATION = 1e-4
@@ -14,18 +14,18 @@ _BOUNDARY_INFORMATION = 1e-4
 
 def on_boundary(estimate: Estimate) -> np.ndarray:
     """The entries of theta at which unit_sd or drift_sd is 0, or the persistence is 0 or 1."""
-    traced = estimate.likelihood.traced
-    names = [name for name in ("unit_sd", "drift_sd", "persistence") if name in traced.structure.layer_sites]
-    at = np.array([traced.row_layout.slices[name].start for name in names], int)
-    return at[np.abs(estimate.solution.point.full_hessian[at, at]) < _BOUNDARY_INFORMATION] if names else at
+    ranges = estimate.likelihood.traced.ranges
+    entries = [*(at for site, at in ranges.sds.items() if site != "dispersion"), *np.flatnonzero(ranges.is_persistence)]
+    return np.array(
+        [at for at in entries if abs(estimate.solution.point.full_hessian[at, at]) < _BOUNDARY_INFORMATION], int
+    )
 
 
-def confounded(estimate: Estimate) -> np.ndarray:
+def confounded(estimate: Estimate) -> list[int]:
     """The entry of unit_sd, if the persistence is 0. Only its sums with the other variances are then identified."""
-    layout, theta = estimate.likelihood.traced.row_layout, estimate.integral.curves.theta
-    sites, ends = estimate.likelihood.traced.structure.layer_sites, on_boundary(estimate)
-    is_zero = "persistence" in sites and any(at in ends and theta[at] < 0 for at in layout.positions("persistence"))
-    return layout.positions("unit_sd") if is_zero and "unit_sd" in sites else ends[:0]
+    ranges, theta = estimate.likelihood.traced.ranges, estimate.integral.curves.theta
+    is_zero = ranges.persistence in on_boundary(estimate).tolist() and theta[ranges.persistence] < 0
+    return [ranges.sds["unit_sd"]] if is_zero and "unit_sd" in ranges.sds else []
 
 
 def held(estimate: Estimate) -> list[int]:
@@ -64,7 +64,8 @@ def position_covariance(estimate: Estimate) -> tuple[np.ndarray, tuple[str, ...]
     if estimate.solution.point.is_at_floor.any():
         notes.append(
             f"The dispersion is estimated at 0, and is held at about {LEAST_NOISE:g} times drift_sd. The fit then "
-            "takes each period's result as exact. If you know the results' standard errors, give them as known_se."
+            "takes each period's result as exact, so its own intervals for the centres have almost no width. Use the "
+            "posterior's, which allow for a small dispersion, or give the results' standard errors as known_se."
         )
     kept = ~np.isin(at, held(estimate))
     at, information = at[kept], information[np.ix_(kept, kept)]

@@ -10,12 +10,13 @@ from lgmm_ppl.estimation.estimate import Estimate, em_problem, reference_integra
 from lgmm_ppl.estimation.newton import Solution, maximize
 from lgmm_ppl.estimation.profile import Profile
 from lgmm_ppl.estimation.starts import all_starts
+from lgmm_ppl.likelihood.base import Likelihood
+from lgmm_ppl.likelihood.chebyshev import NODES
 from lgmm_ppl.likelihood.curves import Curves
 from lgmm_ppl.likelihood.integral import integrate
 from lgmm_ppl.likelihood.mixture import Mixture
 from lgmm_ppl.likelihood.parameterization import Hyperparameters, Parameterization
 from lgmm_ppl.likelihood.quadrature import normalized
-from lgmm_ppl.likelihood.rows import NODES, Likelihood
 from lgmm_ppl.support.compilation import padded
 
 _ABSCISSAS, _WEIGHTS = hermgauss(100)

@@ -8,9 +8,9 @@ import numpy as np
 
 from lgmm_ppl.errors import InputError
 from lgmm_ppl.estimation.newton import maximize
+from lgmm_ppl.likelihood.base import Likelihood
 from lgmm_ppl.likelihood.integral import Integral
 from lgmm_ppl.likelihood.parameterization import Hyperparameters, Parameterization
-from lgmm_ppl.likelihood.rows import Likelihood
 
 _SEPARATED_SE_GROWTH = 300.0
 

@@ -13,14 +13,12 @@ from lgmm_ppl.estimation.newton import Bounds, Solution, maximize
 from lgmm_ppl.likelihood import derivatives
 from lgmm_ppl.likelihood.integral import Integral
 from lgmm_ppl.likelihood.mixture import MixtureDensity
+from lgmm_ppl.model.ranges import Ranges
 
 _MIXTURE_TOLERANCE = 1e-10
 _AGREEMENT = 1e-6
-_NOISE_PER_INTEGRAL, _MOST_NOISE = 2e-9, 1e-5  # of the log-likelihood with units or periods, as measured
-# An old Hessian serves while each step leaves at most this share of the last one's gain. These set only the speed.
-_PROGRESS, _COSTLY_PROGRESS, _NEARBY_GAIN = 0.01, 0.1, 0.5
-_LEAST_FACTOR = 0.03  # of an sd in one step, which lets it come back from an overshoot; a choice
-LEAST_NOISE = 1e-3  # a dispersion that tends to 0 is held at this share of drift_sd, or rounding would prevail
+# An old Hessian serves while each step leaves at most this share of the last one's gain, and a quick one likewise.
+_PROGRESS, _QUICK_PROGRESS, _NEARBY_GAIN = 0.01, 0.25, 0.5  # these set only the speed
 
 
 @dataclass(frozen=True)
@@ -123,7 +121,8 @@ class Profile:
 
     def predicted_gain(self, hessian: np.ndarray) -> float:
         """The gain that a Newton step in theta predicts."""
-        return float(self.grad @ absolute_inverse(hessian) @ self.grad / 2)
+        grad = self.grad * ~(self.is_at_floor & (self.grad < 0))
+        return float(grad @ absolute_inverse(hessian) @ grad / 2)
 
     @functools.cached_property
     def full_hessian(self) -> np.ndarray:
@@ -131,53 +130,44 @@ class Profile:
         return derivatives.hessian(self.integral)
 
     @functools.cached_property
+    def quick_hessian(self) -> np.ndarray:
+        """Of the whole objective, near enough for anything but standard errors."""
+        is_quicker = self.integral.curves.likelihood.has_layers
+        return derivatives.hessian(self.integral, is_quick=True) if is_quicker else self.full_hessian
+
+    @functools.cached_property
     def hessian(self) -> np.ndarray:
         """The profile's. A fresh one costs a pass over the rows, so an old one serves while it converges fast."""
-        is_costly = self.integral.curves.likelihood.integrals > 0
-        most = _COSTLY_PROGRESS * self.last_gain if is_costly else min(_NEARBY_GAIN, _PROGRESS * self.last_gain)
-        if self.nearby_hessian is not None and self.predicted_gain(self.nearby_hessian) < max(most, self.tolerance):
+        most = max(min(_NEARBY_GAIN, _PROGRESS * self.last_gain), self.tolerance)
+        if self.nearby_hessian is not None and self.predicted_gain(self.nearby_hessian) < most:
             return self.nearby_hessian
-        full, size = self.full_hessian, len(self.position)
+        quick = self._profiled(self.quick_hessian)
+        is_slow = max(_QUICK_PROGRESS * self.last_gain, self.tolerance) < self.predicted_gain(quick) < _NEARBY_GAIN
+        return self._profiled(self.full_hessian) if is_slow else quick
+
+    def _profiled(self, full: np.ndarray) -> np.ndarray:
+        size = len(self.position)
         cross = full[:size, size:]
-        profiled = full[:size, :size] + cross @ absolute_inverse(full[size:, size:]) @ cross.T
-        return np.asarray(profiled)
+        return np.asarray(full[:size, :size] + cross @ absolute_inverse(full[size:, size:]) @ cross.T)
+
+    @property
+    def ranges(self) -> Ranges:
+        return self.integral.parameterization.traced.ranges
 
     def derivatives(self) -> tuple[np.ndarray, np.ndarray]:
         is_free = ~(self.is_at_floor & (self.grad < 0))
-        hessian = (self.hessian - np.diag(self.grad * self._bends)) * np.outer(is_free, is_free)
-        return self.grad * is_free, hessian - np.diag(1.0 * ~is_free)
-
-    @property
-    def _floors(self) -> np.ndarray:
-        traced, floors = self.integral.parameterization.traced, np.full(len(self.position), -np.inf)
-        if "dispersion" in traced.within_sds:
-            drift = self.position[traced.row_layout.positions("drift_sd")]
-            floors[traced.row_layout.positions("dispersion")] = drift + np.log(LEAST_NOISE)
-        return floors
+        hessian = (self.hessian - np.diag(self.grad * self.ranges.bends(self.position))) * np.outer(is_free, is_free)
+        return self.grad * is_free, hessian - np.diag(np.where(is_free, 0.0, 1.0))
 
     @property
     def is_at_floor(self) -> np.ndarray:
         """By entry of theta. The floor moves with drift_sd, so within a factor of 2 counts as on it."""
-        return self.position < self._floors + np.log(2)
-
-    @property
-    def _bends(self) -> np.ndarray:
-        """Steps are taken in exp(bend * theta): in an sd itself, and in about the root of 1 - persistence.
-
-        The likelihood is a parabola around 0 in those. An estimate on the boundary is then reached in a few steps,
-        where steps in theta would creep towards infinity. The bend is 0 for the other entries.
-        """
-        traced = self.integral.parameterization.traced
-        bends = dict.fromkeys(traced.within_sds, 1.0)
-        if "persistence" in traced.structure.layer_sites:
-            bends["persistence"] = -float(np.copysign(0.5, traced.row_layout.split(self.position)["persistence"]))
-        return traced.row_layout.join({name: np.array(bend) for name, bend in bends.items()})
+        return self.position < self.ranges.floors(self.position) + np.log(2)
 
     def moved(self, theta: np.ndarray, tolerance: float) -> "Profile | None":
-        bends, theta = self._bends, theta.copy()
-        factors = np.maximum(np.abs(1 + bends * (theta - self.position)), _LEAST_FACTOR)
-        theta[bends != 0] = (self.position + np.log(factors) / np.where(bends, bends, 1))[bends != 0]
-        theta = np.maximum(theta, np.minimum(self._floors, self.position))
+        theta = np.where(
+            self.ranges.bends(self.position), self.ranges.stepped(self.position, theta - self.position), theta
+        )
         start = self.integral.moved(np.concatenate([theta, self.integral.position[len(theta) :]]))
         if not np.isfinite(start.value):
             return None
@@ -188,7 +178,7 @@ class Profile:
 
 def maximize_all(start: Profile, theta_scale: np.ndarray, tolerance: float) -> Solution[Profile]:
     integral = start.integral
-    noise = min(_NOISE_PER_INTEGRAL * integral.curves.likelihood.integrals, _MOST_NOISE)
+    noise = integral.curves.likelihood.costs.noise
     kinks = integral.parameterization.kinks(integral.hyper)
     move = functools.partial(Profile.moved, tolerance=max(tolerance, noise))
     ascent = maximize(start, move, theta_scale, tolerance, kinks=kinks, most_steps=60, noise=noise)

@@ -35,7 +35,7 @@ def em_problem_on(
         low, high, NODES_PER_COMPONENT * parameterization.components
     )
     likelihoods, _ = normalized(curves.values @ curves.interpolator(nodes) + np.log(weights))
-    position = parameterization.layout.join(reference.parameterization.layout.split(reference.position))
+    position = parameterization.position_with(reference.parameterization.layout.split(reference.position))
     return Problem(parameterization, hyper, position, nodes, likelihoods, _NARROWEST * weights)
 
 

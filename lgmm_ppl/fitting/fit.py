@@ -24,9 +24,9 @@ from lgmm_ppl.fitting.options import checked_settings
 from lgmm_ppl.fitting.prediction import FittedModel
 from lgmm_ppl.fitting.result import Fit, design_of, estimate_of
 from lgmm_ppl.fitting.units import UnitLaw, latest_sizes, layered_data, measured_from_latest, unit_results
+from lgmm_ppl.likelihood.base import Likelihood
 from lgmm_ppl.likelihood.integral import Integral
-from lgmm_ppl.likelihood.layers.likelihood import LayeredLikelihood, likelihood_of
-from lgmm_ppl.likelihood.rows import Likelihood
+from lgmm_ppl.likelihood.layers.likelihood import layers_of, likelihood_of
 from lgmm_ppl.model.checks.contract import Structure, requirements
 from lgmm_ppl.model.checks.probes import check_against_one_trace, probed_structure
 from lgmm_ppl.model.data import ORIGIN, Model, ModelData
@@ -214,8 +214,8 @@ def _separation_message(design: Design, terms: list[int]) -> str:
 
 def _check_rows(at: Integral) -> None:
     likelihood, theta = at.curves.likelihood, at.curves.theta
-    if isinstance(likelihood, LayeredLikelihood):
-        likelihood = likelihood.units
+    if likelihood.has_layers:
+        likelihood = layers_of(likelihood).units
         gamma = np.full(likelihood.n_centers, at.gamma.mean())
         engine = likelihood.pooled(theta, gamma[0])[0]
     else:

@@ -61,7 +61,7 @@ def on_users_scale(estimate: Estimate, coding: Coding) -> Reported:
         values["sds"] = np.zeros(1)
     ends = on_boundary(estimate)
     for name, at in parameterization.layout.slices.items():
-        if name in parameterization.traced.structure.layer_sites and at.start in ends:
+        if at.stop > at.start and at.start in ends:
             values[name] = _limit(parameterization, position, integral.hyper, name)
     order, column_centers = np.argsort(values["means"]), centering(coding, parameterization.traced.structure.additive)
 

@@ -12,7 +12,7 @@ from lgmm_ppl.fitting.tables import TAILS
 from lgmm_ppl.likelihood import chebyshev
 from lgmm_ppl.likelihood.integral import Integral
 from lgmm_ppl.likelihood.layers.combining import Combination
-from lgmm_ppl.likelihood.layers.likelihood import LayeredLikelihood
+from lgmm_ppl.likelihood.layers.likelihood import layers_of
 from lgmm_ppl.model.data import ModelData, model_data, with_layers
 from lgmm_ppl.model.layers import regressed
 
@@ -59,11 +59,11 @@ def unit_results(
     design: Design, at: Integral, center_terms_part: np.ndarray
 ) -> tuple[pd.DataFrame, np.ndarray, UnitLaw]:
     """The table; each unit's predicted level less its centre's gamma; and the law of a new unit's effect."""
-    likelihood, theta = at.curves.likelihood.without_gradients(), at.curves.theta
-    if not isinstance(likelihood, LayeredLikelihood):
+    if design.units is None:
         return no_units(), np.zeros(0), UnitLaw()
+    likelihood, theta = layers_of(at.curves.likelihood).without_gradients(), at.curves.theta
     curves, span = likelihood.unit_curves(theta)
-    weights = likelihood.on_own_nodes(at.curves.nodes, at.masses @ at.interpolator.T)
+    weights = likelihood.on_own_nodes(at.curves.nodes, at.node_weights)
     population = np.exp(at.density.log_density + at.grid.log_weights)
     [typical] = at.grid.quantile(population[None] / population.sum(), 0.5)
 

@@ -18,19 +18,22 @@ def nodes_of(breaks: np.ndarray) -> np.ndarray:
     return (breaks[:-1, None] + np.diff(breaks)[:, None] * (_POINTS + 1) / 2).ravel()
 
 
-def located(breaks: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each point's panel, and its place there from -1 to 1. A point beyond the range is taken at its end."""
+def located(breaks: np.ndarray, points: np.ndarray, reach: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
+    """Each point's panel, and its place there, from -1 to 1. Beyond the range, the place stops at `reach`."""
     panel = np.searchsorted(breaks[1:-1], points)
-    return panel, np.clip((points - breaks.take(panel)) * (2 / np.diff(breaks)).take(panel) - 1, -1, 1)
+    return panel, np.clip((points - breaks.take(panel)) * (2 / np.diff(breaks)).take(panel) - 1, -reach, reach)
 
 
 def polynomials(local: np.ndarray) -> np.ndarray:
-    """Chebyshev's, at places from -1 to 1: (places, NODES). It is `chebvander`, with fewer temporary arrays."""
-    rows, twice = np.empty((NODES, len(local))), 2 * local
-    rows[0], rows[1] = 1, local
+    """Chebyshev's: (places, NODES). Beyond -1 and 1, each goes on as a parabola."""
+    rows, inside = np.empty((NODES, len(local))), local.clip(-1, 1)
+    rows[0], rows[1], twice = 1, inside, 2 * inside
     for before, last, row in zip(rows, rows[1:], rows[2:], strict=False):
         np.subtract(np.multiply(twice, last, out=row), before, out=row)
-    return np.ascontiguousarray(rows.T)
+    found, outside = np.ascontiguousarray(rows.T), np.flatnonzero(inside != local)
+    beyond, squares = np.abs(local[outside, None]) - 1, np.arange(NODES) ** 2
+    found[outside] *= 1 + beyond * squares * (1 + beyond * (squares - 1) / 6)
+    return found
 
 
 def coefficients_of(values: np.ndarray) -> np.ndarray:
@@ -63,6 +66,16 @@ def interpolator(breaks: np.ndarray, points: np.ndarray, derivative: int = 0) ->
         basis @ _DERIVATIVES[derivative] * (2 / np.diff(breaks))[panel, None] ** derivative
     )
     return matrix.reshape(len(points), -1).T
+
+
+def own_weights(breaks: np.ndarray, points: np.ndarray, masses: np.ndarray, derivative: int) -> np.ndarray:
+    """Weights on the nodes, which average each curve or a derivative over its own points (curves, k)."""
+    weights = np.zeros((len(points), len(breaks) - 1, NODES))
+    for column, mass in zip(points.T, masses, strict=True):
+        panel, local = located(breaks, column)
+        basis = polynomials(local)[:, : NODES - derivative] @ _DERIVATIVES[derivative]
+        weights[np.arange(len(points)), panel] += mass * basis * (2 / np.diff(breaks))[panel, None] ** derivative
+    return weights.reshape(len(points), -1)
 
 
 def derivative_at_nodes(breaks: np.ndarray, values: np.ndarray, order: int) -> np.ndarray:

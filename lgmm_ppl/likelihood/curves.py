@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lgmm_ppl.likelihood import chebyshev
-from lgmm_ppl.likelihood.rows import Likelihood
+from lgmm_ppl.likelihood.base import Likelihood
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +73,11 @@ class Curves:
         """(centres, theta, panels * NODES)"""
         return np.concatenate([panel.grads[centers] for panel in self.panels], axis=2)
 
+    def weighted_grads(self, weights: np.ndarray) -> np.ndarray:
+        """The gradients summed with weights (centres, panels * NODES): (centres, theta)."""
+        parts = zip(self.panels, np.split(weights, len(self.panels), axis=1), strict=True)
+        return np.sum([np.einsum("ipk,ik->ip", panel.grads, part) for panel, part in parts], axis=0)
+
     def panel_of(self, points: np.ndarray) -> np.ndarray:
         return np.searchsorted(self.breaks[1:-1], points)
 
@@ -82,6 +87,11 @@ class Curves:
 
     def hessian(self, weights: np.ndarray, by_center: bool) -> np.ndarray:
         """The curves' Hessian in theta, summed with weights (centres, panels * NODES)."""
-        usable = np.repeat(np.column_stack([panel.error < 1 for panel in self.panels]), chebyshev.NODES, axis=1)
-        total = self.likelihood.hessian(self.theta, self.nodes, weights * usable, by_center)
+        total = self.likelihood.hessian(self.theta, self.nodes, self._usable(weights), by_center)
         return total if by_center else total[0]
+
+    def quick_hessian(self, weights: np.ndarray) -> np.ndarray:
+        return self.likelihood.quick_hessian(self.theta, self.nodes, self._usable(weights))
+
+    def _usable(self, weights: np.ndarray) -> np.ndarray:
+        return weights * np.repeat(np.column_stack([panel.error < 1 for panel in self.panels]), chebyshev.NODES, axis=1)

@@ -12,9 +12,7 @@ _CELLS_AT_ONCE = 500_000
 
 def theta_scores(integral: Integral) -> np.ndarray:
     """(centres, theta)"""
-    weights = np.split(integral.masses @ integral.interpolator.T, len(integral.curves.panels), axis=1)
-    panels = zip(integral.curves.panels, weights, strict=True)
-    return np.sum([np.einsum("ipk,ik->ip", panel.grads, part) for panel, part in panels], axis=0)
+    return integral.curves.weighted_grads(integral.node_weights)
 
 
 def center_scores(integral: Integral) -> np.ndarray:
@@ -40,18 +38,18 @@ def mixture_hessian(density: MixtureDensity, counts: np.ndarray, scores: np.ndar
 
 def row_hessian(integral: Integral, by_center: bool = False) -> np.ndarray:
     """The posterior mean of the rows' Hessian in theta. Costs a pass over the rows."""
-    return integral.curves.hessian(integral.masses @ integral.interpolator.T, by_center)
+    return integral.curves.hessian(integral.node_weights, by_center)
 
 
-def hessian(integral: Integral) -> np.ndarray:
-    """Of the penalized objective."""
+def hessian(integral: Integral, is_quick: bool = False) -> np.ndarray:
+    """Of the penalized objective. A quick one serves for Newton's steps, and not for standard errors."""
     masses, density, at = integral.masses, integral.density, integral.parameterization.mixture_index
     size = integral.parameterization.theta_size
     total = density.prior_hessian.copy()
     total[np.ix_(at, at)] += mixture_hessian(density, masses.sum(axis=0), masses @ density.grads)
     if size == 0:
         return total
-    total[:size, :size] += row_hessian(integral)
+    total[:size, :size] += integral.curves.quick_hessian(integral.node_weights) if is_quick else row_hessian(integral)
     cross = np.zeros((size, masses.shape[1]))
     for grads, weighted in _score_deviations(integral):
         total[:size, :size] += (weighted @ grads.transpose(0, 2, 1)).sum(axis=0)

@@ -19,7 +19,6 @@ _TOTAL_ERROR, _CENTER_ERROR = 2e-5, 1e-6
 _ROUGHNESS = 1e-3
 _COVERED_SDS, _MARGIN_SDS = 5.5, 1.25
 _MOST_PANELS = 120
-_COSTLY_FACTOR = 100.0  # a choice, which keeps the log-likelihood within 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +50,11 @@ class Integral:
     @property
     def mixture(self) -> Mixture:
         return self.density.mixture
+
+    @property
+    def node_weights(self) -> np.ndarray:
+        """The masses, moved to the curves' nodes: (centres, nodes). They average any smooth function of gamma."""
+        return self.masses @ self.interpolator.T
 
     @functools.cached_property
     def responsibilities(self) -> np.ndarray:
@@ -101,8 +105,8 @@ class Integral:
         return replace(self, curves=self.curves.without_gradients())
 
     def rough_if_costly(self) -> "Integral":
-        """For work that is not reported to the contract's digits. Only units and periods save much by it."""
-        return self.rough(_COSTLY_FACTOR) if self.curves.likelihood.integrals else self
+        """For work that is not reported to the contract's digits, where that saves much."""
+        return self.rough(self.curves.likelihood.costs.rough_factor or self.curves.tolerance_factor)
 
     def _useful_breaks(self) -> np.ndarray:
         """The curves' breaks, less outer panels that a wider start left behind."""

@@ -10,8 +10,8 @@ import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions import biject_to
 
+from lgmm_ppl.likelihood.base import Likelihood
 from lgmm_ppl.likelihood.mixture import Mixture, MixtureDensity
-from lgmm_ppl.likelihood.rows import Likelihood
 from lgmm_ppl.model import tracing
 from lgmm_ppl.model.data import Model, ModelData
 from lgmm_ppl.model.glmm import MIXTURE_SITES
@@ -120,18 +120,31 @@ class Parameterization:
         return compiled(lambda *at: jax.jacfwd(values, has_aux=True)(*at)[::-1], runs_often=False)
 
     def encode(self, mixture: Mixture, others: Sites, hyper: Hyperparameters) -> np.ndarray:
-        """The position of a mixture, with the other sites at the unconstrained values `others`.
+        """The position of a mixture, with the other sites at the unconstrained values `others`."""
+        return self.with_values(self.position_with(others), hyper, mixture._asdict())
+
+    def position_with(self, others: Sites) -> np.ndarray:
+        """Other sites' unconstrained values, from a fit of any order. What does not fit this order starts at 0."""
+        shapes = self.layout.shapes
+        fitting = {name: value for name, value in others.items() if np.shape(value) == shapes.get(name)}
+        return self.layout.join({name: np.zeros(shape) for name, shape in shapes.items()} | fitting)
+
+    def with_values(
+        self, position: np.ndarray, hyper: Hyperparameters, values: Mapping[str, Array | float]
+    ) -> np.ndarray:
+        """With those of these sites that the model has at the given values.
 
         A value outside its prior's support is moved to the middle of that support.
         """
-        free = self._unconstrain(self.layout.join(others), hyper, mixture)
-        return self.layout.join({**others, **{name: np.where(np.isfinite(v), v, 0) for name, v in free.items()}})
+        own = {name: np.asarray(value, float) for name, value in values.items() if name in self.layout.shapes}
+        free = {name: np.where(np.isfinite(v), v, 0) for name, v in self._unconstrain(position, hyper, own).items()}
+        return self.layout.join(self.layout.split(position) | free)
 
     @functools.cached_property
     def _unconstrain(self) -> Kernel:
-        def kernel(position: jax.Array, hyper: Hyperparameters, mixture: Mixture) -> Sites:
-            trace = self.trace(position, hyper, mixture._asdict())
-            return {name: biject_to(trace[name]["fn"].support).inv(trace[name]["value"]) for name in MIXTURE_SITES}
+        def kernel(position: jax.Array, hyper: Hyperparameters, values: Sites) -> Sites:
+            trace = self.trace(position, hyper, values)
+            return {name: biject_to(trace[name]["fn"].support).inv(trace[name]["value"]) for name in values}
 
         return compiled(kernel, runs_often=False)
 

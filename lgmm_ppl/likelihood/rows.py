@@ -1,10 +1,8 @@
 """Passes over the rows: each centre's log-likelihood and its derivatives at given values of gamma.
 
 Rows go through the traced model in chunks of one fixed shape, so memory is bounded and new data compile nothing.
-`theta` is the unconstrained vector of the parameters that the rows depend on (the paper's theta_y).
 """
 
-import copy
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,9 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
+from lgmm_ppl.likelihood.base import Likelihood
 from lgmm_ppl.likelihood.chebyshev import NODES
 from lgmm_ppl.model import tracing
-from lgmm_ppl.model.data import CHUNK_ROWS, ModelData, chunk_of, of_centers
+from lgmm_ppl.model.data import CHUNK_ROWS, ModelData, chunk_of
 from lgmm_ppl.model.spec import ModelSpec
 from lgmm_ppl.model.traced import TracedModel
 from lgmm_ppl.support.compilation import Kernel, compiled, padded
@@ -62,16 +61,11 @@ class _Chunk:
         return sparse.csc_array((X.ravel(), places.ravel(), X.shape[1] * np.arange(self.size + 1))).tocsr()
 
 
-class Likelihood:
-    """The rows of one data set under one model."""
-
-    integrals = 0  # how many curves `tabulate` smooths, which is far more work than a pass over the rows
-    is_accurate = True  # whether whatever `tabulate` integrates out meets the contract
+class RowLikelihood(Likelihood):
+    """A centre's curve is the sum of its rows'."""
 
     def __init__(self, traced: TracedModel, data: ModelData, spec: ModelSpec | None = None) -> None:
-        self.traced, self.data, self.spec = traced, data, spec or traced.spec
-        self.n_centers, self.n_rows = data.n_centers, len(data.y)
-        self.size = traced.row_layout.size
+        super().__init__(traced, data, spec)
         self._kernels = traced.once("rows", lambda: _Kernels(traced))
         self._terms = traced.terms if traced.structure.linear else 0  # derivatives that go through X @ beta
         in_order = bool((np.diff(data.center) >= 0).all())
@@ -79,33 +73,7 @@ class Likelihood:
         by_center = data if in_order else jax.tree.map(lambda column: column.take(order, 0), data)
         self._chunks = [_Chunk.of(by_center, start) for start in range(0, self.n_rows, CHUNK_ROWS)]
 
-    def __reduce__(self) -> tuple[object, ...]:
-        return type(self), (self.traced, self.data, self.spec)
-
-    def with_outcomes(self, y: np.ndarray) -> "Likelihood":
-        return type(self)(self.traced, self.data.replace(y=y), self.spec)
-
-    def of_centers(self, kept: np.ndarray) -> "Likelihood":
-        """Of some centres alone, given by their rising positions."""
-        return type(self)(self.traced, of_centers(self.data, kept), self.spec)
-
-    def without_gradients(self) -> "Likelihood":
-        """For work that needs only the values, which cost far less. Its gradients have no entries."""
-        other = copy.copy(self)
-        other.size = 0
-        return other
-
-    def with_origin(self, origin: float) -> "Likelihood":
-        """With earlier periods regressed towards that level, if there are any."""
-        return self
-
-    def covering(self, theta: np.ndarray, low: float, high: float, factor: float = 1.0) -> "Likelihood":
-        """Ready to tabulate that range, to `factor` times the contract's error. Rows alone need no preparation."""
-        return self
-
     def tabulate(self, theta: np.ndarray, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Log-likelihoods (centres, NODES) and their gradients in theta (centres, theta, NODES)."""
-
         def visit(chunk: _Chunk) -> tuple[np.ndarray, np.ndarray | float]:
             values, grads = self._kernels.grads(self._inputs(chunk, theta), theta, nodes)
             return chunk.totals(values), self._gradients(chunk, grads) if self.size else 0
@@ -119,8 +87,6 @@ class Likelihood:
         return values, grads
 
     def hessian(self, theta: np.ndarray, nodes: np.ndarray, weights: np.ndarray, by_center: bool) -> np.ndarray:
-        """The Hessians in theta at the nodes, summed with weights (centres, nodes): (centres or 1, theta, theta)."""
-
         def visit(nodes: np.ndarray, weights: np.ndarray, chunk: _Chunk) -> np.ndarray:
             by_row = padded(np.repeat(weights[chunk.centers].T, chunk.counts, axis=1), CHUNK_ROWS, axis=1)
             second = self._kernels.hessian(self._inputs(chunk, theta), theta, nodes, by_row)
@@ -139,9 +105,6 @@ class Likelihood:
         return total
 
     def pooled(self, theta: np.ndarray, gamma: float) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """With one gamma for all, and derivatives in (theta, gamma): by centre, the log-likelihood, its gradient and
-        its second derivative in gamma; and the whole Hessian."""
-
         def visit(chunk: _Chunk) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
             values, grads, second = self._kernels.pooled(self._inputs(chunk, theta), theta, float(gamma))
             gradients = self._gradients(chunk, grads[:, None])[..., 0]

@@ -16,6 +16,7 @@ from lgmm_ppl.model.checks import contract
 from lgmm_ppl.model.checks.contract import Structure
 from lgmm_ppl.model.data import ModelData
 from lgmm_ppl.model.glmm import MIXTURE_SITES
+from lgmm_ppl.model.ranges import Ranges
 from lgmm_ppl.model.spec import ModelSpec
 from lgmm_ppl.support.compilation import Array
 
@@ -39,15 +40,12 @@ class Layout:
         }
 
     def join(self, arrays: tracing.Sites) -> np.ndarray:
-        """An array that is absent, or has another shape, becomes zeros."""
-        vector = np.zeros(self.size)
-        for name, at in self.slices.items():
-            if name in arrays and np.shape(arrays[name]) == self.shapes[name]:
-                vector[at] = np.ravel(arrays[name])
-        return vector
+        return np.concatenate(
+            [np.zeros(0), *(np.reshape(arrays[name], at.stop - at.start) for name, at in self.slices.items())]
+        )
 
     def positions(self, *names: str) -> np.ndarray:
-        return np.concatenate([np.arange(self.size)[self.slices[name]] for name in names])
+        return np.array([entry for name in names for entry in range(self.size)[self.slices[name]]], int)
 
 
 class TracedModel:
@@ -66,16 +64,8 @@ class TracedModel:
         self.row_layout = Layout({name: shapes[name] for name in self.structure.row_sites})
         # Theta begins with the entries that a row depends on directly, given its level.
         self.outcome_size = self.row_layout.size - sum(math.prod(shapes[name]) for name in self.structure.layer_sites)
-
-    @property
-    def within_sds(self) -> tuple[str, ...]:
-        """The sds of variation within centres, each of which may be 0.
-
-        In a Gaussian model of periods with no unit effect, the dispersion takes the place of unit_sd.
-        """
-        sds = tuple(name for name in ("unit_sd", "drift_sd") if name in self.structure.layer_sites)
-        is_noise = sds == ("drift_sd",) and self.spec.family == "gaussian" and "dispersion" in self.row_layout.shapes
-        return (*sds, "dispersion") if is_noise else sds
+        entries = {name: at.start for name, at in self.row_layout.slices.items()}
+        self.ranges = Ranges.of(entries, self.row_layout.size, self.structure.layer_sites, spec.family == "gaussian")
 
     def check_priors(self, priors: Mapping[str, object]) -> None:
         if unknown := [name for name in priors if name not in self.shapes(1)]:

@@ -11,11 +11,10 @@ from scipy import stats
 from lgmm_ppl.errors import InputError
 from lgmm_ppl.estimation.estimate import Estimate, one_component, with_components
 from lgmm_ppl.estimation.profile import maximize_all, maximize_mixture
+from lgmm_ppl.likelihood.base import Likelihood
 from lgmm_ppl.likelihood.curves import Curves
 from lgmm_ppl.likelihood.integral import integrate
-from lgmm_ppl.likelihood.rows import Likelihood
 from lgmm_ppl.model.outcomes import as_observed, simulate_outcomes
-from lgmm_ppl.order.free_steps import theta_tolerance
 from lgmm_ppl.order.statistic import Procedure, compute_statistic
 from lgmm_ppl.support.executors import Executor, run_tasks
 from lgmm_ppl.support.progress import progress_bar
@@ -85,7 +84,7 @@ def _one_component_near(null: Estimate, likelihood: Likelihood) -> Estimate:
     if at.mixture.sds[0] > gaussian.detectable_sd:
         curves = Curves(likelihood, at.curves.theta, tolerance_factor=at.rough_if_costly().curves.tolerance_factor)
         start = maximize_mixture(integrate(curves, at.parameterization, at.hyper, at.position), top.space).point
-        found = maximize_all(start, gaussian.theta_scale, theta_tolerance(likelihood))
+        found = maximize_all(start, gaussian.theta_scale, likelihood.costs.theta_tolerance)
         if found.converged and found.point.integral.mixture.sds[0] > gaussian.detectable_sd:
             return Estimate(null.settings, dataclasses.replace(gaussian, solution=found), found)
     return one_component(likelihood, null.settings)

@@ -21,7 +21,7 @@ def replicate_work(null: Estimate) -> float:
     search = count**2 * (_PER_SEARCH + _PER_CENTER * likelihood.n_centers)
     rows = _PER_ROW * likelihood.n_rows * len(at.curves.panels)
     cells = at.masses.size * (_PER_CELL + _PER_GRADIENT_CELL * len(at.curves.theta))
-    layers = likelihood.integrals * (_PER_INTEGRAL + _PER_INTEGRAL_GRADIENT * len(at.curves.theta))
+    layers = likelihood.costs.integrals * (_PER_INTEGRAL + _PER_INTEGRAL_GRADIENT * len(at.curves.theta))
     return float(search + (count + 1) / 2 * (rows + cells + layers))
 
 

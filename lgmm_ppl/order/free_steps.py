@@ -6,24 +6,14 @@ import numpy as np
 
 from lgmm_ppl.estimation.em import Problem, e_step, m_step, unconstrained
 from lgmm_ppl.estimation.profile import Profile
-from lgmm_ppl.likelihood import derivatives
 from lgmm_ppl.likelihood.integral import Integral
 from lgmm_ppl.likelihood.mixture import Mixture
 from lgmm_ppl.likelihood.parameterization import Parameterization
 from lgmm_ppl.likelihood.quadrature import normalized
-from lgmm_ppl.likelihood.rows import Likelihood
 from lgmm_ppl.order.restriction import merge_mixture
 
-# In log-likelihood: theta is left alone once moving it would gain less. Both are choices.
-_THETA_TOLERANCE, _COSTLY_THETA_TOLERANCE = 2e-5, 0.01
 
-
-def theta_tolerance(likelihood: Likelihood) -> float:
-    """Units and periods make each move of theta costly, so their statistic is found to fewer digits."""
-    return _COSTLY_THETA_TOLERANCE if likelihood.integrals else _THETA_TOLERANCE
-
-
-def free_em_step(point: Profile, tolerance: float = _THETA_TOLERANCE) -> Integral:
+def free_em_step(point: Profile, tolerance: float) -> Integral:
     """One step of plain EM on the true density, with tau free (sections 4.1 and 4.2)."""
     integral = point.integral
     restricted, hyper, nodes = integral.parameterization, integral.hyper, integral.grid.nodes
@@ -32,7 +22,7 @@ def free_em_step(point: Profile, tolerance: float = _THETA_TOLERANCE) -> Integra
         restricted.layout.split(integral.position),
     )
     likelihoods, _ = normalized(integral.curves.values @ integral.interpolator + integral.grid.log_weights)
-    problem = Problem(free, hyper._replace(constants=None), free.layout.join(others), nodes, likelihoods, 0 * nodes)
+    problem = Problem(free, hyper._replace(constants=None), free.position_with(others), nodes, likelihoods, 0 * nodes)
     # The full step is the closed form where there is one. Elsewhere, take the longest that raises the objective.
     lengths = np.array([1, 1 / 2, 1 / 4, 1 / 16, 0])
     here = Mixture(*(np.tile(part, (len(lengths), 1)) for part in integral.mixture))
@@ -46,7 +36,7 @@ def free_em_step(point: Profile, tolerance: float = _THETA_TOLERANCE) -> Integra
     position, size = restricted.encode(mixture, others, hyper), restricted.theta_size
     stepped = dataclasses.replace(integral, hyper=hyper)
     if point.nearby_hessian is not None and point.predicted_gain(point.nearby_hessian) > tolerance:
-        hessian = derivatives.row_hessian(integral) + integral.density.prior_hessian[:size, :size]
+        hessian = integral.curves.quick_hessian(integral.node_weights) + integral.density.prior_hessian[:size, :size]
         moved = stepped.moved(position - np.pad(np.linalg.solve(hessian, point.grad), (0, len(position) - size)))
         if moved.value >= integral.value:
             return moved

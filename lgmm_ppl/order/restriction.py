@@ -9,9 +9,9 @@ from numpyro import handlers
 
 from lgmm_ppl.estimation.newton import Bounds
 from lgmm_ppl.estimation.profile import SearchSpace
+from lgmm_ppl.likelihood.base import Likelihood
 from lgmm_ppl.likelihood.mixture import Mixture
 from lgmm_ppl.likelihood.parameterization import Hyperparameters, Parameterization
-from lgmm_ppl.likelihood.rows import Likelihood
 from lgmm_ppl.model import tracing
 from lgmm_ppl.model.data import Model
 from lgmm_ppl.model.penalty import Penalty
@@ -81,7 +81,7 @@ class Restricted(Parameterization):
     def encode(self, mixture: Mixture, others: tracing.Sites, hyper: Hyperparameters) -> np.ndarray:
         weights, nu_mu, nu_sigma, lambdas, _ = merge_mixture(mixture, hyper.constants.component)
         own = {"_log_odds": np.log(weights[:-1] / weights[-1]), "_nu_mu": nu_mu, "_log_nu_sigma": np.log(nu_sigma)}
-        return self.layout.join({**others, **own, "_lambdas": lambdas})
+        return self.position_with({**others, **own, "_lambdas": lambdas})
 
     def has_mixture_prior(self, likelihood: Likelihood) -> bool:
         """Whether two unlike mixtures differ in prior density, the penalty aside."""
@@ -89,7 +89,7 @@ class Restricted(Parameterization):
         for size, tau in ((0.1, 0.2), (0.3, 0.45)):
             own = {name: np.full(shape, size) for name, shape in self.layout.shapes.items() if name.startswith("_")}
             hyper = Hyperparameters.of(likelihood, Penalty(0.0, np.ones(self.components)), Split(0, tau))
-            priors.append(self.evaluate(self.layout.join(own), hyper).prior)
+            priors.append(self.evaluate(self.position_with(own), hyper).prior)
         return not abs(priors[0] - priors[1]) < 1e-12
 
     def search_space(self, split: Split, cuts: np.ndarray, scales: np.ndarray) -> SearchSpace:

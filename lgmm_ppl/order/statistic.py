@@ -13,7 +13,7 @@ from lgmm_ppl.estimation.search import THETA_GAIN_FACTOR, em_problem_on, finish,
 from lgmm_ppl.likelihood.mixture import Mixture
 from lgmm_ppl.likelihood.parameterization import Hyperparameters, Parameterization
 from lgmm_ppl.model.penalty import Penalty
-from lgmm_ppl.order.free_steps import free_em_step, theta_tolerance
+from lgmm_ppl.order.free_steps import free_em_step
 from lgmm_ppl.order.penalty import penalty_strength
 from lgmm_ppl.order.restriction import Restricted, Split, merge_mixture, parents
 from lgmm_ppl.support.progress import with_progress
@@ -117,7 +117,7 @@ def _against(null: Estimate, procedure: Procedure) -> Statistic:
 
     reference = reference.covering(leader for group in leaders for leader in group)
     restricted, hessian = Restricted.of(traced, count + 1), null.solution.point.hessian
-    tolerance = theta_tolerance(null.likelihood)
+    tolerance = null.likelihood.costs.theta_tolerance
 
     def fit(split: Split, leaders: list[Mixture]) -> SplitFit:
         own = hyper._replace(penalty=Penalty(strength, pilots[parents(count + 1, split.component)]), constants=split)

@@ -9,7 +9,7 @@ from lgmm_ppl.posterior.sampler.routes import LARGEST_MISMATCH, Run
 _LARGEST_R_HAT, _LEAST_ESS = 1.01, 400  # as Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021) advise
 # The rest are choices. Work is a count and not a clock, so that results repeat.
 _MOST_WORK = 4e9  # of all runs together: about a minute of one core
-_SMALL_MISMATCH = 0.3  # a bias of so many sds lowers a 95% interval's coverage to 94%
+USABLE_MISMATCH = 0.3  # a bias of so many sds lowers a 95% interval's coverage to 94%
 _MOST_ACCEPT, _MOST_THINNING = 0.995, 9
 _SHORTER_STEPS_WORK = 1.6  # how many times more steps a raised target_accept takes
 
@@ -66,8 +66,8 @@ def cautions(sampler: Sampler, run: Run, parameters: pd.DataFrame, shares: np.nd
     if not run.mismatch < LARGEST_MISMATCH:
         advice = (
             "That is small."
-            if run.mismatch < _SMALL_MISMATCH
-            else "Check any close call with posterior=False (--no-posterior)."
+            if run.mismatch < USABLE_MISMATCH
+            else "That is too much: do not grade or flag centres from these draws."
         )
         notes.append(
             f"The posterior is approximate, and a posterior mean may be off by up to {run.mismatch:.2g} posterior sds. "

@@ -18,7 +18,6 @@ from lgmm_ppl.posterior.priors import Sampled, default_priors
 # All are choices.
 _SMALLEST_SHARE = 0.02  # of the posterior, for a mode to be reported
 _LARGEST_DEFICIT = 8.0  # in log density; a maximum further below the highest could hardly hold that share
-_FARTHEST_LOGIT = 4.0
 _STARTS = 32
 _TOLERANCE = 0.01  # in log density. A mode only centres the sampler, so it need not be exact
 
@@ -27,7 +26,6 @@ _TOLERANCE = 0.01  # in log density. A mode only centres the sampler, so it need
 class Mode:
     integral: Integral
     root: np.ndarray  # root @ root.T is the covariance of Laplace's approximation
-    hessian: np.ndarray
 
     @property
     def log_mass(self) -> float:
@@ -51,7 +49,7 @@ def find_modes(estimate: Estimate) -> tuple[list[Mode], np.ndarray]:
     parameterization = Sampled.of(estimate.likelihood.traced, count)
     hyper = estimate.integral.hyper._replace(constants=default_priors(estimate))
     if count == 1:  # the reference is as wide as the widest peak in the sd, so a narrower fit starts a search too
-        starts = [reference.mixture, *[gaussian.integral.mixture, *gaussian.rivals] * bool(gaussian.rivals)]
+        starts = [reference.mixture, *([gaussian.integral.mixture, *gaussian.rivals] if gaussian.rivals else [])]
     else:
         starts = [estimate.integral.mixture, *_other_maxima(estimate, reference)]
     reference = _off_boundary(reference.rough_if_costly(), gaussian.least_within_sds)
@@ -73,7 +71,7 @@ def find_modes(estimate: Estimate) -> tuple[list[Mode], np.ndarray]:
     ]
     scale = np.concatenate([gaussian.theta_scale, space.scale])
     modes = sorted(
-        (Mode(top.integral, _root(top.full_hessian, scale), top.full_hessian) for top in tops),
+        (Mode(top.integral, _root(top.quick_hessian, scale)) for top in tops),
         key=lambda mode: -mode.log_mass,
     )
     modes = [mode for i, mode in enumerate(modes) if not any(_is_within(mode, other) for other in modes[:i])]
@@ -84,12 +82,8 @@ def find_modes(estimate: Estimate) -> tuple[list[Mode], np.ndarray]:
 
 def _off_boundary(reference: Integral, least_sds: dict[str, float]) -> Integral:
     """The posterior's mode has no unit_sd or drift_sd of 0, and no persistence of 1, as the fit may have."""
-    layout, position = reference.parameterization.layout, reference.position.copy()
-    for site, least in least_sds.items():
-        position[layout.slices[site]] = position[layout.slices[site]].clip(np.log(least / 3))
-    if "persistence" in reference.parameterization.traced.structure.layer_sites:
-        at = layout.slices["persistence"]
-        position[at] = position[at].clip(-_FARTHEST_LOGIT, _FARTHEST_LOGIT)
+    ranges, position = reference.parameterization.traced.ranges, reference.position.copy()
+    position[: ranges.size] = ranges.inside(reference.curves.theta, {site: sd / 3 for site, sd in least_sds.items()})
     return reference if np.array_equal(position, reference.position) else reference.moved(position)
 
 

@@ -33,7 +33,9 @@ def default_priors(estimate: Estimate) -> Normals:
     m, s = float(gaussian.integral.mixture.means[0]), gaussian.sd
     beta = gaussian.integral.position[layout.slices["beta"]]
     one_row = gaussian.pooled.scale[-1] * np.sqrt(estimate.likelihood.n_rows)  # the sd of gamma from a single row
-    locations = layout.join(gaussian.integral.parameterization.layout.split(gaussian.integral.position))
+    locations = estimate.integral.parameterization.position_with(
+        gaussian.integral.parameterization.layout.split(gaussian.integral.position)
+    )
     scales = np.full(layout.size, _OTHER_SCALE)
     median, log_sd = _COMPONENT_SD if estimate.components > 1 else _ONE_SD
     for site, location, scale in (
@@ -60,7 +62,7 @@ class Sampled(Parameterization):
                 return None
             if name == "weights":
                 return dist.Dirichlet(jnp.ones(components))
-            if name == "persistence" and name in self.traced.structure.layer_sites:
+            if self.layout.slices[name].start == self.traced.ranges.persistence:
                 return dist.Beta(1.0, 1.0)
             normal = dist.Normal(locations[name], scales[name]).to_event(locations[name].ndim)
             if name in ("beta", "means"):  # these are stated for the values themselves, whatever their support

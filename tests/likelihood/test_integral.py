@@ -5,11 +5,11 @@ from scipy import special, stats
 
 from lgmm_ppl.fitting.result import estimate_of
 from lgmm_ppl.likelihood import derivatives
+from lgmm_ppl.likelihood.base import Likelihood
 from lgmm_ppl.likelihood.curves import Curves
 from lgmm_ppl.likelihood.integral import integrate
 from lgmm_ppl.likelihood.mixture import Mixture
 from lgmm_ppl.likelihood.parameterization import Hyperparameters, Parameterization
-from lgmm_ppl.likelihood.rows import Likelihood
 from lgmm_ppl.model.data import ModelData
 from lgmm_ppl.model.penalty import Penalty
 from lgmm_ppl.model.spec import model_spec

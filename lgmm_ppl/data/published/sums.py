@@ -17,6 +17,7 @@ MOST_ROWS = 50_000  # a longer table is one of individuals, and only a centre is
 _ROUNDING_SDS = 4
 _NEAR_SHARE, _NEAR_COUNT = 0.02, 3  # by which a published total may differ from the sum: the larger of the two
 _GAP_WEIGHT = 4  # a gap could have had either sign, and could have been shared otherwise between the columns
+_FEWEST_NEAR_PARTS = 1.5  # effective ones, of a total that is not exact
 _LONGEST_RUN = 2000  # rows above or below a subtotal
 _MOST_MISSES = 4  # rows in succession that begin no run, such as totals of a higher level
 _MOST_LEVELS = 3  # of totals, as in district, region and country
@@ -67,6 +68,10 @@ class Amounts(NamedTuple):
         spreads = np.array([total[0] / len(block[0]), *np.sqrt(4 * np.pi * total[1:] + 1)])
         rows, hidden = sum(map(len, block)), self.hidden[block[1]].sum(axis=0)
         gaps = self.gaps(total, self.values[block[1]].sum(axis=0), rows, hidden)
+        if gaps.any():  # a row is nearly the sum of any rows that one like it dominates
+            sizes = self.values[block[1], 0]
+            if (parts_each := sizes.sum() ** 2 / (sizes @ sizes) / len(block[0])) < _FEWEST_NEAR_PARTS:
+                return 0.0
         windows = self.units + 2 * self.rounding(rows) + hidden + _GAP_WEIGHT * gaps
         # Few rows are as large as many others together.
         return float(np.log(np.minimum(windows / spreads, 1)).sum() + 2 * math.log(2 / parts_each))

@@ -34,15 +34,15 @@ class Weights(NamedTuple):
     hessians: np.ndarray  # (centres, theta, theta): all of the centres' Hessians but the rows' part
 
 
-def panel_errors(curves: Tabulated) -> np.ndarray:
-    """The curves' summed interpolation errors by panel, where they matter. Overwrites rough curves with a bound."""
+def bounded(curves: Tabulated) -> tuple[Tabulated, np.ndarray]:
+    """The curves, with rough ones overwritten by a bound; and their summed errors by panel, where they matter."""
     tops, errors = curves.values.max(axis=1), []
     for start in range(0, curves.values.shape[1], NODES):
         values = curves.values[:, start : start + NODES]
         error = chebyshev.bound_rough(values, curves.grads[..., start : start + NODES])
         rounding = 1e-13 * np.abs(values).max(axis=1)
         errors.append(np.maximum(error - rounding, 0) @ relevance(tops - values.max(axis=1)))
-    return np.array(errors)
+    return curves, np.array(errors)
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,8 +70,7 @@ class Combination:
 
     def forward(self, skips_latest: bool = False) -> tuple[Tabulated, np.ndarray, list[tuple[Smoothing, Tabulated]]]:
         """The centres' curves, the errors by panel, and each step back in time with its result, the earliest first."""
-        units, count, steps = self.smoothed, self.owner[-1] + 1, []
-        errors = panel_errors(units)
+        (units, errors), count, steps = bounded(self.smoothed), self.owner[-1] + 1, []
         running = Tabulated(self.breaks, *(np.zeros((count, *part.shape[1:])) for part in units[1:]))
         for lag in range(self.lag.max(), -1, -1):
             if lag or not skips_latest:
@@ -81,10 +80,9 @@ class Combination:
                     total[centers] += np.add.reduceat(part[own], starts) if len(starts) < own.sum() else part[own]
             if lag and self.drift:
                 step = Smoothing(running, self.drift.law, self.breaks, self.span, self.tolerance)
-                steps.append((step, earlier := step.result()))
-                errors += panel_errors(earlier)
-                running = self._by_later_level(earlier, self.drift)
-                panel_errors(running)
+                earlier, step_errors = bounded(step.result())
+                steps.append((step, earlier))
+                running, errors = bounded(self._by_later_level(earlier, self.drift))[0], errors + step_errors
         return running, errors, steps
 
     def backward(self, weights: np.ndarray) -> Weights:

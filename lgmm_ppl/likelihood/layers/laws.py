@@ -114,18 +114,5 @@ def persistence_at(traced: TracedModel, theta: np.ndarray) -> np.ndarray:
     return traced.once("persistence", lambda: compiled(kernel, runs_often=False))(theta)
 
 
-def with_values(traced: TracedModel, theta: np.ndarray, values: dict[str, float]) -> np.ndarray:
-    """Theta with some sites set to these values. One outside its prior's support is moved to the middle of that."""
-
-    def kernel(theta: jax.Array, values: tracing.Sites) -> tracing.Sites:
-        trace = _trace(traced, theta)
-        return {name: biject_to(trace[name]["fn"].support).inv(value) for name, value in values.items()}
-
-    own = {name: float(value) for name, value in values.items() if name in traced.row_layout.shapes}
-    free = traced.once("with values", lambda: compiled(kernel, runs_often=False))(theta, own)
-    layout = traced.row_layout
-    return layout.join(layout.split(theta) | {name: np.where(np.isfinite(v), v, 0) for name, v in free.items()})
-
-
 def _trace(traced: TracedModel, theta: jax.Array) -> tracing.Trace:
     return tracing.run(traced.function, traced.example, 1, traced.row_layout.split(theta))

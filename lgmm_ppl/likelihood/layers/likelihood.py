@@ -3,16 +3,18 @@
 import copy
 import functools
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
 
 from lgmm_ppl.likelihood import chebyshev
+from lgmm_ppl.likelihood.base import Costs, Likelihood
 from lgmm_ppl.likelihood.curves import Curves
 from lgmm_ppl.likelihood.layers.combining import Combination, Drift
+from lgmm_ppl.likelihood.layers.kalman import KalmanLikelihood
 from lgmm_ppl.likelihood.layers.laws import Law, persistence_at
 from lgmm_ppl.likelihood.layers.smoothing import OUTSIDE_WEIGHT, Tabulated, relevance
-from lgmm_ppl.likelihood.rows import Likelihood
+from lgmm_ppl.likelihood.rows import RowLikelihood
 from lgmm_ppl.model.data import LAG, ORIGIN, UNIT, ModelData, by_unit, unit_owners
 from lgmm_ppl.model.spec import ModelSpec
 from lgmm_ppl.model.traced import TracedModel
@@ -25,6 +27,9 @@ _PANEL_ERROR, _QUADRATURE_ERROR, _ONE_INTEGRAL_ERROR = 1e-4, 1e-4, 1e-7
 _ROUGHEST = 300.0  # times those, for first steps, which need fewer digits
 _MOST_PANELS, _MOST_ROUNDS = 60, 12
 _UNITS_AT_ONCE = 600
+_NOISE_PER_INTEGRAL, _MOST_NOISE = 2e-9, 1e-5  # of the log-likelihood, as measured
+_ROUGH_FACTOR, _THETA_TOLERANCE = 100.0, 0.01  # choices, which keep the log-likelihood within about 0.01
+_MATCHING_ROUNDS = 3
 
 
 class _Table(NamedTuple):
@@ -36,19 +41,27 @@ class _Table(NamedTuple):
 
 
 def likelihood_of(traced: TracedModel, data: ModelData, spec: ModelSpec | None = None) -> Likelihood:
-    return (LayeredLikelihood if data.is_layered else Likelihood)(traced, data, spec)
+    return (LayeredLikelihood if data.is_layered else RowLikelihood)(traced, data, spec)
+
+
+def layers_of(likelihood: Likelihood) -> "LayeredLikelihood":
+    """For the few results that are about the units or periods themselves."""
+    assert likelihood.has_layers
+    return cast(LayeredLikelihood, likelihood)
 
 
 class LayeredLikelihood(Likelihood):
     """`covering` does the work for one theta, and `tabulate` then reads it off."""
 
+    has_layers = True
+
     def __init__(self, traced: TracedModel, data: ModelData, spec: ModelSpec | None = None) -> None:
-        self.traced, self.data, self.spec = traced, data, spec or traced.spec
-        self.n_centers, self.n_rows, self.size = data.n_centers, len(data.y), traced.row_layout.size
-        self.units = Likelihood(traced, by_unit(data), spec)
+        super().__init__(traced, data, spec)
+        self.units = RowLikelihood(traced, by_unit(data), spec)
         self.owner, self.lag = unit_owners(data)
-        self.integrals = len(self.owner) * (UNIT in data.columns) + self.n_centers * int(self.lag.max())
-        self._tolerance = min(_ONE_INTEGRAL_ERROR, _QUADRATURE_ERROR / self.integrals)
+        count = len(self.owner) * (UNIT in data.columns) + self.n_centers * int(self.lag.max())
+        self.costs = Costs(count, min(_NOISE_PER_INTEGRAL * count, _MOST_NOISE), _ROUGH_FACTOR, _THETA_TOLERANCE)
+        self._tolerance = min(_ONE_INTEGRAL_ERROR, _QUADRATURE_ERROR / count)
         self._table: _Table | None = None
         self._cuts = {True: np.zeros(0)}  # that served at a nearby theta, by whether the table was rough
 
@@ -101,6 +114,21 @@ class LayeredLikelihood(Likelihood):
             return (total.sum(axis=0) + curves.hessian(on_units, False))[None]
         np.add.at(total, self.owner, curves.hessian(on_units, True))
         return total
+
+    def quick_hessian(self, theta: np.ndarray, nodes: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        return self.approximation(theta, nodes, weights).hessian(theta, nodes, weights, False)[0]
+
+    def approximation(self, theta: np.ndarray, nodes: np.ndarray, weights: np.ndarray) -> KalmanLikelihood:
+        """The Gaussian one, matched where the units' levels lie if gamma has these weights (centres, nodes)."""
+        curves, spread = self._ready(theta, nodes).unit_curves(theta)[0], self._reaches(theta)[1] / 6
+        distances = curves.nodes - (weights @ nodes)[self.owner, None]
+        means = curves.nodes[
+            (curves.values - (distances / max(spread, np.diff(curves.nodes).max())) ** 2 / 2).argmax(axis=1)
+        ]
+        found = KalmanLikelihood(self, curves, means, np.zeros(len(means)))
+        for _ in range(_MATCHING_ROUNDS):
+            found = KalmanLikelihood(self, curves, *found.levels(theta, nodes, weights))
+        return found
 
     def pooled(self, theta: np.ndarray, gamma: float) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         reach, at = self._reaches(theta)[0] / 4 + 1e-3 * (1 + abs(gamma)), np.array([gamma])

@@ -23,6 +23,7 @@ _LAST_SLACK = 100.0  # for the finest rules, which can differ by the tiny step o
 _PROBES = np.array([1, 6, 9, 14])  # of a panel's values of x, on which its number of nodes is chosen
 _POINTS_AT_ONCE = 20_000  # not a power of 2, with which transposing is slow
 _NEGLIGIBLE_WEIGHT = 1e-10
+_FARTHEST_PLACE = 2.0  # gradients follow a curve's parabola for half a panel beyond the range; a choice
 OUTSIDE_WEIGHT = 1e-3  # of errors in a panel that holds no gamma of interest, and only keeps its neighbours smooth
 _RELEVANT_DROP = 30.0  # errors count less and less where a curve is further than this below its peak; a choice
 
@@ -163,9 +164,9 @@ class Smoothing:
             middles, widths = (part.take(pairs[0] * len(self._targets) + pairs[1]) for part in self._placement)
             effects = middles + widths * nodes[:, None]
             levels = self._targets[pairs[1]] + effects
-            panel, local = chebyshev.located(self.curves.breaks, levels)
+            panel, local = chebyshev.located(self.curves.breaks, levels, _FARTHEST_PLACE)
             law = self.law.logs(effects, derivatives)
-            logs = chebyshev.series(self._coefficients, pairs[0] * self._panels + panel, local)
+            logs = chebyshev.series(self._coefficients, pairs[0] * self._panels + panel, local.clip(-1, 1))
             logs += self._beyond_range(pairs[0], levels) + law[0] + log_weights[:, None]
             top = logs.max(axis=0)
             masses = np.exp(np.maximum(logs - top, -200))

@@ -56,4 +56,7 @@ def reduced(target: Target, coreset: Coreset) -> Target:
     expansion = jax.tree.map(lambda part: np.ascontiguousarray(part[..., centers]), target.expansion)
     hessian, beta = expansion.hessians @ weights, slice(len(coreset.missing))
     hessian[beta, beta] += coreset.missing
-    return target._replace(expansion=expansion, hessian=hessian, log_scales=target.log_scales[centers], counts=weights)
+    units = target.units and target.units.of_centers(coreset.centers, count)
+    return target._replace(
+        units=units, expansion=expansion, hessian=hessian, log_scales=target.log_scales[centers], counts=weights
+    )

@@ -4,6 +4,8 @@ A step d in theta slides a centre's curve along gamma, often by many times its w
 
 l_i(gamma; theta + d) = l_i(u) + d' t_i(u) + d' H_i d / 2, where u = gamma + s_i' d
 
+With units or periods, their Gaussian approximation follows theta in closed form. Only what it leaves is expanded.
+
 Arrays have the centres last, which is the axis that compiled loops run along.
 """
 
@@ -15,14 +17,15 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from lgmm_ppl.likelihood import centers, derivatives
+from lgmm_ppl.likelihood.chebyshev import at_own_points
 from lgmm_ppl.likelihood.integral import Integral
+from lgmm_ppl.likelihood.layers.kalman import KalmanLikelihood
 from lgmm_ppl.support.compilation import Array, padded
 
 _DEGREES = (8, 16, 28, 40)  # of a curve; the least that is accurate enough is used. Higher powers would lose digits
 _CURVE_ERROR = 0.02  # summed over the centres in squares, each averaged over its window
 _OUTSIDE = 1e-5  # of a centre's posterior, on each side of its window
 _TILT_DEGREE, _TILT_REACH = 4, 3.5  # a tilt is a polynomial, held level beyond so many posterior sds
-_LEAST_INFORMATION = 1e-3  # as a share of the posterior precision, so that a flat curve can be divided by
 _TAIL_POWER, _TAIL_SHARE = 0.25, 0.1  # the posterior to this power is about twice as wide; choices
 
 
@@ -40,12 +43,21 @@ class Expansion(NamedTuple):
     hessians: np.ndarray  # (theta, theta, centres): H_i
 
 
-def expand(mode: Integral, broad: Integral, size: int) -> Expansion:
+def expand(mode: Integral, broad: Integral, size: int, kalman: KalmanLikelihood | None) -> Expansion:
     """With the centres padded to `size`. `broad` has the same theta, and a mixture wider than any plausible one."""
     lows = np.minimum(*(at.grid.quantile(at.masses, _OUTSIDE) for at in (mode, broad)))
     highs = np.maximum(*(at.grid.quantile(at.masses, 1 - _OUTSIDE) for at in (mode, broad)))
     middles, reaches, points = (highs + lows) / 2, (highs - lows) / 2, chebyshev.chebpts1(2 * _DEGREES[-1])
     tabulated = broad.curves.at(middles[:, None] + reaches[:, None] * points) - mode.center_logliks[:, None]
+    values, grads, shifts = mode.curves.values, mode.curves.grads(), centers.shifts(mode)
+    if kalman is not None:
+        known, known_grads = kalman.parabolas(mode.curves.theta, mode.curves.nodes)
+        tabulated -= at_own_points(
+            broad.curves.breaks,
+            kalman.parabolas(mode.curves.theta, broad.curves.nodes)[0],
+            middles[:, None] + reaches[:, None] * points,
+        )
+        values, grads, shifts = values - known, grads - known_grads, shifts * kalman.units.shifts.any(axis=0)
     series = chebyshev.chebfit(points, tabulated.T, _DEGREES[-1])
     degree = next(degree for degree in _DEGREES if np.linalg.norm(series[degree + 1 :]) < _CURVE_ERROR)
     series = series[: degree + 1]
@@ -53,29 +65,34 @@ def expand(mode: Integral, broad: Integral, size: int) -> Expansion:
     to_powers = np.array(
         [np.pad(chebyshev.cheb2poly(row[: j + 1]), (0, degree - j)) for j, row in enumerate(np.eye(degree + 1))]
     )
-    values, grads = mode.curves.values, mode.curves.grads()
     slopes, curvatures = (centers.posterior_mean(mode, values, order) for order in (1, 2))
-    shifts, cross = centers.shifts(mode), centers.posterior_mean(mode, grads, 1)
     # H_i leaves out what the slide and the tilt already give.
-    slid = (cross - curvatures[:, None] * shifts / 2)[:, :, None] * shifts[:, None]
-    hessians = derivatives.row_hessian(mode, by_center=True) - slid - slid.transpose(0, 2, 1)
+    slid = (centers.posterior_mean(mode, grads, 1) - curvatures[:, None] * shifts / 2)[:, :, None] * shifts[:, None]
+    slid = slid + slid.transpose(0, 2, 1)
+    if kalman is None:
+        hessians = derivatives.row_hessian(mode, by_center=True) - slid
+    else:  # K's Hessian is known only in sum, so what it misses is shared evenly
+        theta, left = mode.curves.theta, centers.posterior_mean(mode, grads, 0).sum(axis=0)
+        missed = derivatives.row_hessian(mode) - kalman.hessian(theta, mode.curves.nodes, mode.node_weights, False)[0]
+        missed -= np.diag(left * mode.parameterization.traced.ranges.change_bends(theta))
+        hessians = kalman.within[1] - slid + missed / len(slid)
     by_center = Expansion(
         mode.gamma,
         mode.gamma_sd,
         slopes,
-        np.maximum(-curvatures, 0),
+        -curvatures,
         middles,
         reaches,
         series.T @ to_powers,
         np.clip(chebyshev.chebval([-1, 1], chebyshev.chebder(series)), [0, -np.inf], [np.inf, 0]),
         shifts,
-        _tilts(mode, grads, shifts),
+        _tilts(mode, values, grads, shifts),
         hessians,
     )
     return Expansion(*(np.ascontiguousarray(np.moveaxis(padded(part, size), 0, -1)) for part in by_center))
 
 
-def _tilts(mode: Integral, grads: np.ndarray, shifts: np.ndarray) -> np.ndarray:
+def _tilts(mode: Integral, values: np.ndarray, grads: np.ndarray, shifts: np.ndarray) -> np.ndarray:
     """The part of theta's gradient that is not a slide, fitted by least squares under each centre's posterior."""
     nodes, curves = mode.grid.nodes, mode.curves
     z = np.clip((nodes - mode.gamma[:, None]) / mode.gamma_sd[:, None], -_TILT_REACH, _TILT_REACH)
@@ -85,7 +102,7 @@ def _tilts(mode: Integral, grads: np.ndarray, shifts: np.ndarray) -> np.ndarray:
     for power in range(2 * _TILT_DEGREE + 1):
         moments.append(weights.sum(axis=1))
         if power <= _TILT_DEGREE:
-            slope = np.einsum("ik,ik->i", curves.values, weights @ curves.interpolator(nodes, 1).T)
+            slope = np.einsum("ik,ik->i", values, weights @ curves.interpolator(nodes, 1).T)
             products.append(np.einsum("ipk,ik->ip", grads, weights @ mode.interpolator.T) - shifts * slope[:, None])
         weights *= z
     powers = np.arange(_TILT_DEGREE + 1)
@@ -93,24 +110,15 @@ def _tilts(mode: Integral, grads: np.ndarray, shifts: np.ndarray) -> np.ndarray:
     return np.linalg.solve(gram, np.stack(products, axis=1)).transpose(0, 2, 1)
 
 
-def curves_at(expansion: Expansion, step: Array, u: jax.Array, in_layers: np.ndarray | None = None) -> jax.Array:
-    """l_i(u) + d' t_i(u) at points (..., centres). The term in H_i, which does not depend on u, is left out.
-
-    `in_layers` marks the entries of d that belong to units or periods.
-    """
+def curves_at(expansion: Expansion, step: Array, u: jax.Array) -> jax.Array:
+    """l_i(u) + d' t_i(u) at points (..., centres). The term in H_i, which does not depend on u, is left out."""
     place = (u - expansion.middles) / expansion.reaches
     inside, (left, right) = jnp.clip(place, -1, 1), expansion.end_slopes
     logs = _polynomial(expansion.powers, inside) + (place - inside) * jnp.where(place < 0, left, right)
     if not len(step):
         return logs
     z = jnp.clip((u - expansion.means) / expansion.sds, -_TILT_REACH, _TILT_REACH)
-    if in_layers is None:
-        return logs + _polynomial(jnp.tensordot(step, expansion.tilts, 1), z)
-    others, layers = (jnp.tensordot(step * which, expansion.tilts, 1) for which in (~in_layers, in_layers))
-    # Where the tilt takes a share x of a curve's information, the true loss is about x / (1 + x), as variances add.
-    # Without this, a long step would turn the curve upside down, and make a false mode.
-    share = 2 * layers[2] / (expansion.information * expansion.sds**2 + _LEAST_INFORMATION)
-    return logs + _polynomial(others + layers / (1 + jnp.maximum(share, 0)), z)
+    return logs + _polynomial(jnp.tensordot(step, expansion.tilts, 1), z)
 
 
 def quadratics(steps: np.ndarray, hessians: np.ndarray) -> np.ndarray:

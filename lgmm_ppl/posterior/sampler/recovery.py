@@ -87,14 +87,12 @@ def _one_draw(
     parameterization: Parameterization, position: jax.Array, uniforms: jax.Array, target: Target
 ) -> tuple[jax.Array, ...]:
     """Gamma, its mean, the memberships, the log-likelihoods without their term in H_i, and the step d."""
-    found, step = integrand(parameterization, position, target), target.step(position)
+    found = integrand(parameterization, position, target)
     loglik = log_marginals(found.logs)
     masses = bounded_exp(found.logs) * jnp.exp(-loglik)
     loglik += target.log_scales
-    if target.rows is None:
-        loglik += target.correction(position) / target.counts.sum()
     membership = (jnp.ones(masses.shape[1]) @ masses)[jnp.argsort(found.trace["means"]["value"])].T
-    return *_draw_gamma(found, masses, target.rule, uniforms), membership, loglik, jnp.asarray(step)
+    return *_draw_gamma(found, masses, target.rule, uniforms), membership, loglik, jnp.asarray(found.step)
 
 
 def _draw_gamma(found: Integrand, masses: jax.Array, rule: Rule, uniforms: jax.Array) -> tuple[jax.Array, jax.Array]:

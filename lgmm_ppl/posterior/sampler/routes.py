@@ -13,14 +13,11 @@ from scipy import stats
 
 from lgmm_ppl.estimation.estimate import GaussianFit
 from lgmm_ppl.likelihood.integral import Integral
-from lgmm_ppl.likelihood.rows import Likelihood
 from lgmm_ppl.posterior.modes import Mode
 from lgmm_ppl.posterior.sampler import coreset
-from lgmm_ppl.posterior.sampler.calibration import exact_evaluations, with_own_parabola, with_true_slopes
 from lgmm_ppl.posterior.sampler.coordinates import Frame
 from lgmm_ppl.posterior.sampler.nuts import Sampler, run_chains
 from lgmm_ppl.posterior.sampler.recovery import Recovered, recover
-from lgmm_ppl.posterior.sampler.steps import Steps
 from lgmm_ppl.posterior.sampler.target import Target, build_target, rules
 from lgmm_ppl.support.threads import thread_map
 
@@ -29,18 +26,13 @@ from lgmm_ppl.support.threads import thread_map
 LARGEST_MISMATCH = 0.1
 _NEGLIGIBLE_MISMATCH = 0.04  # for the quadrature or the expansion alone
 _CORRECTABLE_MISMATCH = 0.7  # about 60% of moves are still accepted
-_TRIAL_DRAWS = 12  # exact evaluations before sampling
+_TRIAL_DRAWS, _CHECKED_DRAWS = 12, 32  # exact evaluations before sampling, and after it
 _PILOT_DRAWS = 384  # in each of two chains
 
 # Work is counted in evaluations of one curve or row at one node. Each takes roughly 15 ns.
 _STEP_WORK = 2000  # of NUTS itself
 _MOST_ROW_WORK = 2e9  # for one run of the default length
 _USUAL_ITERATIONS, _USUAL_STEPS = 5200, 10  # in that run, and in each iteration
-
-
-def can_trace_rows(likelihood: Likelihood) -> bool:
-    """Whether a curve is just the sum of its rows, which compiled code can trace. If not, the route is `tables`."""
-    return type(likelihood) is Likelihood
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +90,7 @@ class Run:
 
     @functools.cached_property
     def check(self) -> Check:
-        return Check(self.plan.mode, self.spaced(exact_evaluations(self.plan.mode)))
+        return Check(self.plan.mode, self.spaced(_CHECKED_DRAWS))
 
     @functools.cached_property
     def logliks(self) -> tuple[np.ndarray, np.ndarray]:
@@ -116,31 +108,20 @@ class Run:
 def first_plan(modes: list[Mode], gaussian: GaussianFit, sampler: Sampler, rng: np.random.Generator) -> Plan:
     """The plan that suits draws from Laplace's approximation."""
     mode = modes[0].integral
-    steps, trial = Steps.of(modes[0]), _laplace_draws(modes[:1], _TRIAL_DRAWS, 1.0, rng)
-    plan = Plan("tables", modes, build_target(mode, gaussian)._replace(steps=steps))
-    if steps is None:
-        plan = _suited(plan, Check(mode, trial))
-    else:  # the correction takes up the rule's error along these entries, so it is fitted once the rule is chosen
-        plan = _suited(plan, Check(mode, np.where(steps.rates > 0, steps.mode, trial)))
-        plan = replace(plan, target=with_own_parabola(plan.target, modes[0], rng))
-    has_subset = plan.route != "rows" and len(mode.masses) >= coreset.LEAST_CENTERS
-    if not (has_subset or steps):
+    plan = Plan("tables", modes, build_target(mode, gaussian))
+    plan = _suited(plan, Check(mode, _laplace_draws(modes[:1], _TRIAL_DRAWS, 1.0, rng)))
+    if plan.route == "rows" or len(mode.masses) < coreset.LEAST_CENTERS:
         return plan
     # So far only the modes' surroundings are known. A short run shows where else the posterior lies.
-    pilot = _with_subset(replace(plan, route="tables"), None, rng) if has_subset else plan
-    run = sample(pilot, sampler._replace(draws=_PILOT_DRAWS, chains=2), rng)
-    plan = _with_subset(plan, run, rng) if has_subset else plan
-    if steps:
-        positions = run.spaced(2 * exact_evaluations(mode) // 3)
-        plan = replace(plan, target=with_true_slopes(plan.target, mode, positions))
-    return plan
+    pilot = _with_subset(replace(plan, route="tables"), None, rng)
+    return _with_subset(plan, sample(pilot, sampler._replace(draws=_PILOT_DRAWS, chains=2), rng), rng)
 
 
 def better_plan(run: Run, rng: np.random.Generator) -> Plan | None:
     """If the draws show that their plan misses the true density, the one that suits them, unless it is the same."""
     if run.mismatch < LARGEST_MISMATCH:
         return None
-    better = run.plan if run.plan.target.steps else _suited(run.plan, run.check)  # a correction is for one rule
+    better = _suited(run.plan, run.check)
     if np.std(np.subtract(*run.logliks)) > run.check.mismatch(run.logliks[0]):  # most of the error is the coreset's
         return _with_subset(better, run, rng)
     return None if (better.route, better.nodes) == (run.plan.route, run.plan.nodes) else better
@@ -148,7 +129,7 @@ def better_plan(run: Run, rng: np.random.Generator) -> Plan | None:
 
 def _suited(plan: Plan, check: Check) -> Plan:
     """With the fewest nodes that match the finest rule, and the route for what mismatch the expansion then leaves."""
-    parameterization, can_trace = plan.mode.parameterization, can_trace_rows(plan.mode.curves.likelihood)
+    parameterization, can_trace = plan.mode.parameterization, plan.target.units is None
     choices = [rule for rule in rules(plan.mode) if len(rule.nodes) >= len(plan.target.rule.nodes)]
 
     @functools.cache

@@ -15,16 +15,16 @@ from numpy.polynomial.hermite_e import hermegauss
 from lgmm_ppl.errors import InputError
 from lgmm_ppl.estimation.estimate import GaussianFit, integral_at, reference_integral
 from lgmm_ppl.likelihood.integral import Integral
+from lgmm_ppl.likelihood.layers.kalman import CENTERS_MULTIPLE, Parabola, Units, center_parabolas
+from lgmm_ppl.likelihood.layers.likelihood import layers_of
 from lgmm_ppl.likelihood.parameterization import Hyperparameters, Parameterization
 from lgmm_ppl.model import tracing
 from lgmm_ppl.model.data import ModelData
 from lgmm_ppl.model.priors import unwrapped
 from lgmm_ppl.posterior.sampler.expansion import Expansion, curves_at, expand
-from lgmm_ppl.posterior.sampler.steps import Steps
 from lgmm_ppl.support.compilation import Array, padded, rounded_up
 from lgmm_ppl.support.limits import MAX_GRID_CELLS
 
-_PAD = 32  # centres come in multiples of this, so that similar data sets share compiled code
 _ROUGH = 100.0  # times the integral's usual error, for the curves' far reaches; a choice
 _CELLS_AT_ONCE = 10_000_000
 _ORDERS = (5, 9, 15, 33, 65)  # of the Gauss-Hermite rules on offer
@@ -68,21 +68,14 @@ class Target(NamedTuple):
     counts: np.ndarray  # (centres,): how many each stands for; 0 for padding
     rule: Rule
     rows: ModelData | None = None
-    steps: Steps | None = None  # with units or periods
-
-    def step(self, position: jax.Array) -> Array:
-        """The d of the expansion."""
-        size = len(self.theta)
-        return position[:size] - self.theta if self.steps is None else self.steps.for_curves(position)[:size]
-
-    def correction(self, position: jax.Array) -> Array | float:
-        return 0.0 if self.steps is None else self.steps.correction(position)
+    units: Units | None = None  # with units or periods
 
 
 class Integrand(NamedTuple):
     logs: jax.Array  # (components, nodes, centres). Their exponentials sum to the marginal likelihoods, scaled
     middles: jax.Array  # (components, 1, centres): the nodes are middles + widths * rule.spread(rule.nodes)
     widths: jax.Array
+    step: Array  # the d of the expansion
     trace: tracing.Trace
 
 
@@ -93,10 +86,23 @@ def build_target(mode: Integral, gaussian: GaussianFit) -> Target:
     # A one-component density twice as wide makes the curves accurate wherever a component may stray.
     wide = one.mixture._replace(sds=2 * one.mixture.sds)
     broad = integral_at(mode.rough(_ROUGH).without_gradients(), one.parameterization, one.hyper, wide)
-    expansion = expand(mode, broad, rounded_up(count, _PAD))
+    likelihood, kalman = mode.curves.likelihood, None
+    if likelihood.has_layers:
+        kalman = layers_of(likelihood).approximation(theta, mode.curves.nodes, mode.node_weights)
+    expansion = expand(mode, broad, rounded_up(count, CENTERS_MULTIPLE), kalman)
     counts = (np.arange(len(expansion.means)) < count).astype(float)
     log_scales = padded(mode.center_logliks, len(counts))
-    return Target(mode.hyper, theta, expansion, expansion.hessians @ counts, log_scales, counts, rules(mode)[0])
+    return Target(
+        mode.hyper,
+        theta,
+        expansion,
+        expansion.hessians @ counts,
+        log_scales,
+        counts,
+        rules(mode)[0],
+        None,
+        kalman and kalman.units,
+    )
 
 
 def integrand(parameterization: Parameterization, position: jax.Array, target: Target) -> Integrand:
@@ -107,8 +113,14 @@ def integrand(parameterization: Parameterization, position: jax.Array, target: T
     trace, expansion, rule = parameterization.trace(position, target.hyper), target.expansion, target.rule
     theta = position[: parameterization.theta_size]
     weights, means, sds = (trace[name]["value"][:, None, None] for name in ("weights", "means", "sds"))
-    slide, precision = target.step(position) @ expansion.shifts, 1 / sds**2 + expansion.information
-    middles = expansion.means + (expansion.slopes + (means + slide - expansion.means) / sds**2) / precision
+    step = parameterization.traced.ranges.change(theta, target.theta)
+    slide, slopes, information = step @ expansion.shifts, expansion.slopes, expansion.information
+    if target.units is not None:  # as a function of u less its mean
+        known: Parabola = center_parabolas(parameterization.traced, target.units, theta)
+        known = known.shifted(expansion.means - slide - target.units.origin)
+        slopes, information = slopes + known.slope, information + known.information
+    precision = 1 / sds**2 + jnp.maximum(information, 0)
+    middles = expansion.means + (slopes + (means + slide - expansion.means) / sds**2) / precision
     middles, widths = jax.lax.stop_gradient((middles, 1 / jnp.sqrt(precision)))
     u = middles + widths * rule.spread(rule.nodes)[:, None]
     log_slopes = jnp.log(jnp.cosh(rule.nodes / rule.tail))  # of the spread
@@ -116,11 +128,10 @@ def integrand(parameterization: Parameterization, position: jax.Array, target: T
 
     logs = _component_logs(trace, u - slide) + jnp.log(weights) + jnp.log(widths) + log_rule[:, None]
     if target.rows is None:
-        in_layers = None if target.steps is None else target.steps.rates[: len(theta)] > 0
-        logs += curves_at(expansion, target.step(position), u, in_layers)
+        logs += curves_at(expansion, step, u) + (0 if target.units is None else known.at(u - expansion.means))
     else:
         logs += _from_rows(parameterization, theta, target.rows, u - slide) - target.log_scales
-    return Integrand(logs, middles - slide, widths, trace)
+    return Integrand(logs, middles - slide, widths, step, trace)
 
 
 def _component_logs(trace: tracing.Trace, gammas: jax.Array) -> jax.Array:
@@ -142,10 +153,9 @@ def log_marginals(logs: jax.Array) -> jax.Array:
 
 
 def log_density(parameterization: Parameterization, position: jax.Array, target: Target) -> jax.Array:
-    found, step = integrand(parameterization, position, target), target.step(position)
-    curvature = step @ target.hessian @ step / 2 if target.rows is None else 0
-    loglik = target.counts @ (target.log_scales + log_marginals(found.logs)) + curvature
-    return loglik + target.correction(position) + tracing.log_prior(found.trace)
+    found = integrand(parameterization, position, target)
+    curvature = found.step @ target.hessian @ found.step / 2 if target.rows is None else 0
+    return target.counts @ (target.log_scales + log_marginals(found.logs)) + curvature + tracing.log_prior(found.trace)
 
 
 def _from_rows(parameterization: Parameterization, theta: jax.Array, rows: ModelData, gammas: jax.Array) -> jax.Array:

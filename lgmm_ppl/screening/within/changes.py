@@ -10,7 +10,7 @@ from lgmm_ppl.errors import InputError, check_between, listing, warn
 from lgmm_ppl.fitting.result import Fit, estimate_of, model_of
 from lgmm_ppl.fitting.units import UnitLaw
 from lgmm_ppl.likelihood.integral import Integral
-from lgmm_ppl.likelihood.layers.likelihood import LayeredLikelihood
+from lgmm_ppl.likelihood.layers.likelihood import layers_of
 from lgmm_ppl.screening.source import point_estimate
 from lgmm_ppl.screening.stepup import direction_words
 from lgmm_ppl.screening.totals import Totals
@@ -99,8 +99,7 @@ def _compared(fit: Fit, at: Integral, which: np.ndarray) -> pd.DataFrame:
 
 def was_always_on_its_side(fit: Fit) -> np.ndarray:
     """Whether each centre's own result was on the same side of the typical centre's in every period with cases."""
-    (values, typical), likelihood = point_estimate(fit), estimate_of(fit).likelihood
-    assert isinstance(likelihood, LayeredLikelihood)
+    (values, typical), likelihood = point_estimate(fit), layers_of(estimate_of(fit).likelihood)
     totals = Totals(fit, values, UnitLaw(), every_period=True)
     residuals = totals.weights * (model_of(fit).tally.events(totals.data.y) - totals.by_row(typical))
     sides = np.sign(np.bincount(likelihood.units.data.center, residuals))

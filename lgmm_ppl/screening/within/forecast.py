@@ -12,7 +12,7 @@ from lgmm_ppl.fitting.tables import TAILS
 from lgmm_ppl.likelihood import chebyshev
 from lgmm_ppl.likelihood.integral import Integral
 from lgmm_ppl.likelihood.layers.combining import Combination
-from lgmm_ppl.likelihood.layers.likelihood import LayeredLikelihood
+from lgmm_ppl.likelihood.layers.likelihood import layers_of
 from lgmm_ppl.screening.funnel import laws
 from lgmm_ppl.screening.totals import Totals, outcome_type
 
@@ -82,8 +82,7 @@ def forecast_of(totals: Totals, at: Integral, tested: np.ndarray) -> Forecast:
 
 def _latest_levels(at: Integral) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each centre's latest level, given all but its latest rows: masses at lows + widths * `_PLACES`."""
-    likelihood = at.curves.likelihood
-    assert isinstance(likelihood, LayeredLikelihood)
+    likelihood = layers_of(at.curves.likelihood)
     (curves, span), noise = likelihood.unit_curves(at.curves.theta), likelihood.laws(at.curves.theta)[0]
     prior = CubicSpline(at.grid.nodes, at.density.log_density, extrapolate=False)
     grid = np.linspace(at.grid.nodes[0], at.grid.nodes[-1], 2 * len(_PLACES))

@@ -11,7 +11,7 @@ from lgmm_ppl.estimation.estimate import Estimate
 from lgmm_ppl.estimation.profile import maximize_all, maximize_mixture
 from lgmm_ppl.likelihood.curves import Curves
 from lgmm_ppl.likelihood.integral import Integral, integrate
-from lgmm_ppl.likelihood.layers.likelihood import LayeredLikelihood
+from lgmm_ppl.likelihood.layers.likelihood import layers_of
 from lgmm_ppl.screening.usual.roots import followed, own_estimates
 
 # These are choices.
@@ -24,8 +24,7 @@ _TOLERANCE = 0.01
 
 def gross_steps(at: Integral, is_exposed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """By centre: whether it has a gross step at all, and before the latest period. `is_exposed` is by unit."""
-    likelihood, count = at.curves.likelihood.without_gradients(), len(at.masses)
-    assert isinstance(likelihood, LayeredLikelihood)
+    likelihood, count = layers_of(at.curves.likelihood).without_gradients(), len(at.masses)
     curves = followed(likelihood.unit_curves(at.curves.theta)[0], is_exposed)
     levels, errors = np.zeros((2, len(is_exposed)))
     levels[is_exposed], errors[is_exposed] = own_estimates(curves, is_exposed)

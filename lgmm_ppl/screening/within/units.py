@@ -14,7 +14,7 @@ from lgmm_ppl.likelihood import chebyshev
 from lgmm_ppl.likelihood.centers import peaks
 from lgmm_ppl.likelihood.integral import Integral
 from lgmm_ppl.likelihood.layers.combining import Combination
-from lgmm_ppl.likelihood.layers.likelihood import LayeredLikelihood
+from lgmm_ppl.likelihood.layers.likelihood import layers_of
 from lgmm_ppl.screening.source import point_estimate, reliability
 from lgmm_ppl.screening.totals import Totals
 from lgmm_ppl.screening.usual.law import tails_of_units
@@ -41,10 +41,9 @@ def unit_outlier_test(fit: Fit) -> tuple[OutlierTest, list[str]]:
         at.rough_if_costly().curves.without_gradients(), has_peak
     )  # an outlier lies beyond its own shrunken gamma
     likelihood, reach = (
-        wide.likelihood,
+        layers_of(wide.likelihood),
         np.append(at.grid.nodes, peaks(wide)[0][has_peak] + [[-1], [1]] * at.mixture.sds),
     )
-    assert isinstance(likelihood, LayeredLikelihood)
     grid = np.linspace(max(reach.min(), wide.breaks[0]), min(reach.max(), wide.breaks[-1]), _POINTS)
     (curves, span), prior = likelihood.unit_curves(at.curves.theta), _log_prior(at, grid)
     noise = likelihood.laws(at.curves.theta)[0]
