@@ -132,7 +132,7 @@ def main() -> None:
     parser.add_argument("--emergency", type=Path, metavar="FILE", help="with trust, month, breaches and attendances")
     tables, has_lme4 = dict(panels(parser.parse_args().emergency)), is_installed("R:lme4")
     warnings.simplefilter("ignore", lgmm.AnalysisWarning)
-    models = ["pooled", "nested", *["lme4, nested"] * has_lme4]
+    models = ["pooled", "nested", *(["lme4, nested"] if has_lme4 else [])]
     halves = {name: disagreements(table, models) for name, table in {"STAR": star(), **tables}.items()}
     print(pd.DataFrame(halves).T.round(1), flush=True)
     for name, table in tables.items():

@@ -30,7 +30,7 @@ class Study:
     summarize: Callable[[pd.DataFrame], pd.DataFrame]  # one case's records -> rows of (value, mc_error)
 
     def path(self, folder: Path, quick: bool) -> Path:
-        return folder / f"{self.name}{'-quick' * quick}.jsonl"
+        return folder / f"{self.name}{('-quick' if quick else '')}.jsonl"
 
     def records(self, folder: Path = FOLDER, quick: bool = False) -> list[dict[str, Any]]:
         """The finished replicates. A last line that an interruption cut short is ignored."""

@@ -13,9 +13,13 @@ if TYPE_CHECKING:
     from lgmm_ppl.data.files.sources import from_arrays
     from lgmm_ppl.errors import AnalysisWarning, InputError
     from lgmm_ppl.fitting.fit import fit
+    from lgmm_ppl.fitting.inference.anova import anova
+    from lgmm_ppl.fitting.inference.profile import profile
     from lgmm_ppl.fitting.result import Fit, load
     from lgmm_ppl.order.selection import select_order
     from lgmm_ppl.order.testing import order_test
+    from lgmm_ppl.posterior.from_numpyro import from_numpyro
+    from lgmm_ppl.posterior.richer import sample
     from lgmm_ppl.posterior.sampling import sample_posterior
     from lgmm_ppl.report import plots
     from lgmm_ppl.screening.conventional import conventional_rules
@@ -35,16 +39,20 @@ __all__ = [
     "Fit",
     "InputError",
     "analyze",
+    "anova",
     "changes",
     "conventional_rules",
     "exceedance",
     "fit",
     "from_arrays",
+    "from_numpyro",
     "load",
     "order_test",
     "outliers",
     "plots",
+    "profile",
     "ranks",
+    "sample",
     "sample_posterior",
     "screen",
     "select_order",
@@ -73,6 +81,10 @@ _HOMES = {
     "select_order": "order.selection",
     "sensitivity": "sensitivity",
     "simulate": "simulate",
+    "sample": "posterior.richer",
+    "from_numpyro": "posterior.from_numpyro",
+    "profile": "fitting.inference.profile",
+    "anova": "fitting.inference.anova",
     "standardized_ratios": "screening.measures.ratios",
 }
 

@@ -37,7 +37,7 @@ def default_alternatives(fit: Fit) -> dict[str, dict[str, Any]]:
         float(f"{value:.2g}") for value in (np.abs([gaussian.sd, *model_of(fit).values["beta"]]).max(), gaussian.sd)
     )
     changes["tight priors"] = {
-        "priors": dict(spec.priors) | {"beta": dist.Normal(0, slope), "sds": dist.HalfNormal(sd)}
+        "priors": dict(spec.stated) | {"beta": dist.Normal(0, slope), "sds": dist.HalfNormal(sd)}
     }
     if len(fit.centers) >= CENTERS_PER_COMPONENT * (count + 1):
         changes["one more component"] = {"components": count + 1, "null": None}

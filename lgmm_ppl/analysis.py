@@ -4,7 +4,6 @@ import dataclasses
 from pathlib import Path
 from typing import NamedTuple, Unpack
 
-import numpy as np
 import pandas as pd
 
 from lgmm_ppl.data.files.sources import Data
@@ -28,11 +27,12 @@ from lgmm_ppl.screening.conventional import conventional_rules
 from lgmm_ppl.screening.lfdr import screen_with_notes
 from lgmm_ppl.screening.margin import exceedance_with_notes, margin_in_gamma
 from lgmm_ppl.screening.measures.grades import expected_wrong, grades
-from lgmm_ppl.screening.measures.ranks import ranks
+from lgmm_ppl.screening.measures.ranks import rank_table
 from lgmm_ppl.screening.measures.ratios import ratio_table
+from lgmm_ppl.screening.measures.reliability import reliability
 from lgmm_ppl.screening.outliers import outlier_table, outlier_test
 from lgmm_ppl.screening.shape import shape_of
-from lgmm_ppl.screening.source import Source, deviations, fit_of, reliability
+from lgmm_ppl.screening.source import Source, source_of
 from lgmm_ppl.screening.stepup import direction_words
 from lgmm_ppl.screening.totals import outcome_type
 from lgmm_ppl.screening.trends import trend_notes
@@ -188,13 +188,14 @@ def analyze(
         flags = flag_centers(fit, settings)
         bar.set_description("Screening", refresh=False)
         bar.update()
-        source = flags.draws or fit
+        source = source_of(flags.draws or fit)
         centers, cautions = _center_table(source, flags, settings)
         units, doubts = _unit_table(fit, settings)
         notes = tuple(
             dict.fromkeys([*fit.notes, *(selection.notes if selection else ()), *flags.notes, *cautions, *doubts])
         )
-        conventional = conventional_rules(fit) if "expected" in centers and outcome_type(fit) != "amounts" else None
+        applies = "expected" in centers and outcome_type(fit) != "amounts" and not options.get("fixed")
+        conventional = conventional_rules(fit) if applies else None
         is_silent = "expected" in centers and flags.test.tested.any() and not centers["outlier_flagged"].any()
         reach = detectable(fit, flags.test, fdr) if is_silent and not len(units) else None
         shape, wrong = shape_of(source), expected_wrong(source, centers["grade"].to_numpy(), higher_is)
@@ -246,7 +247,7 @@ def flag_centers(fit: Fit, settings: Settings, *, flags_only: bool = False) -> F
             draws, cautions = _sample(fit, settings, null, 0 if flags_only else _PREDICTIVE_DRAWS)
             notes += cautions
         test, doubts = testing.result()
-    by_lfdr, cautions = screen_with_notes(draws or fit, fdr, null, higher_is)
+    by_lfdr, cautions = screen_with_notes(source_of(draws or fit), fdr, null, higher_is)
     notes += [*doubts, *(cautions if has_lfdr else [])]  # with one component, nobody asked for an lFDR
     return Flags(draws, test, by_lfdr, outlier_table(test, fit, fdr, higher_is).add_prefix("outlier_"), notes, unfit)
 
@@ -276,9 +277,9 @@ def _sample(fit: Fit, settings: Settings, null: Null, predictive: int) -> tuple[
 
 def _center_table(source: Source, flags: Flags, settings: Settings) -> tuple[pd.DataFrame, list[str]]:
     """A measure that does not apply to the outcome is left out, with a note."""
-    fit, fdr, higher_is = fit_of(source), settings["fdr"], settings["higher_is"]
-    plugin = screen_with_notes(fit, fdr, settings["null"] if fit.components > 1 else None, None)[0]["lfdr"]
-    effect, lower, upper = deviations(source)
+    fit, fdr, higher_is = source.fit, settings["fdr"], settings["higher_is"]
+    plugin = screen_with_notes(Source(fit), fdr, settings["null"] if fit.components > 1 else None, None)[0]["lfdr"]
+    effect, lower, upper = source.deviations
     parts = [
         fit.centers,
         flags.by_lfdr.drop(columns="close_call").assign(
@@ -286,7 +287,7 @@ def _center_table(source: Source, flags: Flags, settings: Settings) -> tuple[pd.
         ),
     ]
     try:
-        ratios, notes = ratio_table(source, np.array([effect, lower, upper]))
+        ratios, notes = ratio_table(source)
         parts.append(ratios)
     except InputError as error:
         notes = [f"There are no standardized ratios. {error}"]
@@ -300,7 +301,7 @@ def _center_table(source: Source, flags: Flags, settings: Settings) -> tuple[pd.
         changed, cautions = changes_with_notes(fit, fdr, higher_is)
         parts.append(changed.add_prefix("change_"))
         notes += cautions
-    parts.append(ranks(source)[["rank", "lower", "upper"]].set_axis(["rank", "rank_lower", "rank_upper"], axis=1))
+    parts.append(rank_table(source)[["rank", "lower", "upper"]].set_axis(["rank", "rank_lower", "rank_upper"], axis=1))
     table = pd.concat(parts, axis=1).assign(reliability=reliability(fit), grade=grades(fit, lower, upper, higher_is))
     return table, notes
 

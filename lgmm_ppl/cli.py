@@ -180,7 +180,7 @@ def _add_analysis_options(parser: argparse.ArgumentParser, is_full: bool = True)
 
 def _analyze(file: str, formula: str, out: Path, **options: Any) -> None:
     may_have_units = "period" in options or "/" in formula.partition("|")[2] or formula.count("|") > 1
-    _spare_input(file, out, "centers.csv", "coefficients.csv", *["units.csv"] * may_have_units)
+    _spare_input(file, out, "centers.csv", "coefficients.csv", *(["units.csv"] if may_have_units else []))
     _start(out)
     _run(formula, file, out, **_with_objects(options))
 

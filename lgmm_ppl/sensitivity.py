@@ -235,7 +235,7 @@ def _run(table: Table, fdr: float, formula: str, **options: Any) -> dict[str, An
 
 def _tested(fit: Fit, settings: Settings) -> tuple[Fit, tuple[OrderTest, ...], tuple[str, ...]]:
     """The fit, or a better one that its test against one more component came upon; that test; and its notes."""
-    if why_stop(fit, fit.components + 1):
+    if model_of(fit).description["fixed"] or why_stop(fit, fit.components + 1):
         return fit, (), ()
     test = decided_test(fit, settings["alpha"], settings["bootstrap"], None)
     notes = without(test.notes, NEEDS_BOOTSTRAP) if settings["bootstrap"] == 0 else test.notes  # it decides nothing

@@ -180,7 +180,7 @@ def simulate(
     numbers = pd.RangeIndex(1, len(mixture.means) + 1, name="component")
     return Simulation(
         frame,
-        f"{left} ~ {' + '.join([*names, *['offset(offset)'] * ('offset' in given), grouping])}",
+        f"{left} ~ {' + '.join([*names, *(['offset(offset)'] if 'offset' in given else []), grouping])}",
         pd.DataFrame({"size": counts, "gamma": gamma - shift, "component": component + 1}, labels),
         pd.DataFrame({"weight": mixture.weights, "mean": mixture.means - shift, "sd": mixture.sds}, numbers),
         pd.Series(truth, pd.Index(names, name="term"), name="truth"),

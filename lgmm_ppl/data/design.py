@@ -3,7 +3,7 @@
 import ast
 import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -67,6 +67,8 @@ class Request(NamedTuple):
     cuts: Sequence[float] | None = None
     period: str | None = None
     period_order: tuple[str, ...] = ()
+    factors: Sequence[Sequence[str]] = ()  # further groupings, each the combinations of some columns
+    slopes: Sequence[Terms] = ()  # that vary by a grouping
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,6 +124,8 @@ class Design:
     notes: tuple[str, ...]
     units: pd.MultiIndex | None = None  # (centre, unit or period), sorted by centre
     factors: tuple[Factor, ...] = ()
+    levels: Mapping[str, tuple[np.ndarray, pd.Index]] = field(default_factory=dict)  # of the request's factors
+    slopes: tuple[dict[str, np.ndarray], ...] = ()  # the columns of the request's slopes, as they are
 
 
 def wanted_columns(
@@ -132,7 +136,8 @@ def wanted_columns(
 
 
 def build_design(formula: Formula, table: Table, request: Request) -> Design:
-    table = with_combinations(table, formula.center_parts)
+    for parts in (formula.center_parts, *request.factors):
+        table = with_combinations(table, parts)
     kind, period = settled_kind(formula, table, request.kind), request.period
     if kind == "count" or formula.response == "cbind":
         table = dataclasses.replace(table, counts=_counted(*formula.outcome))
@@ -149,7 +154,7 @@ def build_design(formula: Formula, table: Table, request: Request) -> Design:
         table = table.with_column(period, periods.period_column(timeline.labels, timeline.codes))
         terms = periods.with_period_term(terms, period, timeline)
 
-    columns = _read_columns(dataclasses.replace(formula, fixed=terms), table, kind, request.center_terms)
+    columns = _read_columns(dataclasses.replace(formula, fixed=terms), table, kind, request)
     extras = {
         name: values.as_numbers(table.column(name), table)
         for name in (*request.extra_columns, *filter(None, [request.known_se]))
@@ -158,7 +163,8 @@ def build_design(formula: Formula, table: Table, request: Request) -> Design:
         name: values.as_labels(table.column(name))
         for name in filter(None, [formula.center, None if formula.unit_term else formula.unit])
     }
-    cells = {**{name: read for name, (_, read) in columns.items()}, **extras, **groupings}
+    further_labels = {":".join(parts): values.as_labels(table.column(":".join(parts))) for parts in request.factors}
+    cells = {**{name: read for name, (_, read) in columns.items()}, **extras, **groupings, **further_labels}
     merged.check_filled(formula, cells, ~is_total)
     complete, missing = _complete_rows(cells, is_total)
     is_empty = np.zeros(len(complete), bool)
@@ -218,12 +224,16 @@ def build_design(formula: Formula, table: Table, request: Request) -> Design:
         cells_within = [codes for codes in (layer.codes, *(each.codes for each in factors)) if codes is not None]
         notes += doubts.shared_names(center, index, cells_within)
     notes += [*_doubts(coding, index), *response.notes, *layer.notes]
-    return Design(formula, arrays, index, coding, kind, (*table.notes, *notes), layer.labels, factors)
+    coded = {name: code_centers(read[complete], table.column(name), table) for name, read in further_labels.items()}
+    notes += [note for name, (_, found) in coded.items() if name != center_name for note in lookalikes(name, found)]
+    built = [build_terms(each, vectors, rows) for each in request.slopes]
+    slopes = tuple(dict(zip(made.names, numbers.T, strict=True)) for numbers, _, made in built)
+    return Design(formula, arrays, index, coding, kind, (*table.notes, *notes), layer.labels, factors, coded, slopes)
 
 
 def with_combinations(table: Table, names: Sequence[str]) -> Table:
     """With a column a:b, whose labels are those of a and b together."""
-    if not names:
+    if len(names) < 2:
         return table
     first, *others = (values.as_labels(table.column(name)).astype(object) for name in names)
     return table.with_column(":".join(names), first.str.cat(others, sep=":"))
@@ -259,8 +269,8 @@ def _covariates(formula: Formula, center_terms: Terms | None) -> list[ast.expr]:
     return [*formula.fixed.expressions, *(center_terms.expressions if center_terms else ())]
 
 
-def _read_columns(formula: Formula, table: Table, kind: Kind, center_terms: Terms | None) -> dict[str, Column]:
-    covariates = _covariates(formula, center_terms)
+def _read_columns(formula: Formula, table: Table, kind: Kind, request: Request) -> dict[str, Column]:
+    covariates = _covariates(formula, request.center_terms) + [x for each in request.slopes for x in each.expressions]
     check_functions(*formula.outcome, *covariates)
     bare = [part.id for part in formula.outcome if isinstance(part, ast.Name)]
     # The size of a centre's total is a fair centre term, although it is written with the outcome's columns.

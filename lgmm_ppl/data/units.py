@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from lgmm_ppl.data.centers import lookalikes
-from lgmm_ppl.data.formula.parser import Formula, quoted, regrouped
+from lgmm_ppl.data.formula.parser import Formula, quoted, regrouped, sample_call
 from lgmm_ppl.data.periods import Periods, looks_like_periods
 from lgmm_ppl.data.table import name_key
 from lgmm_ppl.errors import InputError, listing
@@ -32,8 +32,8 @@ def check_period(formula: Formula, period: object) -> None:
         center = formula.unit if name_key(period) == name_key(formula.center) else formula.center
         plain = regrouped(formula.text, formula.fixed.groups, f"(1 | {quoted(center)})")
         raise InputError(
-            f"Periods and units within centres cannot be fitted together. Use period={period!r} with {plain!r}, "
-            "or leave out period."
+            f"Periods and units within centres cannot be fitted together. {sample_call(formula.text, f', period={period!r}')} "
+            f"Or use period={period!r} with {plain!r}, or leave out period."
         )
     if name_key(period) == name_key(formula.center):
         raise InputError(f"{period!r} cannot be both the centre and the period.")
@@ -66,8 +66,9 @@ def _crossed_error(formula: Formula, pairs: pd.DataFrame) -> InputError:
         else f"To take each {inner} as a different one in each {outer}, write {written(f'(1 | {center}/{unit})')}."
     )
     return InputError(
-        f"{outer!r} and {inner!r} are crossed, and only nested groupings are supported: {inner} {example!r} occurs "
-        f"with {outer} {listing(pairs[outer][pairs[inner] == example], 3)}. {cure} To adjust for it as a fixed "
+        f"{outer!r} and {inner!r} are crossed, and only nested groupings can be integrated out: {inner} {example!r} "
+        f"occurs with {outer} {listing(pairs[outer][pairs[inner] == example], 3)}. {sample_call(formula.text)} "
+        f"{cure} To adjust for it as a fixed "
         "effect, write "
         f"{written(f'factor({unit}) + (1 | {center})')}."
     )

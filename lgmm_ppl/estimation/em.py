@@ -98,13 +98,13 @@ def m_step(
 
 
 def run_em(problem: Problem, mixtures: Mixture, constraints: Constraints, steps: int) -> tuple[Mixture, np.ndarray]:
-    """The end points, and the objective after each step (steps + 1, starts), which never falls.
+    """The mixtures (steps + 1, starts, components) and the objective (steps + 1, starts), which never falls.
 
     A start lengthens its steps up to 8 times EM's while that pays, and shortens them when it does not.
     """
     length, mixtures = np.ones(len(constraints.pilots)), _feasible(problem, mixtures, constraints)
     expected = e_step(problem, mixtures, constraints.pilots)
-    history = [expected.objective.copy()]
+    trail, history = [np.array(mixtures)], [expected.objective.copy()]
     for _ in range(steps):
         trial = m_step(problem, mixtures, expected.counts, constraints, length)
         trial_expected = e_step(problem, trial, constraints.pilots)
@@ -112,8 +112,9 @@ def run_em(problem: Problem, mixtures: Mixture, constraints: Constraints, steps:
         for old, new in zip((*mixtures, *expected), (*trial, *trial_expected), strict=True):
             old[better] = new[better]
         length = np.where(better, np.minimum(_STRETCH * length, _LONGEST), np.where(length > 1, 1, length / _SHRINK))
+        trail.append(np.array(mixtures))
         history.append(expected.objective.copy())
-    return mixtures, np.array(history)
+    return Mixture(*np.stack(trail, axis=1)), np.array(history)
 
 
 def _factor(growth: np.ndarray) -> np.ndarray:

@@ -10,9 +10,9 @@ from lgmm_ppl.errors import InputError
 from lgmm_ppl.estimation.em import Problem, unconstrained
 from lgmm_ppl.estimation.newton import Bounds, Solution
 from lgmm_ppl.estimation.pooled import Pooled, fit_pooled, pooled_at, theta_scale
-from lgmm_ppl.estimation.profile import Profile, SearchSpace, maximize_all, maximize_mixture
+from lgmm_ppl.estimation.profile import Profile, SearchSpace, ascend, maximize_all, maximize_mixture
 from lgmm_ppl.estimation.sd_range import Parabolas, Peak, broadly_detectable_sd, detectable_sd
-from lgmm_ppl.estimation.search import em_problem_on, finish, leading_starts
+from lgmm_ppl.estimation.search import em_problem_on, finish, leading_starts, leading_trails
 from lgmm_ppl.estimation.starts import all_starts
 from lgmm_ppl.likelihood import centers
 from lgmm_ppl.likelihood.base import Likelihood
@@ -28,7 +28,7 @@ from lgmm_ppl.model.penalty import Penalty
 TOLERANCE = 1e-8  # the gain in log-likelihood at which an ascent stops
 DEFAULT_STARTS = 50
 _ROUGH_FACTOR, _ROUGH_TOLERANCE = 3e3, 0.02  # for the first steps: times the integral's usual error, and the gain
-_SD_FLOOR = 0.01  # times the smallest sd that the data could detect; an sd at the floor counts as 0
+SD_FLOOR = 0.01  # times the smallest sd that the data could detect; an sd at the floor counts as 0
 _SAME_PEAK = 0.5  # in the log of the sd
 _PEAK_DEFICIT = 10.0  # in log-likelihood. It leaves room for the error of `Parabolas`
 _RIVAL_DEFICIT = 4.0  # a lower peak within this much still holds some of the posterior
@@ -44,6 +44,8 @@ class Settings:
     pilot: float | None = None  # a variance; the one-component fit's if None
     method: str = "newton"
     se: str = "observed"
+    start: tuple[tuple[str, float], ...] = ()  # by a parameter's name, on the user's scale
+    fixed: tuple[tuple[str, float], ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,16 +150,17 @@ def fit_gaussian(likelihood: Likelihood, settings: Settings, is_rough: bool = Fa
         """The first steps are long and need few digits, so they run on rough curves."""
         curves = Curves(likelihood.with_origin(start.mean), position[: len(theta)], tolerance_factor=_ROUGH_FACTOR)
         rough = integrate(curves, parameterization, hyper, position)
-        near = maximize_all(maximize_mixture(rough, space).point, scale, _ROUGH_TOLERANCE).point
+        approach = ascend(rough, space, scale, _ROUGH_TOLERANCE)
+        near = approach.point
         if is_rough:
             return Solution(near, True, ())
         exact = dataclasses.replace(near.integral.curves, tolerance_factor=1.0)
-        if likelihood.has_layers:  # their roughness is not in the panels alone
+        if likelihood.has_layers:  # their roughness is not in the pieces alone
             breaks = [*exact.breaks, *near.integral.rough(1.0).missing_breaks]
             exact = Curves(exact.likelihood.with_origin(near.integral.mixture.means[0]), exact.theta).on(breaks)
         first = maximize_mixture(integrate(exact, parameterization, hyper, near.integral.position), space)
         ascent = maximize_all(dataclasses.replace(first.point, nearby_hessian=near.hessian), scale, TOLERANCE)
-        return Solution(ascent.point, ascent.converged, first.history + ascent.history[1:])
+        return Solution(ascent.point, ascent.converged, first.steps + ascent.steps[1:], approach.steps[:-1])
 
     first = climb(position)
     others = [
@@ -169,7 +172,7 @@ def fit_gaussian(likelihood: Likelihood, settings: Settings, is_rough: bool = Fa
         for peak in _other_peaks(first.point, finest)
     ]
     best, *rivals = sorted([first, *others], key=lambda solution: -solution.point.value)
-    no_variation = bool(best.point.integral.mixture.sds[0] < 1.5 * _SD_FLOOR * finest)
+    no_variation = _is_at_floor(best, finest)
     return GaussianFit(
         dataclasses.replace(best, converged=start.converged) if no_variation and not start.unit_scale else best,
         pooled,
@@ -183,6 +186,17 @@ def fit_gaussian(likelihood: Likelihood, settings: Settings, is_rough: bool = Fa
             rival.point.integral.mixture for rival in rivals if rival.point.value > best.point.value - _RIVAL_DEFICIT
         ),
     )
+
+
+def _is_at_floor(solution: Solution[Profile], detectable_sd: float) -> bool:
+    return bool(solution.point.integral.mixture.sds[0] < 1.5 * SD_FLOOR * detectable_sd)
+
+
+def with_solution(gaussian: GaussianFit, solution: Solution[Profile]) -> GaussianFit:
+    """With another one-component estimate in place of the highest, as from a stated start or with fixed values."""
+    no_variation = _is_at_floor(solution, gaussian.detectable_sd)
+    at_zero = pooled_at(solution.point.integral) if no_variation else gaussian.at_zero
+    return dataclasses.replace(gaussian, solution=solution, no_variation=no_variation, at_zero=at_zero, rivals=())
 
 
 def _large_step(pooled: Pooled, likelihood: Likelihood, sd: float) -> np.ndarray:
@@ -235,7 +249,7 @@ def _layered_start(likelihood: Likelihood, settings: Settings, hyper: Hyperparam
     for _ in range(2):
         kalman = KalmanLikelihood(likelihood, curves, *levels).with_origin(at.mixture.means[0])
         at = integrate(Curves(kalman, position[: len(scale)]), parameterization, hyper, position)
-        at = maximize_all(maximize_mixture(at, space).point, scale, _KALMAN_TOLERANCE).point.integral
+        at = ascend(at, space, scale, _KALMAN_TOLERANCE).point.integral
         # An exact ascent could not leave the boundary, where the slope in theta vanishes.
         least = {site: _START_INSIDE * each for site, each in _least_within_sds(at, unit_scale).items()}
         theta = ranges.inside(at.curves.theta, least, _START_LOGIT)
@@ -290,10 +304,34 @@ def em_problem(reference: Integral, one: Estimate, components: int) -> Problem:
 
 
 def _search_from(reference: Integral, one: Estimate, components: int) -> Solution[Profile]:
-    problem, count = em_problem(reference, one, components), one.settings.starts
-    starts = all_starts(problem, reference.gamma, one.gaussian.sd, count, one.settings.seed)
-    [leaders] = leading_starts(problem, starts, unconstrained(count, problem.hyper.penalty.pilots), np.zeros(count))
-    return finish_free(leaders, reference, problem.hyper, one.gaussian)
+    problem = em_problem(reference, one, components)
+    return search(
+        reference,
+        problem,
+        all_starts(problem, reference.gamma, one.gaussian.sd, one.settings.starts, one.settings.seed),
+        one.gaussian,
+    )
+
+
+class EmTrail(NamedTuple):
+    reference: Integral  # at the theta that EM held still
+    mixtures: Mixture  # (steps, components)
+
+
+def search(reference: Integral, problem: Problem, starts: Mixture, gaussian: GaussianFit) -> Solution[Profile]:
+    count = len(starts.means)
+    [trails] = leading_trails(problem, starts, unconstrained(count, problem.hyper.penalty.pilots), np.zeros(count))
+    leaders = [trail.select(-1) for trail in trails]
+    best = finish_free(leaders, reference, problem.hyper, gaussian)
+    [trail] = (trail for trail, leader in zip(trails, leaders, strict=True) if leader is best.lead_in)
+    return dataclasses.replace(best, lead_in=EmTrail(reference, trail))
+
+
+def em_leaders(estimate: Estimate, reference: Integral, count: int) -> list[Mixture]:
+    """The end points of EM that may lead to other maxima."""
+    problem = em_problem(reference, estimate, estimate.components)
+    starts = all_starts(problem, reference.gamma, estimate.gaussian.sd, count, estimate.settings.seed)
+    return leading_starts(problem, starts, unconstrained(count, problem.hyper.penalty.pilots), np.zeros(count))[0]
 
 
 def finish_free(
@@ -329,7 +367,7 @@ def search_space(
     scale[layout.slices["means"]] = sd
     at = layout.positions("sds")
     mixture = parameterization.mixture(position, hyper)
-    floor = np.full(parameterization.components, _SD_FLOOR * detectable_sd)
+    floor = np.full(parameterization.components, SD_FLOOR * detectable_sd)
     lowest = parameterization.encode(mixture._replace(sds=floor), layout.split(position), hyper)
     if not np.allclose(parameterization.mixture(lowest, hyper).sds, floor, atol=0):
         return SearchSpace(scale[size:])  # the prior already keeps the sds above the floor

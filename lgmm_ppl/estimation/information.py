@@ -52,6 +52,8 @@ def position_covariance(estimate: Estimate) -> tuple[np.ndarray, tuple[str, ...]
     if estimate.settings.se == "scores" or has_kink:
         scores = pooled.center_scores if estimate.is_pooled else derivatives.center_scores(integral)
         information = scores.T @ scores
+        if estimate.settings.fixed:
+            information -= integral.density.prior_hessian[np.ix_(at, at)]
         if centers < 10 * size:
             notes.append(f"se='scores' needs many more centres ({centers}) than parameters ({size}).")
     else:
@@ -74,7 +76,8 @@ def position_covariance(estimate: Estimate) -> tuple[np.ndarray, tuple[str, ...]
         notes.append("The prior holds some coefficients at exactly 0; their standard errors ignore that selection.")
     unit = 1 / np.sqrt(np.abs(np.diag(information)) + 1e-300)
     eigenvalues, axes = np.linalg.eigh(information * unit * unit[:, None])
-    least = 1e-7 if estimate.likelihood.spec.model else 1e-10  # the formula's terms have had a finer check
+    # A formula's terms have had a finer check, and a fixed mean ties beta to the means.
+    least = 1e-13 if estimate.settings.fixed else 1e-7 if estimate.likelihood.spec.model else 1e-10
     if (eigenvalues < least).any():
         flat = at[np.abs(axes[:, eigenvalues < least]).max(axis=1) > 0.05]
         layout = parameterization.layout

@@ -6,7 +6,7 @@ solve takes here.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Generic, NamedTuple, Protocol, TypeVar
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 from scipy.optimize import brentq, nnls
@@ -27,6 +27,8 @@ class Point(Protocol):
     @property
     def position(self) -> np.ndarray: ...
     @property
+    def whole(self) -> np.ndarray: ...  # the position, with whatever is held still or profiled out
+    @property
     def value(self) -> float: ...
     def derivatives(self) -> tuple[np.ndarray, np.ndarray]: ...
 
@@ -41,11 +43,21 @@ class Bounds(NamedTuple):
     limits: np.ndarray
 
 
+class Step(NamedTuple):
+    whole: np.ndarray
+    value: float
+
+
 @dataclass(frozen=True)
 class Solution(Generic[P]):
     point: P
     converged: bool
-    history: tuple[float, ...]
+    steps: tuple[Step, ...]  # of this ascent, from its start
+    lead_in: Any = None  # how that start was reached, if that is kept
+
+    @property
+    def history(self) -> tuple[float, ...]:
+        return tuple(step.value for step in self.steps)
 
 
 def maximize(
@@ -66,7 +78,7 @@ def maximize(
     plausible step in each coordinate. `kinks` is the drop in slope as each coordinate passes zero (a Laplace prior).
     `noise` is the error of the values, where it is more than rounding.
     """
-    point, history = start, [start.value]
+    point, history = start, [Step(start.whole, start.value)]
     for _ in range(most_steps):
         grad, hessian = point.derivatives()
         if not (np.isfinite(grad).all() and np.isfinite(hessian).all()):
@@ -99,7 +111,7 @@ def maximize(
         elif achieved > _GOOD_SHARE:
             radius = max(radius, _AFTER_GOOD * length)
         point = trial
-        history.append(point.value)
+        history.append(Step(point.whole, point.value))
     return Solution(point, False, tuple(history))
 
 

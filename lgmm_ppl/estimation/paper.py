@@ -7,13 +7,13 @@ from numpy.polynomial.hermite import hermgauss
 
 from lgmm_ppl.errors import InputError
 from lgmm_ppl.estimation.estimate import Estimate, em_problem, reference_integral, search_space
-from lgmm_ppl.estimation.newton import Solution, maximize
+from lgmm_ppl.estimation.newton import Solution, Step, maximize
 from lgmm_ppl.estimation.profile import Profile
 from lgmm_ppl.estimation.starts import all_starts
 from lgmm_ppl.likelihood.base import Likelihood
 from lgmm_ppl.likelihood.chebyshev import NODES
 from lgmm_ppl.likelihood.curves import Curves
-from lgmm_ppl.likelihood.integral import integrate
+from lgmm_ppl.likelihood.integral import Integral, integrate
 from lgmm_ppl.likelihood.mixture import Mixture
 from lgmm_ppl.likelihood.parameterization import Hyperparameters, Parameterization
 from lgmm_ppl.likelihood.quadrature import normalized
@@ -24,7 +24,7 @@ _STOP = 1e-3  # the paper's
 _MOST_STEPS = 2000  # a choice
 
 
-def paper_estimate(one: Estimate, components: int) -> Estimate:
+def paper_estimate(one: Estimate, components: int, start: Integral | None = None) -> Estimate:
     """Starts, as the paper does, from the one-component fit. The end point is then evaluated on the true density."""
     reference, likelihood, gaussian = reference_integral(one.gaussian), one.likelihood, one.gaussian
     problem = em_problem(reference, one, components)
@@ -36,11 +36,13 @@ def paper_estimate(one: Estimate, components: int) -> Estimate:
     ):
         raise InputError("method='paper' has closed-form updates only for Gaussian components with flat priors.")
     starts = all_starts(problem, reference.gamma, gaussian.sd, one.settings.starts, one.settings.seed)
+    if start is not None:
+        reference, starts = start, start.mixture.select(None)
     runs = [
         plain_em(likelihood, reference.curves.theta, starts.select(i), hyper, gaussian.theta_scale)
         for i in range(len(starts.means))
     ]
-    theta, mixture, converged, history = max(runs, key=lambda run: run[3][-1])
+    theta, mixture, converged, history = max(runs, key=lambda run: run[3][-1].value)
     position = parameterization.encode(mixture, traced.row_layout.split(theta), hyper)
     integral = integrate(Curves(likelihood, theta), parameterization, hyper, position)
     space = search_space(parameterization, hyper, position, gaussian.sd, gaussian.detectable_sd)
@@ -57,6 +59,10 @@ class _Expected:
     weights: np.ndarray  # (centres, passes * NODES), the paper's omega
     values: np.ndarray
     grads: np.ndarray
+
+    @property
+    def whole(self) -> np.ndarray:
+        return self.position
 
     @property
     def value(self) -> float:
@@ -84,7 +90,7 @@ def _tabulate(likelihood: Likelihood, theta: np.ndarray, groups: np.ndarray) -> 
 
 def plain_em(
     likelihood: Likelihood, theta: np.ndarray, mixture: Mixture, hyper: Hyperparameters, scale: np.ndarray
-) -> tuple[np.ndarray, Mixture, bool, tuple[float, ...]]:
+) -> tuple[np.ndarray, Mixture, bool, tuple[Step, ...]]:
     """Section 3.1, step by step: omega_icm, the closed-form M-step, a Newton step for theta, and the stopping rule
 
     max_l |theta_l(t) - theta_l(t - 1)| / (|theta_l(t - 1)| + 0.001) < 0.001
@@ -97,8 +103,8 @@ def plain_em(
         values, grads = _tabulate(likelihood, theta, groups)
         prior_masses = mixture.weights[:, None] * _WEIGHTS / np.sqrt(np.pi)
         omega, logliks = normalized(values[:, : nodes.size] + np.log(prior_masses).ravel())
-        penalty = parameterization.evaluate(parameterization.encode(mixture, {}, hyper), hyper).prior
-        history.append(float(logliks.sum()) + penalty)
+        position = parameterization.encode(mixture, likelihood.traced.row_layout.split(theta), hyper)
+        history.append(Step(position, float(logliks.sum()) + parameterization.evaluate(position, hyper).prior))
 
         counts = omega.sum(axis=0).reshape(nodes.shape) + 1e-300
         sizes = counts.sum(axis=1)

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lgmm_ppl.estimation.newton import Bounds, Solution, maximize
+from lgmm_ppl.estimation.newton import Bounds, Solution, Step, maximize
 from lgmm_ppl.likelihood import derivatives
 from lgmm_ppl.likelihood.integral import Integral
 from lgmm_ppl.likelihood.mixture import MixtureDensity
@@ -78,7 +78,7 @@ class _Reweighted:
 
 def maximize_mixture(start: Integral, space: SearchSpace) -> Solution["Profile"]:
     """With theta fixed. The end point is integrated afresh, and the ascent resumes if that changes its value."""
-    best, history = start, [start.value]
+    best, history = start, [Step(start.position, start.value)]
     for _ in range(20):
         origin = _Reweighted(best, best.position, best.density)
         ascent = maximize(origin, _Reweighted.moved, space.scale, _MIXTURE_TOLERANCE, bounds=space.bounds)
@@ -88,7 +88,7 @@ def maximize_mixture(start: Integral, space: SearchSpace) -> Solution["Profile"]
         agrees = abs(end.value - ascent.point.value) < _AGREEMENT + 1e-14 * abs(end.value)
         if end.value > best.value:
             best = end
-            history.append(end.value)
+            history.append(Step(end.position, end.value))
         elif not agrees:  # the curves misled the ascent; they are better now
             best = end.moved(best.position)
         if agrees:
@@ -110,6 +110,10 @@ class Profile:
     @property
     def position(self) -> np.ndarray:
         return self.integral.curves.theta
+
+    @property
+    def whole(self) -> np.ndarray:
+        return self.integral.position
 
     @property
     def value(self) -> float:
@@ -183,7 +187,14 @@ def maximize_all(start: Profile, theta_scale: np.ndarray, tolerance: float) -> S
     move = functools.partial(Profile.moved, tolerance=max(tolerance, noise))
     ascent = maximize(start, move, theta_scale, tolerance, kinks=kinks, most_steps=60, noise=noise)
     exact = not ascent.point.integral.missing_breaks and ascent.point.integral.curves.likelihood.is_accurate
-    return Solution(ascent.point, ascent.converged and ascent.point.mixture_converged and exact, ascent.history)
+    return Solution(ascent.point, ascent.converged and ascent.point.mixture_converged and exact, ascent.steps)
+
+
+def ascend(start: Integral, space: SearchSpace, theta_scale: np.ndarray, tolerance: float) -> Solution[Profile]:
+    """First in the mixture alone, and then in everything."""
+    first = maximize_mixture(start, space)
+    found = maximize_all(first.point, theta_scale, tolerance)
+    return replace(found, steps=first.steps + found.steps[1:])
 
 
 def absolute_inverse(matrix: np.ndarray) -> np.ndarray:

@@ -43,19 +43,24 @@ def leading_starts(
     problem: Problem, starts: Mixture, constraints: Constraints, groups: np.ndarray
 ) -> list[list[Mixture]]:
     """For each group of starts, a few distinct end points of EM, best first."""
+    return [[trail.select(-1) for trail in group] for group in leading_trails(problem, starts, constraints, groups)]
+
+
+def leading_trails(
+    problem: Problem, starts: Mixture, constraints: Constraints, groups: np.ndarray
+) -> list[list[Mixture]]:
+    """The same, each with all the steps that led to it: (steps, components)."""
+    trails = np.array(starts)[:, None]  # (3, steps, starts, components)
     for steps, most in with_progress("EM", _ROUNDS):
-        starts, history = run_em(problem, starts, constraints, steps)
-        value = history[-1]
+        further, history = run_em(problem, Mixture(*trails[:, -1]), constraints, steps)
+        ends, value, trails = further.select(-1), history[-1], np.concatenate([trails, further], axis=1)
         members = [np.flatnonzero(groups == group) for group in np.unique(groups)]
-        kept = np.concatenate([_distinct(starts, m[np.argsort(-value[m], kind="stable")], most) for m in members])
-        starts, constraints, groups, value = starts.select(kept), constraints.select(kept), groups[kept], value[kept]
-    return [
-        [
-            starts.select(i)
-            for i in np.flatnonzero((groups == group) & (value >= value[groups == group].max() - _LARGEST_DEFICIT))
-        ]
-        for group in np.unique(groups)
+        kept = np.concatenate([_distinct(ends, m[np.argsort(-value[m], kind="stable")], most) for m in members])
+        trails, constraints, groups, value = trails[:, :, kept], constraints.select(kept), groups[kept], value[kept]
+    leads = [
+        (groups == group) & (value >= value[groups == group].max() - _LARGEST_DEFICIT) for group in np.unique(groups)
     ]
+    return [[Mixture(*trails[:, :, i]) for i in np.flatnonzero(own)] for own in leads]
 
 
 def _distinct(mixtures: Mixture, ranked: np.ndarray, most: int) -> np.ndarray:
@@ -95,6 +100,6 @@ def finish(
             ascent = maximize_all(profiles[i], theta_scale, tolerance)
             done.append(profiles[i].value)
             if best is None or ascent.point.value > best.point.value:
-                best = Solution(ascent.point, ascent.converged, ascents[i].history + ascent.history[1:])
+                best = Solution(ascent.point, ascent.converged, ascents[i].steps + ascent.steps[1:], leaders[i])
     assert best is not None
     return best

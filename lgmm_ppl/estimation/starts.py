@@ -21,7 +21,7 @@ def paper_start(problem: Problem, gammas: np.ndarray, sd: float) -> Mixture:
     observed = np.zeros_like(problem.likelihoods)
     observed[np.arange(len(gammas)), np.searchsorted((problem.nodes[1:] + problem.nodes[:-1]) / 2, gammas)] = 1
     constraints = unconstrained(1, problem.hyper.penalty.pilots)
-    return run_em(dataclasses.replace(problem, likelihoods=observed), start, constraints, 15)[0]
+    return run_em(dataclasses.replace(problem, likelihoods=observed), start, constraints, 15)[0].select(-1)
 
 
 def all_starts(problem: Problem, gammas: np.ndarray, sd: float, count: int, seed: int) -> Mixture:

@@ -16,7 +16,7 @@ def cautions(estimate: Estimate) -> list[str]:
         notes.append(
             "The fit did not converge, so do not rely on it. Try more starts, fewer components or proper priors."
         )
-    if estimate.gaussian.no_variation:
+    if estimate.gaussian.no_variation and "sd[1]" not in dict(estimate.settings.fixed):
         consequence = "every centre has the same gamma" if estimate.is_pooled else "the components mean little"
         notes.append(f"There is no detectable variation between centres: the one-component sd is 0, and {consequence}.")
     for number, size in all_or_nothing_components(estimate).items():
@@ -50,7 +50,7 @@ def maximized_effects(structure: Structure, but: str | None = None) -> list[str]
     return [
         f"The effects in the site {effects!r} are maximized together with their scale {scale!r}, and not integrated "
         f"out. The estimate of {scale!r} can then be far off, and so can the standard errors and the log-likelihood. "
-        "Use the posterior, from lgmm.sample_posterior."
+        "Sample the model instead: lgmm.sample(formula, data, model=model), with your other options."
         for effects, scale in structure.scaled_sites
         if effects != but
     ]

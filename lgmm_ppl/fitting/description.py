@@ -33,6 +33,8 @@ class Description(TypedDict):
     known_se: str | None
     period: str | None
     period_order: tuple[str, ...] | None
+    fixed: dict[str, float] | None
+    start: dict[str, float] | None
 
 
 def describe(spec: ModelSpec, settings: Settings, coding: Coding) -> Description:
@@ -42,7 +44,7 @@ def describe(spec: ModelSpec, settings: Settings, coding: Coding) -> Description
         model=None if spec.model is None else getattr(spec.model, "__name__", "user's model"),
         component_df=spec.component_df,
         dispersion=spec.builtin.dispersion if spec.family else None,
-        priors={site: _describe_prior(prior) for site, prior in spec.priors},
+        priors={site: _describe_prior(prior) for site, prior in spec.stated},
         starts=settings.starts,
         seed=settings.seed,
         penalty=settings.penalty,
@@ -54,13 +56,17 @@ def describe(spec: ModelSpec, settings: Settings, coding: Coding) -> Description
         known_se=coding.known_se,
         period=coding.period,
         period_order=coding.period_order or None,
+        fixed=dict(settings.fixed) or None,
+        start=dict(settings.start) or None,
     )
 
 
 def in_words(formula: str, about: Description) -> str:
     """One line, of what is not a default."""
     stated = (
-        key for key in ("component_df", "penalty", "center_terms", "known_se", "period") if dict(about)[key] is not None
+        key
+        for key in ("component_df", "penalty", "center_terms", "known_se", "period", "fixed")
+        if dict(about)[key] is not None
     )
     parts = [
         formula,

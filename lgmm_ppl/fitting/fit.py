@@ -2,14 +2,15 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
+from typing import Unpack
 
 import numpy as np
 
 from lgmm_ppl.data.centers import parse_center_terms
 from lgmm_ppl.data.design import Design, Request, build_design, wanted_columns
-from lgmm_ppl.data.files.sources import Data, read_table
-from lgmm_ppl.data.formula.grammar import source
-from lgmm_ppl.data.formula.parser import Formula, parse_formula
+from lgmm_ppl.data.files.sources import Data, ReadingOptions, read_table
+from lgmm_ppl.data.formula.grammar import names_in, source
+from lgmm_ppl.data.formula.parser import Formula, parse_formula, sample_call
 from lgmm_ppl.data.identifiability import check_noise, offset_doubts
 from lgmm_ppl.data.periods import checked_order
 from lgmm_ppl.data.table import Table
@@ -20,6 +21,8 @@ from lgmm_ppl.estimation.pooled import Separation
 from lgmm_ppl.fitting import tables
 from lgmm_ppl.fitting.cautions import cautions
 from lgmm_ppl.fitting.description import describe
+from lgmm_ppl.fitting.inference.names import is_of_mixture, with_priors_placed
+from lgmm_ppl.fitting.inference.stated import from_start, with_fixed
 from lgmm_ppl.fitting.options import checked_settings
 from lgmm_ppl.fitting.prediction import FittedModel
 from lgmm_ppl.fitting.result import Fit, design_of, estimate_of
@@ -29,13 +32,15 @@ from lgmm_ppl.likelihood.integral import Integral
 from lgmm_ppl.likelihood.layers.likelihood import layers_of, likelihood_of
 from lgmm_ppl.model.checks.contract import Structure, requirements
 from lgmm_ppl.model.checks.probes import check_against_one_trace, probed_structure
-from lgmm_ppl.model.data import ORIGIN, Model, ModelData
+from lgmm_ppl.model.data import ORIGIN, Model
 from lgmm_ppl.model.families import Link
 from lgmm_ppl.model.outcomes import mean_falls
 from lgmm_ppl.model.priors import Prior
 from lgmm_ppl.model.spec import ModelSpec, checked_priors, model_spec
 from lgmm_ppl.model.traced import traced_model
+from lgmm_ppl.model.tracing import parameter_sites, run
 from lgmm_ppl.support import limits
+from lgmm_ppl.support.compilation import abstractly
 from lgmm_ppl.support.threads import serial_blas
 
 _FALLING = (
@@ -60,6 +65,8 @@ def fit(
     known_se: str | None = None,
     period: str | None = None,
     period_order: Sequence[object] | None = None,
+    fixed: Mapping[str, float] | None = None,
+    start: Mapping[str, float] | None = None,
     penalty: float | None = None,
     pilot: float | None = None,
     starts: int | None = None,
@@ -89,7 +96,8 @@ def fit(
     model : function, optional
         Your own NumPyro function ``model(data, components)``, in place of the family and link.
     priors : dict, optional
-        NumPyro distributions by site name, on the scale of the standardized columns. The default is flat.
+        NumPyro distributions. One for a site, such as "beta", is on the scale of the standardized columns. One for a
+        term, such as "age", is in your own units. The default is flat.
     component_df : float, optional
         Degrees of freedom, for Student-t components.
     center_terms : str, optional
@@ -105,6 +113,10 @@ def fit(
         are evidence that fades.
     period_order : sequence, optional
         The periods' labels from the earliest to the latest, one step apart, where their spelling does not show that.
+    fixed : dict, optional
+        Values at which to hold parameters, by their labels in `Fit.covariance`, such as ``{"sd[1]": 0.3}``.
+    start : dict, optional
+        Values, named in the same way, from which to run one search in place of many. `Fit.path` shows its steps.
     penalty, pilot : float, optional
         The variance penalty's strength (1 / centres) and pilot variance (the one-component fit's).
     starts : int, optional
@@ -132,41 +144,69 @@ def fit(
     [-3.0, 1.0]
     """
     check_count("components", components, 1, limits.MAX_COMPONENTS)
-    settings, parsed = checked_settings(starts, seed, penalty, pilot, method, se), parse_formula(formula)
-    family = (
-        {"cbind": "binomial", "Surv": "survival"}.get(str(parsed.response), family) if family == "bernoulli" else family
-    )
-    spec, terms = (
-        model_spec(family, link, model, priors, component_df, known_se is not None),
-        parse_center_terms(center_terms),
-    )
+    settings = checked_settings(starts, seed, penalty, pilot, method, se, start, fixed)
+    reading: ReadingOptions = {"decimal": decimal, "encoding": encoding, "sheet": sheet}
+    design, spec = prepared(
+        formula, data, Request("any"), family, link, model, priors, component_df, center_terms, cuts, known_se, period,
+        period_order, event, **reading,
+    )  # fmt: skip
+    if design.units is not None and method == "paper":
+        raise InputError("method='paper' is the paper's own algorithm, which has no units or periods.")
+    result = fit_design(design, spec, settings, components)
+    warn(result.notes)
+    return result
+
+
+def prepared(
+    formula: str,
+    data: Data,
+    further: Request,
+    family: str = "bernoulli",
+    link: Link | None = None,
+    model: Model | None = None,
+    priors: Mapping[str, Prior] | None = None,
+    component_df: float | None = None,
+    center_terms: str | None = None,
+    cuts: Sequence[float] | None = None,
+    known_se: str | None = None,
+    period: str | None = None,
+    period_order: Sequence[object] | None = None,
+    event: object = None,
+    is_provisional: bool = False,
+    **reading: Unpack[ReadingOptions],
+) -> tuple[Design, ModelSpec]:
+    """The rows and the model, from the options of `fit`. `further` names any other columns to read.
+
+    A provisional design takes the outcome as it comes, so that a user's model can be asked what it needs.
+    """
+    parsed = parse_formula(formula)
+    if family == "bernoulli":
+        family = {"cbind": "binomial", "Surv": "survival"}.get(str(parsed.response), family)
+    spec = model_spec(family, link, model, priors, component_df, known_se is not None)
+    terms = parse_center_terms(center_terms)
     if cuts is not None and family != "survival":
         raise InputError("cuts applies to a survival outcome, Surv(time, status).")
     if known_se is not None and not isinstance(known_se, str):
         raise InputError(f"known_se must be the name of a column, not {type(known_se).__name__}.")
     if period is not None and model is not None:
-        raise InputError("period works with the built-in families, with any link or prior, but not with model=.")
-    wanted = wanted_columns(parsed, terms, known_se, period if isinstance(period, str) else None)
-    table = read_table(data, wanted, decimal=decimal, encoding=encoding, sheet=sheet)
-    design = measured_from_latest(
-        _design(
-            parsed,
-            table,
-            spec,
-            Request("any", event, (), terms, known_se, cuts, period, checked_order(period_order, period)),
+        raise InputError(
+            f"A fit takes period only with the built-in families. {sample_call(formula, f', model=model, period={period!r}')}"
         )
-    )
-    if design.units is not None and method == "paper":
-        raise InputError("method='paper' is the paper's own algorithm, which has no units or periods.")
-    result = _fit_design(design, spec, settings, components)
-    warn(result.notes)
-    return result
+    wanted = wanted_columns(parsed, terms, known_se, period if isinstance(period, str) else None)
+    wanted += [name for parts in further.factors for name in parts]
+    wanted += names_in(*(x for each in further.slopes for x in each.expressions))
+    request = further._replace(event=event, center_terms=terms, known_se=known_se, cuts=cuts, period=period)
+    request = request._replace(period_order=checked_order(period_order, period))
+    table = read_table(data, wanted, **reading)
+    return measured_from_latest(
+        build_design(parsed, table, request) if is_provisional else _design(parsed, table, spec, request)
+    ), spec
 
 
 @serial_blas()
-def _fit_design(design: Design, spec: ModelSpec, settings: Settings, components: int) -> Fit:
+def fit_design(design: Design, spec: ModelSpec, settings: Settings, components: int) -> Fit:
     check_enough_centers(design.rows.n_centers, components)
-    likelihood = _checked_likelihood(spec, layered_data(design), components)
+    likelihood = _checked_likelihood(spec, design, components)
     if design.coding.center_recipe and (
         not likelihood.traced.structure.additive or "alpha" in likelihood.traced.shapes(1)
     ):
@@ -224,13 +264,23 @@ def _check_rows(at: Integral) -> None:
     check_against_one_trace(likelihood.traced, likelihood.data, theta, gamma, engine)
 
 
-def _checked_likelihood(spec: ModelSpec, data: ModelData, components: int) -> Likelihood:
+def _checked_likelihood(spec: ModelSpec, design: Design, components: int) -> Likelihood:
     """Whatever is wrong with the model or its priors is refused here, before the work starts."""
-    shape = data.X.shape[1], tuple(data.columns)
+    data = layered_data(design)
+    shape, bare = (data.X.shape[1], tuple(data.columns)), dataclasses.replace(spec, priors=())
+    if spec.priors:
+        traced = traced_model(bare, *shape)
+        is_additive = spec.model is None or ("mean[1]" in dict(spec.priors) and probed_structure(traced, data).additive)
+        shapes = abstractly(
+            lambda d: {n: s["fn"].shape() for n, s in parameter_sites(run(traced.function, d, components)).items()},
+            traced.example,
+        )
+        spec = with_priors_placed(spec, design.coding, shapes, components, is_additive)
     traced = traced_model(spec, *shape)
-    traced.check_priors(dict(spec.priors))
     if spec.model is not None:
         traced = traced_model(spec, *shape, probed_structure(traced, data))
+    if traced.structure.rescaled and any(each.site == "beta" for each in spec.named_priors):
+        raise InputError("priors: the model rescales beta, so a term's coefficient cannot have a prior of its own.")
     traced.shapes(components)
     return likelihood_of(traced, data, spec)
 
@@ -240,15 +290,24 @@ def refit(other: Fit, components: int) -> Fit:
     """The same model and data with another number of components."""
     design, estimate = design_of(other), estimate_of(other)
     check_enough_centers(design.rows.n_centers, components)
-    return _of_order(design, estimate, components)
+    if components == 1:  # which shares whatever is fixed outside the mixture
+        fixed = tuple(pair for pair in estimate.settings.fixed if not is_of_mixture(pair[0]))
+        settings = dataclasses.replace(estimate.settings, start=(), fixed=fixed)
+        if estimate.settings.method != "paper":
+            return assemble(design, Estimate(settings, estimate.gaussian, estimate.gaussian.solution))
+    return _of_order(
+        design, dataclasses.replace(estimate, settings=dataclasses.replace(estimate.settings, start=())), components
+    )
 
 
 def with_priors(other: Fit, priors: Mapping[str, Prior]) -> Fit:
     """The same fit with some priors replaced."""
     design, estimate = design_of(other), estimate_of(other)
     spec = estimate.likelihood.spec
-    spec = dataclasses.replace(spec, priors=checked_priors({**dict(spec.priors), **dict(checked_priors(priors))}))
-    return _fit_design(design, spec, estimate.settings, other.components)
+    spec = dataclasses.replace(
+        spec, priors=checked_priors(dict((*spec.stated, *checked_priors(priors)))), named_priors=()
+    )
+    return fit_design(design, spec, estimate.settings, other.components)
 
 
 def check_enough_centers(centers: int, components: int) -> None:
@@ -261,7 +320,11 @@ def check_enough_centers(centers: int, components: int) -> None:
 
 def _of_order(design: Design, one: Estimate, components: int) -> Fit:
     use_paper = one.settings.method == "paper" and not (components == 1 and one.gaussian.no_variation)
-    return assemble(design, (paper_estimate if use_paper else with_components)(one, components))
+    if one.settings.start:
+        estimate = from_start(one, components, design.coding)
+    else:
+        estimate = (paper_estimate if use_paper else with_components)(one, components)
+    return assemble(design, with_fixed(estimate, design.coding) if one.settings.fixed else estimate)
 
 
 def _design(formula: Formula, table: Table, spec: ModelSpec, request: Request) -> Design:
@@ -274,7 +337,11 @@ def _design(formula: Formula, table: Table, spec: ModelSpec, request: Request) -
     design = build_design(formula, table, request)
     if spec.model is not None:
         _check_reads(
-            traced_model(spec, design.rows.X.shape[1], tuple(layered_data(design).columns)).structure, formula, table
+            traced_model(
+                dataclasses.replace(spec, priors=()), design.rows.X.shape[1], tuple(layered_data(design).columns)
+            ).structure,
+            formula,
+            table,
         )
     rows, is_log = design.rows, spec.link == "log"
     if spec.family in ("gaussian", "gamma") and not spec.known_se and (rows.y.min() > 0 or not is_log):
@@ -308,7 +375,7 @@ def assemble(design: Design, estimate: Estimate) -> Fit:
     falls = bool(spec.model or callable(spec.link)) and mean_falls(
         likelihood.traced, likelihood.data, reported.values, low, high
     )
-    units, unit_levels, unit_law = unit_results(design, integral, center_terms_part)
+    units, unit_levels, unit_law, lasting_levels = unit_results(design, integral, center_terms_part)
     if reported.values.get("unit_sd") == 0 and coding.unit:
         units, unit_levels, unit_law = units.assign(**dict.fromkeys(units.columns[1:], 0.0)), 0 * unit_levels, UnitLaw()
     return Fit(
@@ -320,10 +387,10 @@ def assemble(design: Design, estimate: Estimate) -> Fit:
         units=units,
         covariance=reported.covariance,
         loglik=estimate.loglik,
-        n_parameters=len(integral.position),
+        n_parameters=len(integral.position) - len(estimate.settings.fixed),
         converged=estimate.solution.converged,
         history=estimate.solution.history,
-        notes=(*design.notes, *cautions(estimate), *reported.notes, *[_FALLING] * falls),
+        notes=(*design.notes, *cautions(estimate), *reported.notes, *([_FALLING] if falls else [])),
         _model=FittedModel(
             describe(spec, estimate.settings, coding),
             coding,
@@ -337,5 +404,5 @@ def assemble(design: Design, estimate: Estimate) -> Fit:
             unit_law,
             float(np.mean(likelihood.data.columns.get(ORIGIN, 0.0)) - reported.shift + center_terms_part.mean()),
         ),
-        _source=(design, estimate),
+        _source=(design, estimate, lasting_levels),
     )

@@ -3,6 +3,7 @@
 import ast
 import inspect
 import math
+import re
 from collections.abc import Iterable
 
 import numpy as np
@@ -23,7 +24,9 @@ _ALLOWED = ", ".join(f"{name}({', '.join(arguments)})" for name, arguments in _F
 def parse_priors(texts: Iterable[str]) -> dict[str, dist.Distribution]:
     priors = {}
     for text in texts:
-        site, _, stated = (part.strip() for part in text.partition("="))
+        # A term's name can hold "=", as in bs(x, df=3)[1], and so can a distribution's arguments.
+        found = re.fullmatch(r"(.*?)=(\s*(?:dist\.)?[A-Z]\w*\([^()]*\)\s*)", text)
+        site, stated = (part.strip() for part in (found.groups() if found else text.partition("=")[::2]))
         if site in priors:
             raise InputError(f"There are two priors for {site!r}.")
         try:
@@ -31,7 +34,8 @@ def parse_priors(texts: Iterable[str]) -> dict[str, dist.Distribution]:
         except (SyntaxError, ValueError, TypeError, RecursionError, OverflowError) as error:
             raise InputError(
                 f'Cannot read the prior {text!r}: {error}. Write SITE=NAME(numbers), as in "beta=Normal(0, 1)". The '
-                "sites are beta, weights, means, sds and any of the family's own, such as dispersion. "
+                "sites are beta, weights, means, sds and any of the family's own, such as dispersion. A "
+                "term's name gives a prior in its own units. "
                 f"The distributions are {_ALLOWED}."
             ) from None
     return priors

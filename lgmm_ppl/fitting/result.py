@@ -1,20 +1,24 @@
 """The result of a fit."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Unpack
 
+import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from lgmm_ppl.data.design import Design
 from lgmm_ppl.data.files.sources import Data, ReadingOptions
-from lgmm_ppl.errors import InputError
+from lgmm_ppl.errors import InputError, listing
 from lgmm_ppl.estimation.estimate import Estimate
 from lgmm_ppl.fitting import storage
+from lgmm_ppl.fitting.export import models
+from lgmm_ppl.fitting.inference.names import is_of_mixture
 from lgmm_ppl.fitting.prediction import FittedModel
-from lgmm_ppl.fitting.tables import Results
+from lgmm_ppl.fitting.tables import Results, path_table
 from lgmm_ppl.model.data import Model
 from lgmm_ppl.model.families import Link
 from lgmm_ppl.support.display import Displayed, Section
@@ -58,7 +62,7 @@ class Fit(Results, Displayed):
     """
 
     _model: FittedModel
-    _source: tuple[Design, Estimate] | None  # None once saved: it holds the rows
+    _source: tuple[Design, Estimate, np.ndarray] | None  # None once saved. The last is the periods' lasting levels
 
     @property
     def components(self) -> int:
@@ -81,6 +85,48 @@ class Fit(Results, Displayed):
     def bic(self) -> float:
         """With the number of centres as the sample size, as in the paper."""
         return -2 * self.loglik + math.log(len(self.centers)) * self.n_parameters
+
+    @property
+    def path(self) -> pd.DataFrame:
+        """By step, from the start of the search that won: every parameter, and the `objective`.
+
+        With several components the first steps are EM's, in which only the mixture moves. Newton's follow.
+        """
+        return path_table(estimate_of(self), self._model.coding, self.covariance.index)
+
+    @property
+    def site_values(self) -> dict[str, np.ndarray]:
+        """The estimate by site, on the model's scale, for NumPyro's `init_to_value` or `substitute`.
+
+        It includes the predicted `gamma`, and the effects of any units or periods.
+        """
+        return models.site_values(estimate_of(self), self._model.unit_levels, _source_of(self)[2])
+
+    def numpyro_model(self, marginal: bool = False) -> Callable[[], None]:
+        """The model as a NumPyro function of no arguments, with its data and the priors of `lgmm.sample_posterior`.
+
+        Its sites are on the scale of the standardized columns. `lgmm.from_numpyro` brings their draws back.
+
+        Parameters
+        ----------
+        marginal : bool
+            If true, gamma and the components' labels are integrated out, and the site "y" holds each centre's
+            log-likelihood. Otherwise gamma is a site, and "y" is the observed outcome of each row.
+
+        Returns
+        -------
+        function
+
+        Examples
+        --------
+        >>> from numpyro.infer.util import log_density
+        >>> sim = lgmm.simulate("model1", centers=40)
+        >>> fit = lgmm.fit(sim.formula, sim.data)
+        >>> trace = log_density(fit.numpyro_model(marginal=True), (), {}, fit.site_values)[1]
+        >>> bool(abs(trace["y"]["fn"].log_factor.sum() - fit.loglik) < 1e-3)
+        True
+        """
+        return (models.marginal_model if marginal else models.joint_model)(estimate_of(self))
 
     def predict(
         self, data: Data, scale: str = "response", *, time: ArrayLike | None = None, **reading: Unpack[ReadingOptions]
@@ -113,7 +159,8 @@ class Fit(Results, Displayed):
         >>> bool(fit.predict(sim.data.head()).between(0, 1).all())
         True
         """
-        return self._model.predict(self.centers["gamma"], self.units.index, data, scale, time, reading)
+        rows = self._model.new_rows(self.centers.index, self.units.index, data, scale, time, reading)
+        return self._model.predict(self.centers["gamma"].to_numpy(), rows)
 
     def save(self, path: StrPath) -> None:
         """Write the fit as versioned JSON, with no rows and no code. `lgmm.load` reads it, and has an example.
@@ -129,7 +176,7 @@ class Fit(Results, Displayed):
         model = about["model"] or f"{about['family']} ({about['link']})"
         lines = [
             (
-                f"Latent mixture GLMM with {self.components} component{'s' * (self.components > 1)}, "
+                f"Latent mixture GLMM with {self.components} component{('s' if self.components > 1 else '')}, "
                 "fit by penalized likelihood"
             ),
             f"{' Model' if about['model'] else 'Family':>7}: {model}",
@@ -138,6 +185,7 @@ class Fit(Results, Displayed):
             *([f" Errors: known, from {coding.known_se}"] if coding.known_se else []),
             *([f"   Cuts: {', '.join(f'{cut:g}' for cut in coding.cuts)}"] if coding.cuts else []),
             *(f"  Prior: {site} ~ {prior}" for site, prior in about["priors"].items()),
+            *(f"  Fixed: {name} = {value:g}" for name, value in (about["fixed"] or {}).items()),
             f"Number of obs: {coding.rows_used:,}, centres: {self.centers.index.name}, {len(self.centers):,}",
             *([f"  Units: {coding.unit}, {len(self.units):,}"] if coding.unit else []),
             *([f"Periods: {coding.period}, from {coding.periods[0]} to {coding.periods[-1]}"] if coding.period else []),
@@ -193,6 +241,12 @@ def model_of(fit: Fit) -> FittedModel:
     return fit._model  # noqa: SLF001
 
 
+def check_nothing_fixed(fit: Fit, work: str, mixture_only: bool = False) -> None:
+    names = [name for name, _ in estimate_of(fit).settings.fixed if is_of_mixture(name) or not mixture_only]
+    if names:
+        raise InputError(f"{work} cannot hold {listing(names)} fixed. Fit again without that.")
+
+
 def has_rows(fit: Fit) -> bool:
     return fit._source is not None  # noqa: SLF001
 
@@ -205,7 +259,7 @@ def estimate_of(fit: Fit) -> Estimate:
     return _source_of(fit)[1]
 
 
-def _source_of(fit: Fit) -> tuple[Design, Estimate]:
+def _source_of(fit: Fit) -> tuple[Design, Estimate, np.ndarray]:
     if not isinstance(fit, Fit):
         advice = " Pass its fit, as in result.fit." * isinstance(getattr(fit, "fit", None), Fit)
         raise InputError(f"Expected the result of lgmm.fit, not {type(fit).__name__}.{advice}")

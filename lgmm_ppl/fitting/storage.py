@@ -188,8 +188,8 @@ def _from_version_2(content: Json) -> Json:
 
 
 def _from_version_3(content: Json) -> Json:
-    """Version 3 had no stated order of periods."""
-    return content | {"description": content["description"] | {"period_order": None}}
+    """Version 3 had no stated order of periods, fixed values or stated start."""
+    return content | {"description": content["description"] | dict.fromkeys(["period_order", "fixed", "start"])}
 
 
 def _keeping_contrasts(recipe: Json) -> Json:

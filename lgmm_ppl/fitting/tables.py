@@ -10,6 +10,8 @@ from lgmm_ppl.data.design import Coding
 from lgmm_ppl.errors import listing
 from lgmm_ppl.estimation.estimate import Estimate, pooled_position
 from lgmm_ppl.estimation.information import held, on_boundary, position_covariance
+from lgmm_ppl.fitting.inference.names import centering, entries
+from lgmm_ppl.fitting.inference.stated import path_of
 from lgmm_ppl.likelihood.parameterization import Hyperparameters, Parameterization
 from lgmm_ppl.model.coefficients import SEEN, seen
 from lgmm_ppl.model.glmm import MIXTURE_SITES
@@ -37,9 +39,11 @@ class Results:
     units: pd.DataFrame
 
 
-def centering(coding: Coding, additive: bool) -> np.ndarray:
-    """gamma on the user's scale is the model's gamma less beta @ centering."""
-    return coding.column_means / coding.column_sds * additive
+def estimates_of(fit: Results) -> pd.Series:
+    """Of every parameter, by name."""
+    mixture = fit.mixture[["weight", "mean", "sd"]].to_numpy().T.ravel()
+    parts = [fit.coefficients["estimate"], fit.center_coefficients["estimate"], mixture, fit.parameters["estimate"]]
+    return pd.Series(np.concatenate(parts), fit.covariance.index)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,46 +56,56 @@ class Reported:
     notes: tuple[str, ...]
 
 
+def _decoded(estimate: Estimate, position: np.ndarray) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+    """The sites' values and their Jacobians, with those of the coefficients that the rows see if they are not beta."""
+    at, traced = estimate.integral, estimate.likelihood.traced
+    values, jacobians = at.parameterization.decode(position, at.hyper)
+    if traced.structure.rescaled:
+        [values[SEEN]], by_site = seen(traced, estimate.likelihood.data, {name: v[None] for name, v in values.items()})
+        parts = [np.tensordot(part[0], jacobians[name], values[name].ndim) for name, part in by_site.items()]
+        jacobians[SEEN] = np.sum(parts, axis=0)
+    return values, jacobians
+
+
+def _stacked(
+    sites: dict[str, np.ndarray], width: int, order: np.ndarray, coding: Coding, centers: np.ndarray
+) -> np.ndarray:
+    """Values, or their Jacobians, on the user's scale: (parameters, width)."""
+    flat = {name: np.reshape(site, (np.size(site) // width, width)) for name, site in sorted(sites.items())}
+    beta, weights, means, sds = (flat.pop(name) for name in ("beta", *MIXTURE_SITES))
+    slopes = flat.pop(SEEN, beta) / coding.column_sds[:, None]
+    return np.concatenate([slopes, weights[order], means[order] - centers @ beta, sds[order], *flat.values()])
+
+
+def path_table(estimate: Estimate, coding: Coding, names: pd.Index) -> pd.DataFrame:
+    """Each component keeps the number that it has at the end."""
+    order, centers = (
+        np.argsort(estimate.integral.mixture.means),
+        centering(coding, estimate.likelihood.traced.structure.additive),
+    )
+    steps = path_of(estimate)
+    rows = [_stacked(_decoded(estimate, step.whole)[0], 1, order, coding, centers)[:, 0] for step in steps]
+    return pd.DataFrame(rows, columns=names).assign(objective=[step.value for step in steps]).rename_axis("step")
+
+
 def on_users_scale(estimate: Estimate, coding: Coding) -> Reported:
-    integral, count = estimate.integral, estimate.components
+    integral, stated = estimate.integral, dict(estimate.settings.fixed)
     parameterization = integral.parameterization
     position = pooled_position(estimate, estimate.gaussian.at_zero) if estimate.is_pooled else integral.position
-    values, jacobians = parameterization.decode(position, integral.hyper)
+    values, jacobians = _decoded(estimate, position)
     if estimate.is_pooled:
         values["sds"] = np.zeros(1)
     ends = on_boundary(estimate)
     for name, at in parameterization.layout.slices.items():
         if at.stop > at.start and at.start in ends:
             values[name] = _limit(parameterization, position, integral.hyper, name)
+    values |= {
+        name: np.array(value) for name, value in stated.items() if name in parameterization.traced.structure.layer_sites
+    }
     order, column_centers = np.argsort(values["means"]), centering(coding, parameterization.traced.structure.additive)
-
-    if parameterization.traced.structure.rescaled:
-        [values[SEEN]], by_site = seen(
-            parameterization.traced, estimate.likelihood.data, {n: v[None] for n, v in values.items()}
-        )
-        jacobians[SEEN] = np.add.reduce(
-            [np.tensordot(part[0], jacobians[name], values[name].ndim) for name, part in by_site.items()]
-        )
-
-    def stacked(sites: dict[str, np.ndarray], width: int) -> np.ndarray:
-        flat = {name: np.reshape(site, (values[name].size, width)) for name, site in sites.items()}
-        beta, weights, means, sds = (flat.pop(name) for name in ("beta", *MIXTURE_SITES))
-        return np.concatenate(
-            [
-                flat.pop(SEEN, beta) / coding.column_sds[:, None],
-                weights[order],
-                means[order] - column_centers @ beta,
-                sds[order],
-                *flat.values(),
-            ]
-        )
-
-    names = [*coding.names, *(f"{site[:-1]}[{c + 1}]" for site in MIXTURE_SITES for c in range(count))]
-    for name, value in values.items():
-        if name not in ("beta", SEEN, *MIXTURE_SITES):
-            names += [f"{name}[{i + 1}]" for i in range(value.size)] if value.ndim else [name]
+    names = [*coding.names, *entries((), {name: value.shape for name, value in values.items()})]
     free_covariance, notes = position_covariance(estimate)
-    jacobian = stacked(jacobians, len(position))
+    jacobian = _stacked(jacobians, len(position), order, coding, column_centers)
     covariance = jacobian @ free_covariance @ jacobian.T
     if estimate.is_pooled:
         sd = len(column_centers) + 2  # on its boundary, where it has no standard error
@@ -109,7 +123,11 @@ def on_users_scale(estimate: Estimate, coding: Coding) -> Reported:
             f"The estimate of {listing(names[i] for i in bounded)} is at the end of its range, where it has no "
             f"standard error.{' The Poisson family fits as well.' if is_poisson else ''}",
         )
-    estimates = pd.Series(stacked(values, 1)[:, 0], names)
+    estimates = pd.Series(_stacked(values, 1, order, coding, column_centers)[:, 0], names)
+    if estimate.components == 2:  # one weight fixes the other
+        stated |= {f"weight[{3 - c}]": 1 - stated[f"weight[{c}]"] for c in (1, 2) if f"weight[{c}]" in stated}
+    for name, value in stated.items():
+        estimates[name], covariance[names.index(name)], covariance[:, names.index(name)] = value, np.nan, np.nan
     return Reported(
         values, order, float(column_centers @ values["beta"]), estimates, pd.DataFrame(covariance, names, names), notes
     )

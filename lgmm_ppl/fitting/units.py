@@ -57,10 +57,11 @@ def measured_from_latest(design: Design) -> Design:
 
 def unit_results(
     design: Design, at: Integral, center_terms_part: np.ndarray
-) -> tuple[pd.DataFrame, np.ndarray, UnitLaw]:
-    """The table; each unit's predicted level less its centre's gamma; and the law of a new unit's effect."""
+) -> tuple[pd.DataFrame, np.ndarray, UnitLaw, np.ndarray]:
+    """The table; each unit's predicted level less its centre's gamma; the law of a new unit's effect; and with periods,
+    each one's lasting level on the model's scale."""
     if design.units is None:
-        return no_units(), np.zeros(0), UnitLaw()
+        return no_units(), np.zeros(0), UnitLaw(), np.zeros(0)
     likelihood, theta = layers_of(at.curves.likelihood).without_gradients(), at.curves.theta
     curves, span = likelihood.unit_curves(theta)
     weights = likelihood.on_own_nodes(at.curves.nodes, at.node_weights)
@@ -76,9 +77,9 @@ def unit_results(
         else:
             assert part.smoothing
             moments = part.smoothing.moments(found.smoothed)
-        return np.column_stack([moments, found.units @ curves.nodes])
+        return np.column_stack([moments, found.units @ curves.nodes, found.smoothed @ chebyshev.nodes_of(part.breaks)])
 
-    mean, second, third, level = np.concatenate(likelihood.by_blocks(curves, span, summarized)).T
+    mean, second, third, level, lasting = np.concatenate(likelihood.by_blocks(curves, span, summarized)).T
     sd = np.sqrt(np.maximum(second - mean**2, 0))
     skewness = np.clip((third - 3 * mean * sd**2 - mean**3) / (sd**3 + 1e-100), -_MOST_SKEWNESS, _MOST_SKEWNESS)
     noise, drift = likelihood.laws(theta)
@@ -88,4 +89,4 @@ def unit_results(
     law = (
         UnitLaw(*noise.rule(_FEW_NODES if noise.is_gaussian and noise.scale < 0.6 else _NODES)) if noise else UnitLaw()
     )
-    return pd.DataFrame(columns, design.units), level - at.gamma[likelihood.owner], law
+    return pd.DataFrame(columns, design.units), level - at.gamma[likelihood.owner], law, lasting

@@ -33,7 +33,7 @@ def peaks(curves: Curves) -> tuple[np.ndarray, np.ndarray]:
     """Each centre's own estimate of gamma, and its log-likelihood there."""
     nodes, rows = curves.nodes, np.arange(len(curves.values))
     best = curves.values.argmax(axis=1)
-    low, high = nodes[np.maximum(best - 2, 0)], nodes[np.minimum(best + 2, len(nodes) - 1)]  # panels share their ends
+    low, high = nodes[np.maximum(best - 2, 0)], nodes[np.minimum(best + 2, len(nodes) - 1)]  # pieces share their ends
     for _ in range(8):
         points = np.linspace(low, high, 9, axis=1)
         values = curves.at(points)

@@ -1,6 +1,6 @@
-"""Curves that are one polynomial on each of several panels, held as their values at the panels' Chebyshev nodes.
+"""Curves that are one polynomial on each of several pieces, held as their values at the pieces' Chebyshev nodes.
 
-`breaks` are the ends of the panels. Values are (curves, panels * NODES).
+`breaks` are the ends of the pieces. Values are (curves, pieces * NODES).
 """
 
 import numpy as np
@@ -19,9 +19,9 @@ def nodes_of(breaks: np.ndarray) -> np.ndarray:
 
 
 def located(breaks: np.ndarray, points: np.ndarray, reach: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
-    """Each point's panel, and its place there, from -1 to 1. Beyond the range, the place stops at `reach`."""
-    panel = np.searchsorted(breaks[1:-1], points)
-    return panel, np.clip((points - breaks.take(panel)) * (2 / np.diff(breaks)).take(panel) - 1, -reach, reach)
+    """Each point's piece, and its place there, from -1 to 1. Beyond the range, the place stops at `reach`."""
+    piece = np.searchsorted(breaks[1:-1], points)
+    return piece, np.clip((points - breaks.take(piece)) * (2 / np.diff(breaks)).take(piece) - 1, -reach, reach)
 
 
 def polynomials(local: np.ndarray) -> np.ndarray:
@@ -37,12 +37,12 @@ def polynomials(local: np.ndarray) -> np.ndarray:
 
 
 def coefficients_of(values: np.ndarray) -> np.ndarray:
-    """(NODES, curves * panels)"""
+    """(NODES, curves * pieces)"""
     return TO_COEFFICIENTS @ values.reshape(-1, NODES).T
 
 
 def series(coefficients: np.ndarray, cell: np.ndarray, local: np.ndarray) -> np.ndarray:
-    """The polynomial of each point's cell, which is curve * panels + panel, by Clenshaw's recurrence."""
+    """The polynomial of each point's cell, which is curve * pieces + piece, by Clenshaw's recurrence."""
     last, before, twice = np.zeros(local.shape), np.zeros(local.shape), 2 * local
     for row in coefficients[:0:-1]:
         before = np.subtract(row.take(cell), before, out=before)
@@ -53,17 +53,17 @@ def series(coefficients: np.ndarray, cell: np.ndarray, local: np.ndarray) -> np.
 
 def at_own_points(breaks: np.ndarray, values: np.ndarray, points: np.ndarray) -> np.ndarray:
     """Each curve at its own points (curves, k). Beyond the range, a curve keeps its last value."""
-    panel, local = located(breaks, points)
-    return series(coefficients_of(values), np.arange(len(points))[:, None] * (len(breaks) - 1) + panel, local)
+    piece, local = located(breaks, points)
+    return series(coefficients_of(values), np.arange(len(points))[:, None] * (len(breaks) - 1) + piece, local)
 
 
 def interpolator(breaks: np.ndarray, points: np.ndarray, derivative: int = 0) -> np.ndarray:
-    """The matrix (panels * NODES, points) that takes tabulated values to values, or a derivative, at the points."""
-    panel, local = located(breaks, points)
+    """The matrix (pieces * NODES, points) that takes tabulated values to values, or a derivative, at the points."""
+    piece, local = located(breaks, points)
     basis = np.cos(np.arccos(local)[:, None] * np.arange(NODES - derivative))
     matrix = np.zeros((len(points), len(breaks) - 1, NODES))
-    matrix[np.arange(len(points)), panel] = (
-        basis @ _DERIVATIVES[derivative] * (2 / np.diff(breaks))[panel, None] ** derivative
+    matrix[np.arange(len(points)), piece] = (
+        basis @ _DERIVATIVES[derivative] * (2 / np.diff(breaks))[piece, None] ** derivative
     )
     return matrix.reshape(len(points), -1).T
 
@@ -72,28 +72,28 @@ def own_weights(breaks: np.ndarray, points: np.ndarray, masses: np.ndarray, deri
     """Weights on the nodes, which average each curve or a derivative over its own points (curves, k)."""
     weights = np.zeros((len(points), len(breaks) - 1, NODES))
     for column, mass in zip(points.T, masses, strict=True):
-        panel, local = located(breaks, column)
+        piece, local = located(breaks, column)
         basis = polynomials(local)[:, : NODES - derivative] @ _DERIVATIVES[derivative]
-        weights[np.arange(len(points)), panel] += mass * basis * (2 / np.diff(breaks))[panel, None] ** derivative
+        weights[np.arange(len(points)), piece] += mass * basis * (2 / np.diff(breaks))[piece, None] ** derivative
     return weights.reshape(len(points), -1)
 
 
 def derivative_at_nodes(breaks: np.ndarray, values: np.ndarray, order: int) -> np.ndarray:
-    """Each panel's own, so the two values at a shared end can differ."""
+    """Each piece's own, so the two values at a shared end can differ."""
     standard = values.reshape(-1, NODES) @ _AT_NODES[order].T
     return standard.reshape(values.shape) * np.repeat(2 / np.diff(breaks), NODES) ** order
 
 
 def split(low: float, high: float, excess: float) -> list[float]:
-    """Where to cut a panel whose error is `excess` times too large: in two, or in three if that would not do."""
+    """Where to cut a piece whose error is `excess` times too large: in two, or in three if that would not do."""
     return list(np.linspace(low, high, 3 if excess < 1e4 else 4)[1:-1])
 
 
 def bound_rough(values: np.ndarray, grads: np.ndarray) -> np.ndarray:
-    """The interpolation error of one panel's values (curves, NODES), with grads (curves, theta, NODES).
+    """The interpolation error of one piece's values (curves, NODES), with grads (curves, theta, NODES).
 
     A polynomial through a plunging curve can overshoot by any amount. Such a curve is overwritten with an upper bound,
-    and its error is given as 1. If the bound ever attracts posterior mass, the panel is split.
+    and its error is given as 1. If the bound ever attracts posterior mass, the piece is split.
     """
     values[~(values > _IMPOSSIBLE)] = _IMPOSSIBLE
     error = np.abs(values @ TO_COEFFICIENTS[-2:].T).sum(axis=1)

@@ -8,7 +8,7 @@ import numpy as np
 
 from lgmm_ppl.errors import InputError
 from lgmm_ppl.likelihood import chebyshev
-from lgmm_ppl.likelihood.curves import Curves, panel_nodes
+from lgmm_ppl.likelihood.curves import Curves, piece_nodes
 from lgmm_ppl.likelihood.mixture import Mixture, MixtureDensity
 from lgmm_ppl.likelihood.parameterization import Hyperparameters, Parameterization
 from lgmm_ppl.likelihood.quadrature import Grid, normalized
@@ -18,7 +18,7 @@ from lgmm_ppl.support.limits import MAX_GRID_CELLS
 _TOTAL_ERROR, _CENTER_ERROR = 2e-5, 1e-6
 _ROUGHNESS = 1e-3
 _COVERED_SDS, _MARGIN_SDS = 5.5, 1.25
-_MOST_PANELS = 120
+_MOST_PIECES = 120
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +77,7 @@ class Integral:
 
     @functools.cached_property
     def missing_breaks(self) -> list[float]:
-        """Panel ends that the curves still lack. None are left when the contract is met."""
+        """Piece ends that the curves still lack. None are left when the contract is met."""
         return [*_splits(self), *_extensions(self)]
 
     def moved(self, position: np.ndarray, refine_curves: bool = True, mixture: Mixture | None = None) -> "Integral":
@@ -109,10 +109,10 @@ class Integral:
         return self.rough(self.curves.likelihood.costs.rough_factor or self.curves.tolerance_factor)
 
     def _useful_breaks(self) -> np.ndarray:
-        """The curves' breaks, less outer panels that a wider start left behind."""
+        """The curves' breaks, less outer pieces that a wider start left behind."""
         occupied = self.grid.nodes[self.masses.max(axis=0) > 1e-12]
         low, high = _span(self.mixture, _COVERED_SDS + _MARGIN_SDS / 2)
-        first, last = self.curves.panel_of(np.array([min(low, occupied[0]), max(high, occupied[-1])]))
+        first, last = self.curves.piece_of(np.array([min(low, occupied[0]), max(high, occupied[-1])]))
         return self.curves.breaks[first : last + 2]
 
 
@@ -138,7 +138,7 @@ def integrate(
         )
         grid = Grid(np.union1d(curves.breaks, known)).resolving(mixture.means, mixture.sds)
         integral = _on_fine_enough_grid(curves, parameterization, hyper, position, grid, refine_curves)
-        if not refine_curves or not integral.missing_breaks or len(curves.panels) >= _MOST_PANELS:
+        if not refine_curves or not integral.missing_breaks or len(curves.pieces) >= _MOST_PIECES:
             return integral
         curves = curves.on([*curves.breaks, *integral.missing_breaks])
 
@@ -146,7 +146,7 @@ def integrate(
 def _covering(curves: Curves, mixture: Mixture) -> Curves:
     """The curves over a range that holds every component, with a margin wherever it had to grow."""
     (low, high), (wide_low, wide_high) = _span(mixture, _COVERED_SDS), _span(mixture, _COVERED_SDS + _MARGIN_SDS)
-    if not curves.panels:
+    if not curves.pieces:
         return curves.on([wide_low, wide_high])
     first, last = curves.breaks[[0, -1]]
     least = 0.25 * (last - first)  # a sliver would soon need another
@@ -178,7 +178,7 @@ def _on_fine_enough_grid(
         integral = Integral(curves, parameterization, hyper, position, grid, interpolator, density, masses, logliks)
         roughness = grid.roughness(masses)
         if not (roughness > _ROUGHNESS).any() or (
-            may_refine and _rests_on_bounds(integral) and len(curves.panels) < _MOST_PANELS
+            may_refine and _rests_on_bounds(integral) and len(curves.pieces) < _MOST_PIECES
         ):
             break
         grid = grid.halved(roughness > _ROUGHNESS)
@@ -189,37 +189,37 @@ def _span(mixture: Mixture, sds: float) -> tuple[float, float]:
     return float((mixture.means - sds * mixture.sds).min()), float((mixture.means + sds * mixture.sds).max())
 
 
-def _panel_errors(integral: Integral) -> np.ndarray:
-    """Interpolation error times posterior mass: (centres, panels)."""
+def _piece_errors(integral: Integral) -> np.ndarray:
+    """Interpolation error times posterior mass: (centres, pieces)."""
     curves = integral.curves
     mass = np.add.reduceat(integral.masses, np.searchsorted(integral.grid.nodes, curves.breaks[:-1]), axis=1)
-    return mass * np.column_stack([panel.error for panel in curves.panels])
+    return mass * np.column_stack([piece.error for piece in curves.pieces])
 
 
 def _rests_on_bounds(integral: Integral) -> bool:
     """Whether the curves are still so poor that a finer grid would be wasted on them."""
-    return max(panel.error.max() for panel in integral.curves.panels) > 0.1 and _panel_errors(integral).max() > 0.1
+    return max(piece.error.max() for piece in integral.curves.pieces) > 0.1 and _piece_errors(integral).max() > 0.1
 
 
 def _splits(integral: Integral) -> list[float]:
-    errors = _panel_errors(integral) / integral.curves.tolerance_factor
+    errors = _piece_errors(integral) / integral.curves.tolerance_factor
     excess = np.maximum(errors.sum(axis=0) / _TOTAL_ERROR, errors.max(axis=0) / _CENTER_ERROR)
     breaks = []
-    for panel, times in zip(integral.curves.panels, excess, strict=True):
+    for piece, times in zip(integral.curves.pieces, excess, strict=True):
         if times > 1:
-            breaks += chebyshev.split(panel.low, panel.high, times)
+            breaks += chebyshev.split(piece.low, piece.high, times)
     return breaks
 
 
 def _extensions(integral: Integral) -> list[float]:
-    """A further panel on each side where posterior mass may lie beyond the range."""
+    """A further piece on each side where posterior mass may lie beyond the range."""
     curves, grid, (weights, means, sds) = integral.curves, integral.grid, integral.mixture
     middle = weights @ means
     spread = np.sqrt(weights @ (sds**2 + (means - middle) ** 2))
     growth = 0.6 if integral.parameterization.traced.structure.gaussian_components else 3.0
     breaks = []
     for end, outward in ((0, -1), (-1, 1)):
-        edge, panel = curves.breaks[end], curves.panels[end]
+        edge, piece = curves.breaks[end], curves.pieces[end]
         distance = np.abs(edge - integral.gamma) + sds.min()
         # As if the tail fell like a power, which covers Student-t components and gamma's mean.
         beyond = (
@@ -231,8 +231,8 @@ def _extensions(integral: Integral) -> list[float]:
             / curves.tolerance_factor
         )
         # A curve that bends upwards as it leaves the range can hide a second mode behind a valley.
-        nodes = panel_nodes(panel.low, panel.high)[::outward][-3:]
-        rises = np.diff(panel.values[:, ::outward][:, -3:], axis=1) / np.abs(np.diff(nodes)) * abs(edge - middle)
+        nodes = piece_nodes(piece.low, piece.high)[::outward][-3:]
+        rises = np.diff(piece.values[:, ::outward][:, -3:], axis=1) / np.abs(np.diff(nodes)) * abs(edge - middle)
         hides_mode = ((rises[:, 1] > 1) & (rises[:, 1] > rises[:, 0] * (1 + 1e-4))).any()
         if (beyond.max() > _CENTER_ERROR / 5 or beyond.sum() > _TOTAL_ERROR or hides_mode) and abs(
             edge - middle

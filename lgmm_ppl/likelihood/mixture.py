@@ -11,7 +11,7 @@ class Mixture(NamedTuple):
     means: np.ndarray  # mu
     sds: np.ndarray  # sigma
 
-    def select(self, which: np.ndarray | np.integer | int) -> "Mixture":
+    def select(self, which: np.ndarray | np.integer | int | None) -> "Mixture":
         """Some of the mixtures of a batch, or some of the components of one mixture."""
         return Mixture(*(part[which] for part in self))
 

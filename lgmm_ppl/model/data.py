@@ -3,16 +3,18 @@
 import dataclasses
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import numpy as np
 
+from lgmm_ppl.errors import InputError
 from lgmm_ppl.support.compilation import padded
 
 CHUNK_ROWS = 4096  # rows go through a model in chunks, so that memory is bounded
 # Further columns that come with units and periods. The brackets keep them apart from the user's own.
 UNIT, LAG, ORIGIN = "(unit)", "(lag)", "(origin)"
+LEVEL, SLOPE = "(level)", "(slope)"  # before the name of a factor, and of a term whose slope varies
 
 
 class ColumnNeeded(AttributeError):
@@ -21,6 +23,25 @@ class ColumnNeeded(AttributeError):
     def __init__(self, column: str) -> None:
         super().__init__(f"data has no column {column!r}")
         self.column = column
+
+
+class FactorNeeded(InputError):
+    """The model asked for a factor that it has not been given yet."""
+
+    def __init__(self, column: str) -> None:
+        super().__init__(f"The model reads the factor {column!r}. Only lgmm.sample can estimate its levels' effects.")
+        self.column = column
+
+
+class Grouping(NamedTuple):
+    """A factor, and the terms whose coefficients vary by its levels. The intercept is "1", and comes first."""
+
+    name: str
+    size: int
+    terms: tuple[str, ...] = ()
+    scales: tuple[float, ...] = ()  # of the priors on the terms' sds
+    is_correlated: bool = False
+    is_center: bool = False  # then the intercept is gamma
 
 
 @jax.tree_util.register_dataclass
@@ -36,6 +57,14 @@ class ModelData:
     columns: Mapping[str, np.ndarray]
     n_centers: int = field(metadata={"static": True})
     layer_sizes: tuple[int, int] = field(default=(0, 0), metadata={"static": True})  # how many units and periods
+    groupings: tuple[Grouping, ...] = field(default=(), metadata={"static": True})  # only in lgmm.sample
+
+    def factor_codes(self, name: str) -> tuple[np.ndarray, int]:
+        """Each row's level of a column, counted from 0, and the number of levels."""
+        for grouping in self.groupings:
+            if grouping.name == name:
+                return self.columns[LEVEL + name], grouping.size
+        raise FactorNeeded(name)
 
     @property
     def n_units(self) -> Any:

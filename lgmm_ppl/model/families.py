@@ -35,7 +35,9 @@ _LOG_ODDS = {"logit": lambda eta: eta, "probit": _probit_log_odds, "cloglog": _c
 
 
 def _clipped_logit(probability: jax.Array) -> jax.Array:
-    probability = jnp.clip(probability, 1e-100, 1 - 1e-15)
+    probability = jnp.clip(
+        probability, *((1e-100, 1 - 1e-15) if jnp.result_type(probability) == np.float64 else (1e-30, 1 - 1e-7))
+    )
     return jnp.log(probability) - jnp.log1p(-probability)
 
 

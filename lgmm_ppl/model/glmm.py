@@ -5,6 +5,7 @@ import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
 from lgmm_ppl.model.data import Model, ModelData
+from lgmm_ppl.model.effects import further_effects
 from lgmm_ppl.model.families import Family, Link
 from lgmm_ppl.model.layers import row_levels
 from lgmm_ppl.model.priors import flat
@@ -31,10 +32,11 @@ def glmm(family: Family, link: Link, component_df: float | None = None) -> Model
         dispersion = numpyro.sample("dispersion", flat(constraints.positive)) if family.dispersion else None
 
         component = dist.Normal(means, sds) if component_df is None else dist.StudentT(component_df, means, sds)
+        mixture = dist.MixtureSameFamily(dist.Categorical(weights), component)
         with numpyro.plate("center", data.n_centers):
-            gamma = numpyro.sample("gamma", dist.MixtureSameFamily(dist.Categorical(weights), component))
+            gamma = numpyro.sample("gamma", mixture)
 
-        eta = data.X @ beta + data.offset + row_levels(gamma, data)
+        eta = data.X @ beta + data.offset + row_levels(gamma, data) + further_effects(gamma, mixture, data)
         outcome = family.distribution(inverse_link(eta), dispersion, data)
         with numpyro.plate("row", data.X.shape[0]):
             numpyro.sample("y", outcome, obs=data.y)

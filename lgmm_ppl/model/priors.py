@@ -1,13 +1,15 @@
 """Replacing a model's priors from outside it."""
 
-from collections.abc import Callable, Mapping
-from typing import Any, TypeAlias
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+from numpyro import handlers
 from numpyro.distributions import constraints
+from numpyro.distributions.transforms import AffineTransform
 from numpyro.handlers import Messenger
 
 from lgmm_ppl.errors import InputError
@@ -25,7 +27,9 @@ def flat(support: constraints.Constraint, *shape: int) -> dist.Distribution:
 
 
 def is_effect(site: Site) -> bool:
-    """Whether the site is integrated out: gamma, a unit's effect or a period's drift. The rest are parameters."""
+    """Whether the site is integrated out: gamma, a unit's effect, a period's drift or a further effect."""
+    if site["name"].startswith("effect("):
+        return True
     plate = {"unit_effect": "unit", "drift": "period"}.get(site["name"])
     return site["name"] == "gamma" or any(frame.name == plate for frame in site.get("cond_indep_stack", ()))
 
@@ -43,7 +47,11 @@ class ReplacePriors(Messenger):
 
     def process_message(self, site: Site) -> None:
         if site["type"] == "sample" and not site["is_observed"] and not is_effect(site):
-            site["fn"] = self.choose(site, self.components) or site["fn"]
+            prior = site["fn"]
+            if isinstance(prior, ByEntry):  # its entries keep their own priors
+                site["fn"] = ByEntry(self.choose({**site, "fn": prior.rest}, self.components) or prior.rest, prior.own)
+            else:
+                site["fn"] = self.choose(site, self.components) or prior
 
 
 class OnSupport(dist.Distribution):
@@ -58,7 +66,76 @@ class OnSupport(dist.Distribution):
         return self._support
 
     def log_prob(self, value: jax.Array) -> jax.Array:
-        return jnp.sum(self.whole.log_prob(value))
+        return jnp.sum(
+            self.whole.log_prob(value).reshape(*jnp.shape(value)[: jnp.ndim(value) - self.event_dim], -1), -1
+        )
+
+    def sample(self, key: jax.Array, sample_shape: tuple[int, ...] = ()) -> jax.Array:
+        """By rejection."""
+
+        def again(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+            own, following = jax.random.split(state[0])
+            is_inside = self.support(state[1])
+            is_inside = is_inside.reshape(is_inside.shape + (1,) * (state[1].ndim - is_inside.ndim))
+            return following, jnp.where(is_inside, state[1], self.whole.sample(own, sample_shape))
+
+        first, key = jax.random.split(key)
+        start = key, self.whole.sample(first, sample_shape)
+        return jax.lax.while_loop(lambda state: ~jnp.all(self.support(state[1])), again, start)[1]
+
+
+class ByEntry(dist.Distribution):
+    """A prior for a vector, some of whose entries have their own."""
+
+    support = constraints.real_vector
+
+    def __init__(self, rest: dist.Distribution, own: Mapping[int, dist.Distribution]) -> None:
+        if base_support(rest) is not constraints.real or not (is_improper(rest) or unwrapped(rest).event_dim == 0):
+            raise InputError("A prior on one entry of a site needs a site whose entries are independent and unbounded.")
+        self.rest, self.own = rest, own
+        super().__init__(event_shape=rest.shape())
+
+    def log_prob(self, value: jax.Array) -> jax.Array:
+        logs = jnp.zeros_like(value) + (0 if is_improper(self.rest) else unwrapped(self.rest).log_prob(value))
+        for entry, prior in self.own.items():
+            logs = logs.at[..., entry].set(prior.log_prob(value[..., entry]))
+        return logs.sum(axis=-1)
+
+    def sample(self, key: jax.Array, sample_shape: tuple[int, ...] = ()) -> jax.Array:
+        first, *keys = jax.random.split(key, 1 + len(self.own))
+        found = self.rest.sample(first, sample_shape)
+        for own, (entry, prior) in zip(keys, self.own.items(), strict=True):
+            found = found.at[..., entry].set(prior.sample(own, sample_shape))
+        return found
+
+
+class NamedPrior(NamedTuple):
+    """A prior on one parameter, on the user's scale."""
+
+    site: str
+    entry: int | None  # None for every component
+    prior: dist.Distribution
+    scale: float = 1.0  # the site is the parameter times this, plus beta @ centering
+    centering: tuple[float, ...] = ()
+
+
+def with_named_priors(model: Model, named: Sequence[NamedPrior]) -> Model:
+    def wrapped(data: ModelData, components: int) -> None:
+        def choose(site: Site, _: int) -> dist.Distribution | None:
+            own = {}
+            for each in (each for each in named if each.site == site["name"]):
+                if any(each.centering) and "beta" not in earlier:
+                    raise InputError("A prior on 'mean[1]' needs a model that declares beta before the means.")
+                shift = earlier["beta"]["value"] @ np.array(each.centering) if any(each.centering) else 0.0
+                own[each.entry] = dist.TransformedDistribution(each.prior, AffineTransform(shift, each.scale))
+            if None in own:
+                return own[None].expand(site["fn"].shape())
+            return ByEntry(site["fn"], own) if own else None  # type: ignore[arg-type]
+
+        with handlers.trace() as earlier:
+            ReplacePriors(model, choose)(data, components)
+
+    return wrapped if named else model
 
 
 def with_priors(model: Model, priors: Mapping[str, Prior]) -> Model:

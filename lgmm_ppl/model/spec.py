@@ -13,7 +13,7 @@ from lgmm_ppl.errors import InputError, check_between, check_choice
 from lgmm_ppl.model.data import Model
 from lgmm_ppl.model.families import FAMILIES, KNOWN_ERRORS, Family, Link, Tally
 from lgmm_ppl.model.glmm import glmm
-from lgmm_ppl.model.priors import Prior, base_support, flat, is_plain, with_priors
+from lgmm_ppl.model.priors import NamedPrior, Prior, base_support, flat, is_plain, with_named_priors, with_priors
 
 
 @dataclass(frozen=True)
@@ -26,6 +26,8 @@ class ModelSpec:
     model: Model | None = None
     priors: tuple[tuple[str, Prior], ...] = ()
     known_se: bool = False
+    named_priors: tuple[NamedPrior, ...] = ()
+    stated: tuple[tuple[str, Prior], ...] = ()  # both kinds of prior, under the names that the user gave
 
     def __reduce__(self) -> tuple[object, ...]:
         return _unpickled, (cloudpickle.dumps(vars(self)),)  # pickle alone cannot carry a lambda or a notebook's model
@@ -40,7 +42,7 @@ class ModelSpec:
 
     def function(self) -> Model:
         model = self.model or glmm(self.builtin, self.link or "", self.component_df)
-        return with_priors(model, dict(self.priors))
+        return with_named_priors(with_priors(model, dict(self.priors)), self.named_priors)
 
     @property
     def plain_priors(self) -> dict[str, dist.Distribution]:
@@ -54,7 +56,7 @@ class ModelSpec:
             narrows_builtin = site in ("beta", "means") and prior.support is constraints.positive
             if self.model is not None or narrows_builtin:
                 kept.update((site, same) for same in _FLAT if base_support(same) is prior.support)
-        return dataclasses.replace(self, priors=tuple(sorted(kept.items())))
+        return dataclasses.replace(self, priors=tuple(sorted(kept.items())), stated=())
 
     @property
     def runs_users_code(self) -> bool:
@@ -97,5 +99,5 @@ def model_spec(
 
 def checked_priors(priors: Mapping[str, Prior] | None) -> tuple[tuple[str, Prior], ...]:
     if not isinstance(priors or {}, Mapping) or not all(map(callable, (priors or {}).values())):
-        raise InputError("priors must map site names to NumPyro distributions, as in {'beta': dist.Normal(0, 1)}.")
+        raise InputError("priors must map sites or terms to NumPyro distributions, as in {'beta': dist.Normal(0, 1)}.")
     return tuple(sorted((priors or {}).items()))

@@ -9,16 +9,17 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from numpyro.distributions import constraints
 
-from lgmm_ppl.errors import InputError, listing
 from lgmm_ppl.model import tracing
 from lgmm_ppl.model.checks import contract
 from lgmm_ppl.model.checks.contract import Structure
 from lgmm_ppl.model.data import ModelData
 from lgmm_ppl.model.glmm import MIXTURE_SITES
+from lgmm_ppl.model.priors import base_support
 from lgmm_ppl.model.ranges import Ranges
 from lgmm_ppl.model.spec import ModelSpec
-from lgmm_ppl.support.compilation import Array
+from lgmm_ppl.support.compilation import Array, abstractly
 
 Built = TypeVar("Built")
 
@@ -56,8 +57,16 @@ class TracedModel:
         self.function = spec.function()
         self.example = contract.example_data(terms, columns)
         self.structure = structure or contract.examine(self.function, self.example)
-        if spec.model is None:
-            self.structure = dataclasses.replace(self.structure, linear=True, additive=True)
+        if spec.model is None:  # a bounded prior on beta puts a transform of it in theta
+            is_unbounded = (
+                abstractly(
+                    lambda d: base_support(tracing.run(self.function, d, 1)["beta"]["fn"]) is constraints.real,
+                    self.example,
+                )
+                if spec.priors
+                else True
+            )
+            self.structure = dataclasses.replace(self.structure, linear=is_unbounded, additive=True)
         self._key = (spec, terms, columns, structure)
         self._built: dict[Hashable, Any] = {}
         shapes = self.shapes(1)
@@ -66,12 +75,6 @@ class TracedModel:
         self.outcome_size = self.row_layout.size - sum(math.prod(shapes[name]) for name in self.structure.layer_sites)
         entries = {name: at.start for name, at in self.row_layout.slices.items()}
         self.ranges = Ranges.of(entries, self.row_layout.size, self.structure.layer_sites, spec.family == "gaussian")
-
-    def check_priors(self, priors: Mapping[str, object]) -> None:
-        if unknown := [name for name in priors if name not in self.shapes(1)]:
-            raise InputError(
-                f"There is no site {listing(unknown)} to put a prior on: only {listing(self.shapes(1), 20)}."
-            )
 
     def once(self, key: Hashable, build: Callable[[], Built]) -> Built:
         with tracing.TRACING:

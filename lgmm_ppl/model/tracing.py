@@ -1,6 +1,7 @@
 """Running a model under handlers, and reading densities off its trace."""
 
 import threading
+import zlib
 from collections.abc import Mapping
 
 import jax
@@ -22,6 +23,7 @@ Sites = Mapping[str, Array]  # values by site name
 # NumPyro keeps its handlers on one global stack, so two threads must never trace at once.
 TRACING = threading.RLock()
 _IS_CONSTANT = "is_constant"  # marks a site that the model itself gives a value, as handlers.substitute does
+_STREAMS = {"unit_effect": 0, "drift": 1}  # of random numbers
 CATEGORICAL = (dist.CategoricalProbs, dist.CategoricalLogits)
 
 
@@ -35,7 +37,7 @@ def run(
 ) -> Trace:
     """Trace with `fixed` sites at the values given, and `free` sites at the given unconstrained values (else 0).
 
-    With a `key`, unit effects and drifts are drawn from their laws.
+    With a `key`, the effects that are not fixed are drawn from their laws.
     """
 
     def value(site: Site) -> Array | None:
@@ -48,7 +50,7 @@ def run(
         if fixed and name in fixed:
             return fixed[name]
         if key is not None and is_effect(site):
-            return site["fn"].sample(jax.random.fold_in(key, int(name == "drift")))
+            return site["fn"].sample(jax.random.fold_in(key, _STREAMS.get(name, zlib.crc32(name.encode()))))
         if site["fn"].support.is_discrete:
             raise InputError(
                 f"The model's site {name!r} is discrete and unobserved. Pass obs=data.y if it is the outcome; "
@@ -90,6 +92,13 @@ def log_prior(trace: Trace) -> jax.Array:
     total = sum(jnp.sum(log_prob(site)) for site in sites)
     inside = [jnp.all(trace[name]["fn"].support(trace[name]["value"])) for name in MIXTURE_SITES[1:]]
     return jnp.where(inside[0] & inside[1], total, -jnp.inf)
+
+
+def log_jacobian(trace: Trace, free: Sites) -> jax.Array:
+    """Of the map from the parameters' unconstrained values."""
+    sites = ((site, free[name]) for name, site in parameter_sites(trace).items() if free[name].size)
+    volumes = (biject_to(site["fn"].support).log_abs_det_jacobian(own, site["value"]) for site, own in sites)
+    return sum(map(jnp.sum, volumes), jnp.zeros(()))
 
 
 def component_logs(trace: Trace, nodes: Array) -> jax.Array:

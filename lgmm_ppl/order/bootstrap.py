@@ -10,7 +10,7 @@ from scipy import stats
 
 from lgmm_ppl.errors import InputError
 from lgmm_ppl.estimation.estimate import Estimate, one_component, with_components
-from lgmm_ppl.estimation.profile import maximize_all, maximize_mixture
+from lgmm_ppl.estimation.profile import ascend
 from lgmm_ppl.likelihood.base import Likelihood
 from lgmm_ppl.likelihood.curves import Curves
 from lgmm_ppl.likelihood.integral import integrate
@@ -83,8 +83,8 @@ def _one_component_near(null: Estimate, likelihood: Likelihood) -> Estimate:
     at = top.integral
     if at.mixture.sds[0] > gaussian.detectable_sd:
         curves = Curves(likelihood, at.curves.theta, tolerance_factor=at.rough_if_costly().curves.tolerance_factor)
-        start = maximize_mixture(integrate(curves, at.parameterization, at.hyper, at.position), top.space).point
-        found = maximize_all(start, gaussian.theta_scale, likelihood.costs.theta_tolerance)
+        start = integrate(curves, at.parameterization, at.hyper, at.position)
+        found = ascend(start, top.space, gaussian.theta_scale, likelihood.costs.theta_tolerance)
         if found.converged and found.point.integral.mixture.sds[0] > gaussian.detectable_sd:
             return Estimate(null.settings, dataclasses.replace(gaussian, solution=found), found)
     return one_component(likelihood, null.settings)

@@ -19,7 +19,7 @@ def replicate_work(null: Estimate) -> float:
     """The search from many starts, and then the passes over the rows, the grid of centres by nodes, and any units."""
     at, likelihood, count = null.integral, null.likelihood, null.components
     search = count**2 * (_PER_SEARCH + _PER_CENTER * likelihood.n_centers)
-    rows = _PER_ROW * likelihood.n_rows * len(at.curves.panels)
+    rows = _PER_ROW * likelihood.n_rows * len(at.curves.pieces)
     cells = at.masses.size * (_PER_CELL + _PER_GRADIENT_CELL * len(at.curves.theta))
     layers = likelihood.costs.integrals * (_PER_INTEGRAL + _PER_INTEGRAL_GRADIENT * len(at.curves.theta))
     return float(search + (count + 1) / 2 * (rows + cells + layers))

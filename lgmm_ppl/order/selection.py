@@ -7,10 +7,11 @@ from typing import Unpack
 import pandas as pd
 
 from lgmm_ppl.data.files.sources import Data
-from lgmm_ppl.errors import InputError, check_between, check_count, quiet, warn, without
+from lgmm_ppl.errors import InputError, check_between, check_count, listing, quiet, warn, without
 from lgmm_ppl.fitting.cautions import all_or_nothing_components
 from lgmm_ppl.fitting.fit import fit as fit_model
 from lgmm_ppl.fitting.fit import refit
+from lgmm_ppl.fitting.inference.names import is_of_mixture
 from lgmm_ppl.fitting.options import FitOptions, check_option_names
 from lgmm_ppl.fitting.result import Fit, estimate_of
 from lgmm_ppl.order import budget
@@ -81,6 +82,9 @@ def select_order(
     if "components" in options:
         raise InputError("The number of components is what is being chosen. Set max_components, or use lgmm.fit.")
     check_option_names(options)
+    stated = [*(options.get("start") or ()), *filter(is_of_mixture, map(str, options.get("fixed") or ()))]
+    if stated:
+        raise InputError(f"A value for {listing(stated)} needs a stated number of components. Use lgmm.fit.")
     with quiet():
         fit = fit_model(formula, data, 1, **options)
     fits: list[Fit] = []

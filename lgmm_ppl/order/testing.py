@@ -10,7 +10,7 @@ import pandas as pd
 from lgmm_ppl.errors import InputError, Note, check_between, check_count, check_seed, warn, without
 from lgmm_ppl.estimation.estimate import DEFAULT_STARTS, Estimate, with_components
 from lgmm_ppl.fitting.fit import assemble, check_enough_centers
-from lgmm_ppl.fitting.result import Fit, design_of, estimate_of, model_of
+from lgmm_ppl.fitting.result import Fit, check_nothing_fixed, design_of, estimate_of, model_of
 from lgmm_ppl.order import nulls
 from lgmm_ppl.order.bootstrap import Replicator, run_bootstrap
 from lgmm_ppl.order.restriction import Restricted, merge_mixture
@@ -122,6 +122,7 @@ def _procedure(
 
 @serial_blas()
 def asymptotic_test(fit: Fit, procedure: Procedure) -> OrderTest:
+    check_nothing_fixed(fit, "An order test")
     design, null = design_of(fit), estimate_of(fit)
     count = null.components
     notes: list[str] = []

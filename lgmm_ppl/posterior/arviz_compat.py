@@ -3,7 +3,7 @@
 import importlib
 import tempfile
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from types import ModuleType
 from typing import Any, TypeAlias
 
@@ -48,6 +48,16 @@ def container(
 def number_draws(idata: InferenceData, group: str, numbers: np.ndarray) -> None:
     """xarray joins groups by these labels, and not by position."""
     idata[group] = _dataset(idata[group]).assign_coords(draw=numbers)
+
+
+def add_scalars(idata: InferenceData, group: str, values: Mapping[str, np.ndarray]) -> None:
+    """A group of one number a draw, whose variables may be named as vectors of the posterior are."""
+    idata[group] = _dataset(container({"posterior": values}, {}, {}).posterior)
+
+
+def extend(idata: InferenceData, other: InferenceData, groups: Iterable[str]) -> None:
+    for group in groups:
+        idata[group] = _dataset(other[group])
 
 
 def _dataset(group: Any) -> Any:

@@ -1,20 +1,22 @@
 """Whether draws can be trusted, and how to sample on if they cannot."""
 
-import numpy as np
+from collections.abc import Collection
+
 import pandas as pd
 
-from lgmm_ppl.posterior.sampler.nuts import TREE_DEPTH, Sampler
+from lgmm_ppl.posterior.sampler.joint import JointRun
+from lgmm_ppl.posterior.sampler.nuts import Sampler
 from lgmm_ppl.posterior.sampler.routes import LARGEST_MISMATCH, Run
 
 _LARGEST_R_HAT, _LEAST_ESS = 1.01, 400  # as Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021) advise
 # The rest are choices. Work is a count and not a clock, so that results repeat.
-_MOST_WORK = 4e9  # of all runs together: about a minute of one core
+MOST_WORK = 4e9  # of all runs together: about a minute of one core
 USABLE_MISMATCH = 0.3  # a bias of so many sds lowers a 95% interval's coverage to 94%
 _MOST_ACCEPT, _MOST_THINNING = 0.995, 9
 _SHORTER_STEPS_WORK = 1.6  # how many times more steps a raised target_accept takes
 
 
-def next_sampler(sampler: Sampler, run: Run, parameters: pd.DataFrame) -> Sampler:
+def next_sampler(sampler: Sampler, run: Run | JointRun, parameters: pd.DataFrame) -> Sampler:
     """Shorter steps for divergences, and longer chains for poor mixing. The same sampler if neither would help.
 
     Longer chains are thinned, so the number of draws stays as it was asked for.
@@ -28,14 +30,16 @@ def next_sampler(sampler: Sampler, run: Run, parameters: pd.DataFrame) -> Sample
     return sampler
 
 
-def is_affordable(following: Sampler, sampler: Sampler, run: Run, spent: float) -> bool:
+def is_affordable(following: Sampler, sampler: Sampler, run: Run | JointRun, spent: float) -> bool:
     """Whether the work so far, with that of another run, stays within the limit."""
     growth = following.iterations / sampler.iterations
     growth *= _SHORTER_STEPS_WORK if following.target_accept > sampler.target_accept else 1
-    return spent + growth * run.work <= _MOST_WORK
+    return spent + growth * run.work <= MOST_WORK
 
 
-def cautions(sampler: Sampler, run: Run, parameters: pd.DataFrame, shares: np.ndarray) -> list[str]:
+def cautions(
+    sampler: Sampler, run: Run | JointRun, parameters: pd.DataFrame, shares: Collection[float] = ()
+) -> list[str]:
     notes = []
     if len(shares) > 1:
         notes.append(
@@ -48,19 +52,10 @@ def cautions(sampler: Sampler, run: Run, parameters: pd.DataFrame, shares: np.nd
         notes.append(f"{divergences} draws diverged. {remedy} tighter priors or fewer components.")
     if deep := run.statistics["reached_max_treedepth"].sum():
         notes.append(
-            f"{deep} draws reached the limit of {2**TREE_DEPTH - 1} steps (tree depth {TREE_DEPTH}). That does not "
-            "bias the draws, but it slows mixing, so check R-hat and the effective sample size."
+            f"{deep} draws reached the limit of {2**sampler.tree_depth - 1} steps (tree depth {sampler.tree_depth}). "
+            "That does not bias the draws, but it slows mixing, so check R-hat and the effective sample size."
         )
-    if parameters["r_hat"].max() > _LARGEST_R_HAT:
-        notes.append(
-            f"The chains disagree: R-hat is {parameters['r_hat'].max():.3f} for {parameters['r_hat'].idxmax()}. "
-            "Take more draws; if that does not help, use tighter priors or fewer components."
-        )
-    if parameters["ess_bulk"].min() < _LEAST_ESS:
-        notes.append(
-            f"{parameters['ess_bulk'].idxmin()} has only {parameters['ess_bulk'].min():.0f} effective draws. "
-            "Take more draws."
-        )
+    notes += mixing_cautions(parameters)
     if next_sampler(sampler, run, parameters) != sampler:
         notes.append("The sampler was not rerun to fix these problems, because the estimated cost was over its limit.")
     if not run.mismatch < LARGEST_MISMATCH:
@@ -72,5 +67,20 @@ def cautions(sampler: Sampler, run: Run, parameters: pd.DataFrame, shares: np.nd
         notes.append(
             f"The posterior is approximate, and a posterior mean may be off by up to {run.mismatch:.2g} posterior sds. "
             f"{advice} The figure is the sd of the log importance weights against the true density."
+        )
+    return notes
+
+
+def mixing_cautions(parameters: pd.DataFrame) -> list[str]:
+    notes = []
+    if parameters["r_hat"].max() > _LARGEST_R_HAT:
+        notes.append(
+            f"The chains disagree: R-hat is {parameters['r_hat'].max():.3f} for {parameters['r_hat'].idxmax()}. "
+            "Take more draws; if that does not help, use tighter priors or fewer components."
+        )
+    if parameters["ess_bulk"].min() < _LEAST_ESS:
+        notes.append(
+            f"{parameters['ess_bulk'].idxmin()} has only {parameters['ess_bulk'].min():.0f} effective draws. "
+            "Take more draws."
         )
     return notes

@@ -5,15 +5,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lgmm_ppl.estimation.em import unconstrained
-from lgmm_ppl.estimation.estimate import Estimate, em_problem, integral_at, reference_integral, search_space
+from lgmm_ppl.estimation.estimate import Estimate, em_leaders, integral_at, reference_integral, search_space
 from lgmm_ppl.estimation.profile import Profile, maximize_all, maximize_mixture
-from lgmm_ppl.estimation.search import leading_starts
-from lgmm_ppl.estimation.starts import all_starts
+from lgmm_ppl.fitting.export.priors import Sampled, default_priors
+from lgmm_ppl.fitting.inference.stated import inside
 from lgmm_ppl.likelihood import derivatives
 from lgmm_ppl.likelihood.integral import Integral
 from lgmm_ppl.likelihood.mixture import Mixture
-from lgmm_ppl.posterior.priors import Sampled, default_priors
 
 # All are choices.
 _SMALLEST_SHARE = 0.02  # of the posterior, for a mode to be reported
@@ -51,8 +49,10 @@ def find_modes(estimate: Estimate) -> tuple[list[Mode], np.ndarray]:
     if count == 1:  # the reference is as wide as the widest peak in the sd, so a narrower fit starts a search too
         starts = [reference.mixture, *([gaussian.integral.mixture, *gaussian.rivals] if gaussian.rivals else [])]
     else:
-        starts = [estimate.integral.mixture, *_other_maxima(estimate, reference)]
-    reference = _off_boundary(reference.rough_if_costly(), gaussian.least_within_sds)
+        starts = [estimate.integral.mixture, *em_leaders(estimate, reference, _STARTS)]
+    reference = reference.rough_if_costly()
+    if not np.array_equal(position := inside(estimate, reference.position), reference.position):
+        reference = reference.moved(position)
     space = search_space(parameterization, hyper, estimate.integral.position, gaussian.sd, gaussian.detectable_sd)
     tops: list[Profile] = []
     for start in starts:
@@ -80,13 +80,6 @@ def find_modes(estimate: Estimate) -> tuple[list[Mode], np.ndarray]:
     return modes[:kept], shares[:kept] / shares[:kept].sum()
 
 
-def _off_boundary(reference: Integral, least_sds: dict[str, float]) -> Integral:
-    """The posterior's mode has no unit_sd or drift_sd of 0, and no persistence of 1, as the fit may have."""
-    ranges, position = reference.parameterization.traced.ranges, reference.position.copy()
-    position[: ranges.size] = ranges.inside(reference.curves.theta, {site: sd / 3 for site, sd in least_sds.items()})
-    return reference if np.array_equal(position, reference.position) else reference.moved(position)
-
-
 def _pulled_in(start: Mixture, reference: Integral) -> Mixture:
     """From where only a flat prior would let a component go."""
     _, [mean], [spread] = reference.mixture
@@ -97,12 +90,6 @@ def _pulled_in(start: Mixture, reference: Integral) -> Mixture:
 def _is_relabelled(a: Mixture, b: Mixture) -> bool:
     a, b = (mixture.select(np.argsort(mixture.means + mixture.sds)) for mixture in (a, b))
     return bool((np.abs(np.subtract(a, b)) < 0.05 * np.array([np.ones(len(a.sds)), a.sds, a.sds])).all())
-
-
-def _other_maxima(estimate: Estimate, reference: Integral) -> list[Mixture]:
-    problem = em_problem(reference, estimate, estimate.components)
-    starts = all_starts(problem, reference.gamma, estimate.gaussian.sd, _STARTS, estimate.settings.seed)
-    return leading_starts(problem, starts, unconstrained(_STARTS, problem.hyper.penalty.pilots), np.zeros(_STARTS))[0]
 
 
 def _root(hessian: np.ndarray, scale: np.ndarray) -> np.ndarray:

@@ -1,20 +1,27 @@
-"""Centre-level outcomes replicated from the posterior, with new centre effects."""
+"""The model run forwards from draws: replicated outcomes with new centre effects, and the means of new rows."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
+from numpyro import handlers
 
+from lgmm_ppl.errors import warn
+from lgmm_ppl.fitting.inference.names import centering
+from lgmm_ppl.fitting.prediction import NewRows
+from lgmm_ppl.fitting.result import Fit, estimate_of, model_of
 from lgmm_ppl.likelihood.integral import Integral
 from lgmm_ppl.likelihood.parameterization import Hyperparameters
 from lgmm_ppl.model import tracing
-from lgmm_ppl.model.data import ModelData
+from lgmm_ppl.model.coefficients import SEEN, seen
+from lgmm_ppl.model.data import Model, ModelData
 from lgmm_ppl.model.outcomes import as_observed, check_generative, supported
 from lgmm_ppl.model.priors import unwrapped
 from lgmm_ppl.model.traced import TracedModel
 from lgmm_ppl.support.compilation import blocks, compiled, padded, rounded_up
 from lgmm_ppl.support.threads import thread_map
 
-_CELLS_AT_ONCE = 100_000
+_CELLS_AT_ONCE, _PREDICTED_DRAWS = 100_000, 1000
 _CHEAP_CELLS, _FEW = 8_000_000, 25  # rows x draws
 
 
@@ -67,3 +74,44 @@ def replicate_centers(at: Integral, sites: dict[str, np.ndarray], count: int, se
 
     first, *others = blocks(np.arange(chains * count), int(np.clip(_CELLS_AT_ONCE // size, 1, 100)))
     return np.concatenate([batch(first), *thread_map(batch, others)])[: chains * count].reshape(chains, count, -1)
+
+
+def prior_sites(at: Integral, model: Model, count: int, seed: int) -> dict[str, np.ndarray]:
+    """The parameters drawn from their priors, without the penalty: (1, count, ...)."""
+    traced, components = at.parameterization.traced, at.parameterization.components
+    data = traced.example if at.hyper.data is None else at.hyper.data
+
+    def one(number: jax.Array) -> tracing.Sites:
+        seeded = handlers.seed(model, jax.random.fold_in(jax.random.key(seed), number))
+        with tracing.TRACING, numpyro.validation_enabled(False), handlers.block(), supported("sample"):
+            trace = handlers.trace(seeded).get_trace(jax.tree.map(jnp.asarray, data), components)
+        return {name: trace[name]["value"] for name in (*traced.shapes(components), *traced.structure.derived_sites)}
+
+    return compiled(jax.vmap(jax.vmap(one)), runs_often=False)(np.arange(count)[None])
+
+
+def predicted_means(fit: Fit, sites: dict[str, np.ndarray], gamma: np.ndarray, rows: NewRows) -> np.ndarray:
+    """(draws, rows), for evenly spaced draws. `gamma` is on the user's scale."""
+    fitted, estimate, kept = model_of(fit), estimate_of(fit), np.unique(replicated_draws(_PREDICTED_DRAWS, len(gamma)))
+    at, traced, coding = estimate.integral, estimate.likelihood.traced, fitted.coding
+    sites, rng = {name: sites[name][kept] for name in traced.shapes(1)}, np.random.default_rng(estimate.settings.seed)
+    shift = sites["beta"] @ centering(coding, traced.structure.additive)
+    levels = (gamma[kept] + shift[:, None] - coding.alpha(sites["beta"]) @ coding.center_matrix.T)[:, rows.center]
+    if (rows.center < 0).any():
+
+        def new_center(values: tracing.Sites, number: jax.Array) -> jax.Array:
+            law = at.parameterization.trace(jnp.zeros(len(at.position)), at.hyper, values)["gamma"]["fn"]
+            return unwrapped(law).sample(jax.random.fold_in(jax.random.key(estimate.settings.seed), number))
+
+        levels[:, rows.center < 0] = compiled(jax.vmap(new_center), runs_often=False)(sites, kept)[:, None]
+    if coding.has_unit_effect:
+        if known := np.count_nonzero(rows.unit >= 0):
+            warn([f"The draws hold no units' own effects, so {known:,} rows were predicted as from new units."])
+        nodes, masses = fitted.unit_law
+        own = rng.choice(nodes, len(kept), p=masses / masses.sum())
+        levels += (own if fitted.description["model"] else sites["unit_sd"] * rng.standard_normal(len(kept)))[:, None]
+    if traced.structure.rescaled:
+        sites[SEEN] = seen(traced, estimate.likelihood.data, sites)[0]
+    return np.array(
+        [fitted.predicted(rows, {n: x[j] for n, x in sites.items()}, level) for j, level in enumerate(levels)]
+    )

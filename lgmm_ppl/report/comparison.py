@@ -83,12 +83,14 @@ def _survivors(study: Comparison, rule: str, verbs: tuple[str, str], which: str)
     close = 0 if rule else int(table["close_call"].sum())
     others = int((table[f"{rule}flagged_by"] > 0).sum()) - len(surviving) - close
     who = ", ".join(f"{center} ({side})" for center, side in surviving.items())
-    listed = f": {who}" * (0 < len(surviving) <= _MOST_IN_HEADLINE)
+    listed = f": {who}" if 0 < len(surviving) <= _MOST_IN_HEADLINE else ""
     subject = f"{word.counted(len(surviving)) if len(surviving) else f'No {word.one}'} {verbs[len(surviving) > 1]}"
     if counted == 1:
         return f"{subject}{listed}. No other alternative here puts that to the test."
     every = "any of the" if not others + close and surviving.empty else "all"
-    rest = f" {others:,}{' more' * bool(len(surviving))} {verbs[others > 1]} under only some." * (others > 0)
+    rest = (
+        f" {others:,}{(' more' if len(surviving) else '')} {verbs[others > 1]} under only some." if others > 0 else ""
+    )
     if close:
         rest += f" For {word.counted(close)}, the alternatives differ by no more than the draws' Monte Carlo error."
     return f"{subject} under {every} {counted} alternatives{which}{listed}.{rest}"
@@ -96,8 +98,10 @@ def _survivors(study: Comparison, rule: str, verbs: tuple[str, str], which: str)
 
 def not_applying_sentence(study: Comparison) -> str:
     names = ", ".join(map(str, _not_applying(study)))
-    return f"These leave the outlier test unchanged, so they do not apply to it and are not counted: {names}." * bool(
-        names
+    return (
+        f"These leave the outlier test unchanged, so they do not apply to it and are not counted: {names}."
+        if names
+        else ""
     )
 
 

@@ -38,12 +38,12 @@ def _result(found: Findings, row: dict[str, float]) -> str:
         return f"effect {row['effect']:+.3g} on the model's scale"
     observed, expected = row["observed"], row["expected"]
     if outcome_type(found.fit) != "amounts":
-        what = " events" * bool(model_of(found.fit).tally.time_at_risk)
+        what = " events" if model_of(found.fit).tally.time_at_risk else ""
         if expected < _NEXT_TO_NONE:
             return f"{amount(observed)}{what} against under {_NEXT_TO_NONE:g} expected"
         return f"{amount(observed)}{what} against {amount(expected)} expected ({row['observed_ratio']:.2f} times)"
     mean, typical = observed / row["size"], expected / row["size"]
-    return f"{'mean ' * (row['size'] > 1)}{amount(mean)} against {amount(typical)} expected ({mean - typical:+,.3g})"
+    return f"{('mean ' if row['size'] > 1 else '')}{amount(mean)} against {amount(typical)} expected ({mean - typical:+,.3g})"
 
 
 def disagreements(found: Findings) -> pd.DataFrame | None:

@@ -101,7 +101,7 @@ def in_brief(directions: pd.Series) -> str:
 
 def outcome_words(fit: Fit) -> str:
     coding = model_of(fit).coding
-    name, adjusted = coding.event_name, "risk-adjusted " * (len(fit.coefficients) > len(coding.periods[1:]))
+    name, adjusted = coding.event_name, ("risk-adjusted " if len(fit.coefficients) > len(coding.periods[1:]) else "")
     if fit.event:
         rate = "hazard" if model_of(fit).tally.time_at_risk else "rate"
         return f"{adjusted}{rate} of {name} = {fit.event}"

@@ -8,7 +8,7 @@ from scipy import optimize, stats
 
 from lgmm_ppl.errors import InputError, check_between, check_choice, warn
 from lgmm_ppl.estimation.estimate import pooled_position
-from lgmm_ppl.fitting.result import Fit, design_of, estimate_of, model_of
+from lgmm_ppl.fitting.result import Fit, check_nothing_fixed, design_of, estimate_of, model_of
 from lgmm_ppl.fitting.tables import TAILS
 from lgmm_ppl.fitting.units import UnitLaw
 from lgmm_ppl.screening.funnel.overdispersion import WINSORIZED, RootScale, between_variance
@@ -111,6 +111,7 @@ def _benchmark(fit: Fit, benchmark: str) -> tuple[Totals, np.ndarray]:
     estimate, kind = estimate_of(fit), outcome_type(fit)
     if kind not in ("events", "counts"):
         raise InputError("The conventional rules apply to counts and events only, and this outcome is neither.")
+    check_nothing_fixed(fit, "The conventional rules fit a regression of their own, which")
     one = estimate.gaussian.integral
     totals = Totals(fit, one.parameterization.decode(pooled_position(estimate), one.hyper)[0], UnitLaw())
     if benchmark == "overall":

@@ -5,16 +5,16 @@ import pandas as pd
 
 from lgmm_ppl.errors import check_between, warn
 from lgmm_ppl.fitting.result import Fit
-from lgmm_ppl.posterior.draws import Draws, pooled_draws
-from lgmm_ppl.posterior.lfdr import Null, local_fdr, null_components, null_mask, plugin_lfdr
-from lgmm_ppl.screening.source import Source, fit_of, mean_residual, mixtures
-from lgmm_ppl.screening.stepup import batch_means, close_call_note, close_calls, directions, step_up
+from lgmm_ppl.posterior.draws import Draws
+from lgmm_ppl.posterior.lfdr import Null, local_fdr, null_components, null_mask
+from lgmm_ppl.screening.source import Source, source_of
+from lgmm_ppl.screening.stepup import close_call_note, close_calls, directions, step_up
 from lgmm_ppl.screening.totals import is_compared
 
 _RIVAL_WEIGHT = 2 / 3  # of the heaviest component's, above which another weighs about the same; a choice
 
 
-def screen(source: Source, fdr: float = 0.05, null: Null = None, *, higher_is: str | None = None) -> pd.DataFrame:
+def screen(source: Fit | Draws, fdr: float = 0.05, null: Null = None, *, higher_is: str | None = None) -> pd.DataFrame:
     """Flag the centres that lie outside the reference component, by the paper's lFDR rule (section 5).
 
     Parameters
@@ -43,27 +43,21 @@ def screen(source: Source, fdr: float = 0.05, null: Null = None, *, higher_is: s
     >>> set(flags[flags["flagged"]]["direction"])
     {'higher'}
     """
-    table, notes = screen_with_notes(source, fdr, null, higher_is)
+    table, notes = screen_with_notes(source_of(source), fdr, null, higher_is)
     warn(notes)
     return table.drop(columns="close_call")
 
 
 def screen_with_notes(source: Source, fdr: float, null: Null, higher_is: str | None) -> tuple[pd.DataFrame, list[str]]:
     check_between("fdr", fdr)
-    fit, notes, batches = fit_of(source), [], None
-    null = source.null if null is None and isinstance(source, Draws) else null
-    weights, means, _ = mixtures(source)
-    mask = fit.mixture.index.isin(null_components(fit, null))[None]
+    fit, notes, null = source.fit, [], source.null if null is None else null
+    weights, means, _ = source.mixtures
+    mask, by_draw = fit.mixture.index.isin(null_components(fit, null))[None], np.full((1, len(fit.centers)), np.nan)
     if fit.components == 1:
-        lfdr = np.full(len(fit.centers), np.nan)
         notes.append("With one component there is no lFDR, so it flags nobody. Try lgmm.outliers, or lgmm.exceedance.")
-    elif isinstance(source, Draws):
-        memberships = pooled_draws(source.idata, "membership")
-        mask = null_mask(fit, memberships, null)
-        by_draw = local_fdr(memberships, mask)
-        lfdr, batches = by_draw.mean(axis=0, dtype=float), batch_means(by_draw)
     else:
-        lfdr = plugin_lfdr(fit, null)
+        mask = null_mask(fit, source.memberships, null) if len(weights) > 1 else mask
+        by_draw = local_fdr(source.memberships, mask)
     if null is None and (rival := rival_reference(fit)):
         [chosen], shares = null_components(fit, None), fit.mixture["weight"]
         notes.append(
@@ -72,10 +66,10 @@ def screen_with_notes(source: Source, fdr: float, null: Null, higher_is: str | N
             f"With the null option set to {rival}, the other component's centres would be flagged."
         )
     reference = (mask * weights * means).sum(axis=1) / (mask * weights).sum(axis=1)
-    lfdr = np.where(is_compared(fit), lfdr, np.nan)
-    flagged, is_higher = step_up(lfdr, fdr), mean_residual(source) > reference.mean()
+    lfdr = np.where(is_compared(fit), by_draw.mean(axis=0, dtype=float), np.nan)
+    flagged, is_higher = step_up(lfdr, fdr), source.mean_residual > reference.mean()
     columns = {"lfdr": lfdr, "flagged": flagged, "direction": directions(fit, flagged, is_higher, higher_is)}
-    is_close = np.zeros(len(lfdr), bool) if batches is None else close_calls(lfdr, batches, fdr)
+    is_close = close_calls(lfdr, by_draw, fdr)
     notes += close_call_note(fit.centers.index, is_close, flagged, "lFDR")
     return pd.DataFrame(columns | {"close_call": is_close}, fit.centers.index), notes
 

@@ -4,17 +4,17 @@ import numpy as np
 import pandas as pd
 
 from lgmm_ppl.errors import InputError, check_between, warn
-from lgmm_ppl.fitting.result import Fit, estimate_of, model_of
-from lgmm_ppl.posterior.draws import Draws, pooled_draws
-from lgmm_ppl.screening.source import Source, fit_of, typical_gamma
-from lgmm_ppl.screening.stepup import batch_means, close_call_note, close_calls, directions, step_up
+from lgmm_ppl.fitting.result import Fit, model_of
+from lgmm_ppl.posterior.draws import Draws
+from lgmm_ppl.screening.source import Source, source_of
+from lgmm_ppl.screening.stepup import close_call_note, close_calls, directions, step_up
 from lgmm_ppl.screening.totals import is_compared
 
 _RATIO_OF: dict[str | None, str] = {"logit": "odds", "log": "mean", "cloglog": "hazard"}
 
 
 def exceedance(
-    source: Source,
+    source: Fit | Draws,
     *,
     ratio: float | None = None,
     difference: float | None = None,
@@ -48,7 +48,7 @@ def exceedance(
     >>> bool(lgmm.exceedance(fit, ratio=1.25)["flagged"].any())
     True
     """
-    table, notes = exceedance_with_notes(source, ratio, difference, fdr, higher_is)
+    table, notes = exceedance_with_notes(source_of(source), ratio, difference, fdr, higher_is)
     warn(notes)
     return table
 
@@ -56,33 +56,17 @@ def exceedance(
 def exceedance_with_notes(
     source: Source, ratio: float | None, difference: float | None, fdr: float, higher_is: str | None
 ) -> tuple[pd.DataFrame, list[str]]:
-    fit = fit_of(source)
+    fit = source.fit
     margin = margin_in_gamma(ratio, difference, model_of(fit).description["link"])
-    below, above = chances_beyond(source, margin)
-    error, notes = 1 - np.maximum(below, above), []
-    flagged = step_up(error, fdr)
-    if isinstance(source, Draws):
-        distances = (pooled_draws(source.idata, "gamma") - typical_gamma(source)[:, None]) * np.sign(above - below)
-        notes = close_call_note(
-            fit.centers.index, close_calls(error, batch_means(distances <= margin), fdr), flagged, "the margin"
-        )
+    sides = source.beyond(margin)
+    below, above = (np.where(is_compared(fit), side.mean(axis=0), np.nan) for side in sides)
+    error = 1 - np.maximum(below, above)
+    flagged, is_close = step_up(error, fdr), close_calls(error, np.where(above > below, sides[1], sides[0]) == 0, fdr)
+    notes = close_call_note(fit.centers.index, is_close, flagged, "the margin")
     columns = {"p_below": below, "p_above": above, "margin_error": error, "flagged": flagged}
     return pd.DataFrame(
         {**columns, "direction": directions(fit, flagged, above > below, higher_is)}, fit.centers.index
     ), notes
-
-
-def chances_beyond(source: Source, margin: float) -> tuple[np.ndarray, np.ndarray]:
-    """That each centre lies more than the margin below the typical one, and above it. NaN if it is not compared."""
-    fit, typical = fit_of(source), typical_gamma(source)
-    if isinstance(source, Draws):
-        gamma, middle = pooled_draws(source.idata, "gamma"), typical[:, None]
-        below, above = (gamma < middle - margin).mean(axis=0), (gamma > middle + margin).mean(axis=0)
-    else:
-        integral, middle = estimate_of(fit).integral, typical[0] + model_of(fit).shift - model_of(fit).center_terms_part
-        below = integral.grid.cdf(integral.masses, middle - margin)
-        above = 1 - integral.grid.cdf(integral.masses, middle + margin)
-    return np.where(is_compared(fit), below, np.nan), np.where(is_compared(fit), above, np.nan)
 
 
 def ratio_measure(fit: Fit) -> str | None:

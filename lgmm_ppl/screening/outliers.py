@@ -6,7 +6,7 @@ import pandas as pd
 from lgmm_ppl.errors import check_between, check_choice, warn
 from lgmm_ppl.estimation.estimate import GaussianFit, reference_integral
 from lgmm_ppl.estimation.profile import absolute_inverse
-from lgmm_ppl.fitting.result import Fit, estimate_of, model_of
+from lgmm_ppl.fitting.result import Fit, check_nothing_fixed, estimate_of, model_of
 from lgmm_ppl.likelihood import centers
 from lgmm_ppl.screening.stepup import direction_words, directions
 from lgmm_ppl.screening.totals import Totals, is_compared, unexposed_note
@@ -79,6 +79,7 @@ def outlier_table(
 @serial_blas()
 def outlier_test(fit: Fit) -> tuple[OutlierTest, list[str]]:
     """The test of the one-component fit's curves."""
+    check_nothing_fixed(fit, "The outlier test estimates the centres' spread itself, and", mixture_only=True)
     gaussian, tested = estimate_of(fit).gaussian, is_compared(fit)
     notes = unexposed_note(fit)
     if tested.sum() < FEWEST_CENTERS:

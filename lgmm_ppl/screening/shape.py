@@ -8,7 +8,7 @@ from scipy.special import logsumexp, ndtr
 
 from lgmm_ppl.fitting.result import Fit, estimate_of
 from lgmm_ppl.likelihood.mixture import Mixture
-from lgmm_ppl.screening.source import Source, fit_of, mixtures
+from lgmm_ppl.screening.source import Source
 from lgmm_ppl.screening.usual.law import component_logs
 
 # These are choices. `python -m inference.shapes` measures how often the first calls groups distinct.
@@ -35,12 +35,12 @@ class Shape(NamedTuple):
 
 
 def shape_of(source: Source) -> Shape:
-    fit = fit_of(source)
+    fit = source.fit
     if fit.components == 1:
         return Shape(0.0, 1, "bell")
     standard = component_logs(estimate_of(fit).integral, _TABULATED)
-    [points], [logs] = _log_densities(mixtures(fit), standard)
-    share = float((_count_peaks(_log_densities(mixtures(source), standard)[1]) > 1).mean())
+    [points], [logs] = _log_densities(Source(fit).mixtures, standard)
+    share = float((_count_peaks(_log_densities(source.mixtures, standard)[1]) > 1).mean())
     peaks = int(_count_peaks(logs[None])[0])
     return Shape(share, peaks, _form(fit, peaks, points, np.exp(logs)))
 

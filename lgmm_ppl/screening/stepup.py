@@ -27,16 +27,14 @@ def step_up(errors: np.ndarray, fdr: float) -> np.ndarray:
     return errors <= ranked[allowed][-1] if allowed.any() else np.zeros(len(errors), bool)
 
 
-def batch_means(draws: np.ndarray) -> np.ndarray:
-    """(batches, ...), of draws in their order. Batches are far less correlated than the draws themselves."""
-    return np.array([part.mean(axis=0, dtype=float) for part in np.array_split(draws, _BATCHES)])
+def close_calls(errors: np.ndarray, by_draw: np.ndarray, fdr: float) -> np.ndarray:
+    """The centres whose flag another seed could well change. `errors` are the means of `by_draw` (draws, centres).
 
-
-def close_calls(errors: np.ndarray, batches: np.ndarray, fdr: float) -> np.ndarray:
-    """The centres whose flag another seed could well change. `batches` holds batch means of their errors.
-
-    Batches are resampled whole, because all the centres' errors rise and fall together with the mixture.
+    Batches of draws are resampled whole, because all the centres' errors rise and fall together with the mixture.
     """
+    if len(by_draw) < _BATCHES or np.isnan(errors).all():
+        return np.zeros(len(errors), bool)
+    batches = np.array([part.mean(axis=0, dtype=float) for part in np.array_split(by_draw, _BATCHES)])
     count, flagged = len(batches), step_up(errors, fdr)
     weights = np.random.default_rng(0).multinomial(count, np.full(count, 1 / count), _RESAMPLES) / count
     # Another run differs from this one by its own error and by this run's.

@@ -13,6 +13,7 @@ from lgmm_ppl.fitting.units import UnitLaw
 from lgmm_ppl.model.data import LAG, UNIT, ModelData, by_unit
 from lgmm_ppl.model.outcomes import row_moments
 from lgmm_ppl.model.tracing import Sites
+from lgmm_ppl.screening.funnel.laws import Law, law_of
 
 _NO_TIME = 1e-200  # a time of 0 is stored as a number under this, to keep its sign
 
@@ -91,6 +92,11 @@ class Totals:
             total += self.summed((masses @ (means - masses @ means) ** 2)[unit] / np.bincount(unit)[unit])
         return total * self.is_exposed
 
+    def law(self, mean: np.ndarray, variance: np.ndarray, trials: np.ndarray) -> Law:
+        """Of totals with these moments, by chance alone."""
+        is_normal = model_of(self.fit).description["family"] == "gaussian"
+        return law_of("normal" if is_normal else outcome_type(self.fit), mean, variance, trials)
+
     def of_independent_rows(self, gamma: np.ndarray | float, moment: str) -> np.ndarray:
         """The same, without what differences between units add to the variance."""
         return self.summed(self.weights ** (2 if moment == "variance" else 1) * self.by_row(gamma, moment))
@@ -131,7 +137,7 @@ def unexposed_note(fit: Fit) -> list[str]:
         f"These centres have no rows in the latest period: {listing(fit.centers.index[~is_open])}. They inform the "
         "fit, but have no ratio, flag, grade or rank."
     )
-    return [closed] * (not is_open.all()) + _lacking_note(fit, compared | ~is_open)
+    return ([closed] if not is_open.all() else []) + _lacking_note(fit, compared | ~is_open)
 
 
 def _lacking_note(fit: Fit, compared: np.ndarray) -> list[str]:

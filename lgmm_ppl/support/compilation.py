@@ -5,6 +5,7 @@ shape, and new data compile nothing.
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, TypeAlias, TypeVar
 
@@ -69,3 +70,11 @@ def padded(array: np.ndarray, size: int, axis: int = 0) -> np.ndarray:
 def blocks(array: np.ndarray, size: int) -> list[np.ndarray]:
     """The array in consecutive parts of that length, the last one padded."""
     return [padded(array[start : start + size], size) for start in range(0, len(array), size)]
+
+
+def over_draws(kernel: Any, draws: Any, size: int = 250) -> Any:
+    """A kernel of a block of draws, applied to arrays that begin (chains, draws)."""
+    shape = jax.tree.leaves(draws)[0].shape[:2]
+    flat = jax.tree.map(lambda x: x.reshape(math.prod(shape), *x.shape[2:]), draws)
+    parts = [kernel(jax.tree.map(lambda x, at=at: x[at], flat)) for at in blocks(np.arange(math.prod(shape)), size)]
+    return jax.tree.map(lambda *x: np.concatenate(x)[: math.prod(shape)].reshape(*shape, *x[0].shape[1:]), *parts)

@@ -7,7 +7,7 @@ from oracle import BRISTOL, TOTALS
 from scipy import special, stats
 
 import lgmm_ppl as lgmm
-from lgmm_ppl.screening.source import reliability
+from lgmm_ppl.screening.measures.reliability import reliability
 
 
 @pytest.fixture(scope="module")

@@ -4,12 +4,14 @@ import ast
 import itertools
 import re
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from lgmm_ppl.data.formula.grammar import called, label, names_in, parse, source
-from lgmm_ppl.errors import InputError
+from lgmm_ppl.errors import InputError, listing
 from lgmm_ppl.support.limits import MAX_TERMS
 
 _EXAMPLE = "died ~ age + (1 | center)"
+_NO_INTERCEPT = "'0 +' or '- 1' changes nothing: the mixture's means are always the intercept."
 Term = tuple[str, ...]  # the labels of the variables that it multiplies
 
 
@@ -57,12 +59,16 @@ class Formula:
         return label(self.outcome[-1 if self.response == "Surv" else 0])
 
 
-def parse_formula(text: str) -> Formula:
+def _sides(text: str) -> list[ast.expr]:
     if not isinstance(text, str):
         raise InputError(f"The formula must be text such as {_EXAMPLE!r}, not {type(text).__name__}.")
     if not text.partition("~")[0].strip() or "~" not in text:
         raise InputError(f"The formula needs an outcome and one '~', as in {_EXAMPLE!r}.")
-    left, right = vars(parse(text, "formula"))["elts"]
+    return vars(parse(text, "formula"))["elts"]
+
+
+def parse_formula(text: str) -> Formula:
+    left, right = _sides(text)
     fixed = _terms(right)
     response, outcome = _outcome(left)
     return Formula(text, response, outcome, fixed, *_groupings(text, fixed))
@@ -102,13 +108,49 @@ def quoted(name: str) -> str:
     return name if name.replace(".", "_").isidentifier() else f"`{name}`"
 
 
-def _groupings(text: str, fixed: Terms) -> tuple[str, str | None, bool, tuple[str, ...]]:
-    """The last four fields of a `Formula`."""
-    groups = fixed.groups
+def sample_call(text: str, option: str = "") -> str:
+    return f"Sample the model: lgmm.sample({text!r}, data{option}), with your other options."
+
+
+class Varying(NamedTuple):
+    """One random-effects term."""
+
+    grouping: Term
+    has_intercept: bool
+    slopes: Terms
+    is_correlated: bool
+
+
+def split_effects(text: str, center: str | None) -> tuple[str, list[Varying]]:
+    """The formula with the centre's intercept as its only random effect; and all its random effects, the centre's first."""
+    fixed = _terms(_sides(text)[1])
+    _check_groups(fixed.groups)
+    found = []
+    for group in fixed.groups:
+        slopes = _terms(group.values[0])
+        if slopes.offsets or slopes.groups:
+            raise InputError(f"{source(group)} can hold only terms before its bar.")
+        has_intercept, is_correlated = _NO_INTERCEPT not in slopes.notes, "||" not in source(group)
+        found += [Varying(level, has_intercept, slopes, is_correlated) for level in _levels(group.values[1], None)]
+    names = [":".join(each.grouping) for each in found if each.has_intercept]
+    if (center or ":".join(found[0].grouping)) not in names:
+        raise InputError(
+            f"The centre must be a grouping with a random intercept. Those are: {listing(names) or 'none'}."
+        )
+    found.sort(key=lambda each: (":".join(each.grouping), each.has_intercept) != (center or names[0], True))
+    return regrouped(text, fixed.groups, f"(1 | {':'.join(map(quoted, found[0].grouping))})"), found
+
+
+def _check_groups(groups: tuple[ast.BoolOp, ...]) -> None:
     if not groups:
         raise InputError(f"The formula names no centre. Add (1 | column), as in {_EXAMPLE!r}.")
     if any(not source(group).startswith("(") and source(group.values[0]) != "1" for group in groups):
         raise InputError(f"Put the centre in parentheses of its own, as in {_EXAMPLE!r}.")
+
+
+def _groupings(text: str, fixed: Terms) -> tuple[str, str | None, bool, tuple[str, ...]]:
+    """The last four fields of a `Formula`."""
+    _check_groups(groups := fixed.groups)
     levels = sorted(_distinct([level for group in groups for level in _levels(group.values[1], fixed)]), key=len)
     names = list(dict.fromkeys(name for level in levels for name in level))
     states_nesting = len(levels[-1]) > 1
@@ -117,7 +159,7 @@ def _groupings(text: str, fixed: Terms) -> tuple[str, str | None, bool, tuple[st
     if slopes := [group.values[0] for group in groups if source(group.values[0]) != "1"]:
         absent = [":".join(term) for slope in slopes for term in _terms(slope).terms if term not in fixed.terms]
         raise InputError(
-            "Random slopes are not supported. A model with one slope for all centres is "
+            f"Random slopes cannot be integrated out. {sample_call(text)} A model with one slope for all centres is "
             f"{regrouped(text, groups, ' + '.join([*absent, nearest]))!r}, but if slopes differ, its standard error "
             "for that slope is too small. (For a term that means 'or', write I(a | b).)"
         )
@@ -127,13 +169,13 @@ def _groupings(text: str, fixed: Terms) -> tuple[str, str | None, bool, tuple[st
         return ":".join(levels[0]), levels[1][-1], True, levels[0]
     if len(names) > 2 or len(levels) > 2:
         raise InputError(
-            "The formula has a third grouping, and only centres and one level of units within them are supported. "
-            f"Keep two, as in {regrouped(text, groups, nearest)!r}, or enter one as a fixed factor."
+            "The formula has a third grouping, and only centres and one level of units can be integrated out. "
+            f"{sample_call(text)} Or keep two, as in {regrouped(text, groups, nearest)!r}, or enter one as a fixed factor."
         )
     return names[0], names[1] if len(names) > 1 else None, states_nesting, ()
 
 
-def _levels(node: ast.expr, fixed: Terms, is_inner: bool = False) -> list[Term]:
+def _levels(node: ast.expr, fixed: Terms | None, is_inner: bool = False) -> list[Term]:
     """The groupings that the right of a bar stands for: a/b is a and a:b."""
     match node:
         case ast.Name(name) | ast.Call(ast.Name("C"), [ast.Name(name), *_]):
@@ -143,7 +185,7 @@ def _levels(node: ast.expr, fixed: Terms, is_inner: bool = False) -> list[Term]:
             return outer + _crossed(outer[-1:], _levels(right, fixed, is_inner=True))
         case ast.Call(ast.Name(":"), [left, right]):
             return _crossed(_levels(left, fixed), _levels(right, fixed))
-        case _ if is_inner and label(node) in fixed.variables:
+        case _ if is_inner and fixed and label(node) in fixed.variables:
             return [(label(node),)]
     raise InputError(
         "The centre must be one column, as in (1 | hospital), or have units within it, as in (1 | hospital/surgeon). "
@@ -196,7 +238,7 @@ class _Algebra:
                 return self._power(node, self.expand(left), power)
             case ast.Constant(0 | 1 as number) if (is_added or is_removed) and not isinstance(number, bool):
                 if bool(number) == is_removed:
-                    self.notes.append("'0 +' or '- 1' changes nothing: the mixture's means are always the intercept.")
+                    self.notes.append(_NO_INTERCEPT)
             case ast.BoolOp(ast.Or()) if is_added:
                 self.groups.append(node)
             case ast.Call(ast.Name("offset"), [inner], []) if is_added:

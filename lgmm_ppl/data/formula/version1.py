@@ -68,7 +68,9 @@ def migrated(text: str, saved: Mapping[str, Any]) -> Recipe:
         elif part not in ("", "0", "1") and "|" not in part:
             fixed += f" {sign} {part}"
     products = ([variable(f.expr) for f in term.factors if f.expr != "1"] for term in formulaic.Formula(fixed))
-    listed = [":".join(factors) for factors in products if factors] + [f"offset({' '.join(offsets)})"] * bool(offsets)
+    listed = [":".join(factors) for factors in products if factors] + (
+        [f"offset({' '.join(offsets)})"] if offsets else []
+    )
     terms = parse_terms(" + ".join(["1", *listed]))
     names = grammar.names_in(*terms.expressions)
     types = {name: ColumnType(kind="text" if name in texts else "number", levels=[]) for name in names}

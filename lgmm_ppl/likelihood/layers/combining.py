@@ -35,7 +35,7 @@ class Weights(NamedTuple):
 
 
 def bounded(curves: Tabulated) -> tuple[Tabulated, np.ndarray]:
-    """The curves, with rough ones overwritten by a bound; and their summed errors by panel, where they matter."""
+    """The curves, with rough ones overwritten by a bound; and their summed errors by piece, where they matter."""
     tops, errors = curves.values.max(axis=1), []
     for start in range(0, curves.values.shape[1], NODES):
         values = curves.values[:, start : start + NODES]
@@ -69,7 +69,7 @@ class Combination:
         return self.smoothing.result() if self.smoothing else self.units
 
     def forward(self, skips_latest: bool = False) -> tuple[Tabulated, np.ndarray, list[tuple[Smoothing, Tabulated]]]:
-        """The centres' curves, the errors by panel, and each step back in time with its result, the earliest first."""
+        """The centres' curves, the errors by piece, and each step back in time with its result, the earliest first."""
         (units, errors), count, steps = bounded(self.smoothed), self.owner[-1] + 1, []
         running = Tabulated(self.breaks, *(np.zeros((count, *part.shape[1:])) for part in units[1:]))
         for lag in range(self.lag.max(), -1, -1):

@@ -6,7 +6,7 @@ K starts the fit, shapes Newton's steps, and tells the sampler how the exact cur
 """
 
 import copy
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,15 +26,16 @@ from lgmm_ppl.support.threads import lazy
 
 CENTERS_MULTIPLE = 32  # so that similar data sets share compiled code
 _NODES, _WEIGHTS = hermegauss(3)
+_LEAST_SKEW = 0.02  # of the units' levels, under which K's Hessian is as good as the true one; a choice
 _FLAT = 1e-6  # of the usual unit's information, under which a curve has no peak; a choice
 
 
 class Parabola(NamedTuple):
     """value + slope x - information x^2 / 2"""
 
-    value: Array
-    slope: Array
-    information: Array
+    value: Any
+    slope: Any
+    information: Any
 
     def at(self, x: Array) -> Array:
         return self.value + x * (self.slope - self.information * x / 2)
@@ -126,9 +127,9 @@ class KalmanLikelihood(Likelihood):
         super().__init__(exact.traced, exact.data, exact.spec)
         self.curves, (self.owner, lag) = curves, unit_owners(exact.data)
         points = np.clip(means[:, None] + sds[:, None] * _NODES, *curves.breaks[[0, -1]])
-        self._weights = [chebyshev.own_weights(curves.breaks, points, _WEIGHTS / _WEIGHTS.sum(), k) for k in range(3)]
-        slopes, curvatures = (np.einsum("jk,jk->j", curves.values, weights) for weights in self._weights[1:])
-        self._gradients, cross, bends = (curves.weighted_grads(weights) for weights in self._weights)
+        self._weights = [chebyshev.own_weights(curves.breaks, points, _WEIGHTS / _WEIGHTS.sum(), k) for k in range(4)]
+        slopes, curvatures, third = (np.einsum("jk,jk->j", curves.values, weights) for weights in self._weights[1:])
+        self._gradients, cross, bends = (curves.weighted_grads(weights) for weights in self._weights[:3])
         information, self._variances = np.maximum(-curvatures, 0), sds**2
         inverse = information / (information**2 + (_FLAT * np.median(information[information > 0])) ** 2)
         self._is_noise = np.isin(
@@ -152,6 +153,7 @@ class KalmanLikelihood(Likelihood):
             cells,
         )
         self.units = _padded(self._own)
+        self.is_close = self.traced.structure.gaussian_units and np.mean((third * sds**3) ** 2) < _LEAST_SKEW**2
         self._kernels = self.traced.once("kalman", lambda: _Kernels(self.traced))
         self._last: tuple[np.ndarray, tuple[Parabola, Parabola]] | None = None
 

@@ -23,9 +23,9 @@ from lgmm_ppl.support.threads import thread_map
 Found = TypeVar("Found")
 
 # Choices that keep the log-likelihood within 1e-4. The estimates that they bound overstate the real errors.
-_PANEL_ERROR, _QUADRATURE_ERROR, _ONE_INTEGRAL_ERROR = 1e-4, 1e-4, 1e-7
+_PIECE_ERROR, _QUADRATURE_ERROR, _ONE_INTEGRAL_ERROR = 1e-4, 1e-4, 1e-7
 _ROUGHEST = 300.0  # times those, for first steps, which need fewer digits
-_MOST_PANELS, _MOST_ROUNDS = 60, 12
+_MOST_PIECES, _MOST_ROUNDS = 60, 12
 _UNITS_AT_ONCE = 600
 _NOISE_PER_INTEGRAL, _MOST_NOISE = 2e-9, 1e-5  # of the log-likelihood, as measured
 _ROUGH_FACTOR, _THETA_TOLERANCE = 100.0, 0.01  # choices, which keep the log-likelihood within about 0.01
@@ -91,8 +91,8 @@ class LayeredLikelihood(Likelihood):
             parts = self.by_blocks(curves, (low, high), _centers_curves, factor)
             breaks, errors = parts[0][0].breaks, np.sum([part[1] for part in parts], axis=0)
             weights = np.where((breaks[1:] > low) & (breaks[:-1] < high), 1, OUTSIDE_WEIGHT)
-            splits = _splits(breaks, errors * weights / (_PANEL_ERROR * factor))
-            if not splits or len(curves.panels) + len(splits) > _MOST_PANELS:
+            splits = _splits(breaks, errors * weights / (_PIECE_ERROR * factor))
+            if not splits or len(curves.pieces) + len(splits) > _MOST_PIECES:
                 break
             curves = curves.on([*curves.breaks, *splits])
         centers = Tabulated(breaks, *(np.concatenate([part[0][j] for part in parts]) for j in (1, 2)))
@@ -178,7 +178,7 @@ class LayeredLikelihood(Likelihood):
         return list(map(slice, ends, ends[1:]))
 
     def _ready(self, theta: np.ndarray, nodes: np.ndarray) -> "LayeredLikelihood":
-        slack = 1e-12 * np.ptp(nodes)  # for the rounding in a panel's end nodes
+        slack = 1e-12 * np.ptp(nodes)  # for the rounding in a piece's end nodes
         return self.covering(theta, nodes.min() + slack, nodes.max() - slack, self._factor)
 
     @property
@@ -204,22 +204,22 @@ class LayeredLikelihood(Likelihood):
         margin = max(near, np.hypot(half, far) - half)
         ends = [low - margin, high + margin, *([drift.origin] if drift else [])]
         first, last = min(ends), max(ends)
-        known, tolerance = self._cuts.get(factor > 1, self._cuts[True]), _PANEL_ERROR * factor
+        known, tolerance = self._cuts.get(factor > 1, self._cuts[True]), _PIECE_ERROR * factor
         known = known[np.abs(known - (first + last) / 2) < 0.48 * (last - first)]  # so that none leaves a sliver
         curves = Curves(self.units, theta).on([first, *known, last])
         scale = max(noise.scale if noise else 0, drift.law.scale if drift else 0)
         for _ in range(_MOST_ROUNDS):
             breaks, tops = curves.breaks, curves.values.max(axis=1)
             errors = [
-                (panel.error - 1e-13 * np.abs(panel.values).max(axis=1)).clip(0)
-                @ np.sqrt(relevance(tops - panel.values.max(axis=1)))  # smoothing brings far values nearer
-                for panel in curves.panels
+                (piece.error - 1e-13 * np.abs(piece.values).max(axis=1)).clip(0)
+                @ np.sqrt(relevance(tops - piece.values.max(axis=1)))  # smoothing brings far values nearer
+                for piece in curves.pieces
             ]
             # A curve that rises steeply as it leaves the range pulls its unit's level beyond it.
             pulls = (curves.values @ curves.interpolator(breaks[[0, -1]], 1) * [-scale, scale]).max(axis=0) > 1
             further = (breaks[[0, -1]] + np.array([-1, 1]) * np.ptp(breaks) / 4)[pulls]
             wanted = [*_splits(breaks, np.array(errors) / tolerance), *further]
-            if not wanted or len(breaks) + len(wanted) > _MOST_PANELS:
+            if not wanted or len(breaks) + len(wanted) > _MOST_PIECES:
                 break
             curves = curves.on([*breaks, *wanted])
         return curves
@@ -232,6 +232,6 @@ def _centers_curves(combination: Combination, _: slice) -> tuple[Tabulated, np.n
 
 
 def _splits(breaks: np.ndarray, excess: np.ndarray) -> list[float]:
-    """`excess` is each panel's error over what is allowed."""
+    """`excess` is each piece's error over what is allowed."""
     spans = zip(breaks, breaks[1:], excess, strict=False)
     return [point for low, high, times in spans if times > 1 for point in chebyshev.split(low, high, times)]

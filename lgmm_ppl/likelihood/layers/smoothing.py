@@ -19,17 +19,17 @@ from lgmm_ppl.likelihood.layers.laws import Law
 from lgmm_ppl.support.threads import lazy
 
 _NODE_COUNTS = (3, 4, 6, 9, 14, 22, 36, 64, 120, 240)
-_LAST_SLACK = 100.0  # for the finest rules, which can differ by the tiny step of a curve between two panels
-_PROBES = np.array([1, 6, 9, 14])  # of a panel's values of x, on which its number of nodes is chosen
+_LAST_SLACK = 100.0  # for the finest rules, which can differ by the tiny step of a curve between two pieces
+_PROBES = np.array([1, 6, 9, 14])  # of a piece's values of x, on which its number of nodes is chosen
 _POINTS_AT_ONCE = 20_000  # not a power of 2, with which transposing is slow
 _NEGLIGIBLE_WEIGHT = 1e-10
-_FARTHEST_PLACE = 2.0  # gradients follow a curve's parabola for half a panel beyond the range; a choice
-OUTSIDE_WEIGHT = 1e-3  # of errors in a panel that holds no gamma of interest, and only keeps its neighbours smooth
+_FARTHEST_PLACE = 2.0  # gradients follow a curve's parabola for half a piece beyond the range; a choice
+OUTSIDE_WEIGHT = 1e-3  # of errors in a piece that holds no gamma of interest, and only keeps its neighbours smooth
 _RELEVANT_DROP = 30.0  # errors count less and less where a curve is further than this below its peak; a choice
 
 
 class Tabulated(NamedTuple):
-    """Curves on shared panels."""
+    """Curves on shared pieces."""
 
     breaks: np.ndarray
     values: np.ndarray  # (curves, nodes)
@@ -53,14 +53,14 @@ class _Integrands(NamedTuple):
     logs: np.ndarray  # S(x)
     effects: np.ndarray
     masses: np.ndarray  # each pair's sum to 1
-    panel: np.ndarray  # with `local`, where x + e lies
+    piece: np.ndarray  # with `local`, where x + e lies
     local: np.ndarray
     law: np.ndarray  # (derivatives, nodes, pairs) of log p
 
 
 @dataclass(frozen=True, eq=False)
 class Smoothing:
-    """Of the curves, at the nodes of the panels `breaks`. It is accurate to `tolerance` within `span`."""
+    """Of the curves, at the nodes of the pieces `breaks`. It is accurate to `tolerance` within `span`."""
 
     curves: Tabulated
     law: Law
@@ -103,7 +103,7 @@ class Smoothing:
     def _hessian_terms(self, found: _Integrands, weighted: np.ndarray, grad_coefficients: np.ndarray) -> np.ndarray:
         """For each curve that `found` holds."""
         index, size = self.law.index, grad_coefficients.shape[1]
-        cells = (found.curve * self._panels + found.panel).T.ravel()
+        cells = (found.curve * self._pieces + found.piece).T.ravel()
         basis = (chebyshev.polynomials(found.local.T.ravel())[:, None], cells, np.arange(len(cells) + 1))
         scores = sparse.bsr_array(basis, (len(cells), len(grad_coefficients))) @ grad_coefficients
         scores = scores.reshape(*weighted.T.shape, size)
@@ -126,12 +126,12 @@ class Smoothing:
 
     @lazy
     def node_counts(self) -> np.ndarray:
-        """For each curve and panel, the fewest nodes that agree with the next rule. The most means that none did."""
-        curve, panel = np.indices((len(self.curves.values), len(self.breaks) - 1)).reshape(2, -1)
+        """For each curve and piece, the fewest nodes that agree with the next rule. The most means that none did."""
+        curve, piece = np.indices((len(self.curves.values), len(self.breaks) - 1)).reshape(2, -1)
         counts, unsettled = np.full(len(curve), _NODE_COUNTS[-1]), np.arange(len(curve))
 
         def logs(count: int) -> np.ndarray:
-            pairs = np.repeat(curve[unsettled], len(_PROBES)), (NODES * panel[unsettled, None] + _PROBES).ravel()
+            pairs = np.repeat(curve[unsettled], len(_PROBES)), (NODES * piece[unsettled, None] + _PROBES).ravel()
             return np.concatenate([found.logs for found in self._some(*pairs, count, 0)]).reshape(len(unsettled), -1)
 
         coarse = logs(_NODE_COUNTS[0])
@@ -164,14 +164,14 @@ class Smoothing:
             middles, widths = (part.take(pairs[0] * len(self._targets) + pairs[1]) for part in self._placement)
             effects = middles + widths * nodes[:, None]
             levels = self._targets[pairs[1]] + effects
-            panel, local = chebyshev.located(self.curves.breaks, levels, _FARTHEST_PLACE)
+            piece, local = chebyshev.located(self.curves.breaks, levels, _FARTHEST_PLACE)
             law = self.law.logs(effects, derivatives)
-            logs = chebyshev.series(self._coefficients, pairs[0] * self._panels + panel, local.clip(-1, 1))
+            logs = chebyshev.series(self._coefficients, pairs[0] * self._pieces + piece, local.clip(-1, 1))
             logs += self._beyond_range(pairs[0], levels) + law[0] + log_weights[:, None]
             top = logs.max(axis=0)
             masses = np.exp(np.maximum(logs - top, -200))
             totals = masses.sum(axis=0)
-            yield _Integrands(*pairs, top + np.log(totals * widths), effects, masses / totals, panel, local, law)
+            yield _Integrands(*pairs, top + np.log(totals * widths), effects, masses / totals, piece, local, law)
 
     @lazy
     def _placement(self) -> tuple[np.ndarray, np.ndarray]:
@@ -202,15 +202,15 @@ class Smoothing:
         return change
 
     def _summed_basis(self, found: _Integrands, weights: np.ndarray, rows: np.ndarray, count: int) -> np.ndarray:
-        """The Chebyshev polynomials of each panel, summed over each pair's nodes into its row: (count, nodes)."""
-        cells = (rows * self._panels + found.panel).ravel()
+        """The Chebyshev polynomials of each piece, summed over each pair's nodes into its row: (count, nodes)."""
+        cells = (rows * self._pieces + found.piece).ravel()
         summing = sparse.csc_array(
-            (weights.ravel(), cells, np.arange(len(cells) + 1)), (count * self._panels, len(cells))
+            (weights.ravel(), cells, np.arange(len(cells) + 1)), (count * self._pieces, len(cells))
         )
         return (summing @ chebyshev.polynomials(found.local.ravel())).reshape(count, -1)
 
     @property
-    def _panels(self) -> int:
+    def _pieces(self) -> int:
         return len(self.curves.breaks) - 1
 
     @lazy

@@ -57,7 +57,7 @@ def requirements(model: Model, terms: int, has_units: bool = False) -> tuple[Kin
         try:
             return abstractly(
                 lambda d: _outcome_kind(checked_trace(model, d, 1)),
-                example_data(terms, (*columns, *[UNIT] * has_units)),
+                example_data(terms, (*columns, *([UNIT] if has_units else []))),
             ), columns
         except ColumnNeeded as needed:
             columns += (needed.column,)
@@ -87,7 +87,9 @@ def checked_trace(model: Model, data: ModelData, components: int) -> tracing.Tra
         ) from error
     sampled = [name for name, site in trace.items() if site["type"] == "sample"]
     if absent := [name for name in ("beta", *MIXTURE_SITES, "gamma", "y") if name not in sampled]:
-        advice = " Sample it directly, without reparam or deterministic." * any(name in trace for name in absent)
+        advice = (
+            " Sample it directly, without reparam or deterministic." if any(name in trace for name in absent) else ""
+        )
         raise InputError(
             f"The model has no sample site {listing(absent)}. Its sample sites are {listing(sampled, 20)}.{advice}"
         )

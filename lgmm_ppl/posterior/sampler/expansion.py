@@ -71,6 +71,8 @@ def expand(mode: Integral, broad: Integral, size: int, kalman: KalmanLikelihood 
     slid = slid + slid.transpose(0, 2, 1)
     if kalman is None:
         hessians = derivatives.row_hessian(mode, by_center=True) - slid
+    elif kalman.is_close:  # the true Hessian is costly, and with large counts it is the less accurate
+        hessians = kalman.within[1]
     else:  # K's Hessian is known only in sum, so what it misses is shared evenly
         theta, left = mode.curves.theta, centers.posterior_mean(mode, grads, 0).sum(axis=0)
         missed = derivatives.row_hessian(mode) - kalman.hessian(theta, mode.curves.nodes, mode.node_weights, False)[0]

@@ -8,11 +8,13 @@ import numpy as np
 from jax.scipy.special import ndtri
 from jax.scipy.stats import norm
 
+from lgmm_ppl.likelihood.integral import Integral
+from lgmm_ppl.likelihood.marginal import Integrand, Rule, bounded_exp
 from lgmm_ppl.likelihood.parameterization import Hyperparameters, Parameterization
 from lgmm_ppl.model import tracing
 from lgmm_ppl.posterior.sampler.expansion import quadratics
-from lgmm_ppl.posterior.sampler.target import Integrand, Rule, Target, bounded_exp, integrand, log_marginals
-from lgmm_ppl.support.compilation import Array, blocks, compiled, padded
+from lgmm_ppl.posterior.sampler.target import Target, integrand
+from lgmm_ppl.support.compilation import Array, compiled, over_draws, padded
 from lgmm_ppl.support.progress import progress_bar
 from lgmm_ppl.support.threads import thread_map
 
@@ -32,8 +34,9 @@ class Recovered(NamedTuple):
     total: np.ndarray  # of `loglik`, in full precision
 
 
-def site_values(parameterization: Parameterization, target: Target, positions: np.ndarray) -> dict[str, np.ndarray]:
-    """The parameters, and what the model derives from them, at positions (..., position)."""
+def site_values(at: Integral, positions: np.ndarray) -> dict[str, np.ndarray]:
+    """The parameters, and what the model derives from them, at positions (chains, draws, position)."""
+    parameterization = at.parameterization
 
     def one(position: jax.Array, hyper: Hyperparameters) -> tracing.Sites:
         trace = parameterization.trace(position, hyper)
@@ -43,10 +46,7 @@ def site_values(parameterization: Parameterization, target: Target, positions: n
     kernel = parameterization.traced.once(
         ("sites", parameterization.components), lambda: compiled(jax.vmap(one, (0, None)), runs_often=False)
     )
-    flat = positions.reshape(-1, positions.shape[-1])
-    parts = [kernel(block, target.hyper) for block in blocks(flat, 1000)]
-    found = {name: np.concatenate([part[name] for part in parts])[: len(flat)] for name in parts[0]}
-    return {name: values.reshape(*positions.shape[:-1], *values.shape[1:]) for name, values in found.items()}
+    return over_draws(lambda block: kernel(block, at.hyper), positions, 1000)
 
 
 def recover(parameterization: Parameterization, target: Target, positions: np.ndarray, seed: int = 0) -> Recovered:
@@ -87,12 +87,11 @@ def _one_draw(
     parameterization: Parameterization, position: jax.Array, uniforms: jax.Array, target: Target
 ) -> tuple[jax.Array, ...]:
     """Gamma, its mean, the memberships, the log-likelihoods without their term in H_i, and the step d."""
-    found = integrand(parameterization, position, target)
-    loglik = log_marginals(found.logs)
-    masses = bounded_exp(found.logs) * jnp.exp(-loglik)
-    loglik += target.log_scales
-    membership = (jnp.ones(masses.shape[1]) @ masses)[jnp.argsort(found.trace["means"]["value"])].T
-    return *_draw_gamma(found, masses, target.rule, uniforms), membership, loglik, jnp.asarray(found.step)
+    found, step, trace = integrand(parameterization, position, target)
+    masses = bounded_exp(found.logs) * jnp.exp(-found.log_marginals)
+    membership = (jnp.ones(masses.shape[1]) @ masses)[jnp.argsort(trace["means"]["value"])].T
+    loglik = found.log_marginals + found.log_scales
+    return *_draw_gamma(found, masses, target.rule, uniforms), membership, loglik, jnp.asarray(step)
 
 
 def _draw_gamma(found: Integrand, masses: jax.Array, rule: Rule, uniforms: jax.Array) -> tuple[jax.Array, jax.Array]:

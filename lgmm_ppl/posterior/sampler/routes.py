@@ -8,17 +8,20 @@ rows       NUTS on the rows, for a posterior that is far from normal in theta, a
 import functools
 from dataclasses import dataclass, replace
 
+import jax
 import numpy as np
 from scipy import stats
 
 from lgmm_ppl.estimation.estimate import GaussianFit
 from lgmm_ppl.likelihood.integral import Integral
+from lgmm_ppl.likelihood.parameterization import Parameterization
 from lgmm_ppl.posterior.modes import Mode
 from lgmm_ppl.posterior.sampler import coreset
-from lgmm_ppl.posterior.sampler.coordinates import Frame
-from lgmm_ppl.posterior.sampler.nuts import Sampler, run_chains
+from lgmm_ppl.posterior.sampler.coordinates import Frame, position_at
+from lgmm_ppl.posterior.sampler.nuts import Nuts, Sampler
 from lgmm_ppl.posterior.sampler.recovery import Recovered, recover
-from lgmm_ppl.posterior.sampler.target import Target, build_target, rules
+from lgmm_ppl.posterior.sampler.target import Target, build_target, log_density, rules
+from lgmm_ppl.support.compilation import Kernel, compiled
 from lgmm_ppl.support.threads import thread_map
 
 # A mismatch is the sd of the log importance weights, which bounds the bias of a posterior mean in posterior sds.
@@ -26,7 +29,9 @@ from lgmm_ppl.support.threads import thread_map
 LARGEST_MISMATCH = 0.1
 _NEGLIGIBLE_MISMATCH = 0.04  # for the quadrature or the expansion alone
 _CORRECTABLE_MISMATCH = 0.7  # about 60% of moves are still accepted
-_TRIAL_DRAWS, _CHECKED_DRAWS = 12, 32  # exact evaluations before sampling, and after it
+_TRIAL_DRAWS = 12  # exact evaluations before sampling
+_FEWEST_CHECKED, _MOST_CHECKED, _CHECKED_INTEGRALS = 16, 32, 150_000  # and after it, as their cost allows
+_START_SPREAD = 1.5  # times Laplace's sds, so that R-hat compares chains that began apart
 _PILOT_DRAWS = 384  # in each of two chains
 
 # Work is counted in evaluations of one curve or row at one node. Each takes roughly 15 ns.
@@ -90,7 +95,8 @@ class Run:
 
     @functools.cached_property
     def check(self) -> Check:
-        return Check(self.plan.mode, self.spaced(_CHECKED_DRAWS))
+        affordable = _CHECKED_INTEGRALS // max(self.plan.mode.curves.likelihood.costs.integrals, 1)
+        return Check(self.plan.mode, self.spaced(int(np.clip(affordable, _FEWEST_CHECKED, _MOST_CHECKED))))
 
     @functools.cached_property
     def logliks(self) -> tuple[np.ndarray, np.ndarray]:
@@ -185,9 +191,22 @@ def sample(plan: Plan, sampler: Sampler, rng: np.random.Generator) -> Run:
     ]
     moved_on = plan.target if plan.subset is None else coreset.reduced(plan.target, plan.subset)
     targets = {"tables": (moved_on, None), "corrected": (moved_on, plan.exact), "rows": (plan.exact, None)}
-    chains = run_chains(top.parameterization, frames, *targets[plan.route], sampler, rng)
+    key, (target, exact) = (top.parameterization.components, sampler.warmup, sampler.tree_depth), targets[plan.route]
+    nuts, placed = top.parameterization.traced.once(("nuts", key), lambda: _kernels(top.parameterization, sampler))
+    starts = _START_SPREAD * rng.standard_normal((len(frames), len(top.position)))
+    chains = nuts.run(starts, [(f, target) for f in frames], sampler, rng, exact and [(f, exact) for f in frames])
+    positions, log_volumes = map(np.stack, zip(*map(placed, frames, chains.z), strict=True))
 
     rows = top.curves.likelihood.n_rows
     work = chains.steps * (plan.nodes * (rows if plan.route == "rows" else len(moved_on.counts)) + _STEP_WORK)
     corrections = sampler.chains * sampler.iterations * plan.nodes * rows if plan.route == "corrected" else 0
-    return Run(plan, chains.statistics, chains.positions, work + corrections)
+    return Run(plan, chains.statistics | {"lp": chains.statistics["lp"] - log_volumes}, positions, work + corrections)
+
+
+def _kernels(parameterization: Parameterization, sampler: Sampler) -> tuple[Nuts, Kernel]:
+    def in_frame(z: jax.Array, arguments: tuple[Frame, Target]) -> jax.Array:
+        position, log_volume = position_at(parameterization.layout, arguments[0], z)
+        return log_density(parameterization, position, arguments[1]) + log_volume
+
+    placed = jax.vmap(functools.partial(position_at, parameterization.layout), (None, 0))
+    return Nuts(in_frame, sampler.warmup, sampler.tree_depth), compiled(placed, runs_often=False)

@@ -15,9 +15,8 @@ from lgmm_ppl.report.named import named_centers
 from lgmm_ppl.report.plots import style
 from lgmm_ppl.report.plots.results import Result, flags_of, source_of, word_of
 from lgmm_ppl.report.plots.style import BLACK, BLUE, ORANGE, literal
-from lgmm_ppl.screening.measures.ranks import ranks as rank_table
+from lgmm_ppl.screening.measures.ranks import rank_table
 from lgmm_ppl.screening.measures.ratios import adjusted_survival
-from lgmm_ppl.screening.source import deviations, fit_of
 
 _PALE, _DARK = "#c4c4c4", "#555555"
 
@@ -42,7 +41,9 @@ def caterpillar(result: Result, ax: Axes | None = None) -> Axes:
     >>> ax = lgmm.plots.caterpillar(lgmm.fit(sim.formula, sim.data))
     """
     effect, lower, upper = (
-        result.centers.filter(regex="^effect").to_numpy().T if isinstance(result, Findings) else deviations(result)
+        result.centers.filter(regex="^effect").to_numpy().T
+        if isinstance(result, Findings)
+        else source_of(result).deviations
     )
     is_clear = (lower > 0) | (upper < 0)
     ax = _intervals(result, ax, effect, lower, upper, "Effect, relative to typical", np.where(is_clear, _DARK, _PALE))
@@ -67,7 +68,7 @@ def ranks(result: Result, ax: Axes | None = None) -> Axes:
     >>> sim = lgmm.simulate("model1", centers=40)
     >>> ax = lgmm.plots.ranks(lgmm.fit(sim.formula, sim.data))
     """
-    table = result.centers.filter(regex="^rank") if isinstance(result, Findings) else rank_table(result)
+    table = result.centers.filter(regex="^rank") if isinstance(result, Findings) else rank_table(source_of(result))
     rank, lower, upper = table.to_numpy().T[:3]
     return _intervals(result, ax, rank, lower, upper, "Possible places (1 is the lowest)", _PALE)
 
@@ -81,7 +82,7 @@ def _intervals(
     ylabel: str,
     colors: Any,
 ) -> Axes:
-    centers, flags = fit_of(source_of(result)).centers, flags_of(result)
+    centers, flags = source_of(result).fit.centers, flags_of(result)
     shown = centers["size"].to_numpy() > 0  # with periods, a centre may have closed
     estimate, lower, upper, colors = (part[shown] for part in np.broadcast_arrays(estimate, lower, upper, colors))
     order, labels = np.argsort(estimate, kind="stable"), centers.index[shown]
@@ -117,10 +118,10 @@ def survival(result: Result, ax: Axes | None = None, *, centers: Sequence[object
     >>> sim = lgmm.simulate("model0", centers=40, family="survival")
     >>> ax = lgmm.plots.survival(lgmm.fit(sim.formula, sim.data, 1), centers=[1, 2])
     """
-    source, fit = source_of(result), fit_of(source_of(result))
+    source, fit = source_of(result), source_of(result).fit
     if not model_of(fit).tally.time_at_risk:
         raise InputError("plots.survival needs a fit of Surv(time, status).")
-    effects = pd.DataFrame(np.transpose(deviations(source)), fit.centers.index)
+    effects = pd.DataFrame(np.transpose(source.deviations), fit.centers.index)
     if centers is None:
         named = named_centers(result).index[:3].tolist() if isinstance(result, Findings) else []
         centers = named or [effects[0].idxmin(), effects[0].idxmax()]

@@ -15,8 +15,7 @@ from lgmm_ppl.report.plots import style
 from lgmm_ppl.report.plots.results import Result, flags_of, source_of
 from lgmm_ppl.report.plots.style import BLACK
 from lgmm_ppl.screening.funnel.limits import funnel_of
-from lgmm_ppl.screening.measures.ratios import standardized_ratios
-from lgmm_ppl.screening.source import fit_of
+from lgmm_ppl.screening.measures.ratios import ratio_table
 
 _OTHER_SIDE = "other side by its own test"
 
@@ -52,14 +51,12 @@ def funnel(
     for level in levels:
         check_between("Each of levels", level)
     source, flags = source_of(result), flags_of(result)
-    table = (
-        result.centers if isinstance(result, Findings) and "expected" in result.centers else standardized_ratios(source)
-    )
+    table = result.centers if isinstance(result, Findings) and "expected" in result.centers else ratio_table(source)[0]
     found, is_ratio = funnel_of(source, table), "observed_ratio" in table
     if is_ratio:
         ax = style.prepared(ax, "Expected total", "Observed / expected")
     else:
-        is_known = model_of(fit_of(source)).coding.known_se is not None
+        is_known = model_of(source.fit).coding.known_se is not None
         ax = style.prepared(ax, "Precision (1 / variance)" if is_known else "Rows", "Observed less expected mean")
 
     for level, dashes in zip(levels, itertools.cycle(style.DASHES[:2])):

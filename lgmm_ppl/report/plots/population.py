@@ -13,7 +13,6 @@ from lgmm_ppl.report.plots import style
 from lgmm_ppl.report.plots.results import Result, flags_of, source_of, word_of
 from lgmm_ppl.report.plots.style import BLACK, BLUE, GREY, ORANGE
 from lgmm_ppl.screening.lfdr import screen_with_notes
-from lgmm_ppl.screening.source import fit_of
 
 
 def mixture(result: Result, ax: Axes | None = None) -> Axes:
@@ -33,7 +32,7 @@ def mixture(result: Result, ax: Axes | None = None) -> Axes:
     >>> sim = lgmm.simulate("model1", centers=40)
     >>> ax = lgmm.plots.mixture(lgmm.fit(sim.formula, sim.data))
     """
-    fit = fit_of(source_of(result))
+    fit = source_of(result).fit
     what = "Centre effect, less the centre terms' part" if len(fit.center_coefficients) else "Centre effect (gamma)"
     ax, gamma = style.prepared(ax, what, "Density"), fit.centers["gamma"] - model_of(fit).center_terms_part
     ax.plot(
@@ -83,7 +82,7 @@ def shrinkage(result: Result, ax: Axes | None = None) -> Axes:
     >>> sim = lgmm.simulate("model1", centers=40)
     >>> ax = lgmm.plots.shrinkage(lgmm.fit(sim.formula, sim.data))
     """
-    fit = fit_of(source_of(result))
+    fit = source_of(result).fit
     gaussian = result.gaussian if isinstance(result, Findings) else refit(fit, 1)
     ax = style.prepared(ax, "Centre effect under one Gaussian", "Centre effect under the mixture")
     middle = gaussian.centers["gamma"].mean()
@@ -111,7 +110,7 @@ def lfdr(result: Result, ax: Axes | None = None, fdr: float | None = None) -> Ax
     >>> sim = lgmm.simulate("model1", centers=40)
     >>> ax = lgmm.plots.lfdr(lgmm.fit(sim.formula, sim.data))
     """
-    if fit_of(source_of(result)).components == 1:
+    if source_of(result).fit.components == 1:
         raise InputError("With one component there is no lFDR to plot.")
     stated, null = (result.settings["fdr"], result.settings["null"]) if isinstance(result, Findings) else (0.05, None)
     level = stated if fdr is None else fdr

@@ -15,7 +15,7 @@ from lgmm_ppl.report.plots.results import Result, source_of, word_of
 from lgmm_ppl.report.plots.style import BLACK, BLUE, GREY, ORANGE, literal
 from lgmm_ppl.report.verdict.within import unit_noun
 from lgmm_ppl.screening.measures.risk_model import RiskModel
-from lgmm_ppl.screening.source import fit_of, typical_gamma
+from lgmm_ppl.screening.source import Source
 
 _EFFECT = "Effect, relative to typical"
 
@@ -40,7 +40,7 @@ def trajectory(result: Result, center: object, ax: Axes | None = None) -> Axes:
     >>> sim = lgmm.simulate("model0", centers=30, periods=4, sizes=50, parameters=spread)
     >>> ax = lgmm.plots.trajectory(lgmm.fit(sim.formula, sim.data, 1, period="period"), center=7)
     """
-    fit = fit_of(source_of(result))
+    fit = source_of(result).fit
     fitted, coding = model_of(fit), model_of(fit).coding
     if coding.period is None:
         raise InputError("plots.trajectory needs a fit of several periods, made with period=.")
@@ -55,7 +55,7 @@ def trajectory(result: Result, center: object, ax: Axes | None = None) -> Axes:
     ax.fill_between(x, own["lower"], own["upper"], color=BLUE, alpha=0.3, lw=0)
     ax.plot(x, own["effect"], color=BLUE, marker=".", label=literal(f"{center}: lasting level (95% interval)", 60))
     if fitted.values.get("unit_sd", 0) > 0:
-        typical = regressed(typical_gamma(fit), fitted.values["persistence"] ** -np.array(x), fitted.origin)
+        typical = regressed(Source(fit).typical, fitted.values["persistence"] ** -np.array(x), fitted.origin)
         levels = fit.centers.loc[center, "gamma"] + fitted.unit_levels[is_own] - typical
         ax.plot(x, levels, "x", color=BLACK, ms=4, label="estimated level, with the period's passing change")
     ticks = np.array(MaxNLocator(5, integer=True).tick_values(0, len(every) - 1), int)

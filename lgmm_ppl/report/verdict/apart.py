@@ -57,20 +57,22 @@ def _how_far(found: Findings) -> str:
     ends, kind, coding = np.array([reach.highest, reach.lowest]), outcome_type(found.fit), model_of(found.fit).coding
     word = noun(found)
     if kind == "amounts":
-        rows = f"{reach.trials:,.0f} rows, with " * (reach.trials > 1)
+        rows = f"{reach.trials:,.0f} rows, with " if reach.trials > 1 else ""
         what, ends = "a mean of about", ends / reach.trials
         usual = f"{rows}an expected mean of {amount(reach.usual / reach.trials)}"
     elif model_of(found.fit).tally.time_at_risk:  # more events would also shorten it, so no count can be given
         what, ends, usual = "a hazard ratio of about", ends / reach.usual, f"{amount(reach.usual)} events expected"
     else:
         what, ends = "about", np.array([np.ceil(reach.highest), np.floor(reach.lowest)])
-        usual = f"{amount(reach.usual)} expected" + f" among {reach.trials:,.0f} cases" * (kind == "events")
-    usual += f" at {word.many} like it" * (coding.center_recipe is not None)
+        usual = f"{amount(reach.usual)} expected" + (f" among {reach.trials:,.0f} cases" if kind == "events" else "")
+    usual += f" at {word.many} like it" if coding.center_recipe is not None else ""
     sides = [(end, side) for end, side in zip(ends, ("more", "less"), strict=True) if not np.isnan(end)]
     median = f"{article(word.one)} of median size ({usual})"
     if not sides:
         return f"No result would be enough to flag {median}."
     needed = ", or ".join(f"{amount(end)} or {side}" if end or kind == "amounts" else "none" for end, side in sides)
     what = "to have" if needed == "none" else what
-    alone = f" No result on the {'low' if np.isnan(ends[1]) else 'high'} side would be enough." * (len(sides) == 1)
+    alone = (
+        f" No result on the {'low' if np.isnan(ends[1]) else 'high'} side would be enough." if len(sides) == 1 else ""
+    )
     return f"To be flagged, {median} would need {what} {needed}.{alone}"

@@ -20,7 +20,9 @@ def who_is_above_or_below(found: Findings) -> Part:
     if not graded:
         answer = f"No. Every {word.one}'s 95% interval includes the typical {word.one}, so every grade is unclear."
         return Part(
-            "None is clearly above or below typical." * (not centers["outlier_flagged"].any()), question, answer
+            ("None is clearly above or below typical." if not centers["outlier_flagged"].any() else ""),
+            question,
+            answer,
         )
     sizes = " and ".join(f"{len(rows):,} {side} ({_size(rows)})" for side, rows in graded.items())
     flagged = ", counting any that are flagged" if centers["outlier_flagged"].any() else ""

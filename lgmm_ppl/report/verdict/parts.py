@@ -59,7 +59,7 @@ def center_terms_sentence(found: Findings) -> str | None:
 
 def ranks_sentence(found: Findings) -> str:
     centers = found.centers.dropna(subset="rank")
-    rest = "chance" + f" and its {unit_noun(found.fit).many}" * (found.variation is not None)
+    rest = "chance" + (f" and its {unit_noun(found.fit).many}" if found.variation is not None else "")
     if model_of(found.fit).coding.period and model_of(found.fit).values.get("unit_sd", 0) > 0:
         rest += " and changes that last only one period"
     if found.misfit:

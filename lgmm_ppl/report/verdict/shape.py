@@ -50,7 +50,7 @@ def what_shape(found: Findings) -> Part | None:
 def _p_value(test: OrderTest) -> str:
     p_value = deciding_p_value(test)
     text = "p < 0.001" if p_value < 0.001 else f"p = {p_value:.2g}"
-    return text + ", by bootstrap" * (test.bootstrap_p_value is not None)
+    return text + (", by bootstrap" if test.bootstrap_p_value is not None else "")
 
 
 def _share(weight: float) -> str:
@@ -62,7 +62,7 @@ def _groups(found: Findings) -> tuple[str, str]:
     fit, many = found.fit, noun(found).many
     shares = " and ".join(", ".join(map(_share, fit.mixture["weight"])).rsplit(", ", 1))
     where = f"in {_share(found.shape.peaked_share)} of the posterior draws" if found.draws else "at the estimates"
-    count = f"{fit.components} " * (found.shape.peaks == fit.components)
+    count = f"{fit.components} " if found.shape.peaks == fit.components else ""
     first = "highest" if model_of(fit).mean_falls else "lowest"
     return f"The {many} fall into {count}distinct groups.", (
         f"There are distinct groups: the fitted density has more than one peak {where}. The model's {fit.components} "
@@ -101,7 +101,7 @@ def _reference(found: Findings) -> str:
     null = found.settings["null"]
     chosen = null_components(found.fit, null)
     why = "the largest" if null is None else "as stated"
-    return f"component{'s' * (len(chosen) > 1)} {' and '.join(map(str, chosen))} ({why})"
+    return f"component{('s' if len(chosen) > 1 else '')} {' and '.join(map(str, chosen))} ({why})"
 
 
 def _outside_the_reference(found: Findings) -> str:

@@ -56,7 +56,7 @@ def which_units_stand_apart(found: Findings) -> Part | None:
         f"{label(own, unit.one)} in {label(center, word.one)} ({side})"
         for (center, own), side in flagged["outlier_direction"].items()
     ]
-    more = f" and {len(names) - _MOST_NAMED:,} more" * (len(names) > _MOST_NAMED)
+    more = f" and {len(names) - _MOST_NAMED:,} more" if len(names) > _MOST_NAMED else ""
     lead = f"{unit.counted(len(names))} {'stands apart within its' if len(names) == 1 else 'stand apart within their'}"
     answer = f"{lead} {word.one}, at a false discovery rate of {rate}: {', '.join(names[:_MOST_NAMED])}{more}."
     return Part(f"{lead} {word.one}.", question, f"{divides} {answer}")
@@ -108,4 +108,6 @@ def _histories(found: Findings, apart: pd.DataFrame) -> list[str]:
 
 
 def _few(centers: pd.Index) -> str:
-    return labels(centers[:_MOST_NAMED]) + f" and {len(centers) - _MOST_NAMED:,} more" * (len(centers) > _MOST_NAMED)
+    return labels(centers[:_MOST_NAMED]) + (
+        f" and {len(centers) - _MOST_NAMED:,} more" if len(centers) > _MOST_NAMED else ""
+    )

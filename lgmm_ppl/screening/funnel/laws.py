@@ -76,8 +76,16 @@ class Events:
         return np.clip(totals, 0, self.trials)
 
 
-def amounts(mean: np.ndarray, variance: np.ndarray, is_skewed: bool) -> Law:
-    law: Law = stats.gamma(mean**2 / variance, scale=variance / mean) if is_skewed else stats.norm(mean, variance**0.5)
+def law_of(kind: str, mean: np.ndarray, variance: np.ndarray, trials: np.ndarray | None = None) -> Law:
+    """The kind is "events", which are out of `trials`, "counts", "amounts", which are skewed, or "normal"."""
+    if kind == "events":
+        assert trials is not None
+        return Events(mean, variance, trials)
+    if kind == "counts":
+        return Counts(mean, variance)
+    law: Law = (
+        stats.norm(mean, variance**0.5) if kind == "normal" else stats.gamma(mean**2 / variance, scale=variance / mean)
+    )
     return law
 
 

@@ -13,7 +13,7 @@ from lgmm_ppl.errors import InputError
 from lgmm_ppl.fitting.result import model_of
 from lgmm_ppl.screening.funnel import laws
 from lgmm_ppl.screening.funnel.overdispersion import RootScale, between_variance
-from lgmm_ppl.screening.source import Source, fit_of, point_estimate
+from lgmm_ppl.screening.source import Source
 from lgmm_ppl.screening.totals import Totals, outcome_type
 
 # These are choices.
@@ -56,8 +56,8 @@ class Funnel:
 
 def funnel_of(source: Source, ratios: pd.DataFrame) -> Funnel:
     """`ratios` has the columns of `standardized_ratios`."""
-    values, typical = point_estimate(source)
-    totals = Totals(fit_of(source), values)
+    values, typical = source.point_estimate
+    totals = Totals(source.fit, values)
     shown = totals.is_exposed & (ratios["expected_sd"].to_numpy() > 0)
     if not shown.any():
         raise InputError("No events are expected of any centre, so there is no funnel to plot.")
@@ -72,7 +72,7 @@ def _of_differences(totals: Totals, ratios: pd.DataFrame, shown: np.ndarray) -> 
     x = sizes if model_of(totals.fit).coding.known_se is None else 1 / variances
     line_x = _line_through(x)
     on_line = np.average(variances * x, weights=x) / line_x
-    own_cdf, law = laws.amounts(0 * y, variances, False).cdf(y), laws.amounts(0 * line_x, on_line, False)
+    own_cdf, law = laws.law_of("normal", 0 * y, variances).cdf(y), laws.law_of("normal", 0 * line_x, on_line)
     return Funnel(
         shown, x, y, own_cdf, line_x, law, np.ones(len(line_x)), None, on_line, between_variance(y, variances)
     )
@@ -82,19 +82,14 @@ def _of_ratios(totals: Totals, typical: float, ratios: pd.DataFrame, shown: np.n
     observed, expected, sds = ratios[["observed", "expected", "expected_sd"]].to_numpy().T
     kind, trials, line_x = outcome_type(totals.fit), totals.trials[shown], _line_through(expected)
     has_units = model_of(totals.fit).coding.has_unit_effect
-    own: laws.Law
-    line: laws.Law
-    if kind == "events":
-        line_trials, line_variance = (line_x * part.sum() / expected.sum() for part in (trials, sds**2))
-        if has_units:  # which do not average out in a large centre, as chance does
-            line_variance = _usual_variance(expected, sds**2, line_x)
-        own, line = laws.Events(expected, sds**2, trials), laws.Events(line_x, line_variance, line_trials)
-        scale, line_scale = RootScale(expected, trials), RootScale(line_x, line_trials)
-    else:
-        moments = (expected, sds**2), (line_x, _usual_variance(expected, sds**2, line_x))
-        is_skewed = model_of(totals.fit).description["family"] != "gaussian"
-        own, line = (laws.Counts(m, v) if kind == "counts" else laws.amounts(m, v, is_skewed) for m, v in moments)
-        scale, line_scale = RootScale(expected, None), RootScale(line_x, None)
+    line_trials, line_variance = (line_x * part.sum() / expected.sum() for part in (trials, sds**2))
+    if has_units or kind != "events":  # units do not average out in a large centre, as chance does
+        line_variance = _usual_variance(expected, sds**2, line_x)
+    moments = (expected, sds**2), (line_x, line_variance)
+    own, line = totals.law(*moments[0], trials), totals.law(*moments[1], line_trials)
+    scale, line_scale = (
+        RootScale(x, n if kind == "events" else None) for x, n in ((expected, trials), (line_x, line_trials))
+    )
     own_cdf, variances, line_variances = own.cdf(observed), scale.variances, line_scale.variances
     if kind == "events" and not has_units:
         own_cdf = _enumerated(totals, typical, shown, own_cdf)

@@ -3,7 +3,6 @@
 import numpy as np
 
 from lgmm_ppl.fitting.result import Fit
-from lgmm_ppl.screening.margin import chances_beyond
 from lgmm_ppl.screening.source import Source
 from lgmm_ppl.screening.stepup import direction_words, directions
 from lgmm_ppl.screening.totals import is_compared
@@ -22,4 +21,8 @@ def grades(fit: Fit, lower: np.ndarray, upper: np.ndarray, higher_is: str | None
 def expected_wrong(source: Source, graded: np.ndarray, higher_is: str | None) -> float:
     """How many of the clear grades are expected to be on the wrong side of the typical centre."""
     is_clear = np.isin(graded, direction_words(higher_is))
-    return float(np.minimum(*chances_beyond(source, 0.0))[is_clear].sum()) if is_clear.any() else 0.0
+    return (
+        float(np.minimum(*(side.mean(axis=0) for side in source.beyond(0.0)))[is_clear].sum())
+        if is_clear.any()
+        else 0.0
+    )

@@ -4,14 +4,16 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from lgmm_ppl.screening.source import Source, fit_of, gamma_draws, mean_gamma, tail_quantiles
+from lgmm_ppl.fitting.result import Fit
+from lgmm_ppl.posterior.draws import Draws
+from lgmm_ppl.screening.source import Source, source_of, tail_quantiles
 from lgmm_ppl.screening.totals import is_compared
 
 _DRAWS_AT_ONCE = 250  # to spare memory
 _TIE_DIGITS = 10  # centres that agree to this many digits share a rank; a choice
 
 
-def ranks(source: Source) -> pd.DataFrame:
+def ranks(source: Fit | Draws) -> pd.DataFrame:
     """Each centre's rank by its risk-adjusted effect, with its uncertainty.
 
     Parameters
@@ -33,13 +35,17 @@ def ranks(source: Source) -> pd.DataFrame:
     >>> round(float(table["p_lowest_tenth"].sum()), 6)
     4.0
     """
-    everyone, draws, is_open = fit_of(source).centers, gamma_draws(source), is_compared(fit_of(source))
+    return rank_table(source_of(source))
+
+
+def rank_table(source: Source) -> pd.DataFrame:
+    everyone, draws, is_open = source.fit.centers, source.gamma_draws, is_compared(source.fit)
     labels, draws = everyone.index[is_open], draws if is_open.all() else draws[:, is_open]
     places, tenth = np.empty(draws.shape, np.int32), max(len(labels) // 10, 1)
     for start in range(0, len(draws), _DRAWS_AT_ONCE):
         part = slice(start, start + _DRAWS_AT_ONCE)
         np.put_along_axis(places[part], draws[part].argsort(axis=1), np.arange(1, len(labels) + 1), axis=1)
-    estimate = mean_gamma(source)[is_open] - mean_gamma(source).mean()
+    estimate = source.mean_gamma[is_open] - source.mean_gamma.mean()
     rank = stats.rankdata(np.round(estimate / (np.abs(estimate).max() or 1), _TIE_DIGITS)).astype(int)
     lower, upper = tail_quantiles(places).astype(int)
     columns = {"rank": rank, "lower": np.minimum(lower, rank), "upper": np.maximum(upper, rank)}

@@ -10,7 +10,8 @@ from lgmm_ppl.errors import listing, warn
 from lgmm_ppl.fitting.result import Fit, estimate_of, model_of
 from lgmm_ppl.fitting.tables import TAILS
 from lgmm_ppl.model.outcomes import row_moments
-from lgmm_ppl.screening.source import Source, deviations, fit_of, point_estimate
+from lgmm_ppl.posterior.draws import Draws
+from lgmm_ppl.screening.source import Source, source_of
 from lgmm_ppl.screening.totals import Totals, outcome_type, unexposed_note
 
 # These are choices.
@@ -21,7 +22,7 @@ _SURVIVAL_TIMES = 25
 _SURVIVAL_ROWS = 8192  # evenly spaced rows stand for all in a plot
 
 
-def standardized_ratios(source: Source) -> pd.DataFrame:
+def standardized_ratios(source: Fit | Draws) -> pd.DataFrame:
     """Observed against expected outcomes, as provider profiling reports them.
 
     Parameters
@@ -45,15 +46,14 @@ def standardized_ratios(source: Source) -> pd.DataFrame:
     >>> bool(table["observed"].sum() == sim.data["y"].sum())
     True
     """
-    table, notes = ratio_table(source, np.array(deviations(source)))
+    table, notes = ratio_table(source_of(source))
     warn(notes)
     return table
 
 
-def ratio_table(source: Source, effects: np.ndarray) -> tuple[pd.DataFrame, list[str]]:
-    """`effects` is `deviations(source)`."""
-    fit, (values, typical) = fit_of(source), point_estimate(source)
-    totals, gammas = Totals(fit, values), typical + effects
+def ratio_table(source: Source) -> tuple[pd.DataFrame, list[str]]:
+    fit, (values, typical) = source.fit, source.point_estimate
+    totals, gammas = Totals(fit, values), typical + source.deviations
     observed, size, is_binary = totals.observed, totals.trials, outcome_type(fit) == "events"
     expected, variance = (totals.expected(typical, moment) for moment in ("mean", "variance"))
     predicted, *ends = map(totals.expected, gammas)
@@ -118,7 +118,7 @@ def _total_interval(totals: Totals, mean: np.ndarray, gamma: np.ndarray) -> tupl
 
 def adjusted_survival(source: Source, effects: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Times, and the mean survival of the data's patients at centres with these effects: (effects, times)."""
-    fit, (values, typical) = fit_of(source), point_estimate(source)
+    fit, (values, typical) = source.fit, source.point_estimate
     likelihood, coding, data = estimate_of(fit).likelihood, model_of(fit).coding, Totals(fit, values).data
     sample = np.linspace(0, len(data.y) - 1, min(len(data.y), _SURVIVAL_ROWS)).astype(int)
     rows = jax.tree.map(lambda column: column[sample], data)

@@ -6,7 +6,7 @@ import pandas as pd
 from scipy import stats
 
 from lgmm_ppl.fitting.result import Fit, design_of
-from lgmm_ppl.screening.source import point_estimate
+from lgmm_ppl.screening.source import Source
 from lgmm_ppl.screening.totals import Totals, outcome_type
 
 _BINS = 10  # as in Hosmer and Lemeshow's table
@@ -21,7 +21,7 @@ def risk_model(fit: Fit) -> RiskModel | None:
     """Each row's risk is that at the typical centre, so the centres' effects take no credit."""
     if outcome_type(fit) != "events" or design_of(fit).rows.trials.max() > 1 or not len(fit.coefficients):
         return None
-    values, typical = point_estimate(fit)
+    values, typical = Source(fit).point_estimate
     totals = Totals(fit, values, every_period=True)
     used = totals.data.trials > 0
     risks, y = totals.by_row(typical)[used].round(12), totals.data.y[used]

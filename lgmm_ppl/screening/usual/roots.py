@@ -9,7 +9,7 @@ from lgmm_ppl.screening.usual.scale import Scale, scale_of
 # These are choices, in units of log-likelihood.
 _RELEVANT_DROP = 30.0  # below its peak, past which a curve's exact value changes no tail area above 1e-14
 _CURVE_ERROR = 0.01
-_LAST_RISE = 0.002  # over the outer half of a panel, under which a curve with no peak has levelled off
+_LAST_RISE = 0.002  # over the outer half of a piece, under which a curve with no peak has levelled off
 _ONE_ERROR, _TWO_ERRORS = 0.5, 2.0  # the drops at which the signed root is 1 and 2
 _MOST_ROUNDS = 12
 _SECTIONS, _SECTION_ROUNDS = 16, 4
@@ -34,12 +34,12 @@ def followed(curves: Curves, usable: np.ndarray) -> Curves:
     """
     for _ in range(_MOST_ROUNDS):
         values, (first, last) = curves.values[usable], curves.breaks[[0, -1]]
-        tops, half, wanted = values.max(axis=1), values.shape[1] // len(curves.panels) // 2, []
-        for panel in curves.panels:
+        tops, half, wanted = values.max(axis=1), values.shape[1] // len(curves.pieces) // 2, []
+        for piece in curves.pieces:
             if (
-                (panel.error[usable] > _CURVE_ERROR) & (panel.values[usable].max(axis=1) > tops - _RELEVANT_DROP)
+                (piece.error[usable] > _CURVE_ERROR) & (piece.values[usable].max(axis=1) > tops - _RELEVANT_DROP)
             ).any():
-                wanted.append((panel.low + panel.high) / 2)
+                wanted.append((piece.low + piece.high) / 2)
         for edge, inner, further in ((0, half, 2 * first - last), (-1, -half, 2 * last - first)):
             drop, rise = tops - values[:, edge], values[:, edge] - values[:, inner]
             is_level = (drop < _LAST_RISE) & (np.abs(rise) < _LAST_RISE)

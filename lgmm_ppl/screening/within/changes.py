@@ -11,7 +11,7 @@ from lgmm_ppl.fitting.result import Fit, estimate_of, model_of
 from lgmm_ppl.fitting.units import UnitLaw
 from lgmm_ppl.likelihood.integral import Integral
 from lgmm_ppl.likelihood.layers.likelihood import layers_of
-from lgmm_ppl.screening.source import point_estimate
+from lgmm_ppl.screening.source import Source
 from lgmm_ppl.screening.stepup import direction_words
 from lgmm_ppl.screening.totals import Totals
 from lgmm_ppl.screening.within.forecast import forecast_of
@@ -99,7 +99,7 @@ def _compared(fit: Fit, at: Integral, which: np.ndarray) -> pd.DataFrame:
 
 def was_always_on_its_side(fit: Fit) -> np.ndarray:
     """Whether each centre's own result was on the same side of the typical centre's in every period with cases."""
-    (values, typical), likelihood = point_estimate(fit), layers_of(estimate_of(fit).likelihood)
+    (values, typical), likelihood = Source(fit).point_estimate, layers_of(estimate_of(fit).likelihood)
     totals = Totals(fit, values, UnitLaw(), every_period=True)
     residuals = totals.weights * (model_of(fit).tally.events(totals.data.y) - totals.by_row(typical))
     sides = np.sign(np.bincount(likelihood.units.data.center, residuals))

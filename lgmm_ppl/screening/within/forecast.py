@@ -71,13 +71,11 @@ def forecast_of(totals: Totals, at: Integral, tested: np.ndarray) -> Forecast:
     likely, margins = masses > 1e-6, 6 * np.sqrt(variances) + (0 if kind == "amounts" else 6)
     low, high = (side * np.where(likely, side * means + margins, -np.inf).max(axis=1) for side in (-1, 1))
     center, masses, means, variances = _merged(masses, means, variances)
-    law: laws.Law
-    if kind == "amounts":
-        law = laws.amounts(means, variances, model_of(totals.fit).description["family"] != "gaussian")
-    else:
-        law = laws.Counts(means, variances) if kind == "counts" else laws.Events(means, variances, trials[center])
+    if kind != "amounts":
         low, high = np.floor(low).clip(-1), np.ceil(high).clip(None, trials + 1 if kind == "events" else None)
-    return Forecast(center, masses, means, law, kind != "amounts", np.array([low, high]))
+    return Forecast(
+        center, masses, means, totals.law(means, variances, trials[center]), kind != "amounts", np.array([low, high])
+    )
 
 
 def _latest_levels(at: Integral) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

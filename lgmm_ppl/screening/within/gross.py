@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import stats
 
 from lgmm_ppl.estimation.estimate import Estimate
-from lgmm_ppl.estimation.profile import maximize_all, maximize_mixture
+from lgmm_ppl.estimation.profile import ascend
 from lgmm_ppl.likelihood.curves import Curves
 from lgmm_ppl.likelihood.integral import Integral, integrate
 from lgmm_ppl.likelihood.layers.likelihood import layers_of
@@ -64,9 +64,6 @@ def estimated_without(estimate: Estimate, is_gross: np.ndarray) -> Integral:
     """The integral for all the centres, at the estimates that the others give."""
     at, others = estimate.integral.rough_if_costly(), estimate.likelihood.of_centers(np.flatnonzero(~is_gross))
     curves = Curves(others, at.curves.theta, tolerance_factor=at.curves.tolerance_factor)
-    start = maximize_mixture(
-        integrate(curves, at.parameterization, at.hyper, at.position), estimate.solution.point.space
-    )
-    return at.without_gradients().moved(
-        maximize_all(start.point, estimate.gaussian.theta_scale, _TOLERANCE).point.integral.position
-    )
+    start = integrate(curves, at.parameterization, at.hyper, at.position)
+    found = ascend(start, estimate.solution.point.space, estimate.gaussian.theta_scale, _TOLERANCE)
+    return at.without_gradients().moved(found.point.whole)

@@ -9,13 +9,14 @@ from scipy.special import logsumexp, softmax
 
 from lgmm_ppl.errors import InputError
 from lgmm_ppl.estimation.estimate import reference_integral
-from lgmm_ppl.fitting.result import Fit, estimate_of, model_of
+from lgmm_ppl.fitting.result import Fit, check_nothing_fixed, estimate_of, model_of
 from lgmm_ppl.likelihood import chebyshev
 from lgmm_ppl.likelihood.centers import peaks
 from lgmm_ppl.likelihood.integral import Integral
 from lgmm_ppl.likelihood.layers.combining import Combination
 from lgmm_ppl.likelihood.layers.likelihood import layers_of
-from lgmm_ppl.screening.source import point_estimate, reliability
+from lgmm_ppl.screening.measures.reliability import reliability
+from lgmm_ppl.screening.source import Source
 from lgmm_ppl.screening.totals import Totals
 from lgmm_ppl.screening.usual.law import tails_of_units
 from lgmm_ppl.screening.usual.roots import followed, relative_roots
@@ -33,8 +34,10 @@ def unit_outlier_test(fit: Fit) -> tuple[OutlierTest, list[str]]:
     """The test of centres, applied to each unit's level less its centre's gamma as the other units show it."""
     at, coding = reference_integral(estimate_of(fit).gaussian), model_of(fit).coding
     if coding.unit is None:
-        other = " For periods, use lgmm.changes." * (coding.period is not None)
+        other = " For periods, use lgmm.changes." if coding.period is not None else ""
         raise InputError(f"level='unit' needs a fit with units, as in (1 | hospital/surgeon).{other}")
+    if set(dict(estimate_of(fit).settings.fixed)) - set(coding.names):
+        check_nothing_fixed(fit, "The outlier test estimates the units' spread itself, and")
     whole = Totals(fit, model_of(fit).values)
     has_peak = whole.is_exposed & ~whole.is_at_bound
     wide = followed(
@@ -101,7 +104,7 @@ class Variation(NamedTuple):
 
 
 def variation(fit: Fit) -> Variation:
-    values, typical = point_estimate(fit)
+    values, typical = Source(fit).point_estimate
     totals = Totals(fit, values)
     with_units, alone = totals.expected(typical, "variance"), totals.of_independent_rows(typical, "variance")
     known = with_units > 0

@@ -1,0 +1,1 @@
+"""The fitted model as plain NumPyro, with proper priors."""
