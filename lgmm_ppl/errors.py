@@ -13,6 +13,10 @@ class InputError(ValueError):
     """The data, formula, model or an option cannot be used. The message says why and what to try."""
 
 
+class NeedsSampling(InputError):
+    """The model has effects that a fit cannot integrate out."""
+
+
 class AnalysisWarning(UserWarning):
     """Something that bears on how a result should be read. The result's ``notes`` repeat it."""
 

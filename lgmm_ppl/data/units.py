@@ -10,7 +10,7 @@ from lgmm_ppl.data.centers import lookalikes
 from lgmm_ppl.data.formula.parser import Formula, quoted, regrouped, sample_call
 from lgmm_ppl.data.periods import Periods, looks_like_periods
 from lgmm_ppl.data.table import name_key
-from lgmm_ppl.errors import InputError, listing
+from lgmm_ppl.errors import InputError, NeedsSampling, listing
 
 _LIKE_NOISE = "so variation between them cannot be told from variation between rows. unit_sd was left out."
 
@@ -31,8 +31,9 @@ def check_period(formula: Formula, period: object) -> None:
     if formula.unit:
         center = formula.unit if name_key(period) == name_key(formula.center) else formula.center
         plain = regrouped(formula.text, formula.fixed.groups, f"(1 | {quoted(center)})")
-        raise InputError(
-            f"Periods and units within centres cannot be fitted together. {sample_call(formula.text, f', period={period!r}')} "
+        raise NeedsSampling(
+            "Periods and units within centres cannot be fitted together. "
+            f"{sample_call(formula.text, f', period={period!r}')} "
             f"Or use period={period!r} with {plain!r}, or leave out period."
         )
     if name_key(period) == name_key(formula.center):
@@ -65,7 +66,7 @@ def _crossed_error(formula: Formula, pairs: pd.DataFrame) -> InputError:
         if looks_like_periods(pairs[inner].unique())
         else f"To take each {inner} as a different one in each {outer}, write {written(f'(1 | {center}/{unit})')}."
     )
-    return InputError(
+    return NeedsSampling(
         f"{outer!r} and {inner!r} are crossed, and only nested groupings can be integrated out: {inner} {example!r} "
         f"occurs with {outer} {listing(pairs[outer][pairs[inner] == example], 3)}. {sample_call(formula.text)} "
         f"{cure} To adjust for it as a fixed "

@@ -190,7 +190,8 @@ def prepared(
         raise InputError(f"known_se must be the name of a column, not {type(known_se).__name__}.")
     if period is not None and model is not None:
         raise InputError(
-            f"A fit takes period only with the built-in families. {sample_call(formula, f', model=model, period={period!r}')}"
+            "A fit takes period only with the built-in families. "
+            f"{sample_call(formula, f', model=model, period={period!r}')}"
         )
     wanted = wanted_columns(parsed, terms, known_se, period if isinstance(period, str) else None)
     wanted += [name for parts in further.factors for name in parts]

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import numpy as np
 
-from lgmm_ppl.errors import InputError
+from lgmm_ppl.errors import NeedsSampling
 from lgmm_ppl.support.compilation import padded
 
 CHUNK_ROWS = 4096  # rows go through a model in chunks, so that memory is bounded
@@ -25,7 +25,7 @@ class ColumnNeeded(AttributeError):
         self.column = column
 
 
-class FactorNeeded(InputError):
+class FactorNeeded(NeedsSampling):
     """The model asked for a factor that it has not been given yet."""
 
     def __init__(self, column: str) -> None:

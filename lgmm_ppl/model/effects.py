@@ -1,5 +1,7 @@
 """Further random effects, as in lme4: crossed factors, slopes and deeper levels. They are part of the model."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpyro
@@ -35,9 +37,10 @@ def _effects(grouping: Grouping, residuals: list[jax.Array]) -> dict[str, jax.Ar
     return effects
 
 
-def _cholesky_row(grouping: Grouping, rows: list[list[float]]) -> list[float]:
+def _cholesky_row(grouping: Grouping, rows: list[list[Any]]) -> list[Any]:
     """From partial correlations, with the priors that make every correlation matrix equally likely (LKJ's)."""
-    term, row, rest = grouping.terms[len(rows)], [], 1.0
+    term, row = grouping.terms[len(rows)], list[Any]()
+    rest: Any = 1.0  # the length of the row that is still to share out
     for j, (other, earlier) in enumerate(zip(grouping.terms, rows, strict=False)):
         pair = f"({term if other == '1' else f'{other}, {term}'} | {grouping.name})"
         shape = (len(grouping.terms) - j) / 2

@@ -29,7 +29,7 @@ class Ranges:
     @classmethod
     def of(cls, entries: dict[str, int], size: int, layer_sites: tuple[str, ...], is_gaussian: bool) -> "Ranges":
         """In a Gaussian model of periods with no unit effect, the dispersion takes the place of unit_sd."""
-        sds = [name for name in ("unit_sd", "drift_sd") if name in layer_sites]
+        sds: list[str] = [name for name in ("unit_sd", "drift_sd") if name in layer_sites]
         if sds == ["drift_sd"] and is_gaussian and "dispersion" in entries:
             sds.append("dispersion")
         return cls(

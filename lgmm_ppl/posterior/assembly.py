@@ -111,7 +111,15 @@ class Subject:
             **dict.fromkeys(("gamma", "gamma_mean", "lfdr", "y"), ["center"]),
             **({"drift": ["lag", "center"]} if model_of(fit).coding.period else {}),
         }
-        taken = {"term", "component", "chain", "draw", *dims, *(site for group in groups.values() for site in group)}
+        taken = {
+            "term",
+            "component",
+            "chain",
+            "draw",
+            "sample",
+            *dims,
+            *(site for group in groups.values() for site in group),
+        }
         for site, (name, index) in self.labels.items():
             name = (
                 f"{name}_level" if name in taken or (name == "center" and not index.equals(fit.centers.index)) else name

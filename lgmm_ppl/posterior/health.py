@@ -30,11 +30,11 @@ def next_sampler(sampler: Sampler, run: Run | JointRun, parameters: pd.DataFrame
     return sampler
 
 
-def is_affordable(following: Sampler, sampler: Sampler, run: Run | JointRun, spent: float) -> bool:
+def is_affordable(following: Sampler, sampler: Sampler, run: Run | JointRun, spent: float, times: float = 1) -> bool:
     """Whether the work so far, with that of another run, stays within the limit."""
     growth = following.iterations / sampler.iterations
     growth *= _SHORTER_STEPS_WORK if following.target_accept > sampler.target_accept else 1
-    return spent + growth * run.work <= MOST_WORK
+    return spent + growth * run.work <= times * MOST_WORK
 
 
 def cautions(
@@ -58,7 +58,9 @@ def cautions(
     notes += mixing_cautions(parameters)
     if next_sampler(sampler, run, parameters) != sampler:
         notes.append("The sampler was not rerun to fix these problems, because the estimated cost was over its limit.")
-    if not run.mismatch < LARGEST_MISMATCH:
+    if run.mismatch == np.inf:
+        notes.append("The draws are far from the true posterior. Do not use them; lgmm.sample samples every site.")
+    elif not run.mismatch < LARGEST_MISMATCH:
         advice = (
             "That is small."
             if run.mismatch < USABLE_MISMATCH

@@ -245,7 +245,8 @@ def _is_additive(model: Model, data: ModelData, components: int, trace: tracing.
             tracing.run(changed, rows, components, {n: x for n, x in free.items() if x.size == 1})[name]
         ).sum()
 
-    return bool(np.isclose(*compiled(jax.vmap(loglik), runs_often=False)(np.arange(2.0)), rtol=1e-6, atol=0))
+    before, after = compiled(jax.vmap(loglik), runs_often=False)(np.arange(2.0))
+    return bool(np.isclose(before, after, rtol=1e-6, atol=0))
 
 
 def _own_model_notes(subject: Subject, draws: Draws) -> list[str]:

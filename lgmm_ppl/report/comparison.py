@@ -12,8 +12,8 @@ from lgmm_ppl.report.verdict.parts import caveat
 from lgmm_ppl.report.words import Noun
 
 _RULES = {"outlier_": "stands apart", "": "outside the reference (lFDR)"}
-_TABLES = ("fits", "tests", "coefficients", "centers", "agreement")
-_MOST_IN_HEADLINE = 4
+_TABLES = ("fits", "tests", "coefficients", "mixture", "centers", "agreement")
+_MOST_IN_HEADLINE = 8
 _UNDECIDED = "too close to call under"
 
 
@@ -28,6 +28,7 @@ class Comparison:
     agreement: pd.DataFrame
     notes: tuple[str, ...]
     noun: Noun
+    mixture: pd.DataFrame
 
 
 def flags(study: Comparison) -> pd.DataFrame:
@@ -80,29 +81,47 @@ def headline(study: Comparison) -> str:
 def _survivors(study: Comparison, rule: str, verbs: tuple[str, str], which: str) -> str:
     table, word = study.agreement, study.noun
     counted, surviving = int(table[f"{rule}of"].iloc[0]), table.loc[table[f"{rule}robust"], f"{rule}direction"]
-    close = 0 if rule else int(table["close_call"].sum())
-    others = int((table[f"{rule}flagged_by"] > 0).sum()) - len(surviving) - close
-    who = ", ".join(f"{center} ({side})" for center, side in surviving.items())
-    listed = f": {who}" if 0 < len(surviving) <= _MOST_IN_HEADLINE else ""
+    if not counted:
+        return "The outlier test applies to none of these alternatives."
+    is_close = table["close_call"] & (not rule)
+    others = table.index[(table[f"{rule}flagged_by"] > 0) & ~table[f"{rule}robust"] & ~is_close]
+    listed = _listed([f"{center} ({side})" for center, side in surviving.items()])
     subject = f"{word.counted(len(surviving)) if len(surviving) else f'No {word.one}'} {verbs[len(surviving) > 1]}"
     if counted == 1:
         return f"{subject}{listed}. No other alternative here puts that to the test."
-    every = "any of the" if not others + close and surviving.empty else "all"
-    rest = (
-        f" {others:,}{(' more' if len(surviving) else '')} {verbs[others > 1]} under only some." if others > 0 else ""
-    )
-    if close:
-        rest += f" For {word.counted(close)}, the alternatives differ by no more than the draws' Monte Carlo error."
-    return f"{subject} under {every} {counted} alternatives{which}{listed}.{rest}"
+    every = "any of the" if others.empty and not is_close.any() and surviving.empty else "all"
+    text = f"{subject} under {every} {counted} alternatives{which}{listed}."
+    if len(others):
+        more = " more" if len(surviving) else ""
+        text += f" {len(others):,}{more} {verbs[len(others) > 1]} under only some{_listed(list(others))}."
+    if is_close.any():
+        text += (
+            f" For {word.counted(int(is_close.sum()))}, the alternatives differ by no more than the draws' Monte Carlo "
+            f"error{_listed(list(table.index[is_close]))}."
+        )
+    return text
+
+
+def _listed(names: list[object]) -> str:
+    more = f" and {len(names) - _MOST_IN_HEADLINE:,} more" if len(names) > _MOST_IN_HEADLINE else ""
+    return f": {', '.join(map(str, names[:_MOST_IN_HEADLINE]))}{more}" if names else ""
 
 
 def not_applying_sentence(study: Comparison) -> str:
-    names = ", ".join(map(str, _not_applying(study)))
-    return (
-        f"These leave the outlier test unchanged, so they do not apply to it and are not counted: {names}."
-        if names
-        else ""
+    is_sampled = study.fits["loglik"][_not_applying(study)].isna()
+    reasons = {
+        "These leave the outlier test unchanged, so they do not apply to it and are not counted": ~is_sampled,
+        "These were sampled and have no point estimate, so the order and outlier tests do not apply": is_sampled,
+    }
+    return " ".join(
+        f"{why}: {', '.join(map(str, which.index[which]))}." for why, which in reasons.items() if which.any()
     )
+
+
+def grade_changes(study: Comparison) -> pd.DataFrame:
+    """The centres whose grade depends on the alternative."""
+    table = study.centers["grade"].unstack("alternative", sort=False)
+    return table[table.nunique(axis=1) > 1]
 
 
 def output_files(study: Comparison) -> Mapping[str, str]:
@@ -116,6 +135,9 @@ def output_files(study: Comparison) -> Mapping[str, str]:
         caveat=caveat(study.noun),
         tests=study.tests.reset_index("components"),
         coefficients=study.coefficients["estimate"].unstack("alternative", sort=False),
+        grades=grade_changes(study),
+        mixture=study.mixture[["weight", "mean", "sd"]].reset_index("component"),
+        estimates=figures.image(partial(plots.sensitivity_estimates, study), (9, 6)),
         grid=figures.image(partial(plots.sensitivity_grid, study), (9, 3.7))
         if study.centers["flagged"].any()
         else None,

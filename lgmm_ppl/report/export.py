@@ -108,6 +108,7 @@ def summary(found: Findings) -> Json:
         "notes": found.notes,
         "settings": {
             **{name: value for name, value in model_of(fit).description.items() if name != "dispersion"},
+            **({"priors": model_of(fit).description["priors"] | draws.priors} if draws else {}),
             **found.settings,
         },
         "versions": {

@@ -43,7 +43,8 @@ def _result(found: Findings, row: dict[str, float]) -> str:
             return f"{amount(observed)}{what} against under {_NEXT_TO_NONE:g} expected"
         return f"{amount(observed)}{what} against {amount(expected)} expected ({row['observed_ratio']:.2f} times)"
     mean, typical = observed / row["size"], expected / row["size"]
-    return f"{('mean ' if row['size'] > 1 else '')}{amount(mean)} against {amount(typical)} expected ({mean - typical:+,.3g})"
+    what = "mean " if row["size"] > 1 else ""
+    return f"{what}{amount(mean)} against {amount(typical)} expected ({mean - typical:+,.3g})"
 
 
 def disagreements(found: Findings) -> pd.DataFrame | None:

@@ -6,7 +6,7 @@ from lgmm_ppl.errors import InputError
 from lgmm_ppl.fitting.result import Fit, estimate_of, has_rows, model_of
 from lgmm_ppl.fitting.tables import TAILS
 from lgmm_ppl.likelihood.mixture import Mixture
-from lgmm_ppl.posterior.draws import Draws, pooled_draws, values_at_mean
+from lgmm_ppl.posterior.draws import Draws, fit_of, is_richer, pooled_draws, values_at_mean
 from lgmm_ppl.posterior.lfdr import Null
 from lgmm_ppl.screening.usual.law import Tails, tails_of_centers
 from lgmm_ppl.support.limits import MAX_DRAW_CELLS
@@ -23,9 +23,14 @@ class Source:
     """Of a fit. Everything is on the user's scale unless noted."""
 
     null: Null = None  # as given to the draws
+    is_richer = False  # the model that was sampled is not the fit's
 
     def __init__(self, fit: Fit) -> None:
         self.fit, self.fitted = fit, model_of(fit)
+
+    def own_fit(self, work: str) -> Fit:
+        """For work that reads the fit's estimates, and not only its labels."""
+        return self.fit
 
     @property
     def mixtures(self) -> Mixture:
@@ -100,7 +105,10 @@ class Source:
 class _Sampled(Source):
     def __init__(self, draws: Draws) -> None:
         super().__init__(draws.fit)
-        self.draws, self.null = draws, draws.null
+        self.draws, self.null, self.is_richer = draws, draws.null, is_richer(draws)
+
+    def own_fit(self, work: str) -> Fit:
+        return fit_of(self.draws, work)
 
     @property
     def mixtures(self) -> Mixture:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from lgmm_ppl.data.formula.grammar import called, label, names_in, parse, source
-from lgmm_ppl.errors import InputError, listing
+from lgmm_ppl.errors import InputError, NeedsSampling, listing
 from lgmm_ppl.support.limits import MAX_TERMS
 
 _EXAMPLE = "died ~ age + (1 | center)"
@@ -122,7 +122,7 @@ class Varying(NamedTuple):
 
 
 def split_effects(text: str, center: str | None) -> tuple[str, list[Varying]]:
-    """The formula with the centre's intercept as its only random effect; and all its random effects, the centre's first."""
+    """The formula with the centre's intercept as its only random effect; and all its effects, the centre's first."""
     fixed = _terms(_sides(text)[1])
     _check_groups(fixed.groups)
     found = []
@@ -158,7 +158,7 @@ def _groupings(text: str, fixed: Terms) -> tuple[str, str | None, bool, tuple[st
     nearest = f"(1 | {('/' if states_nesting else ') + (1 | ').join(shown)})"
     if slopes := [group.values[0] for group in groups if source(group.values[0]) != "1"]:
         absent = [":".join(term) for slope in slopes for term in _terms(slope).terms if term not in fixed.terms]
-        raise InputError(
+        raise NeedsSampling(
             f"Random slopes cannot be integrated out. {sample_call(text)} A model with one slope for all centres is "
             f"{regrouped(text, groups, ' + '.join([*absent, nearest]))!r}, but if slopes differ, its standard error "
             "for that slope is too small. (For a term that means 'or', write I(a | b).)"
@@ -168,9 +168,10 @@ def _groupings(text: str, fixed: Terms) -> tuple[str, str | None, bool, tuple[st
     if len(levels) == 2 and len(levels[0]) > 1 and levels[1][:-1] == levels[0]:
         return ":".join(levels[0]), levels[1][-1], True, levels[0]
     if len(names) > 2 or len(levels) > 2:
-        raise InputError(
+        raise NeedsSampling(
             "The formula has a third grouping, and only centres and one level of units can be integrated out. "
-            f"{sample_call(text)} Or keep two, as in {regrouped(text, groups, nearest)!r}, or enter one as a fixed factor."
+            f"{sample_call(text)} Or keep two, as in {regrouped(text, groups, nearest)!r}, or enter one as a fixed "
+            "factor."
         )
     return names[0], names[1] if len(names) > 1 else None, states_nesting, ()
 

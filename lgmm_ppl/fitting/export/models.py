@@ -1,6 +1,7 @@
 """The fit's own model, bound to its data: joint, with gamma as a site, or marginal, with gamma integrated out."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -34,9 +35,9 @@ def proper_model(estimate: Estimate) -> Model:
             "give it a narrow prior."
         )
     at = estimate.integral
-    model = with_priors(estimate.likelihood.traced.function, at.hyper.priors or {})
+    model = with_priors(estimate.likelihood.traced.function, _copied(at.hyper.priors or {}))
     model = with_proper_priors(model, at.parameterization, default_priors(estimate))
-    return penalized(model, at.hyper.penalty) if at.hyper.penalty.strength else model
+    return penalized(model, _copied(at.hyper.penalty)) if at.hyper.penalty.strength else model
 
 
 def joint_model(estimate: Estimate) -> Callable[[], None]:
@@ -67,7 +68,7 @@ def marginal_model(estimate: Estimate) -> Callable[[], None]:
         rows = data()
         with handlers.block(hide_fn=is_hidden), handlers.trace() as trace:
             handlers.substitute(model, {"gamma": jnp.zeros(rows.n_centers)})(rows, estimate.components)
-        found = of_rows(traced, trace, rows, at.gamma - slides @ (trace["beta"]["value"] - beta), rule)
+        found = of_rows(traced, trace, rows, at.gamma.copy() - slides @ (trace["beta"]["value"] - beta), rule)
         with numpyro.plate("center", rows.n_centers):
             numpyro.factor("y", found.log_scales + found.log_marginals)
 
@@ -80,7 +81,7 @@ def marginal_rule(estimate: Estimate) -> Rule:
 
     def logliks(position: jax.Array, hyper: object, rows: ModelData, starts: jax.Array, rule: Rule) -> jax.Array:
         found = of_rows(traced, at.parameterization.trace(position, hyper), rows, starts, rule)  # type: ignore[arg-type]
-        return found.log_scales + found.log_marginals
+        return found.log_marginals + found.log_scales
 
     kernel = traced.once(("marginal", estimate.components), lambda: compiled(logliks, runs_often=False))
     rules = [Rule.of(order, traced.structure.gaussian_components) for order in (*ORDERS[1:], 129, 257)]
@@ -123,7 +124,12 @@ def _as_jax(estimate: Estimate) -> Callable[[], ModelData]:
     data = estimate.likelihood.data
     if estimate.likelihood.spec.tally.time_at_risk:
         data = data.replace(y=np.sign(data.y) * np.maximum(np.abs(data.y), _LEAST_TIME))
-    return lambda: jax.tree.map(jnp.asarray, data)
+    return lambda: jax.tree.map(jnp.asarray, _copied(data))
+
+
+def _copied(arrays: Any) -> Any:
+    """JAX remembers the precision in which it first saw an array, and the library's own must stay double."""
+    return jax.tree.map(np.array, arrays)
 
 
 class _WholeNumbers(handlers.Messenger):

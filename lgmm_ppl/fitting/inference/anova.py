@@ -120,9 +120,7 @@ def _why_not_nested(small: Fit, large: Fit) -> str | None:
         return f"they differ in {listing(differing)}"
     if not set(a.coding.cuts or ()) <= set(b.coding.cuts or ()):
         return "their cuts differ"
-    if design_of(small).units is not None and not np.array_equal(
-        design_of(small).rows.unit, design_of(large).rows.unit
-    ):
+    if design_of(small).units is not None and not np.all(design_of(small).rows.unit == design_of(large).rows.unit):
         return "their units or periods differ"
     terms = set(b.coding.names)
     if freed := [name for name, value in _held(large).items() if name not in terms and _held(small).get(name) != value]:

@@ -84,7 +84,7 @@ def profile(fit: Fit, names: Sequence[str] | None = None) -> Profiles:
     check_holdable("profile", dict.fromkeys(names), estimate, scales, fit.components)
     if not names or set(names) & set(fixed):
         raise InputError(
-            f"profile needs parameters that were estimated, and not {listing(n for n in names if n in fixed) or 'none'}."
+            f"profile needs estimated parameters, and not {listing(n for n in names if n in fixed) or 'none'}."
         )
     estimates, rows, curves, notes = estimates_of(fit), {}, {}, []
     for name in with_progress("Profiles", names):

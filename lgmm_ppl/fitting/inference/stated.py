@@ -62,7 +62,9 @@ class Scales:
         lowest |= {"dispersion": -FARTHEST_LOGIT} if traced.spec.family == "negative_binomial" else {}
         if parameterization.components == 1 and link(sites["sds"]).codomain is constraints.positive:
             lowest["sd[1]"] = np.log(SD_FLOOR * gaussian.detectable_sd)
-        free = Holds(*np.zeros((2, len(known))), coding.column_sds, centering(coding, traced.structure.additive))
+        free = Holds(
+            np.zeros(len(known)), np.zeros(len(known)), coding.column_sds, centering(coding, traced.structure.additive)
+        )
         return cls(known, {name: link(site) for name, site in sites.items()}, lowest, free)
 
     def linked(self, option: str, name: str, value: float, allows_ends: bool = True) -> float:
@@ -182,7 +184,8 @@ def with_fixed(free: Estimate, coding: Coding) -> Estimate:
     gaps = np.abs(linked_at(best.point.integral, holds)[0] - holds.targets) * np.sqrt(holds.precisions)
     if missed := [name for name, gap in zip(scales.entries, gaps, strict=True) if gap > 1]:
         raise InputError(
-            f"fixed: the fit found no point at which {listing(missed)} has the value given. Means are numbered from the lowest, and weights sum to 1."
+            f"fixed: the fit found no point at which {listing(missed)} has the value given. "
+            "Means are numbered from the lowest, and weights sum to 1."
         )
     return Estimate(free.settings, with_solution(gaussian, best) if free.components == 1 else gaussian, best)
 

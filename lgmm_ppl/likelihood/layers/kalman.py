@@ -80,7 +80,8 @@ def _padded(units: Units) -> Units:
     count = len(units.owner)
     spare = rounded_up(count, max(256, 2 ** (count.bit_length() - 3))) - count
     arrays = {name: getattr(units, name) for name in _BY_UNIT}
-    return units._replace(**{name: np.pad(x, [(0, spare)] + [(0, 0)] * (x.ndim - 1)) for name, x in arrays.items()})
+    longer: dict[str, Any] = {name: np.pad(x, [(0, spare)] + [(0, 0)] * (x.ndim - 1)) for name, x in arrays.items()}
+    return units._replace(**longer)
 
 
 def center_parabolas(traced: TracedModel, units: Units, theta: Array, tilt: Parabola | None = None) -> Parabola:

@@ -1,6 +1,7 @@
 """NUTS on every site of a model. It needs nothing but the model's trace."""
 
 import contextlib
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -37,6 +38,7 @@ class Frame(NamedTuple):
     root: np.ndarray
     references: dict[str, Reference]
     shares: np.ndarray  # (centres, components): each centre's memberships at the start
+    found_at: np.ndarray  # the parameters at which the references were found
 
 
 class JointRun(NamedTuple):
@@ -101,7 +103,8 @@ class Joint:
         if (excess := self.usual_work(sampler) / MAX_JOINT_WORK) > 1:
             raise InputError(
                 f"This run is too large. With this model and so many draws, the limit is about "
-                f"{len(self.data.y) / excess:,.0f} rows, and there are {len(self.data.y):,}. Take fewer draws or chains."
+                f"{len(self.data.y) / excess:,.0f} rows, and there are {len(self.data.y):,}. "
+                "Take fewer draws or chains."
             )
 
     def _conditionals(
@@ -123,10 +126,16 @@ class Joint:
         """The trace, and the log Jacobian of the whole change of variables."""
         used = self.layout.size
         free, volume = self.layout.split(frame.origin + frame.root @ z[:used]), jnp.zeros(())
-        effects: dict[str, Any] = {name: frame.references[name].value for name in self.effects}
+        then = self.layout.split(frame.found_at), {name: each.value for name, each in frame.references.items()}
+        rise = frame.shares.mean(axis=0) @ (free["means"] - then[0]["means"]) if "means" in free else jnp.zeros(())
+        moved = {name: reference.moved(rise) for name, reference in frame.references.items()}
+        effects = {name: reference.value for name, reference in moved.items()}
         for name, (k, n) in self.effects.items():
-            at = self._conditionals(free, effects, frame.shares, [name])[name]
-            effects[name], own = whitened(frame.references[name], at, z[used : used + k * n].reshape(k, n))
+            # The score's tangent is used, since with a log link the score itself would make the step overshoot.
+            conditional = functools.partial(self._conditionals, shares=frame.shares, names=[name])
+            _, change = jax.jvp(conditional, then, jax.tree.map(jnp.subtract, (free, effects), then))
+            at = conditional(free, effects)[name]._replace(score=frame.references[name].score + change[name].score)
+            effects[name], own = whitened(moved[name], at, z[used : used + k * n].reshape(k, n))
             used, volume = used + k * n, volume + own
         trace = self._trace_at(free, effects)
         for name, x in {**free, **effects}.items():
@@ -140,7 +149,7 @@ class Joint:
         return volume + sum(tracing.log_prob(site).sum() for site in trace.values() if site["type"] == "sample")
 
     def frame(self, start: tracing.Sites, shares: np.ndarray, rng: np.random.Generator) -> Frame:
-        """Around the parameters' mode with every u at 0, which is close to their mode with the effects integrated out."""
+        """Around the parameters' mode with every u at 0, which is near their mode with the effects integrated out."""
 
         def unconstrained(values: tracing.Sites) -> tracing.Sites:
             shapes = {name: jnp.shape(site["value"]) for name, site in self.trace().items() if name in self._shapes}
@@ -155,7 +164,7 @@ class Joint:
             lambda x, at: self._conditionals(self.layout.split(x), at, shares, list(self.effects)), runs_often=False
         )
         gradient = compiled(jax.value_and_grad(self.log_density), runs_often=False)
-        frame = Frame(origin, np.eye(count), {}, shares)
+        frame = Frame(origin, np.eye(count), {}, shares, origin)
 
         def cost(z: np.ndarray) -> tuple[float, np.ndarray]:
             value, slopes = gradient(np.append(z, np.zeros(self.size - count)), frame)
@@ -163,7 +172,10 @@ class Joint:
 
         for round_ in range(_ROUNDS + 1):
             found = references(lambda at, x=frame.origin: conditionals(x, at), effects, rng) if effects else {}  # type: ignore[misc]
-            frame, effects = frame._replace(references=found), {name: each.value for name, each in found.items()}
+            frame, effects = (
+                frame._replace(references=found, found_at=frame.origin),
+                {name: np.asarray(each.value) for name, each in found.items()},
+            )
             if not np.isfinite(cost(np.zeros(count))[0]):
                 raise InputError("The model's density or its gradient is not finite at the start. Check its supports.")
             if count <= _MOST_WHITENED:

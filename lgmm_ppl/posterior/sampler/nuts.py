@@ -85,7 +85,7 @@ class Nuts:
             state, _, kept = jax.lax.fori_loop(0, count, body, (state, log_weight(state), empty))
             return state, kept
 
-        self._begin = compiled(lambda *start: started(*start, 0.9)[0], runs_often=False)
+        self._begin = compiled(lambda z, key, arguments: started(z, key, arguments, 0.9)[0], runs_often=False)
         self._advance = compiled(advance, is_long=True)
 
     def run(

@@ -29,6 +29,7 @@ from lgmm_ppl.support.threads import thread_map
 LARGEST_MISMATCH = 0.1
 _NEGLIGIBLE_MISMATCH = 0.04  # for the quadrature or the expansion alone
 _CORRECTABLE_MISMATCH = 0.7  # about 60% of moves are still accepted
+_FALSE_MODE = 5.0  # in log density
 _TRIAL_DRAWS = 12  # exact evaluations before sampling
 _FEWEST_CHECKED, _MOST_CHECKED, _CHECKED_INTEGRALS = 16, 32, 150_000  # and after it, as their cost allows
 _START_SPREAD = 1.5  # times Laplace's sds, so that R-hat compares chains that began apart
@@ -108,6 +109,9 @@ class Run:
 
     @property
     def mismatch(self) -> float:
+        """Draws far above the true mode are at a false one of the tables, where the true density is slow to compute."""
+        if self.plan.target.units is not None and np.max(self.statistics["lp"]) > self.plan.mode.value + _FALSE_MODE:
+            return np.inf
         return self.check.mismatch(self.logliks[1])
 
 
@@ -125,7 +129,7 @@ def first_plan(modes: list[Mode], gaussian: GaussianFit, sampler: Sampler, rng: 
 
 def better_plan(run: Run, rng: np.random.Generator) -> Plan | None:
     """If the draws show that their plan misses the true density, the one that suits them, unless it is the same."""
-    if run.mismatch < LARGEST_MISMATCH:
+    if not LARGEST_MISMATCH <= run.mismatch < np.inf:
         return None
     better = _suited(run.plan, run.check)
     if np.std(np.subtract(*run.logliks)) > run.check.mismatch(run.logliks[0]):  # most of the error is the coreset's

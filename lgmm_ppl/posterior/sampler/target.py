@@ -68,7 +68,7 @@ def build_target(mode: Integral, gaussian: GaussianFit) -> Target:
         counts,
         rules(mode)[0],
         None,
-        kalman and kalman.units,
+        None if kalman is None else kalman.units,
     )
 
 

@@ -8,7 +8,7 @@ None of this can bias the draws: any reference and any information give an exact
 """
 
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -30,29 +30,34 @@ class Conditional(NamedTuple):
     variance: Array
 
 
-Effects = dict[str, np.ndarray]
+Effects = dict[str, Any]  # NumPy arrays (k, n)
 
 
 class Reference(NamedTuple):
-    value: np.ndarray  # (k, n)
-    score: np.ndarray
+    value: Array  # (k, n)
+    score: Array
     information: np.ndarray  # (n, k, k), with the later sites integrated out
     damping: np.ndarray  # (n, k, k): the share of a change in the score that the later sites leave
+    slopes: np.ndarray  # (2, k, n): of the value and the score, as the mixture's means all rise
+
+    def moved(self, rise: Array) -> "Reference":
+        """Without this, the common level of gamma and that of a crossed effect would form a narrow ridge."""
+        return self._replace(value=self.value + rise * self.slopes[0], score=self.score + rise * self.slopes[1])
 
 
 def whitened(reference: Reference, at: Conditional, u: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The effects, and the log Jacobian."""
-    value, score, information, damping = reference
+    value, score, information, damping, _ = reference
     pull = score + (at.mean - value) / at.variance
     if len(value) == 1:
         precision = information[:, 0, 0] + 1 / at.variance
         step = (pull + damping[:, 0, 0] * (at.score - score)) / precision
-        return value + step + u * jax.lax.rsqrt(precision), -jnp.log(precision).sum() / 2
+        return u * jax.lax.rsqrt(precision) + value + step, -jnp.log(precision).sum() / 2
     root = jnp.linalg.cholesky(information + jnp.eye(len(value)) / at.variance.T[:, None])
     pull = pull.T[..., None] + damping @ (at.score - score).T[..., None]
     half = jax.lax.linalg.triangular_solve(root, pull, left_side=True, lower=True) + u.T[..., None]
     step = jax.lax.linalg.triangular_solve(root, half, left_side=True, lower=True, transpose_a=True)
-    return value + step[..., 0].T, -jnp.log(jnp.diagonal(root, axis1=1, axis2=2)).sum()
+    return jnp.add(value, step[..., 0].T), -jnp.log(jnp.diagonal(root, axis1=1, axis2=2)).sum()
 
 
 def references(
@@ -68,7 +73,17 @@ def references(
             break
         effects = moved
     local, names = _Parabola(conditionals, effects), list(effects)
-    return {name: local.reference(name, names[j + 1 :], rng) for j, name in enumerate(names)}
+    rises = local.solved({name: float(name == "gamma") / at.variance for name, at in local.at.items()})
+    falls = local.times(rises)
+    return {
+        name: Reference(
+            effects[name],
+            local.at[name].score,
+            *local.information(name, names[j + 1 :], rng),
+            np.array([rises[name], -falls[name]]),
+        )
+        for j, name in enumerate(names)
+    }
 
 
 class _Parabola:
@@ -96,8 +111,8 @@ class _Parabola:
         operator = LinearOperator((ends[-1],) * 2, lambda flat: flat + joined(self.times(split(flat))), dtype=float)
         return split(np.nan_to_num(cg(operator, joined(right), rtol=1e-4, maxiter=_CG_STEPS)[0]))
 
-    def reference(self, name: str, later: list[str], rng: np.random.Generator) -> Reference:
-        """Random signs pick out the blocks on the diagonal (Hutchinson). With nested sites that is exact."""
+    def information(self, name: str, later: list[str], rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """And the damping. Random signs pick out the diagonal blocks (Hutchinson), exactly if sites are nested."""
         value = self.effects[name]
         (k, n), probes = value.shape, _PROBES if len(value) == 1 else 1
         own, taken = np.zeros((2, n, k, k))
@@ -109,7 +124,7 @@ class _Parabola:
                 back = self.times(self.solved({site: product[site] for site in later}))
                 taken[:, column] += (signs * back[name]).T / probes
         own, left = _positive(own), _positive(own - _positive(taken))
-        return Reference(value, np.asarray(self.at[name].score), left, left @ np.linalg.pinv(own, 1e-4, hermitian=True))
+        return left, left @ np.linalg.pinv(own, 1e-4, hermitian=True)
 
 
 def _positive(blocks: np.ndarray) -> np.ndarray:

@@ -40,7 +40,7 @@ def trajectory(result: Result, center: object, ax: Axes | None = None) -> Axes:
     >>> sim = lgmm.simulate("model0", centers=30, periods=4, sizes=50, parameters=spread)
     >>> ax = lgmm.plots.trajectory(lgmm.fit(sim.formula, sim.data, 1, period="period"), center=7)
     """
-    fit = source_of(result).fit
+    fit = source_of(result).own_fit("plots.trajectory")
     fitted, coding = model_of(fit), model_of(fit).coding
     if coding.period is None:
         raise InputError("plots.trajectory needs a fit of several periods, made with period=.")

@@ -32,8 +32,13 @@ lgmm.plots.mixture(mixture, axes[1]).set_title("Two components")
 # %%
 # Shrinkage
 # ---------
-# A centre's own result is noisy, so its prediction is *shrunk* towards what centres are usually like. One Gaussian gets
-# this wrong twice. It pulls the outlying centres towards the middle, which hides them, and its inflated sd shrinks the
+# A centre's own result is noisy, so its prediction is *shrunk* towards what centres are usually like. The smaller
+# the centre, the further it moves.
+lgmm.plots.shrinkage(gaussian)
+
+# %%
+# One Gaussian gets this wrong twice.
+# It pulls the outlying centres towards the middle, which hides them, and its inflated sd shrinks the
 # ordinary centres too little, which exaggerates their differences.
 lgmm.plots.shrinkage(mixture)
 

@@ -37,6 +37,10 @@ print(study)
 lgmm.plots.sensitivity_grid(study)
 
 # %%
+# This one is for a paper's supplement: the coefficients, and the flagged centres' effects, under each alternative.
+lgmm.plots.sensitivity_estimates(study).figure.set_size_inches(8, 6)
+
+# %%
 # Because these data are simulated, we can see which centres were truly outlying.
 print(sim.centers.index[sim.centers["component"] == 1].tolist())
 

@@ -11,24 +11,43 @@ the local false discovery rate. We take each step on data simulated from the pap
 # ----------
 # Each E-step shares every centre among the components. Each M-step re-estimates the weights, means and sds from those
 # shares. What rises is the log-likelihood plus a penalty that keeps each sd away from 0.
+# We start the two means almost together, and draw EM's path over the objective. Each point of that surface is a fit
+# with both means held.
 import matplotlib.pyplot as plt
 import numpy as np
+from scipy import stats
 
 import lgmm_ppl as lgmm
 
 sim = lgmm.simulate("model1", centers=100)
-plain = lgmm.fit(sim.formula, sim.data, components=2, method="paper")
-two = lgmm.fit(sim.formula, sim.data, components=2)
+model = sim.formula, sim.data
+two = lgmm.fit(*model, start={"mean[1]": -1.4, "mean[2]": -1.0})
+low, high = np.linspace(-4.2, -1.3, 6), np.linspace(-1.1, 1.6, 6)
+held = [{"mean[1]": a, "mean[2]": b} for b in high for a in low]
+surface = [lgmm.fit(*model, fixed=at, starts=1).history[-1] for at in held]
 
-figure, ax = plt.subplots(figsize=(7, 3.5), layout="constrained")
-ax.plot(plain.history, ".-", label="the paper's EM")
-ax.axhline(two.history[-1], color="black", ls="--", label="the maximum")
-ax.set(xlabel="Step", ylabel="Penalized log-likelihood")
-ax.legend()
+figure, ax = plt.subplots(figsize=(6, 4), layout="constrained")
+figure.colorbar(ax.contourf(low, high, np.reshape(surface, (6, 6)), 15, cmap="Blues"))
+ax.plot(two.path["mean[1]"], two.path["mean[2]"], "o-", color="darkorange", ms=4)
+ax.set(xlabel="mean[1]", ylabel="mean[2]", title="Penalized log-likelihood")
 
 # %%
 # EM climbs fast and then crawls. The default method therefore runs EM from 50 starts and finishes with Newton steps.
 #
+# Why the penalty?
+# ----------------
+# Fit two components where there is only one, and start the second narrow. Without the penalty its sd collapses, and the
+# component becomes a spike on a few centres.
+plain = lgmm.simulate("model0", centers=40)
+start = {"weight[2]": 0.2, "mean[2]": 0, "sd[2]": 0.3}
+figure, ax = plt.subplots(figsize=(6, 3.3), layout="constrained")
+for label, penalty in {"no penalty": 0, "the default penalty": None}.items():
+    path = lgmm.fit(plain.formula, plain.data, start=start, penalty=penalty).path
+    ax.semilogy(path[["sd[1]", "sd[2]"]].min(axis=1), label=label)
+ax.set(xlabel="Step", ylabel="The smaller sd")
+ax.legend()
+
+# %%
 # The restricted test
 # -------------------
 # Is one component enough? The usual likelihood ratio test fails here, because a second component with weight 0 can be
@@ -40,10 +59,13 @@ print(first)
 # %%
 # Are two enough? Now either component may split. If two are enough, the statistic is distributed as the larger of two
 # correlated chi-square variables, which the library simulates.
+# The dotted line is the chi-square with 3 degrees of freedom that a count of the extra parameters would suggest.
 second = lgmm.order_test(two)
 figure, axes = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
-lgmm.plots.null_distribution(first, axes[0])
-lgmm.plots.null_distribution(second, axes[1])
+x = np.linspace(0, 15, 200)
+for test, ax in zip((first, second), axes, strict=True):
+    ax.plot(x, stats.chi2.pdf(x, 3), ":", color="black", label="chi-square, 3 df")
+    lgmm.plots.null_distribution(test, ax)
 
 # %%
 # The first statistic lies far beyond its null distribution, and the second within its own. So we keep two components.
@@ -69,6 +91,6 @@ print(f"The weakest flag has an lFDR of {lfdr.iloc[by_hand - 1]:.2f}.")
 # ---------
 # 1. Repeat the two tests on ``lgmm.simulate("model3")``, whose components overlap. How many steps does EM take now?
 # 2. Run ``lgmm.order_test(two, bootstrap=99)`` and plot it. How near is the bootstrap's null to the simulated one?
-# 3. Simulate "model0", which has one component, and fit two components with ``penalty=0``. What happens to the sds?
+# 3. Draw ``lgmm.plots.profile(lgmm.profile(two, ["sd[1]"]))``. Would Wald's symmetric interval do?
 # 4. On "model3", count the false flags of ``lgmm.screen(fit, null=1)`` for ten seeds. Then do the same with
 #    ``lgmm.sample_posterior(fit)`` in place of the fit.
