@@ -27,7 +27,9 @@ held = [{"mean[1]": a, "mean[2]": b} for b in high for a in low]
 surface = [lgmm.fit(*model, fixed=at, starts=1).history[-1] for at in held]
 
 figure, ax = plt.subplots(figsize=(6, 4), layout="constrained")
-figure.colorbar(ax.contourf(low, high, np.reshape(surface, (6, 6)), 15, cmap="Blues"))
+figure.colorbar(
+    ax.contourf(low, high, np.reshape(surface, (6, 6)), 15, cmap="Blues")
+)
 ax.plot(two.path["mean[1]"], two.path["mean[2]"], "o-", color="darkorange", ms=4)
 ax.set(xlabel="mean[1]", ylabel="mean[2]", title="Penalized log-likelihood")
 

@@ -40,10 +40,12 @@ plt.gcf().set_layout_engine("constrained")
 print(draws.predictive_check().round(2))
 
 # %%
-# The picture shows the same for 50 simulated sets, with the schools in rising order. On the left, the parameters come from
-# the priors, which is a *prior predictive check*. The priors allow far more than was seen, as weak priors should.
+# The picture shows the same for 50 simulated sets, with the schools in rising order. On the left, the parameters come
+# from the priors, which is a *prior predictive check*. The priors allow far more than was seen, as weak ones should.
 figure, axes = plt.subplots(1, 2, figsize=(9, 3.5), layout="constrained")
-for group, ax in zip(["prior_predictive", "posterior_predictive"], axes, strict=True):
+for group, ax in zip(
+    ["prior_predictive", "posterior_predictive"], axes, strict=True
+):
     simulated = draws.idata[group]["y"].to_numpy()[0, :50]
     ax.plot(np.sort(simulated).T, color="steelblue", alpha=0.25, lw=0.8)
     ax.plot(np.sort(draws.idata.observed_data["y"]), color="black", lw=2)

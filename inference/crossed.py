@@ -1,6 +1,6 @@
 """lFDR and intervals when a crossed effect is sampled, and when it is left out.
 
-There are 100 centres, of which 15% lie higher. Each sees the patients of 3 of 30 referrers, who have effects of their own.
+There are 100 centres, of which 15% lie higher. Each sees patients of 3 of 30 referrers, who have their own effects.
 """
 
 from typing import Any

@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from lgmm_ppl.screening.measures.ratios import standardized_ratios
     from lgmm_ppl.screening.outliers import outliers
     from lgmm_ppl.screening.within.changes import changes
+    from lgmm_ppl.screening.within.trends import trends
     from lgmm_ppl.sensitivity import sensitivity
     from lgmm_ppl.simulate import simulate
 
@@ -59,6 +60,7 @@ __all__ = [
     "sensitivity",
     "simulate",
     "standardized_ratios",
+    "trends",
 ]
 
 _HOMES = {
@@ -81,6 +83,7 @@ _HOMES = {
     "select_order": "order.selection",
     "sensitivity": "sensitivity",
     "simulate": "simulate",
+    "trends": "screening.within.trends",
     "sample": "posterior.richer",
     "from_numpyro": "posterior.from_numpyro",
     "profile": "fitting.inference.profile",

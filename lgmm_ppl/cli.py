@@ -66,6 +66,11 @@ def build_parser() -> argparse.ArgumentParser:
     )
     _add_model_options(analyze, "for report.html, centers.csv, coefficients.csv, summary.json and fit.json")
     _add_analysis_options(analyze)
+    report = analyze.add_argument_group("report")
+    report.add_argument("--names", metavar="COLUMN", help="of names to show for the centres' codes")
+    report.add_argument(
+        "--target", type=float, metavar="RATE", help="also grade against this rate; 1 for a publisher's expected counts"
+    )
 
     study = command(
         "sensitivity",
@@ -108,6 +113,8 @@ def _add_model_options(parser: argparse.ArgumentParser, outputs: str) -> None:
     group.add_argument("--decimal", metavar="MARK", help="'.' or ',', where the file does not show it")
     group.add_argument("--encoding", metavar="NAME", help="such as cp1250, where not UTF or Windows-1252")
     group.add_argument("--sheet", metavar="NAME", help="of a workbook")
+    group.add_argument("--subset", metavar="CONDITION", help='the rows to use, such as "Year == 2022"')
+    group.add_argument("--missing", nargs="+", metavar="MARK", help="marks of suppressed values, to read as missing")
     group = parser.add_argument_group("model")
     group.add_argument("--family", metavar="NAME", help=_FAMILIES)
     group.add_argument(
@@ -132,7 +139,7 @@ def _add_model_options(parser: argparse.ArgumentParser, outputs: str) -> None:
         action="append",
         dest="priors",
         metavar="SITE=DIST",
-        help='such as "beta=Normal(0, 1)", for one sd of each column; repeatable',
+        help='such as "beta=Normal(0, 1)", for one sd of each column, or for a term in its own units; repeatable',
     )
 
 

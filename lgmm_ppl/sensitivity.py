@@ -11,14 +11,12 @@ import numpy as np
 import pandas as pd
 
 from lgmm_ppl.analysis import analyze, chosen_fit, flag_centers
-from lgmm_ppl.data.centers import parse_center_terms
-from lgmm_ppl.data.design import wanted_columns
 from lgmm_ppl.data.files.sources import READING, Data, read_table
-from lgmm_ppl.data.formula.parser import parse_formula, split_effects
+from lgmm_ppl.data.formula.parser import split_effects
 from lgmm_ppl.data.table import Table
 from lgmm_ppl.errors import InputError, NeedsSampling, check_between, quiet, warn, without
 from lgmm_ppl.fitting.description import in_words
-from lgmm_ppl.fitting.fit import refit
+from lgmm_ppl.fitting.fit import columns_in_use, refit
 from lgmm_ppl.fitting.options import FitOptions, check_option_names
 from lgmm_ppl.fitting.result import Fit, estimate_of, model_of
 from lgmm_ppl.order.result import OrderTest
@@ -191,12 +189,7 @@ def _tables(data: Data, choices: Mapping[str, Mapping[str, Any]]) -> dict[str, T
     tables: dict[str, Table | InputError] = {}
     for name, options in choices.items():
         try:
-            terms = parse_center_terms(options.get("center_terms"))
-            try:
-                parsed = parse_formula(options["formula"])
-            except NeedsSampling:
-                parsed = parse_formula(split_effects(options["formula"], None)[0])
-            wanted = wanted_columns(parsed, terms, options.get("known_se"), options.get("period"))
+            wanted = columns_in_use(options["formula"], options)
             tables[name] = read(tuple(wanted), **{option: options.get(option) for option in READING})
         except InputError as error:
             tables[name] = error

@@ -6,6 +6,7 @@ import pytest
 
 from inference import (
     center_terms,
+    crossed,
     discoveries,
     estimates,
     false_alarms,
@@ -14,9 +15,11 @@ from inference import (
     outliers,
     periods,
     power,
+    profiles,
     rare_component,
     shapes,
     size,
+    trends,
     units,
 )
 
@@ -34,6 +37,9 @@ from inference import (
         (center_terms, "none", "suggested"),
         (units, "planted", "unit_found"),
         (periods, "doubled", "change_found"),
+        (trends, "doubling", "trend_found"),
+        (profiles, "50", "profile sd[1]"),
+        (crossed, "left-out", "covered"),
         (misfit, "totals", "warned"),
         (false_alarms, "model0", "any_flag"),
     ],

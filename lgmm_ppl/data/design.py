@@ -1,6 +1,7 @@
 """From a table and a formula to the arrays that the model sees."""
 
 import ast
+import contextlib
 import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -9,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from lgmm_ppl.data import identifiability, periods, units, values
+from lgmm_ppl.data import identifiability, periods, selection, units, values
 from lgmm_ppl.data.centers import by_center, code_centers, lookalikes
 from lgmm_ppl.data.follow_up import in_days
 from lgmm_ppl.data.formula.columns import Column, as_vectors, read_columns
@@ -69,6 +70,8 @@ class Request(NamedTuple):
     period_order: tuple[str, ...] = ()
     factors: Sequence[Sequence[str]] = ()  # further groupings, each the combinations of some columns
     slopes: Sequence[Terms] = ()  # that vary by a grouping
+    subset: str | None = None
+    marks: tuple[str, ...] = ()  # of suppressed values
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,6 +99,8 @@ class Coding:
     lags: tuple[int, ...] = ()  # each period's steps before the latest
     has_unit_effect: bool = False
     period_order: tuple[str, ...] = ()  # as it was stated
+    subset: str | None = None
+    marks: tuple[str, ...] = ()
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -126,6 +131,7 @@ class Design:
     factors: tuple[Factor, ...] = ()
     levels: Mapping[str, tuple[np.ndarray, pd.Index]] = field(default_factory=dict)  # of the request's factors
     slopes: tuple[dict[str, np.ndarray], ...] = ()  # the columns of the request's slopes, as they are
+    positions: np.ndarray | None = None  # of the rows in the user's table
 
 
 def wanted_columns(
@@ -138,12 +144,23 @@ def wanted_columns(
 def build_design(formula: Formula, table: Table, request: Request) -> Design:
     for parts in (formula.center_parts, *request.factors):
         table = with_combinations(table, parts)
+    used = wanted_columns(formula, request.center_terms, request.known_se, request.period)
+    used += [*request.extra_columns, *names_in(*(x for each in request.slopes for x in each.expressions))]
+    used = [name for name in used if table.has(name)]
+    is_outside, chosen = selection.left_out(table, request.subset, request.marks)
+    whole, marked = selection.without_marks(table, request.marks, [n for n in used if n != formula.center], ~is_outside)
+    table = whole.emptied(is_outside, used)
     kind, period = settled_kind(formula, table, request.kind), request.period
     if kind == "count" or formula.response == "cbind":
         table = dataclasses.replace(table, counts=_counted(*formula.outcome))
     units.check_period(formula, period)
     merged.check_outcome(formula, table)
     is_total, notes = totals.find_totals(formula, kind, table)
+    if request.subset and not is_total.any():  # the subset may have kept a total, and left out some of its parts
+        with contextlib.suppress(InputError):
+            in_whole, said = totals.find_totals(formula, kind, dataclasses.replace(whole, counts=table.counts))
+            is_total, notes = (in_whole & ~is_outside, said) if (in_whole & ~is_outside).any() else (is_total, notes)
+    notes, is_total = [*chosen, *marked, *notes], is_total | is_outside
     table = table.emptied(is_total, wanted_columns(formula, request.center_terms, request.known_se, period))
     if kind == "survival":
         table = in_days(formula.outcome[0], table, names_in(*_covariates(formula, request.center_terms)))
@@ -211,14 +228,16 @@ def build_design(formula: Formula, table: Table, request: Request) -> Design:
         )
     coding = Coding(
         formula.text, center_name, formula.event_name, recipe, means, sds, tuple(request.extra_columns),
-        response.event, len(rows), int((~complete).sum()), missing, center_recipe, center_matrix, request.known_se,
+        response.event, len(rows), int((~complete & ~is_outside).sum()), missing,
+        center_recipe, center_matrix, request.known_se,
         response.cuts, unit_name if layer.has_effect else None, period, timeline.labels if timeline else (),
         timeline.lags if timeline else (), layer.has_effect, timeline.order if timeline else (),
+        request.subset, request.marks,
     )  # fmt: skip
     further = model_columns(coding, extras, rows)
     arrays = Rows(X, response.y, center, offset, trials, further, len(index), layer.codes, layer.lag)
     notes += _losses(coding, labels[~complete & ~is_total & ~is_empty], labels[is_empty], index)
-    notes += _missing_counts(formula, kind, missing)
+    notes += [] if marked else _missing_counts(formula, kind, missing)
     factors = tuple(_factors(recipe, variables, vectors))
     if kind == "count" or formula.response == "cbind" or request.known_se:
         cells_within = [codes for codes in (layer.codes, *(each.codes for each in factors)) if codes is not None]
@@ -228,7 +247,9 @@ def build_design(formula: Formula, table: Table, request: Request) -> Design:
     notes += [note for name, (_, found) in coded.items() if name != center_name for note in lookalikes(name, found)]
     built = [build_terms(each, vectors, rows) for each in request.slopes]
     slopes = tuple(dict(zip(made.names, numbers.T, strict=True)) for numbers, _, made in built)
-    return Design(formula, arrays, index, coding, kind, (*table.notes, *notes), layer.labels, factors, coded, slopes)
+    return Design(
+        formula, arrays, index, coding, kind, (*table.notes, *notes), layer.labels, factors, coded, slopes, rows
+    )
 
 
 def with_combinations(table: Table, names: Sequence[str]) -> Table:

@@ -153,7 +153,7 @@ def _read(texts: Sequence[str], name: str) -> np.ndarray:
     beside = f" beside {listing(usual, 2)}" if 0 < len(usual) < len(texts) else ""
     raise InputError(
         f"Column {name!r}: the order in time of {listing(others)} cannot be told{beside}. Correct any wrong label, "
-        f"or {_REMEDY}."
+        f"leave out its rows with subset (--subset), or {_REMEDY}."
     )
 
 

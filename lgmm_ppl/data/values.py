@@ -87,7 +87,10 @@ def _advice(strays: list[str]) -> str:
     if dates.readings(strays):
         return f"They are dates. {_DATE_ADVICE}"
     if any(map(_SUPPRESSED.fullmatch, strays)):
-        return f"They look like suppressed values. {SUPPRESSION_ADVICE}"
+        return (
+            f"They look like suppressed values. {SUPPRESSION_ADVICE} To drop those rows even so, name the marks: "
+            f"missing={strays[:5]}, or --missing."
+        )
     if all(map(_DECORATED_NUMBER.fullmatch, strays)):
         return "Write them as plain numbers, all in one unit, without signs or footnote marks."
     return "Correct them. Leave a cell empty only if its value is unknown, and not if it was withheld for being small."

@@ -35,6 +35,8 @@ class Description(TypedDict):
     period_order: tuple[str, ...] | None
     fixed: dict[str, float] | None
     start: dict[str, float] | None
+    subset: str | None
+    missing: tuple[str, ...] | None
 
 
 def describe(spec: ModelSpec, settings: Settings, coding: Coding) -> Description:
@@ -58,6 +60,8 @@ def describe(spec: ModelSpec, settings: Settings, coding: Coding) -> Description
         period_order=coding.period_order or None,
         fixed=dict(settings.fixed) or None,
         start=dict(settings.start) or None,
+        subset=coding.subset,
+        missing=coding.marks or None,
     )
 
 
@@ -65,7 +69,7 @@ def in_words(formula: str, about: Description) -> str:
     """One line, of what is not a default."""
     stated = (
         key
-        for key in ("component_df", "penalty", "center_terms", "known_se", "period", "fixed")
+        for key in ("component_df", "penalty", "center_terms", "known_se", "period", "fixed", "subset")
         if dict(about)[key] is not None
     )
     parts = [

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Unpack
+from typing import Any, Unpack
 
 import numpy as np
 
@@ -10,11 +10,12 @@ from lgmm_ppl.data.centers import parse_center_terms
 from lgmm_ppl.data.design import Design, Request, build_design, wanted_columns
 from lgmm_ppl.data.files.sources import Data, ReadingOptions, read_table
 from lgmm_ppl.data.formula.grammar import names_in, source
-from lgmm_ppl.data.formula.parser import Formula, parse_formula, sample_call
+from lgmm_ppl.data.formula.parser import Formula, parse_formula, sample_call, split_effects
 from lgmm_ppl.data.identifiability import check_noise, offset_doubts
 from lgmm_ppl.data.periods import checked_order
+from lgmm_ppl.data.selection import checked_marks, parse_subset
 from lgmm_ppl.data.table import Table
-from lgmm_ppl.errors import InputError, check_count, listing, warn
+from lgmm_ppl.errors import InputError, NeedsSampling, check_count, listing, warn
 from lgmm_ppl.estimation.estimate import Estimate, Settings, one_component, with_components
 from lgmm_ppl.estimation.paper import paper_estimate
 from lgmm_ppl.estimation.pooled import Separation
@@ -65,6 +66,8 @@ def fit(
     known_se: str | None = None,
     period: str | None = None,
     period_order: Sequence[object] | None = None,
+    subset: str | None = None,
+    missing: Sequence[str] | None = None,
     fixed: Mapping[str, float] | None = None,
     start: Mapping[str, float] | None = None,
     penalty: float | None = None,
@@ -113,6 +116,10 @@ def fit(
         are evidence that fades.
     period_order : sequence, optional
         The periods' labels from the earliest to the latest, one step apart, where their spelling does not show that.
+    subset : str, optional
+        The rows to use, in the formula's own language, such as ``"Year == 2022"``. It is parsed, and never run.
+    missing : list of str, optional
+        Marks of suppressed values, such as ``["s"]``, to be read as missing.
     fixed : dict, optional
         Values at which to hold parameters, by their labels in `Fit.covariance`, such as ``{"sd[1]": 0.3}``.
     start : dict, optional
@@ -148,7 +155,7 @@ def fit(
     reading: ReadingOptions = {"decimal": decimal, "encoding": encoding, "sheet": sheet}
     design, spec = prepared(
         formula, data, Request("any"), family, link, model, priors, component_df, center_terms, cuts, known_se, period,
-        period_order, event, **reading,
+        period_order, subset, missing, event, **reading,
     )  # fmt: skip
     if design.units is not None and method == "paper":
         raise InputError("method='paper' is the paper's own algorithm, which has no units or periods.")
@@ -171,6 +178,8 @@ def prepared(
     known_se: str | None = None,
     period: str | None = None,
     period_order: Sequence[object] | None = None,
+    subset: str | None = None,
+    missing: Sequence[str] | None = None,
     event: object = None,
     is_provisional: bool = False,
     **reading: Unpack[ReadingOptions],
@@ -195,13 +204,27 @@ def prepared(
         )
     wanted = wanted_columns(parsed, terms, known_se, period if isinstance(period, str) else None)
     wanted += [name for parts in further.factors for name in parts]
+    wanted += [] if subset is None else names_in(parse_subset(subset))
     wanted += names_in(*(x for each in further.slopes for x in each.expressions))
     request = further._replace(event=event, center_terms=terms, known_se=known_se, cuts=cuts, period=period)
-    request = request._replace(period_order=checked_order(period_order, period))
+    request = request._replace(
+        period_order=checked_order(period_order, period), subset=subset, marks=checked_marks(missing)
+    )
     table = read_table(data, wanted, **reading)
     return measured_from_latest(
         build_design(parsed, table, request) if is_provisional else _design(parsed, table, spec, request)
     ), spec
+
+
+def columns_in_use(formula: str, options: Mapping[str, Any]) -> tuple[str, ...]:
+    """For a caller that reads the file once, and fits it several times."""
+    try:
+        parsed = parse_formula(formula)
+    except NeedsSampling:
+        parsed = parse_formula(split_effects(formula, None)[0])
+    named = (value if isinstance(value := options.get(name), str) else None for name in ("known_se", "period"))
+    chosen = [] if options.get("subset") is None else names_in(parse_subset(options["subset"]))
+    return (*wanted_columns(parsed, parse_center_terms(options.get("center_terms")), *named), *chosen)
 
 
 @serial_blas()

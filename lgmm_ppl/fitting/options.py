@@ -27,6 +27,8 @@ class FitOptions(ReadingOptions, total=False):
     known_se: str | None
     period: str | None
     period_order: Sequence[object] | None
+    subset: str | None
+    missing: Sequence[str] | None
     fixed: Mapping[str, float] | None
     start: Mapping[str, float] | None
     penalty: float | None
@@ -41,7 +43,7 @@ class FitOptions(ReadingOptions, total=False):
 def check_option_names(options: Mapping[str, object]) -> None:
     known = FitOptions.__annotations__
     if unknown := [name for name in options if name not in known]:
-        raise InputError(f"There is no option {listing(unknown)}. Those of the fit are {listing(known, 20)}.")
+        raise InputError(f"There is no option {listing(unknown)}. Those of the fit are {listing(known, 30)}.")
 
 
 def checked_settings(

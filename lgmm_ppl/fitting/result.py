@@ -181,6 +181,7 @@ class Fit(Results, Displayed):
             ),
             f"{' Model' if about['model'] else 'Family':>7}: {model}",
             f"Formula: {self.formula}",
+            *([f" Subset: {coding.subset}"] if coding.subset else []),
             *([f"  Event: {coding.event_name} = {self.event}"] if self.event else []),
             *([f" Errors: known, from {coding.known_se}"] if coding.known_se else []),
             *([f"   Cuts: {', '.join(f'{cut:g}' for cut in coding.cuts)}"] if coding.cuts else []),

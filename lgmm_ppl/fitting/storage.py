@@ -188,8 +188,10 @@ def _from_version_2(content: Json) -> Json:
 
 
 def _from_version_3(content: Json) -> Json:
-    """Version 3 had no stated order of periods, fixed values or stated start."""
-    return content | {"description": content["description"] | dict.fromkeys(["period_order", "fixed", "start"])}
+    """Version 3 had no stated order of periods, fixed values, start, subset or marks of missing values."""
+    return content | {
+        "description": content["description"] | dict.fromkeys(["period_order", "fixed", "start", "subset", "missing"])
+    }
 
 
 def _keeping_contrasts(recipe: Json) -> Json:

@@ -80,13 +80,32 @@ def unit_results(
         return np.column_stack([moments, found.units @ curves.nodes, found.smoothed @ chebyshev.nodes_of(part.breaks)])
 
     mean, second, third, level, lasting = np.concatenate(likelihood.by_blocks(curves, span, summarized)).T
-    sd = np.sqrt(np.maximum(second - mean**2, 0))
-    skewness = np.clip((third - 3 * mean * sd**2 - mean**3) / (sd**3 + 1e-100), -_MOST_SKEWNESS, _MOST_SKEWNESS)
+    sd, reaches = _spread(mean, second, third)
     noise, drift = likelihood.laws(theta)
     effect = mean + (center_terms_part - center_terms_part.mean())[likelihood.owner] if drift else mean
-    lower, upper = (effect + sd * (z + skewness * (z**2 - 1) / 6) for z in ndtri(TAILS))
+    lower, upper = effect + reaches
     columns = dict(zip(COLUMNS, (np.bincount(likelihood.units.data.center), effect, sd, lower, upper), strict=True))
     law = (
         UnitLaw(*noise.rule(_FEW_NODES if noise.is_gaussian and noise.scale < 0.6 else _NODES)) if noise else UnitLaw()
     )
     return pd.DataFrame(columns, design.units), level - at.gamma[likelihood.owner], law, lasting
+
+
+def level_intervals(at: Integral) -> np.ndarray:
+    """Of each unit's own level, which is gamma plus its effect, on the model's scale: (2, units)."""
+    likelihood, middle = layers_of(at.curves.likelihood).without_gradients(), at.gamma.mean()
+    curves, span = likelihood.unit_curves(at.curves.theta)
+    weights, powers = (
+        likelihood.on_own_nodes(at.curves.nodes, at.node_weights),
+        np.vander(curves.nodes - middle, 4, True),
+    )
+    blocks = likelihood.by_blocks(curves, span, lambda part, centers: part.backward(weights[centers]).units @ powers)
+    _, mean, second, third = np.concatenate(blocks).T
+    return middle + mean + _spread(mean, second, third)[1]
+
+
+def _spread(mean: np.ndarray, second: np.ndarray, third: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """From raw moments: the sd, and the ends of the 95% interval less the mean (Cornish and Fisher)."""
+    sd = np.sqrt(np.maximum(second - mean**2, 0))
+    skewness = np.clip((third - 3 * mean * sd**2 - mean**3) / (sd**3 + 1e-100), -_MOST_SKEWNESS, _MOST_SKEWNESS)
+    return sd, np.array([sd * (z + skewness * (z**2 - 1) / 6) for z in ndtri(TAILS)])

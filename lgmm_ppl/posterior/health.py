@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 
+import numpy as np
 import pandas as pd
 
 from lgmm_ppl.posterior.sampler.joint import JointRun

@@ -17,7 +17,7 @@ from lgmm_ppl.fitting.result import model_of
 from lgmm_ppl.fitting.storage import Json, to_json
 from lgmm_ppl.fitting.units import COLUMNS as UNIT_COLUMNS
 from lgmm_ppl.posterior.lfdr import null_components
-from lgmm_ppl.report.findings import Findings
+from lgmm_ppl.report.findings import Findings, as_shown
 from lgmm_ppl.report.named import conventional_counts, named_centers
 from lgmm_ppl.report.verdict import parts as verdict
 
@@ -32,7 +32,7 @@ def output_files(found: Findings) -> dict[str, str]:
 
     facts, level = summary(found), "period" if model_of(found.fit).coding.period else "unit"
     return {
-        "report.html": render(found, facts),
+        "report.html": render(as_shown(found), facts),
         "centers.csv": to_csv(found.centers.rename_axis("center")),
         **({"units.csv": to_csv(found.units.rename_axis(["center", level]))} if len(found.units) else {}),
         "coefficients.csv": to_csv(found.fit.coefficients),
@@ -75,7 +75,7 @@ def summary(found: Findings) -> Json:
         **{name: draws.idata.posterior.attrs[name] for name in ("route", "log_weight_sd", "target_accept", "thinning")},
     }
     content = {
-        "conclusion": verdict.paragraphs(found),
+        "conclusion": verdict.paragraphs(as_shown(found)),
         "named": named_centers(found).rename(columns={"named because": "questions"}).rename_axis("center"),
         "formula": fit.formula,
         "event": fit.event,
@@ -99,9 +99,11 @@ def summary(found: Findings) -> Json:
         "flagged": centers.index[centers["flagged"]].tolist(),
         "outlier_flagged": centers.index[centers["outlier_flagged"]].tolist(),
         "margin_flagged": centers.index[centers["margin_flagged"]].tolist() if "margin_flagged" in centers else None,
-        **(
-            {"change_flagged": centers.index[centers["change_flagged"]].tolist()} if "change_flagged" in centers else {}
-        ),
+        **{
+            name: centers.index[centers[name]].tolist()
+            for name in ("change_flagged", "trend_flagged")
+            if name in centers
+        },
         "reference": null_components(fit, found.settings["null"]) if fit.components > 1 else None,
         "conventional_flags": conventional_counts(found),
         "posterior": sampling,

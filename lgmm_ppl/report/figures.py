@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple
 
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -15,11 +16,12 @@ from lgmm_ppl.report import plots
 from lgmm_ppl.report.findings import Findings, is_named, noun
 from lgmm_ppl.report.named import changed_centers, named_centers
 from lgmm_ppl.report.plots import within
+from lgmm_ppl.report.verdict.drift import drifted_centers
 from lgmm_ppl.report.verdict.within import unit_noun
 from lgmm_ppl.report.words import article, label
 from lgmm_ppl.screening.measures.risk_model import risk_model
 
-_MOST_WITHIN = 10  # centres whose units or periods are drawn; a choice
+_MOST_WITHIN = 7  # centres whose units or periods are drawn outside their cards; a choice
 
 
 class Picture(NamedTuple):
@@ -82,13 +84,16 @@ def _within(found: Findings) -> Iterator[Picture]:
     """The units or periods of the named centres, and then of those with a flag within them."""
     coding, word = model_of(found.fit).coding, noun(found)
     if coding.period:
-        others = changed_centers(found).index
+        caption = "The crude rate in each period. Changes and drifts are measured against this common movement."
+        yield Picture("within", f"All {word.many} together", caption, partial(within.together, found))
+        drifted = drifted_centers(found).index[:3] if "trend_flagged" in found.centers else []
+        others = pd.Index([*changed_centers(found).index[:3], *drifted])
     elif coding.unit:
         flagged = found.units[found.units["outlier_flagged"]].sort_values("outlier_p_value", kind="stable")
         others = flagged.index.get_level_values(0)
     else:
         return
-    named = named_centers(found).index[: _MOST_WITHIN - min(len(others), _MOST_WITHIN // 2)]
+    named = named_centers(found).index[: _MOST_WITHIN - min(len(others), _MOST_WITHIN - 2)]
     for center in list(dict.fromkeys([*named, *others]))[:_MOST_WITHIN]:
         name = label(center, word.one)
         if coding.period:

@@ -1,16 +1,17 @@
 """What an analysis found: all that the report and the exported files are made from."""
 
-from dataclasses import dataclass
-from typing import TypedDict
+from dataclasses import dataclass, replace
+from typing import Any, TypedDict
 
 import pandas as pd
 
-from lgmm_ppl.fitting.result import Fit
+from lgmm_ppl.fitting.result import Fit, model_of
 from lgmm_ppl.order.result import OrderSelection
 from lgmm_ppl.posterior.draws import Draws
 from lgmm_ppl.posterior.lfdr import Null
 from lgmm_ppl.report.words import Noun, noun_of
 from lgmm_ppl.screening.shape import Shape
+from lgmm_ppl.screening.stepup import direction_words
 from lgmm_ppl.screening.usual.detectable import Detectable
 from lgmm_ppl.screening.within.misfit import Misfit
 from lgmm_ppl.screening.within.units import Variation
@@ -32,6 +33,8 @@ class Settings(TypedDict):
     posterior: bool
     draws: int
     target_accept: float
+    names: str | None
+    target: float | None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -50,6 +53,46 @@ class Findings:
     units: pd.DataFrame  # `fit.units`, and for units the columns of their outlier test
     variation: Variation | None  # only with units
     misfit: Misfit | None
+    smoothed_rates: pd.Series | None = None  # by centre and period
+
+
+def as_shown(found: Findings) -> Findings:
+    """The one view that words and pictures are made from: centres go by their names, and their codes are in `code`."""
+    codes = found.centers.index
+    centers = found.centers.assign(code=codes.astype(str))
+    if "name" not in centers:
+        return replace(found, centers=centers)
+    names = centers["name"].where(
+        ~centers["name"].duplicated(keep=False), centers["name"] + " (" + centers["code"] + ")"
+    )
+    column = found.settings["names"] if noun_of(codes.name).one == "centre" else codes.name
+
+    def renamed(table: Any) -> Any:
+        if table is None or not len(table):
+            return table
+        levels = [names[table.index.get_level_values(0)].to_numpy(), table.index.get_level_values(-1)]
+        index = pd.MultiIndex.from_arrays(levels, names=[column, table.index.names[-1]])
+        return table.set_axis(index if table.index.nlevels > 1 else index.get_level_values(0))
+
+    fit, gaussian = (
+        replace(f, centers=renamed(f.centers), units=renamed(f.units)) for f in (found.fit, found.gaussian)
+    )
+    tables = {name: renamed(getattr(found, name)) for name in ("units", "conventional", "smoothed_rates")}
+    draws = found.draws and replace(found.draws, fit=fit)
+    return replace(found, fit=fit, gaussian=gaussian, draws=draws, centers=renamed(centers), **tables)
+
+
+def sides(found: Findings) -> list[str]:
+    """The words for a direction: worse before better, or higher before lower."""
+    return sorted(direction_words(found.settings["higher_is"]), key=lambda side: side in ("better", "lower"))
+
+
+def places(found: Findings) -> pd.DataFrame:
+    """The ranks and their intervals, counted from the best if it is known which way is better."""
+    ranks, higher_is = found.centers[["rank", "rank_lower", "rank_upper"]], found.settings["higher_is"]
+    if higher_is is None or (higher_is == "worse") != model_of(found.fit).mean_falls:
+        return ranks
+    return (ranks["rank"].count() + 1 - ranks).iloc[:, [0, 2, 1]].set_axis(ranks.columns, axis=1)
 
 
 def noun(found: Findings) -> Noun:

@@ -14,9 +14,10 @@ _RULES = {"funnel": "exact funnel", "overdispersed": "overdispersed funnel", "sr
 
 
 def named_centers(found: Findings) -> pd.DataFrame:
-    """Outliers first, and then the farthest from the typical centre: direction, result and questions."""
+    """Worse first, then outliers, and then the farthest from the typical centre: direction, result and questions."""
     table = found.centers[is_named(found)]
-    table = table.iloc[np.lexsort((-table["effect"].abs(), ~table["outlier_flagged"]))]
+    is_better = (table[[f"{rule}direction" for rule in naming_rules(found)]] == "better").any(axis=1)
+    table = table.iloc[np.lexsort((-table["effect"].abs(), ~table["outlier_flagged"], is_better))]
     rows, questions = [], naming_rules(found)
     for row in table.to_dict("records"):
         asked = {words: row[f"{rule}direction"] for rule, words in questions.items() if row.get(f"{rule}flagged")}

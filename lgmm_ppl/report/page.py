@@ -1,5 +1,7 @@
 """report.html: one file, with its pictures, style and script inside."""
 
+from functools import partial
+
 import jinja2
 import numpy as np
 import pandas as pd
@@ -7,9 +9,11 @@ import pandas as pd
 from lgmm_ppl.fitting.result import model_of
 from lgmm_ppl.fitting.storage import Json
 from lgmm_ppl.report import figures, league
-from lgmm_ppl.report.findings import Findings, noun
+from lgmm_ppl.report.cards import cards
+from lgmm_ppl.report.findings import Findings, noun, sides
 from lgmm_ppl.report.named import MOST_LISTED, changed_centers, disagreements, named_centers
 from lgmm_ppl.report.verdict import parts as verdict
+from lgmm_ppl.report.verdict.drift import drifted_centers
 from lgmm_ppl.report.verdict.within import unit_noun
 from lgmm_ppl.report.words import article, cell_text
 from lgmm_ppl.screening.margin import ratio_measure
@@ -23,12 +27,13 @@ def template(name: str) -> jinja2.Template:
         loader=jinja2.PackageLoader("lgmm_ppl.report"), autoescape=True, undefined=jinja2.StrictUndefined
     )
     environment.filters.update(cell=cell_text, article=article)
+    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
     return environment.get_template(name)
 
 
 def render(found: Findings, facts: Json) -> str:
     pictures = with_progress("Drawing", list(figures.pictures(found)))
-    draws = found.draws
+    draws, rows = found.draws, league.records(found)
     has_check = draws is not None and hasattr(draws.idata, "posterior_predictive")
     return template("report.html").render(
         found=found,
@@ -45,8 +50,15 @@ def render(found: Findings, facts: Json) -> str:
         ranks=verdict.ranks_sentence(found),
         disagreements=disagreements(found),
         figures=[(picture, figures.image(picture.draw)) for picture in pictures],
-        columns=league.headings(found.centers),
-        centers=league.rows(found),
+        measured=league.what_was_measured(found),
+        clearest=league.clearest(found, rows),
+        sentence=partial(league.in_a_sentence, found),
+        columns=league.headings(found),
+        centers=rows,
+        cell=partial(league.cell, found),
+        sides=sides(found),
+        cards=cards(found, rows),
+        drifted=drifted_centers(found) if "trend_flagged" in found.centers else None,
         coefficients=_coefficients(found, found.fit.coefficients),
         center_coefficients=_coefficients(found, found.fit.center_coefficients),
         center_terms=verdict.center_terms_sentence(found),

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from lgmm_ppl.fitting.result import Fit, model_of
+from lgmm_ppl.data.formula.grammar import names_in
+from lgmm_ppl.fitting.result import Fit, design_of, model_of
 from lgmm_ppl.screening.totals import outcome_type
 from lgmm_ppl.support.display import number
 
@@ -84,7 +85,7 @@ def label(center: object, kind: str) -> str:
 def by_direction(directions: pd.Series) -> str:
     """How many are flagged each way, and the first few of them."""
     parts = []
-    for word, group in directions[directions != ""].groupby(directions):
+    for word, group in sorted(directions[directions != ""].groupby(directions), key=lambda pair: pair[0] != "worse"):
         more = f" and {len(group) - _MOST_NAMED:,} more" if len(group) > _MOST_NAMED else ""
         parts.append(f"{len(group):,} {word} ({labels(group.index[:_MOST_NAMED])}{more})")
     return " and ".join(parts)
@@ -106,6 +107,29 @@ def outcome_words(fit: Fit) -> str:
         rate = "hazard" if model_of(fit).tally.time_at_risk else "rate"
         return f"{adjusted}{rate} of {name} = {fit.event}"
     return f"{adjusted}{'level' if outcome_type(fit) == 'amounts' else 'rate'} of {name}"
+
+
+def rate_text(fit: Fit, value: float) -> str:
+    """A share of cases is a percentage."""
+    if not np.isfinite(value):
+        return cell_text(None)
+    if outcome_type(fit) != "events":
+        return amount(value)
+    return f"{value:.1%}" if value >= 0.01 or value == 0 else f"{100 * value:.2g}%" if value >= 1e-5 else "<0.001%"
+
+
+def result_text(fit: Fit, observed: float, cases: float, rate: float) -> str:
+    """A result as it can be checked by hand."""
+    design, shown = design_of(fit), rate_text(fit, rate)
+    if outcome_type(fit) == "events":
+        return f"{amount(observed)} of {amount(cases)} cases, {shown}"
+    if outcome_type(fit) == "amounts":
+        return f"a mean of {shown} in {amount(cases)} {'row' if cases == 1 else 'rows'}"
+    if design.kind == "survival":
+        return f"{amount(observed)} events in {amount(cases)} cases, {shown} per unit of time"
+    offsets = design.formula.fixed.offsets
+    exposure = " and ".join(names_in(*offsets)) if offsets else "rows"
+    return f"{amount(observed)} against {amount(cases)} {exposure}, a ratio of {shown}"
 
 
 def cell_text(value: object) -> str:

@@ -10,7 +10,7 @@ import numpy as np
 from lgmm_ppl.errors import listing
 from lgmm_ppl.fitting.result import Fit, design_of, estimate_of, has_rows, model_of
 from lgmm_ppl.fitting.units import UnitLaw
-from lgmm_ppl.model.data import LAG, UNIT, ModelData, by_unit
+from lgmm_ppl.model.data import LAG, UNIT, ModelData, by_unit, unit_owners
 from lgmm_ppl.model.outcomes import row_moments
 from lgmm_ppl.model.tracing import Sites
 from lgmm_ppl.screening.funnel.laws import Law, law_of
@@ -34,7 +34,7 @@ class Totals:
     values: Sites  # of the parameters that the rows depend on
     unit_law: UnitLaw | None = None  # in place of the fit's
     every_period: bool = False
-    of_units: bool = False  # observed totals by unit, and not by centre
+    of_units: bool = False  # totals by unit, and not by centre
 
     @functools.cached_property
     def data(self) -> ModelData:
@@ -71,6 +71,18 @@ class Totals:
             return self.summed(times * (times > _NO_TIME))
         is_log = model_of(self.fit).description["link"] == "log"
         return self.summed(np.exp(self.data.offset)) if is_log else self.trials
+
+    @property
+    def cases(self) -> np.ndarray:
+        """The trials or rows, or the exposure of counts that have an offset."""
+        return self.exposure if design_of(self.fit).kind == "count" else self.trials
+
+    @property
+    def crude_rate(self) -> np.ndarray:
+        return self.observed / np.where(self.is_exposed, self.exposure, np.nan)
+
+    def _each(self, by_center: np.ndarray) -> np.ndarray:
+        return by_center[unit_owners(estimate_of(self.fit).likelihood.data)[0]] if self.of_units else by_center
 
     @property
     def is_exposed(self) -> np.ndarray:
@@ -116,13 +128,13 @@ class Totals:
         law = self.unit_law or fitted.unit_law
         if len(law.nodes) == 1 or not fitted.tally.time_at_risk or not self.observed.sum():
             return law
-        gammas = self.fit.centers["gamma"].to_numpy() + fitted.shift
+        gammas = self._each(self.fit.centers["gamma"].to_numpy()) + fitted.shift
         predicted = sum(mass * self._at(gammas + node, "mean").sum() for node, mass in zip(*law, strict=True))
         return law._replace(nodes=law.nodes + np.log(self.observed.sum() / predicted))
 
     def _at(self, gamma: np.ndarray | float, moment: str) -> np.ndarray:
         traced, coding = estimate_of(self.fit).likelihood.traced, model_of(self.fit).coding
-        gammas = gamma - coding.center_matrix @ coding.alpha(np.asarray(self.values["beta"]))
+        gammas = gamma - self._each(coding.center_matrix @ coding.alpha(np.asarray(self.values["beta"])))
         return row_moments(traced, self.data, self.values, gammas, moment)
 
 

@@ -13,6 +13,8 @@ class Promising(NamedTuple):
     grad: np.ndarray
     hessian: np.ndarray
 
+    whole = None
+
     def derivatives(self):
         return self.grad, self.hessian
 

@@ -129,7 +129,7 @@ def test_predictions_for_known_and_new_centres(two):
 def test_separation_names_the_term(sim, quasi):
     y = sim.data["y"]
     data = sim.data.assign(x2=y * (sim.data.index % 50 == 0) if quasi else y + sim.data["x2"] / 100)
-    with pytest.raises(lgmm.InputError, match="Separation: .*'x2'"):
+    with pytest.raises(lgmm.InputError, match="Separation: .*x2"):
         lgmm.fit(sim.formula, data)
 
 

@@ -1,5 +1,7 @@
 """Periods, against a closed form and brute force."""
 
+import re
+
 import layer_oracle as oracle
 import numpy as np
 import numpyro.distributions as dist
@@ -11,9 +13,6 @@ from scipy import optimize, special, stats
 import lgmm_ppl as lgmm
 from lgmm_ppl.data.periods import read_periods
 from lgmm_ppl.fitting.result import estimate_of
-from lgmm_ppl.posterior.modes import find_modes
-from lgmm_ppl.posterior.sampler import routes, target
-from lgmm_ppl.posterior.sampler.nuts import Sampler
 from lgmm_ppl.report.export import stale
 
 COUNTS = "y ~ offset(offset) + (1 | center)"
@@ -124,7 +123,8 @@ def test_estimates_on_the_boundary_give_the_model_of_a_constant_level():
 def test_the_analysis_is_about_the_latest_period(data, tmp_path):
     latest = data[data["period"] == 6].set_index("center")
     mover = latest["offset"].idxmax()
-    data = data.assign(y=data["y"] * np.where((data["center"] == mover) & (data["period"] == 6), 8, 1))
+    jump = 8 * data.loc[data["center"] == mover, "y"].max()
+    data = data.assign(y=data["y"].mask((data["center"] == mover) & (data["period"] == 6), jump))
     result = lgmm.analyze(COUNTS, data, family="poisson", period="period", components=1, draws=400)
     centers = result.centers
     assert centers.query("change_flagged").index.tolist() == [mover] and "1 has just changed" in str(result)
@@ -166,19 +166,57 @@ def test_values_do_not_depend_on_whether_gradients_are_made(fit):
     np.testing.assert_allclose(plain.center_logliks, whole.center_logliks, atol=1e-10, rtol=0)
 
 
-def test_the_samplers_correction_suits_the_quadrature_rule_that_is_chosen(fit, monkeypatch):
-    """The first rule is so crude that the second is chosen. The result must be as if the first were not on offer."""
-    estimate, fine, crude = estimate_of(fit), target.Rule.of(15), target.Rule.of(1)
-    modes, corrections = find_modes(estimate)[0], []
-    monkeypatch.setattr(routes, "sample", lambda plan, *_: routes.Run(plan, {}, plan.mode.position[None, None], 0))
-    monkeypatch.setattr(routes, "with_true_slopes", lambda unchanged, *_: unchanged)
-    for rules in ([crude, fine], [fine]):
-        for module in (routes, target):
-            monkeypatch.setattr(module, "rules", lambda _, rules=rules: rules)
-        plan = routes.first_plan(modes, estimate.gaussian, Sampler(2, 20, 10, 0.9), np.random.default_rng(0))
-        assert plan.target.rule is fine
-        corrections.append(plan.target.steps.coefficients)
-    np.testing.assert_allclose(*corrections, atol=1e-9)
+@pytest.mark.slow
+@pytest.mark.parametrize("se", [0.05, 0.5])
+def test_the_posterior_with_known_errors_is_that_of_the_closed_form(se):
+    """Each centre's results are jointly normal, so importance sampling needs nothing of ours but the priors."""
+    rng, count, lags = np.random.default_rng(1), 40, np.arange(4)
+    y = (
+        rng.normal(0, 0.5, (count, 1))
+        + rng.normal(0, 0.2, (count, 4)).cumsum(axis=1)
+        + rng.normal(0, np.hypot(0.1, se), (count, 4))
+    )
+    center, lag = np.indices(y.shape).reshape(2, -1)
+    data = {"y": y.ravel(), "center": center, "period": 4 - lag, "se": np.full(y.size, se)}
+    draws = lgmm.sample_posterior(
+        lgmm.fit("y ~ (1 | center)", data, 1, family="gaussian", known_se="se", period="period"), predictive=0
+    )
+    names = ["sds", "drift_sd", "unit_sd"]
+    priors = np.array([re.findall(r"=([-\d.e]+)", draws.priors[name]) for name in names], float)
+    residuals = y - y.mean(axis=0)  # the periods' means have nearly flat priors, and are integrated out
+
+    def log_posterior(point):
+        (sd, drift_sd, unit_sd), rho = np.exp(point[:3]), special.expit(point[3])
+        carried = np.tril(rho ** np.abs(lags[:, None] - lags)) * [sd, *[drift_sd] * 3]
+        covariance = carried @ carried.T + (unit_sd**2 + se**2) * np.eye(4)
+        loglik = (
+            -(
+                (count - 1) * np.linalg.slogdet(covariance)[1]
+                + np.sum(residuals @ np.linalg.inv(covariance) * residuals)
+            )
+            / 2
+        )
+        return loglik + stats.norm.logpdf(point[:3], *priors.T).sum() + np.log(rho * (1 - rho))
+
+    ours = np.column_stack([np.ravel(draws.idata.posterior[name]) for name in (*names, "persistence")])
+    free = np.column_stack([np.log(ours[:, :3]), special.logit(ours[:, 3])])
+    proposal = stats.multivariate_t(free.mean(axis=0), 2 * np.cov(free.T), df=4, seed=0)
+    points = proposal.rvs(12000)
+    weights = special.softmax(np.array([log_posterior(point) for point in points]) - proposal.logpdf(points))
+    values = np.column_stack([np.exp(points[:, :3]), special.expit(points[:, 3])])
+    mean = weights @ values
+    sd = np.sqrt(weights @ (values - mean) ** 2)
+    assert 1 / (weights @ weights) > 1000 and (np.abs(ours.mean(axis=0) - mean) < 0.25 * sd).all()
+    np.testing.assert_allclose(ours.std(axis=0), sd, rtol=0.2)
+
+
+@pytest.mark.slow
+def test_rare_events_are_sampled_exactly():
+    rng = np.random.default_rng(4)
+    center, period = np.indices((30, 5)).reshape(2, -1)
+    data = {"center": center, "period": period, "y": rng.binomial(50, special.expit(rng.normal(-5.5, 0.6, 30)[center]))}
+    draws = lgmm.sample_posterior(lgmm.fit("cbind(y, 50 - y) ~ (1 | center)", data, 1, period="period"), predictive=0)
+    assert draws.idata.posterior.attrs["log_weight_sd"] < 0.15 and draws.parameters.loc["persistence", "sd"] > 0.1
 
 
 TOTALS = "cbind(y, n - y) ~ (1 | hospital)"
@@ -199,7 +237,7 @@ def test_the_sampler_finds_no_false_mode_when_nothing_drifts(seed):
     fit = lgmm.fit(TOTALS, steady(seed, 0.1), 1, period="year")
     draws = lgmm.sample_posterior(fit, chains=2, draws=300, predictive=0).idata.posterior
     estimate, se = fit.parameters.loc["unit_sd"]
-    assert draws.attrs["log_weight_sd"] < 1 and abs(draws["unit_sd"].median() - estimate) < se
+    assert draws.attrs["log_weight_sd"] < 0.15 and abs(draws["unit_sd"].median() - estimate) < se
 
 
 def test_each_history_is_told_from_the_centres_own_results():
@@ -228,7 +266,7 @@ def test_a_gross_value_hides_no_other_change(gross):
     assert found.loc[5, "q_value"] < 1e-4 and set(found.query("flagged").index) <= {0, 1, 2, 5}
 
 
-@pytest.mark.parametrize(("means", "sd", "drift_sd", "trials"), [([0], 6, 2, 20), ([-3, 3], 0.1, 0.15, 500)])
+@pytest.mark.parametrize(("means", "sd", "drift_sd", "trials"), [([0], 6, 2, 20), ([-3, 3], 0.1, 0.25, 500)])
 def test_forecasts_match_brute_force_for_wide_and_two_peaked_laws(means, sd, drift_sd, trials):
     rng, count = np.random.default_rng(3), len(means)
     level = rng.choice(means, (30, 1)) + rng.normal(0, sd, (30, 1)) + rng.normal(0, drift_sd, (30, 4)).cumsum(axis=1)
@@ -292,4 +330,4 @@ def test_the_sampler_finds_no_false_mode_in_the_dispersion_of_a_gaussian_panel()
     fit = lgmm.fit("log(sales) ~ log(price) + (1 | state)", rows, 1, family="gaussian", period="year")
     draws = lgmm.sample_posterior(fit, chains=2, draws=300, predictive=0).idata.posterior
     estimate, se = fit.parameters.loc["dispersion"]
-    assert draws.attrs["log_weight_sd"] < 1 and abs(draws["dispersion"].median() - estimate) < se
+    assert draws.attrs["log_weight_sd"] < 0.15 and abs(draws["dispersion"].median() - estimate) < se

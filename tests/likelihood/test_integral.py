@@ -5,11 +5,11 @@ from scipy import special, stats
 
 from lgmm_ppl.fitting.result import estimate_of
 from lgmm_ppl.likelihood import derivatives
-from lgmm_ppl.likelihood.base import Likelihood
 from lgmm_ppl.likelihood.curves import Curves
 from lgmm_ppl.likelihood.integral import integrate
 from lgmm_ppl.likelihood.mixture import Mixture
 from lgmm_ppl.likelihood.parameterization import Hyperparameters, Parameterization
+from lgmm_ppl.likelihood.rows import RowLikelihood
 from lgmm_ppl.model.data import ModelData
 from lgmm_ppl.model.penalty import Penalty
 from lgmm_ppl.model.spec import model_spec
@@ -23,7 +23,7 @@ def integral_at(family, X, y, center, mixture, df=None):
     data = ModelData(X, y, center, 0 * y, 1 + 0 * y, {}, center.max() + 1)
     parameterization, hyper = Parameterization.of(traced, 2), Hyperparameters(Penalty(0.3, np.ones(2)))
     position = parameterization.encode(Mixture(*np.array(mixture, float)), {"beta": BETA}, hyper)
-    return integrate(Curves(Likelihood(traced, data), BETA), parameterization, hyper, position)
+    return integrate(Curves(RowLikelihood(traced, data), BETA), parameterization, hyper, position)
 
 
 @pytest.fixture(scope="module")
@@ -96,7 +96,7 @@ def test_the_curves_gradients_are_the_logistic_scores_for_centres_of_any_size(la
     center = np.repeat(np.arange(9000), rng.integers(1, largest + 1, 9000))[:9000]  # three chunks
     X, y = rng.standard_normal((9000, 2)), rng.integers(0, 2, 9000).astype(float)
     traced, nodes = traced_model(model_spec("bernoulli", None, None, None, None), 2, ()), np.linspace(-3, 3, 16)
-    likelihood = Likelihood(traced, ModelData(X, y, center, 0 * y, 1 + 0 * y, {}, center.max() + 1))
+    likelihood = RowLikelihood(traced, ModelData(X, y, center, 0 * y, 1 + 0 * y, {}, center.max() + 1))
     (values, grads), scores = likelihood.tabulate(BETA, nodes), np.zeros((center.max() + 1, 2, 16))
     np.add.at(scores, center, X[..., None] * (y[:, None] - special.expit((X @ BETA)[:, None] + nodes))[:, None])
     np.testing.assert_allclose(grads, scores, atol=1e-10)

@@ -80,7 +80,7 @@ def test_a_strong_penalty_pulls_the_variances_to_the_pilot(sim):
 @pytest.mark.parametrize(
     ("priors", "message"),
     [
-        ({"sigma": dist.Normal()}, "no site 'sigma'"),
+        ({"sigma": dist.Normal()}, "no site or parameter 'sigma'"),
         ({"beta": dist.Normal(np.zeros(3))}, "shape"),
         ({"weights": dist.Beta(1, 1)}, "simplex"),
         ({"beta": 1.0}, "NumPyro distributions"),

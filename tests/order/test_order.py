@@ -135,7 +135,7 @@ def test_the_means_stay_in_their_intervals(two):
 def test_a_null_at_a_local_maximum_is_refitted():
     sim = lgmm.simulate(weights=[0.45, 0.4, 0.15], means=[-3, 0, 2.5], sds=[0.2] * 3, centers=60, sizes=80)
     best = lgmm.fit(sim.formula, sim.data, 2)
-    design, source = best._source
+    design, source, _ = best._source
     hills = [
         Mixture(*np.array(m)) for m in ([[0.45, 0.55], [-3, 0.7], [0.2, 1.2]], [[0.85, 0.15], [-1.6, 2.5], [1.5, 0.2]])
     ]

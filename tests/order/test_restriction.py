@@ -33,7 +33,7 @@ def test_lambda_zero_is_the_reduced_density(two, split):
         "_log_nu_sigma": np.log(sds**2),
     }
     full = integrate(
-        null.curves, restricted, Hyperparameters(Penalty(0.0, np.ones(3)), None, split), restricted.layout.join(own)
+        null.curves, restricted, Hyperparameters(Penalty(0.0, np.ones(3)), None, split), restricted.position_with(own)
     )
     np.testing.assert_allclose(full.center_logliks, null.center_logliks, atol=1e-8)
 

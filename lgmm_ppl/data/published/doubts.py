@@ -42,5 +42,6 @@ def shared_names(center: np.ndarray, labels: pd.Index, within: Sequence[np.ndarr
         return []
     return [
         f"{labels.name}: {listing(labels[most > usual])} has up to {most.max()} rows where other centres have "
-        f"{usual}, and these rows were taken as one centre's. If several centres share a name, use a column of codes."
+        f"{usual}, and these rows were taken as one centre's. If several centres share a name, use a column of codes, "
+        "and show the names with names (--names)."
     ]

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from lgmm_ppl.data.formula.grammar import label
 from lgmm_ppl.errors import InputError, listing
 from lgmm_ppl.fitting.result import design_of, model_of
-from lgmm_ppl.report.findings import Findings
+from lgmm_ppl.report.findings import Findings, places
 from lgmm_ppl.report.named import named_centers
 from lgmm_ppl.report.plots import style
 from lgmm_ppl.report.plots.results import Result, flags_of, source_of, word_of
@@ -68,9 +68,10 @@ def ranks(result: Result, ax: Axes | None = None) -> Axes:
     >>> sim = lgmm.simulate("model1", centers=40)
     >>> ax = lgmm.plots.ranks(lgmm.fit(sim.formula, sim.data))
     """
-    table = result.centers.filter(regex="^rank") if isinstance(result, Findings) else rank_table(source_of(result))
+    table = places(result) if isinstance(result, Findings) else rank_table(source_of(result))
     rank, lower, upper = table.to_numpy().T[:3]
-    return _intervals(result, ax, rank, lower, upper, "Possible places (1 is the lowest)", _PALE)
+    first = "best" if isinstance(result, Findings) and result.settings["higher_is"] else "lowest"
+    return _intervals(result, ax, rank, lower, upper, f"Possible places (1 is the {first})", _PALE)
 
 
 def _intervals(
@@ -90,7 +91,7 @@ def _intervals(
     noun = word_of(result)
     ax = style.prepared(ax, noun.one.capitalize() if few else f"{noun.many.capitalize()}, in rising order", ylabel)
     ax.vlines(place, lower, upper, colors=colors, lw=width, rasterized=len(order) > 1000)
-    style.draw_centers(ax, place, estimate, None if flags is None else flags[shown], annotate=False)
+    style.draw_centers(ax, place, estimate, None if flags is None else flags[shown])
     if not few:
         return style.legend(ax)
     names = [literal(name, 16) for name in labels[order]]

@@ -86,6 +86,10 @@ def funnel(
     low, high = min(found.y.min(), is_ratio), max(found.y.max(), is_ratio)
     room = 0.12 * (high - low) or 0.1
     ax.set_ylim(max(low - room, -room / 4) if is_ratio else low - room, high + room)
+    if flags is not None:
+        named = flags["flagged"].to_numpy()[found.shown]
+        ax.autoscale_view(scaley=False)
+        style.annotate(ax, found.x[named], found.y[named], list(flags.index[found.shown][named]))
     return style.legend(ax)
 
 

@@ -101,7 +101,7 @@ def shrinkage(result: Result, ax: Axes | None = None) -> Axes:
     ax = style.prepared(ax, "Centre effect under one Gaussian", "Centre effect under the mixture")
     middle = gaussian.centers["gamma"].mean()
     ax.axline((middle, middle), slope=1, color=GREY, ls="--", lw=1, label="no change")
-    style.draw_centers(ax, gaussian.centers["gamma"], fit.centers["gamma"], flags_of(result), annotate=False)
+    style.draw_centers(ax, gaussian.centers["gamma"], fit.centers["gamma"], flags_of(result))
     return style.legend(ax)
 
 
@@ -162,7 +162,7 @@ def lfdr(result: Result, ax: Axes | None = None, fdr: float | None = None) -> Ax
     ax = style.prepared(
         ax, f"{word_of(result).many.capitalize()}, by rising lFDR", "Chance of being in the reference (lFDR)"
     )
-    style.draw_centers(ax, rank, table["lfdr"], table.assign(is_higher=table["direction"] == "higher"), annotate=False)
+    style.draw_centers(ax, rank, table["lfdr"], table.assign(is_higher=table["direction"] == "higher"))
     ax.plot(rank, table["lfdr"].cumsum() / rank, color=BLACK, lw=1.2, label="running mean")
     ax.axhline(level, color=BLACK, ls="--", lw=1, label=f"{level * 100:g}% rate")
     ax.axvline(count + 0.5, color=BLACK, ls=":", lw=1, label=f"cut-off: {count:,} flagged")

@@ -1,5 +1,6 @@
 """An analysis, a fit and a posterior, seen alike by the plots."""
 
+import numpy as np
 import pandas as pd
 
 from lgmm_ppl.fitting.result import Fit
@@ -27,4 +28,5 @@ def flags_of(result: Result) -> pd.DataFrame | None:
         return None
     words = result.centers[[f"{rule}direction" for rule in naming_rules(result)]]
     is_higher = (words == direction_words(result.settings["higher_is"])[1]).any(axis=1)
-    return pd.DataFrame({"flagged": is_named(result), "is_higher": is_higher})
+    word = np.array(direction_words(result.settings["higher_is"]))[is_higher.to_numpy(int)]
+    return pd.DataFrame({"flagged": is_named(result), "is_higher": is_higher, "word": word})

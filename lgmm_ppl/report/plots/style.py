@@ -1,17 +1,19 @@
 """What the plots share. Colour is never the only cue, and the colours are Okabe and Ito's."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.transforms import ScaledTranslation
+from matplotlib.transforms import Bbox, ScaledTranslation
 from numpy.typing import ArrayLike
 
 BLUE, ORANGE, GREEN, GREY, BLACK = "#0072B2", "#D55E00", "#009E73", "#8a8a8a", "#222222"
 DASHES = ("--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)))
-MOST_TICKS, _MOST_ANNOTATED, _STACKED = 40, 8, 3
+MOST_TICKS, _MOST_ANNOTATED = 40, 8
+_CRAMPED = 0.85  # the share of their size that the axes may be left with, once the legend has its room
 _LEGEND_DROP, _LETTER_WIDTH = 34, 5.0  # in points
 _LEGEND_LETTERS = 72  # across a plot
 
@@ -37,8 +39,11 @@ def point_size(count: int) -> float:
     return float(np.clip(300 / np.sqrt(count), 4, 36))
 
 
-def draw_centers(ax: Axes, x: ArrayLike, y: ArrayLike, flags: pd.DataFrame | None, annotate: bool = True) -> None:
-    """Points, with flagged centres as triangles that point their way. `flags` has the columns flagged and is_higher."""
+def draw_centers(ax: Axes, x: ArrayLike, y: ArrayLike, flags: pd.DataFrame | None) -> None:
+    """Points, with flagged centres as triangles that point their way. `flags` has the columns flagged and is_higher.
+
+    It may have `word`, and then the worse centres are the orange ones.
+    """
     x, y = np.asarray(x), np.asarray(y)
     flagged = np.zeros(len(x), bool) if flags is None else flags["flagged"].to_numpy()
     common: dict[str, Any] = {"linewidths": 0, "rasterized": len(x) > 1000, "zorder": 3}
@@ -46,8 +51,10 @@ def draw_centers(ax: Axes, x: ArrayLike, y: ArrayLike, flags: pd.DataFrame | Non
     ax.scatter(x[~flagged], y[~flagged], point_size(len(x)), "#555555", alpha=0.75, label=label, **common)
     if flags is None:
         return
-    for is_higher, marker, color, word in ((True, "^", ORANGE, "higher"), (False, "v", BLUE, "lower")):
+    for is_higher, marker, word in ((True, "^", "higher"), (False, "v", "lower")):
         if (chosen := flagged & (flags["is_higher"].to_numpy() == is_higher)).any():
+            word = flags["word"][chosen].iloc[0] if "word" in flags else word
+            color = ORANGE if word in ("higher", "worse") else BLUE
             ax.scatter(
                 x[chosen],
                 y[chosen],
@@ -57,18 +64,34 @@ def draw_centers(ax: Axes, x: ArrayLike, y: ArrayLike, flags: pd.DataFrame | Non
                 label=f"flagged, {word}",
                 **common,
             )
-    if annotate and flagged.sum() <= _MOST_ANNOTATED:
-        is_above = (y >= np.median(y)) | ((y.min() >= 0) & (y < y.max() / 10))  # no room below a ratio near 0
-        for side, chosen in ((1, flagged & is_above), (-1, flagged & ~is_above)):
-            _annotate(ax, x[chosen], y[chosen], flags.index[chosen], side)
 
 
-def _annotate(ax: Axes, x: np.ndarray, y: np.ndarray, labels: Sequence[object], side: int) -> None:
-    """Labels go on the side away from the other centres. Neighbours' labels are stacked, so that none overlap."""
-    for rank, i in enumerate(np.argsort(x)):
-        offset = 0, side * (9 + 9 * (rank % _STACKED))
-        text = literal(labels[i], 16)
-        ax.annotate(text, (x[i], y[i]), offset, textcoords="offset points", fontsize=8, ha="center", va="center")
+def annotate(ax: Axes, x: np.ndarray, y: np.ndarray, labels: Sequence[object]) -> None:
+    """Label a few points, once the axes' limits are set. Each label takes the nearest place that is free."""
+    size = ax.figure.bbox.size * ax.get_position().size * 72 / ax.figure.dpi * _CRAMPED
+    points = (ax.transScale + ax.transLimits).transform(np.column_stack([x, y])) * size
+    taken = [Bbox.from_bounds(*(point - 4), 8, 8) for point in points]
+    for point, at, label in (
+        zip(points, zip(x, y, strict=True), labels, strict=True) if len(x) <= _MOST_ANNOTATED else ()
+    ):
+        text, side = literal(label, 22), 1 if point[1] > size[1] / 4 else -1
+        half = np.array([len(text) * _LETTER_WIDTH / 2, 5])
+        for rise, shift in itertools.product(np.outer([10, 21, 32, 43], [side, -side]).ravel(), (0, -half[0], half[0])):
+            box = Bbox([point + (shift, rise) - half, point + (shift, rise) + half])
+            if (box.min >= 0).all() and (box.max <= size).all() and not box.count_overlaps(taken):
+                line = {"arrowstyle": "-", "lw": 0.4, "color": GREY, "shrinkA": 0} if abs(rise) > 10 else None
+                ax.annotate(
+                    text,
+                    at,
+                    (shift, rise),
+                    textcoords="offset points",
+                    fontsize=8,
+                    ha="center",
+                    va="center",
+                    arrowprops=line,
+                )
+                taken.append(box)
+                break
 
 
 def legend(ax: Axes, tick_letters: int = 0) -> Axes:

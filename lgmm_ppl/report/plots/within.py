@@ -13,7 +13,9 @@ from lgmm_ppl.report.findings import Findings
 from lgmm_ppl.report.plots import style
 from lgmm_ppl.report.plots.results import Result, source_of, word_of
 from lgmm_ppl.report.plots.style import BLACK, BLUE, GREY, ORANGE, literal
+from lgmm_ppl.report.verdict.drift import overall_rates
 from lgmm_ppl.report.verdict.within import unit_noun
+from lgmm_ppl.report.words import rate_text
 from lgmm_ppl.screening.measures.risk_model import RiskModel
 from lgmm_ppl.screening.source import Source
 
@@ -58,10 +60,24 @@ def trajectory(result: Result, center: object, ax: Axes | None = None) -> Axes:
         typical = regressed(Source(fit).typical, fitted.values["persistence"] ** -np.array(x), fitted.origin)
         levels = fit.centers.loc[center, "gamma"] + fitted.unit_levels[is_own] - typical
         ax.plot(x, levels, "x", color=BLACK, ms=4, label="estimated level, with the period's passing change")
-    ticks = np.array(MaxNLocator(5, integer=True).tick_values(0, len(every) - 1), int)
-    ticks = len(every) - 1 - ticks[(ticks >= 0) & (ticks < len(every))]
-    ax.set_xticks(every[ticks], [literal(coding.periods[j], 12) for j in ticks], fontsize=9)
+    _label_periods(ax, fit)
     return style.legend(ax)
+
+
+def together(found: Findings, ax: Axes) -> Axes:
+    coding = model_of(found.fit).coding
+    style.prepared(ax, str(coding.period), "Crude rate, or mean")
+    ax.plot(-np.array(coding.lags), overall_rates(found), color=BLACK, marker=".")
+    ax.yaxis.set_major_formatter(lambda value, _: rate_text(found.fit, value))
+    _label_periods(ax, found.fit)
+    return ax
+
+
+def _label_periods(ax: Axes, fit: Fit) -> None:
+    coding = model_of(fit).coding
+    ticks = np.array(MaxNLocator(5, integer=True).tick_values(0, len(coding.lags) - 1), int)
+    ticks = len(coding.lags) - 1 - ticks[(ticks >= 0) & (ticks < len(coding.lags))]
+    ax.set_xticks(-np.array(coding.lags)[ticks], [literal(coding.periods[j], 12) for j in ticks], fontsize=9)
 
 
 def _population_band(fit: Fit) -> np.ndarray:
@@ -86,8 +102,8 @@ def units_of(found: Findings, center: object, ax: Axes) -> Axes:
     ax.axhline(effect, color=ORANGE, label=f"the {word_of(found).one} (95% interval)")
     places = np.arange(len(own))
     ax.vlines(places, effect + own["lower"], effect + own["upper"], colors=GREY, lw=1)
-    flags = own.assign(flagged=own["outlier_flagged"], is_higher=own["effect"] > 0)
-    style.draw_centers(ax, places, effect + own["effect"], flags, annotate=False)
+    flags = own.assign(flagged=own["outlier_flagged"], is_higher=own["effect"] > 0, word=own["outlier_direction"])
+    style.draw_centers(ax, places, effect + own["effect"], flags)
     names = [literal(name, 12) for name in own.index] if few else []
     ax.set_xticks(places[: len(names)], names, rotation=90, fontsize=8)
     return style.legend(ax, max(map(len, names), default=0))

@@ -4,19 +4,17 @@ from collections.abc import Callable
 
 import pandas as pd
 
-from lgmm_ppl.report.findings import Findings, noun
+from lgmm_ppl.report.findings import Findings, noun, sides
 from lgmm_ppl.report.verdict.part import Part, error_rate
-from lgmm_ppl.report.words import about, amount, article, by_direction, ratio
+from lgmm_ppl.report.words import about, amount, article, by_direction, rate_text, ratio
 from lgmm_ppl.screening.margin import ratio_measure
 from lgmm_ppl.screening.measures.grades import UNCLEAR
-from lgmm_ppl.screening.stepup import direction_words
 
 
 def who_is_above_or_below(found: Findings) -> Part:
     centers, word = found.centers, noun(found)
     question = f"Is {article(word.one)} clearly above or below typical?"
-    sides = sorted(direction_words(found.settings["higher_is"]), key=lambda side: side in ("better", "lower"))
-    graded = {side: rows for side in sides if len(rows := centers[centers["grade"] == side])}
+    graded = {side: rows for side in sides(found) if len(rows := centers[centers["grade"] == side])}
     if not graded:
         answer = f"No. Every {word.one}'s 95% interval includes the typical {word.one}, so every grade is unclear."
         return Part(
@@ -45,12 +43,12 @@ def _among(found: Findings) -> str:
     return f"Of the {many}, " if "outlier_flagged" in found.units and found.units["outlier_flagged"].any() else ""
 
 
-def _lead(counts: dict[str, int], start: str) -> str:
+def _lead(counts: dict[str, int], start: str, against: str = "typical") -> str:
     if not counts:
         return ""
     (side, count), *others = counts.items()
     rest = "".join(f", and {number:,} clearly {other}" for other, number in others)
-    return f"{start}{count:,} {'is' if count == 1 else 'are'} clearly {side} than typical{rest}."
+    return f"{start}{count:,} {'is' if count == 1 else 'are'} clearly {side} than {against}{rest}."
 
 
 def _size(rows: pd.DataFrame) -> str:
@@ -81,3 +79,19 @@ def who_differs_by_the_margin(found: Findings) -> Part | None:
         return Part("None is shown to be beyond the margin.", question, "None is shown to differ by that much.")
     answer = f"Yes: {by_direction(flagged['margin_direction'])}. {error_rate(found, flagged['margin_error'])}"
     return Part(f"{len(flagged):,} {'is' if len(flagged) == 1 else 'are'} beyond the margin.", question, answer)
+
+
+def who_meets_the_target(found: Findings) -> Part | None:
+    if "target_grade" not in found.centers or found.settings["target"] is None:
+        return None
+    centers, (first, second) = found.centers, sides(found)
+    counts, target = centers["target_grade"].value_counts(), rate_text(found.fit, found.settings["target"])
+    clear = {side: count for side in (first, second) if (count := int(counts.get(side, 0)))}
+    lead = _lead(clear, "", f"the target of {target}") or f"None is clearly to one side of the target of {target}."
+    answer = f"{lead} It is unclear for {counts.get(UNCLEAR, 0):,}, judging by the 95% intervals of their rates."
+    for own, other in ((second, first), (first, second)):
+        graded = centers["grade"] == own
+        if count := int((graded & (centers["target_grade"] == other)).sum()):
+            verb = "is" if count == 1 else "are"
+            answer += f" Of the {graded.sum():,} graded {own} than typical, {count:,} {verb} {other} than the target."
+    return Part(lead, f"Does {article(noun(found).one)} meet the target?", answer)

@@ -5,7 +5,8 @@ from collections.abc import Callable
 from lgmm_ppl.fitting.result import model_of
 from lgmm_ppl.report.findings import Findings, noun
 from lgmm_ppl.report.verdict.apart import who_stands_apart
-from lgmm_ppl.report.verdict.grades import who_differs_by_the_margin, who_is_above_or_below
+from lgmm_ppl.report.verdict.drift import who_has_drifted
+from lgmm_ppl.report.verdict.grades import who_differs_by_the_margin, who_is_above_or_below, who_meets_the_target
 from lgmm_ppl.report.verdict.part import Part
 from lgmm_ppl.report.verdict.shape import what_shape
 from lgmm_ppl.report.verdict.within import unit_noun, whether_it_fits, which_units_stand_apart, who_has_changed
@@ -17,7 +18,9 @@ _PARTS: tuple[Callable[[Findings], Part | None], ...] = (
     who_stands_apart,
     which_units_stand_apart,
     who_has_changed,
+    who_has_drifted,
     who_is_above_or_below,
+    who_meets_the_target,
     who_differs_by_the_margin,
     what_shape,
 )

@@ -79,7 +79,7 @@ def who_has_changed(found: Findings) -> Part | None:
         lead = f"None changed suddenly in {coding.periods[-1]}."
         answer = (
             f"None is shown to have changed, of the {tested:,} that could be tested, at a false discovery rate of "
-            f"{rate}. A gradual drift is not tested."
+            f"{rate}."
         )
     else:
         lead = (

@@ -1,6 +1,7 @@
 """Grades: whether a centre is clearly above or below the typical one. They are no test of standing apart."""
 
 import numpy as np
+import pandas as pd
 
 from lgmm_ppl.fitting.result import Fit
 from lgmm_ppl.screening.source import Source
@@ -26,3 +27,9 @@ def expected_wrong(source: Source, graded: np.ndarray, higher_is: str | None) ->
         if is_clear.any()
         else 0.0
     )
+
+
+def against_target(ratios: pd.DataFrame, target: float, higher_is: str | None) -> np.ndarray:
+    """From the 95% interval of `direct_rate`."""
+    sides = [ratios["direct_rate"].isna(), ratios["direct_rate_upper"] < target, ratios["direct_rate_lower"] > target]
+    return np.select(sides, ["", *direction_words(higher_is)], UNCLEAR)

@@ -19,7 +19,7 @@ _LEAST_LEFT = 0.02  # of a term's variance, once the covariates have taken their
 _ROUNDING = 1e-8  # a standardized column that varies less is constant
 
 
-def trend_notes(fit: Fit) -> list[str]:
+def association_notes(fit: Fit) -> list[str]:
     design, gaussian = design_of(fit), estimate_of(fit).gaussian
     if design.coding.center_recipe or len(design.labels) < _FEWEST_CENTERS:
         return []
