@@ -29,6 +29,7 @@ def test_simulate_then_analyze_with_a_model_file(tmp_path, capsys):
     assert pd.read_csv(out / "centers.csv")["lfdr"].tolist() == pytest.approx(expected.centers["p_1"].tolist())
 
 
+@pytest.mark.slow
 def test_the_demo_scores_its_flags(tmp_path, capsys):
     assert main(["demo", "--centers", "100", "--no-posterior", "--bootstrap", "0", "--out", str(tmp_path)]) == 0
     true, flags = map(int, re.search(r"(\d+) of the (\d+) flags are true", capsys.readouterr().out).groups())
@@ -65,6 +66,7 @@ def test_help_imports_neither_jax_nor_pandas():
     assert python(code).stdout.strip() == "set()"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("writable", [True, False])
 def test_the_compilation_cache_is_used_if_it_can_be(tmp_path, writable):
     cache = tmp_path / "cache" if writable else Path(__file__) / "cache"
@@ -133,6 +135,7 @@ def test_a_mistake_in_a_prior_lists_what_is_allowed(bristol, capsys, prior):
     assert "HalfNormal(scale)" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_the_default_sensitivity_study_says_first_what_survives(bristol, tmp_path, capsys):
     assert main(["sensitivity", *bristol]) == 0
     text, page = capsys.readouterr().out, (tmp_path / "sensitivity.html").read_text("utf-8")

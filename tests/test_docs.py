@@ -18,6 +18,7 @@ PAGES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.stem)
 def test_page(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
@@ -33,6 +34,7 @@ def test_the_reference_lists_every_public_name():
 PUBLIC = [getattr(lgmm, name) for name in lgmm.__all__] + [getattr(lgmm.plots, name) for name in lgmm.plots.__all__]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("function", [*filter(inspect.isfunction, PUBLIC), lgmm.Fit.predict], ids=lambda f: f.__name__)
 def test_a_docstring_describes_every_argument_and_its_example_runs(function, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

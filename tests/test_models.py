@@ -11,6 +11,7 @@ from models import paper, robit, shrinkage, student_t, weibull
 MIXTURE = {"weights": [0.6, 0.4], "means": [-1.0, 1.2], "sds": [0.4, 0.3], "centers": 50, "sizes": 40}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("module", "row_log", "component"),
     [

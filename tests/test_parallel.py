@@ -26,6 +26,7 @@ def expected(own):
     return lgmm.order_test(own, **QUICK).bootstrap_statistics
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "pool", [lambda: ThreadPoolExecutor(3), lambda: ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))]
 )
@@ -44,6 +45,7 @@ def test_a_forking_pool_is_refused(one):
         lgmm.order_test(one, bootstrap=2, executor=pool)
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_that_loses_a_worker(sim, own, expected, tmp_path):
     cluster = LocalCluster(
         n_workers=2,

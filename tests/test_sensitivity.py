@@ -13,7 +13,8 @@ def test_alternatives_are_compared_and_a_failure_loses_nothing(sim, two):
     with pytest.warns(lgmm.AnalysisWarning, match="'typo' failed.*no option 'lnik'"):
         study = lgmm.sensitivity(sim.formula, sim.data, alternatives, posterior=False, bootstrap=0)
     assert study.fits["error"].notna().tolist() == [False, False, True]
-    assert study.tests.index.tolist() == [("chosen", 1), ("chosen", 2), ("probit", 2)]
+    assert study.tests.index.tolist() == [("chosen", 1), ("chosen", 2), ("probit", 1), ("probit", 2)]
+    np.testing.assert_allclose(study.mixture.loc["chosen"], two.mixture)
     np.testing.assert_allclose(study.coefficients.loc["chosen"], two.coefficients)
     flags = study.centers["flagged"].unstack("alternative")
     assert flags.all(axis=1).any() and (study.agreement["robust"] == flags.all(axis=1)).all()
@@ -68,6 +69,7 @@ def test_the_same_seed_gives_the_same_draws_from_every_entry_point(sim, draws):
         np.testing.assert_allclose(found["lfdr"], lgmm.screen(draws)["lfdr"], rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_flag_that_only_the_seed_changes_is_not_blamed_on_the_alternative(sim, draws):
     rate = float(lgmm.screen(draws).query("lfdr < 0.9")["lfdr"].mean())  # the last of these is on the threshold
     with pytest.warns(lgmm.AnalysisWarning, match="within Monte Carlo error"):

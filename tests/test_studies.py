@@ -24,6 +24,7 @@ from inference import (
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("module", "case", "quantity"),
     [

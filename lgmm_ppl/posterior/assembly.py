@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +11,11 @@ import pandas as pd
 
 from lgmm_ppl.estimation.estimate import Estimate
 from lgmm_ppl.fitting.export.models import proper_model
-from lgmm_ppl.fitting.export.priors import in_words, priors_in_words
+from lgmm_ppl.fitting.export.priors import Sampled, default_priors, in_words, priors_in_words
 from lgmm_ppl.fitting.inference.names import centering, entries
 from lgmm_ppl.fitting.result import Fit, estimate_of, model_of
 from lgmm_ppl.fitting.tables import estimates_of
+from lgmm_ppl.likelihood.parameterization import Hyperparameters
 from lgmm_ppl.model import tracing
 from lgmm_ppl.model.coefficients import seen
 from lgmm_ppl.model.data import Model, ModelData
@@ -130,16 +131,23 @@ class Subject:
     def log_priors(self, sites: Arrays) -> Arrays:
         """Of each parameter's site. ArviZ scales them to show the priors' influence."""
 
-        def one(values: tracing.Sites) -> tracing.Sites:
-            rows = jax.tree.map(jnp.asarray, self.prior_data)
-            own = tracing.parameter_sites(tracing.run(self.model, rows, self.fit.components, fixed=values))
-            return {
-                name: tracing.log_prob(site).sum()
-                for name, site in own.items()
-                if name in values and site["value"].size
-            }
+        at, rows = self.estimate.integral, self.prior_data
+        sampled = Sampled.of(at.parameterization.traced, self.fit.components)
 
-        return over_draws(compiled(jax.vmap(one), runs_often=False), sites, 1000)
+        def of_own(values: tracing.Sites, hyper: Hyperparameters) -> tracing.Sites:
+            return _log_priors(sampled.trace(jnp.zeros(sampled.layout.size), hyper, values), values)
+
+        def of_richer(values: tracing.Sites, rows: ModelData) -> tracing.Sites:
+            return _log_priors(tracing.run(self.model, rows, sampled.components, fixed=values), values)
+
+        if self.is_richer:
+            kernel, given = compiled(jax.vmap(of_richer, (0, None)), runs_often=False), cast(Any, rows)
+        else:  # the priors' numbers are arguments, so that other numbers compile nothing
+            kernel = sampled.traced.once(
+                ("log priors", sampled.components), lambda: compiled(jax.vmap(of_own, (0, None)), False)
+            )
+            given = at.hyper._replace(constants=default_priors(self.estimate))
+        return over_draws(lambda block: kernel(block, given), sites, 1000)
 
     def priors(self) -> dict[str, str]:
         found = priors_in_words(self.model, self.prior_data, self.fit.components)
@@ -167,3 +175,8 @@ class Subject:
         return Draws(
             self.fit, idata, table, null, divergences, tuple(notes), self.priors(), None if self.is_richer else sites
         )
+
+
+def _log_priors(trace: tracing.Trace, values: tracing.Sites) -> tracing.Sites:
+    own = tracing.parameter_sites(trace)
+    return {name: tracing.log_prob(site).sum() for name, site in own.items() if name in values and site["value"].size}

@@ -7,7 +7,7 @@ import pandas as pd
 
 from lgmm_ppl.fitting.result import model_of
 from lgmm_ppl.report.findings import Findings, noun
-from lgmm_ppl.report.league import Record, cell, in_a_sentence
+from lgmm_ppl.report.league import Record, cell, headings, in_a_sentence
 from lgmm_ppl.report.verdict.drift import drift_text
 from lgmm_ppl.report.verdict.within import unit_noun
 from lgmm_ppl.report.words import amount, cell_text, rate_text, ratio
@@ -31,7 +31,12 @@ def cards(found: Findings, rows: list[Record]) -> dict[str, Any]:
         funnel = {"x": _numbers(drawn.line_x), "limits": limits, "level": int(is_ratio), "axes": axes}
     units = _unit_rows(found) if "cases" in found.units else {}
     is_mean = outcome_type(found.fit) == "amounts"
-    figures = ["Cases", "Total" if is_mean else "Observed", "Expected", "Mean" if is_mean else "Crude rate"]
+    figures = [
+        headings(found)["cases"],
+        "Total" if is_mean else "Observed",
+        "Expected",
+        "Mean" if is_mean else "Crude rate",
+    ]
     return {
         "funnel": funnel,
         "periods": dict(zip(map(str, coding.periods), coding.lags, strict=True)),

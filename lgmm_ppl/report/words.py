@@ -97,7 +97,10 @@ def in_brief(directions: pd.Series) -> str:
         return ", ".join(f"{labels(directions.index[[i]])} ({side})" for i, side in enumerate(directions))
     if directions.nunique() == 1:
         return f"all {directions.iloc[0]}"
-    return " and ".join(f"{count:,} {side}" for side, count in directions.value_counts().items())
+    return " and ".join(
+        f"{count:,} {side}"
+        for side, count in sorted(directions.value_counts().items(), key=lambda pair: pair[0] != "worse")
+    )
 
 
 def outcome_words(fit: Fit) -> str:

@@ -84,6 +84,7 @@ def shortfall(family, seed):
     return highest_loglik(family, data, fit.parameters["estimate"].get("dispersion")) - fit.loglik
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
 def test_no_sd_has_a_higher_likelihood(family):
     assert max(shortfall(family, seed) for seed in range(8 if family in TOTALS else 3)) < 2e-3

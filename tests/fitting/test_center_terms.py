@@ -54,6 +54,7 @@ def test_ratios_ranks_and_margins_include_the_terms_and_expected_totals_do_not(d
     assert (rules["expected"] / fit.centers["size"]).corr(fit.centers["size"]) == pytest.approx(0, abs=0.4)
 
 
+@pytest.mark.slow
 def test_the_posterior_and_the_report_agree_with_the_fit(data, fit, tmp_path):
     result = lgmm.analyze(FORMULA, data, center_terms=TERMS, bootstrap=0)
     posterior = result.draws.idata.posterior

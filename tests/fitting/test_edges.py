@@ -36,6 +36,7 @@ def test_an_offset_without_its_log_is_named(sim):
         notes("days * 50")
 
 
+@pytest.mark.slow
 def test_results_can_be_pickled_and_used_again(sim, draws):
     own = lgmm.fit(sim.formula, sim.data, 1, link=lambda eta: 1 / (1 + np.e**-eta))
     analysis = lgmm.analyze(sim.formula, sim.data, posterior=False, bootstrap=0)

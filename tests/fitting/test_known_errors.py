@@ -31,6 +31,7 @@ def test_it_is_metafors_maximum_likelihood_fit(trials, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_the_whole_analysis_names_a_planted_outlier(tmp_path):
     errors = {"se": np.tile([0.1, 0.2, 0.3], 10)}
     sim = lgmm.simulate("model0", sds=[0.2], centers=30, sizes=1, beta=[], columns=errors, **OPTIONS)

@@ -40,7 +40,7 @@ def test_a_version_1_file_still_opens():
 
 @pytest.mark.parametrize("path", sorted(FIXTURES.glob("v?/*.json")), ids=lambda path: f"{path.parent.name}-{path.stem}")
 def test_fits_saved_in_every_format_predict_the_same_and_survive_saving_again(path, tmp_path):
-    """Simulated data, fitted, saved and predicted in each format (v1 by f35886d, v2 by 1bec119). Never remake them."""
+    """Simulated data, fitted, saved and predicted by the code that first wrote each format. Never remake them."""
     rows, model = pd.read_csv(path.with_name("predictions.csv")), robit.model if path.stem == "own-model" else None
     fit = lgmm.load(path, model=model)
     fit.save(tmp_path / "again.json")

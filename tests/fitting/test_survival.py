@@ -76,6 +76,7 @@ def test_predictions_and_ratios_follow_the_hazard(sim, fit, tmp_path):
     assert at_one == pytest.approx(fit.predict(data.assign(center=3), time=0.8).mean())
 
 
+@pytest.mark.slow
 def test_the_whole_analysis_and_the_bootstrap(sim, tmp_path):
     result = lgmm.analyze(sim.formula, sim.data, components=2, higher_is="worse")
     assert result.centers["flagged"][sim.centers["component"] == 2].all()

@@ -17,6 +17,7 @@ def wards(unit_sd, seed=0):
     return lgmm.simulate("model0", **options, parameters={"unit_sd": unit_sd}, seed=seed).data
 
 
+@pytest.mark.slow
 def test_the_size_of_the_misfit_is_that_of_the_nested_fit():
     data, formula = wards(0.3), "cbind(y, trials - y) ~ (1 | center)"
     result = lgmm.analyze(formula, data, components=1, posterior=False)

@@ -51,6 +51,7 @@ def test_the_integral_and_the_units_match_brute_force(fit, data):
     np.testing.assert_allclose(fit.units[["lower", "upper"]], ends, atol=0.005)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("unit_sd", "levels"), [(0.05, np.linspace(-5, 3, 3201)), (3, np.linspace(-28, 28, 7001))])
 def test_units_of_1_to_50000_cases_under_narrow_and_wide_laws(unit_sd, levels):
     data = surgeons(unit_sd, trials=(1, 50_000), seed=3, centers=10, sds=[0.5 + unit_sd / 2])
@@ -59,6 +60,7 @@ def test_units_of_1_to_50000_cases_under_narrow_and_wide_laws(unit_sd, levels):
     assert_exact(lgmm.fit(TOTALS, data, 1), data, levels=levels)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["bernoulli", "poisson", "negative_binomial", "gamma", "survival"])
 def test_every_family(family):
     spread = {"unit_sd": 0.6, **({"dispersion": 0.5} if family in ("negative_binomial", "gamma") else {})}
@@ -100,6 +102,7 @@ def test_a_mixture_its_test_and_its_bootstrap():
     assert test.p_value < 0.001 and not test.bootstrap_failed and test.bootstrap_statistics.max() < test.statistic
 
 
+@pytest.mark.slow
 def test_the_posterior_matches_a_sum_over_a_lattice(data):
     prior = {"unit_sd": dist.LogNormal(-1, 0.5), "sds": dist.LogNormal(-0.7, 0.5), "means": dist.Normal(-1, 1)}
     fit = lgmm.fit(TOTALS, data, 1, priors=prior)
@@ -162,6 +165,7 @@ def test_one_surgeon_is_told_from_a_whole_hospital(tmp_path):
     assert f"Within centre {hospital}" in (tmp_path / "report.html").read_text("utf-8")
 
 
+@pytest.mark.slow
 def test_a_users_own_law_for_the_units(data):
     data = data.assign(y=data["y"].where(data.index != 5, 0))
     fit = lgmm.fit(TOTALS, data, 1, model=robust_units.model)
@@ -184,6 +188,7 @@ def test_models_that_misuse_units_are_refused(data):
         lgmm.fit(TOTALS, data, 1, model=Doubled(robust_units.model))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_the_sampler_finds_no_false_mode_among_very_unequal_units(seed):
     """Without a unit effect these data are hundreds of units of log-likelihood worse, so no draw may be near 0."""

@@ -99,6 +99,7 @@ def test_a_prior_that_orders_the_means_still_lets_the_upper_group_be_the_smaller
     assert ordered.converged and ordered.statistic == pytest.approx(lgmm.order_test(one).statistic, abs=0.3)
 
 
+@pytest.mark.slow
 def test_a_beta_outcome_whose_precision_depends_on_a_covariate(sim, eta):
     def observe(data, eta):
         precision = jnp.exp(3 + 0.7 * data.X[:, 0])
@@ -128,6 +129,7 @@ def test_an_ordinal_outcome_is_analysed_and_predicted_by_its_mean_score(sim, eta
     np.testing.assert_allclose(result.fit.predict(data), special.expit(link) + special.expit(link - cut))
 
 
+@pytest.mark.slow
 def test_scoped_and_deterministic_sites_and_a_scale_on_the_whole_line(sim, eta, tmp_path):
     def observe(data, eta):
         with handlers.scope(prefix="noise"):
@@ -196,6 +198,7 @@ def test_a_column_named_trials_is_not_mistaken_for_the_formulas(sim):
         lgmm.fit(sim.formula, sim.data.assign(trials=3), 1, model=model)
 
 
+@pytest.mark.slow
 def test_a_hierarchical_prior_that_collapses_is_refused(sim):
     def model(data, components):
         prior = dist.Normal(0, numpyro.sample("scale", dist.HalfNormal(1)))

@@ -32,6 +32,7 @@ def standardized(sim, fit):
     )
 
 
+@pytest.mark.slow
 def test_map_is_stationary_on_the_scale_of_the_priors(sim):
     priors = {
         "beta": dist.Normal(0, 0.2),

@@ -46,6 +46,7 @@ def test_plain_nuts_agrees_over_periods_with_small_and_large_counts(sizes):
     assert_agree(nuts(fit, draws=3000), lgmm.sample_posterior(fit, predictive=0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["bernoulli", "binomial", "negative_binomial", "gamma", "survival"])
 def test_numpyros_tools_work_in_both_precisions(family):
     sim = lgmm.simulate("model0", centers=20, family=family)

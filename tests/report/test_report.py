@@ -1,14 +1,12 @@
 import io
 import json
-import os
 import re
-import shutil
-import subprocess
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from browser import seen_in_browser
 from matplotlib.figure import Figure
 
 import lgmm_ppl as lgmm
@@ -62,12 +60,9 @@ def test_users_text_is_escaped_and_nothing_is_fetched(result, folder):
 
 
 def test_the_report_in_a_browser(result, folder, tmp_path):
-    browser = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
-    if browser is None and not os.environ.get("CI"):
-        pytest.skip("Chromium is not installed")
-    probe = """<script>addEventListener("load", () => {
+    script = """
       const shown = () => [...document.querySelectorAll("#center-table tbody tr")].filter((r) => r.offsetHeight);
-      const seen = {title: document.title, pictures: [...document.images].map((i) => i.naturalWidth)};
+      Object.assign(seen, {title: document.title, pictures: [...document.images].map((i) => i.naturalWidth)});
       document.querySelectorAll("#center-table thead button")[2].click();
       seen.sorted = shown().map((r) => Number(r.cells[2].textContent));
       document.getElementById("only-flagged").click();
@@ -76,24 +71,8 @@ def test_the_report_in_a_browser(result, folder, tmp_path):
       box.value = "zoë";
       box.dispatchEvent(new Event("input"));
       seen.found = shown().map((r) => r.cells[0].textContent);
-      document.body.textContent = "SEEN" + JSON.stringify(seen) + "SEEN";
-    })</script>"""
-    (tmp_path / "page.html").write_text((folder / "report.html").read_text("utf-8") + probe, "utf-8")
-    flags = (
-        "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking "
-        "--disable-component-update --disable-sync --dump-dom"
-    )
-    as_root = ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
-    command = [
-        browser,
-        *flags.split(),
-        *as_root,
-        f"--user-data-dir={tmp_path / 'profile'}",
-        (tmp_path / "page.html").as_uri(),
-    ]
-    seen = json.loads(
-        subprocess.run(command, capture_output=True, encoding="utf-8", timeout=120, check=True).stdout.split("SEEN")[1]
-    )
+    """
+    seen = seen_in_browser(folder / "report.html", script, tmp_path)
     assert seen["title"].startswith("Comparison")
     assert len(seen["pictures"]) == 9 and min(seen["pictures"]) > 0
     assert seen["sorted"] == sorted(result.centers["observed"])

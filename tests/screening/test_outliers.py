@@ -96,6 +96,7 @@ def test_the_result_said_to_be_needed_is_about_where_flags_begin():
         assert lgmm.outliers(lgmm.fit(TOTALS, pd.concat([added, others]), 1))["flagged"].iloc[0] == expected
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["gamma", "negative_binomial"])
 def test_skewed_outcomes_in_small_centres_keep_the_error_rate(family):
     """A low centre's curve is nearly straight there, so nothing may be divided by its curvature."""

@@ -149,7 +149,10 @@ class Joint:
         return volume + sum(tracing.log_prob(site).sum() for site in trace.values() if site["type"] == "sample")
 
     def frame(self, start: tracing.Sites, shares: np.ndarray, rng: np.random.Generator) -> Frame:
-        """Around the parameters' mode with every u at 0, which is near their mode with the effects integrated out."""
+        """Around the parameters' mode, with the effects integrated out roughly: by averaging over one u and -u.
+
+        With u at 0 the search could run to where the effects are badly whitened, as at a correlation of 1.
+        """
 
         def unconstrained(values: tracing.Sites) -> tracing.Sites:
             shapes = {name: jnp.shape(site["value"]) for name, site in self.trace().items() if name in self._shapes}
@@ -166,8 +169,11 @@ class Joint:
         gradient = compiled(jax.value_and_grad(self.log_density), runs_often=False)
         frame = Frame(origin, np.eye(count), {}, shares, origin)
 
+        u = rng.standard_normal(self.size - count)
+
         def cost(z: np.ndarray) -> tuple[float, np.ndarray]:
-            value, slopes = gradient(np.append(z, np.zeros(self.size - count)), frame)
+            both = [gradient(np.append(z, sign * u), frame) for sign in (1, -1)]
+            value, slopes = (np.mean(part, axis=0) for part in zip(*both, strict=True))
             return (-value, -slopes[:count]) if np.isfinite(value + slopes.sum()) else (np.inf, np.zeros(count))
 
         for round_ in range(_ROUNDS + 1):

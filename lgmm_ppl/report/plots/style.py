@@ -68,9 +68,9 @@ def draw_centers(ax: Axes, x: ArrayLike, y: ArrayLike, flags: pd.DataFrame | Non
 
 def annotate(ax: Axes, x: np.ndarray, y: np.ndarray, labels: Sequence[object]) -> None:
     """Label a few points, once the axes' limits are set. Each label takes the nearest place that is free."""
-    size = ax.figure.bbox.size * ax.get_position().size * 72 / ax.figure.dpi * _CRAMPED
+    size = np.array(ax.figure.bbox.size) * ax.get_position().size * 72 / ax.figure.dpi * _CRAMPED
     points = (ax.transScale + ax.transLimits).transform(np.column_stack([x, y])) * size
-    taken = [Bbox.from_bounds(*(point - 4), 8, 8) for point in points]
+    taken = [Bbox([point - 4, point + 4]) for point in points]
     for point, at, label in (
         zip(points, zip(x, y, strict=True), labels, strict=True) if len(x) <= _MOST_ANNOTATED else ()
     ):
@@ -78,7 +78,7 @@ def annotate(ax: Axes, x: np.ndarray, y: np.ndarray, labels: Sequence[object]) -
         half = np.array([len(text) * _LETTER_WIDTH / 2, 5])
         for rise, shift in itertools.product(np.outer([10, 21, 32, 43], [side, -side]).ravel(), (0, -half[0], half[0])):
             box = Bbox([point + (shift, rise) - half, point + (shift, rise) + half])
-            if (box.min >= 0).all() and (box.max <= size).all() and not box.count_overlaps(taken):
+            if min(box.min) >= 0 and (size >= box.max).all() and not box.count_overlaps(taken):
                 line = {"arrowstyle": "-", "lw": 0.4, "color": GREY, "shrinkA": 0} if abs(rise) > 10 else None
                 ax.annotate(
                     text,
