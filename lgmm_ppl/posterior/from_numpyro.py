@@ -23,6 +23,8 @@ from lgmm_ppl.posterior.sampling import marginal_groups
 from lgmm_ppl.support.compilation import compiled, over_draws
 from lgmm_ppl.support.threads import serial_blas
 
+_CONSTANT = {"beta": (0,), "weights": (1,)}  # with these shapes, there is nothing to draw
+
 
 @serial_blas()
 def from_numpyro(fit: Fit, samples: Any, *, null: Null = None, seed: int = 0) -> Draws:
@@ -86,11 +88,11 @@ def _checked(subject: Subject, samples: object) -> Arrays:
     if "gamma" not in samples and not subject.data.is_layered:
         del shapes["gamma"]
     sites = {name: np.array(samples[name], float) for name in shapes if name in samples}
-    if missing := [name for name, shape in shapes.items() if name not in sites and 0 not in shape]:
+    if missing := [name for name, shape in shapes.items() if name not in sites and shape != _CONSTANT.get(name)]:
         raise InputError(f"samples has no site {listing(missing)}.")
     lead = sites["means"].shape[:2]
     for name, shape in shapes.items():
-        sites.setdefault(name, np.zeros((*lead, *shape)))
+        sites.setdefault(name, np.ones((*lead, *shape)))
         if sites[name].shape != (*lead, *shape) or sites["means"].ndim != 3:
             raise InputError(
                 f"The site {name!r} has shape {sites[name].shape}, and needs {('chains', 'draws', *shape)}. "

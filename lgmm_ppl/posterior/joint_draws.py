@@ -20,7 +20,7 @@ from lgmm_ppl.support.compilation import compiled, over_draws
 from lgmm_ppl.support.limits import MAX_DRAW_CELLS
 
 _CHECKED_CENTERS = 60  # whose gamma's mixing is checked; a choice
-_PATIENCE = 4  # times the usual limit on reruns, since these models have no quicker answer; a choice
+_PATIENCE = 4  # times the usual limit on reruns, for the models that have no quicker answer; a choice
 
 
 def sample_jointly(subject: Subject, joint: Joint, sampler: Sampler, null: Null, predictive: int, seed: int) -> Draws:
@@ -38,7 +38,9 @@ def sample_jointly(subject: Subject, joint: Joint, sampler: Sampler, null: Null,
         table = subject.table(parameters_among(subject, run.sites))
         checked = pd.concat([table, _some_gammas(subject, run.sites["gamma"])])
         longer = health.next_sampler(sampler, run, checked)
-        if longer == sampler or not health.is_affordable(longer, sampler, run, spent, _PATIENCE):
+        if longer == sampler or not health.is_affordable(
+            longer, sampler, run, spent, _PATIENCE if subject.is_richer else 1
+        ):
             break
         sampler = longer
     groups, notes = joint_groups(subject, run.sites, null, predictive, seed)

@@ -132,7 +132,8 @@ def sample_posterior(
 
 def _fallback(subject: Subject, run: Run, sampler: Sampler) -> Joint | None:
     """With units or periods the tables cannot be corrected against the rows, so every site is sampled instead."""
-    if not subject.data.is_layered or run.mismatch < _FALLBACK_MISMATCH:
+    least = _FALLBACK_MISMATCH if subject.fit.components == 1 else health.USABLE_MISMATCH  # mixtures mix poorly there
+    if not subject.data.is_layered or run.mismatch < least:
         return None
     joint = Joint(subject.model, subject.data, subject.fit.components)
     limit = health.MOST_WORK * (1 if run.mismatch < health.USABLE_MISMATCH else _NEEDED)

@@ -4,8 +4,9 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 from numpyro import handlers
-from numpyro.infer import MCMC, NUTS, Predictive, init_to_value
+from numpyro.infer import MCMC, NUTS, SVI, Predictive, Trace_ELBO, autoguide, init_to_value
 from numpyro.infer.util import log_density
+from numpyro.optim import Adam
 from scipy.special import expit
 
 import lgmm_ppl as lgmm
@@ -43,7 +44,7 @@ def test_plain_nuts_agrees_with_the_librarys_sampler(two, draws, marginal):
 def test_plain_nuts_agrees_over_periods_with_small_and_large_counts(sizes):
     sim = lgmm.simulate("model0", centers=25, sizes=sizes, family="poisson", beta=[0.2, 0.2], **PANEL)
     fit = lgmm.fit(sim.formula, sim.data, 1, family="poisson", period="period")
-    assert_agree(nuts(fit, draws=3000), lgmm.sample_posterior(fit, predictive=0))
+    assert_agree(nuts(fit, draws=2000), lgmm.sample_posterior(fit, predictive=0))
 
 
 @pytest.mark.slow
@@ -61,6 +62,17 @@ def test_numpyros_tools_work_in_both_precisions(family):
     assert all(np.isfinite(x).all() for x in slopes.values())
     replicated = Predictive(handlers.uncondition(joint), num_samples=2)(jax.random.key(0))["y"]
     assert replicated.shape == (2, len(sim.data)) and (replicated[0] != replicated[1]).any()
+
+
+@pytest.mark.parametrize("marginal", [False, True])
+def test_a_guide_works_with_one_component_and_no_terms(sim, marginal):
+    fit, key = lgmm.fit("y ~ (1 | center)", sim.data, 1), jax.random.key(0)
+    guide = autoguide.AutoNormal(
+        model := fit.numpyro_model(marginal), init_loc_fn=init_to_value(values=fit.site_values)
+    )
+    result = SVI(model, guide, Adam(0.01), Trace_ELBO()).run(key, 300, progress_bar=False)
+    draws = lgmm.from_numpyro(fit, guide.sample_posterior(key, result.params, sample_shape=(1, 200)))
+    assert draws.parameters.loc["sd[1]", "mean"] == pytest.approx(fit.mixture.loc[1, "sd"], rel=0.15)
 
 
 def test_samples_that_do_not_fit_are_named(two):

@@ -44,7 +44,7 @@ def joint_model(estimate: Estimate) -> Callable[[], None]:
     model, data = proper_model(estimate), _as_jax(estimate)
 
     def joint() -> None:
-        with _WholeNumbers():
+        with _WholeNumbers(), _Constants():
             model(data(), estimate.components)
 
     return joint
@@ -66,7 +66,7 @@ def marginal_model(estimate: Estimate) -> Callable[[], None]:
 
     def marginal() -> None:
         rows = data()
-        with handlers.block(hide_fn=is_hidden), handlers.trace() as trace:
+        with handlers.block(hide_fn=is_hidden), handlers.trace() as trace, _Constants():
             handlers.substitute(model, {"gamma": jnp.zeros(rows.n_centers)})(rows, estimate.components)
         found = of_rows(traced, trace, rows, at.gamma.copy() - slides @ (trace["beta"]["value"] - beta), rule)
         with numpyro.plate("center", rows.n_centers):
@@ -141,3 +141,11 @@ class _WholeNumbers(handlers.Messenger):
                 site["value"] = jnp.asarray(site["value"]).astype(int)
             elif "total_count" in vars(base):
                 base.total_count = jnp.asarray(base.total_count).astype(int)
+
+
+class _Constants(handlers.Messenger):
+    """A site with nothing to estimate, such as the weight of the only component, would break NumPyro's guides."""
+
+    def process_message(self, site: Site) -> None:
+        if site["type"] == "sample" and site["name"] in ("beta", "weights") and 0 in tracing.free_shape(site):
+            site.update(type="deterministic", value=jnp.ones(site["fn"].shape()))
