@@ -219,6 +219,8 @@ def _run(table: Table, fdr: float, formula: str, **options: Any) -> dict[str, An
     except InputError as error:
         if not (isinstance(error, NeedsSampling) or options.get("model")):
             raise
+        if options.get("model") and settings["components"] is None:
+            raise InputError(f"{error} To sample the model instead, state its components.") from error
         return _sampled(formula, table, settings, options)
     if estimate_of(fit).likelihood.traced.structure.scaled_sites:
         return _sampled(formula, table, cast(Settings, settings | {"components": fit.components}), options)
@@ -237,8 +239,6 @@ def _run(table: Table, fdr: float, formula: str, **options: Any) -> dict[str, An
 def _sampled(formula: str, table: Table, settings: Settings, options: dict[str, Any]) -> dict[str, Any]:
     """Estimates are posterior means, and standard errors are posterior sds."""
     components, notes = settings["components"], []
-    if components is None and options.get("model"):
-        raise InputError("This model can only be sampled, so its order cannot be tested. State its components.")
     if components is None:
         plain = options | {
             "priors": {name: x for name, x in (options.get("priors") or {}).items() if " | " not in name}

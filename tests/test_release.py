@@ -27,6 +27,8 @@ class Released:
         margin_ratio=None,
         margin_difference=None,
         higher_is=None,
+        names=None,
+        target=None,
         posterior=True,
         draws=1000,
         target_accept=0.9,
@@ -48,6 +50,11 @@ class Released:
         cuts=None,
         known_se=None,
         period=None,
+        period_order=None,
+        subset=None,
+        missing=None,
+        fixed=None,
+        start=None,
         penalty=None,
         pilot=None,
         starts=None,
@@ -76,7 +83,17 @@ class Released:
         seed=0,
     ): ...
     def sample_posterior(
-        fit, *, draws=1000, warmup=300, chains=4, target_accept=0.9, priors=None, null=None, predictive=None, seed=0
+        fit,
+        *,
+        draws=1000,
+        warmup=300,
+        chains=4,
+        target_accept=0.9,
+        priors=None,
+        null=None,
+        predictive=None,
+        prior_draws=0,
+        seed=0,
     ): ...  # predictive was 25, which None still gives on large data. On small data it gives more
     def screen(source, fdr=0.05, null=None, *, higher_is=None): ...
     def select_order(
@@ -106,6 +123,26 @@ class Released:
         seed=0,
     ): ...
     def standardized_ratios(source): ...
+    def profile(fit, names=None): ...
+    def from_numpyro(fit, samples, *, null=None, seed=0): ...
+    def sample(
+        formula,
+        data,
+        components=1,
+        *,
+        center=None,
+        draws=1000,
+        warmup=300,
+        chains=4,
+        target_accept=0.9,
+        null=None,
+        predictive=None,
+        **options,
+    ): ...
+    def trends(fit, fdr=0.05, *, higher_is=None): ...
+    def plots__profile(profiles, ax=None, *, name=None): ...
+    def plots__sensitivity_estimates(study, ax=None): ...
+    def Fit__numpyro_model(self, marginal=False): ...
     def plots__caterpillar(result, ax=None): ...
     def plots__funnel(result, ax=None, *, overdispersed=False, levels=(0.95, 0.998)): ...
     def plots__lfdr(result, ax=None, fdr=None): ...
@@ -132,12 +169,12 @@ FLAGS = {
         "--seed --formula --out --event --decimal --encoding --sheet --family --link --model --component-df "
         "--penalty --components --max-components --alpha --halve-alpha --bootstrap --scheduler --fdr --null "
         "--margin-ratio --margin-difference --higher-is --draws --target-accept --no-posterior "
-        "--center-terms --cuts --known-se --prior --period"
+        "--center-terms --cuts --known-se --prior --period --period-order --subset --missing --names --target"
     ),
     "sensitivity": (
         "--seed --formula --out --event --decimal --encoding --sheet --family --link --model --component-df --penalty "
         "--center-terms --cuts --known-se --prior --alternatives --components --alpha --bootstrap --scheduler --fdr "
-        "--null --no-posterior --period"
+        "--null --no-posterior --period --period-order --subset --missing"
     ),
     "demo": (
         "--seed --out --centers --components --max-components --alpha --halve-alpha --bootstrap --scheduler --fdr "
@@ -149,15 +186,15 @@ ATTRIBUTES = {
     "analysis": "centers conventional draws fit gaussian notes selection settings write units",
     "analysis.fit": (
         "aic bic centers coefficients components converged covariance event formula history loglik mixture "
-        "n_parameters notes parameters predict save center_coefficients units"
+        "n_parameters notes parameters predict save center_coefficients units path site_values"
     ),
     "analysis.selection": "components fit fits notes table tests",
-    "analysis.draws": "divergences fit idata notes null parameters predictive_check summary",
+    "analysis.draws": "divergences fit idata notes null parameters predictive_check summary priors predict",
     "test": (
         "bootstrap_failed bootstrap_p_value bootstrap_se bootstrap_statistics converged fit notes null_statistics "
         "p_value penalty statistic table"
     ),
-    "study": "agreement centers coefficients fits notes tests write",
+    "study": "agreement centers coefficients fits notes tests write mixture",
     "sim": "centers coefficients data formula mixture notes units",
 }
 RATIOS = (
@@ -168,7 +205,8 @@ RATIOS = (
 CENTERS = (
     "center size gamma gamma_sd lower upper p_1 p_2 lfdr flagged direction lfdr_plugin effect effect_lower "
     f"effect_upper {RATIOS} p_below p_above margin_error margin_flagged margin_direction "
-    "outlier_p_value outlier_q_value outlier_flagged outlier_direction rank rank_lower rank_upper reliability grade"
+    "outlier_p_value outlier_q_value outlier_flagged outlier_direction rank rank_lower rank_upper reliability grade "
+    "cases crude_rate"
 )
 COEFFICIENTS = "term estimate se z p_value lower upper"
 POSTERIOR = "map mean sd lower upper r_hat ess_bulk ess_tail mcse"

@@ -174,7 +174,7 @@ class Joint:
         def cost(z: np.ndarray) -> tuple[float, np.ndarray]:
             both = [gradient(np.append(z, sign * u), frame) for sign in (1, -1)]
             value, slopes = (np.mean(part, axis=0) for part in zip(*both, strict=True))
-            return (-value, -slopes[:count]) if np.isfinite(value + slopes.sum()) else (np.inf, np.zeros(count))
+            return (-float(value), -slopes[:count]) if np.isfinite(value + slopes.sum()) else (np.inf, np.zeros(count))
 
         for round_ in range(_ROUNDS + 1):
             found = references(lambda at, x=frame.origin: conditionals(x, at), effects, rng) if effects else {}  # type: ignore[misc]
