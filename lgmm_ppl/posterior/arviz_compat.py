@@ -68,6 +68,9 @@ def diagnostics(idata: InferenceData, names: Sequence[str]) -> pd.DataFrame:
     """R-hat, bulk and tail ESS and the mean's Monte Carlo error: a row for each element of the variables, in order."""
     az, posterior, names = _arviz(), idata.posterior, list(map(stored_name, names))
     draws = _dataset(posterior)[list(names)]
+    if draws.sizes["chain"] == 1:  # R-hat needs two, so the chain's halves are compared
+        halves = {name: np.array(np.split(np.asarray(x)[0, draws.sizes["draw"] % 2 :], 2)) for name, x in draws.items()}
+        draws = _dataset(container({"posterior": halves}, {}, {}).posterior)
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore", RuntimeWarning)  # a constant, such as an lFDR of exactly 1, has no R-hat
         results = {"r_hat": az.rhat(draws), "ess_bulk": az.ess(draws, method="bulk")}

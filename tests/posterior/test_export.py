@@ -99,8 +99,10 @@ def test_priors_are_stated_drawn_from_and_open_to_arviz(one):
     x1 = draws.idata.prior["beta"].sel(term="x1")
     assert (float(x1.mean()), float(x1.std())) == pytest.approx((0.4, 0.05), rel=0.1)
     assert draws.idata.prior_predictive["y"].shape == (1, 1000, 60)
-    conflict = az.psense(draws.idata, var_names=["beta"])["beta"] if hasattr(az, "psense") else None
-    conflict = az.psens(draws.idata, component="prior", var_names=["beta"])["beta"] if conflict is None else conflict
+    if hasattr(az, "psense"):
+        conflict = az.psense(draws.idata, var_names=["beta"])["beta"]
+    else:
+        conflict = az.psens(draws.idata, component="prior", var_names=["beta"])
     assert conflict.sel(term="x1") > 0.1
 
 
