@@ -66,7 +66,9 @@ def periods(fit, data, family, levels):
     likelihoods, loglik = unit_likelihoods(fit, data, family, "period", levels)
     values, origin = fit.parameters["estimate"], fit._source[1].likelihood.data["(origin)"][0] - fit._model.shift
     noise = kernel(levels, levels, values["unit_sd"]) if values.get("unit_sd", 0) else np.eye(len(levels))
-    drift = kernel(levels, origin + values["persistence"] * (levels - origin), values["drift_sd"])
+    is_constant = values["drift_sd"] == 0 and values["persistence"] == 1
+    earlier = origin + values["persistence"] * (levels - origin)
+    drift = np.eye(len(levels)) if is_constant else kernel(levels, earlier, values["drift_sd"])
     gammas, forecasts, prior = [], [], population(fit, levels)
     for center in fit.centers.index:
         running = np.ones(len(levels))

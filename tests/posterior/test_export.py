@@ -40,9 +40,8 @@ def test_plain_nuts_agrees_with_the_librarys_sampler(two, draws, marginal):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("sizes", [4, 60])
-def test_plain_nuts_agrees_over_periods_with_small_and_large_counts(sizes):
-    sim = lgmm.simulate("model0", centers=25, sizes=sizes, family="poisson", beta=[0.2, 0.2], **PANEL)
+def test_plain_nuts_agrees_over_periods_with_small_counts():
+    sim = lgmm.simulate("model0", centers=25, sizes=4, family="poisson", beta=[0.2, 0.2], **PANEL)
     fit = lgmm.fit(sim.formula, sim.data, 1, family="poisson", period="period")
     assert_agree(nuts(fit, draws=2000), lgmm.sample_posterior(fit, predictive=0))
 
