@@ -72,6 +72,10 @@ def parameter_sites(trace: Trace) -> dict[str, Site]:
     return {name: site for name, site in latent.items() if not (is_effect(site) or site["infer"].get(_IS_CONSTANT))}
 
 
+def observed_sites(trace: Trace) -> list[Site]:
+    return [site for site in trace.values() if site["type"] == "sample" and site["is_observed"]]
+
+
 def log_prob(site: Site) -> jax.Array:
     value = site["value"]
     if isinstance(unwrapped(site["fn"]), CATEGORICAL):  # it indexes by its value, and outcomes are held as floats

@@ -35,7 +35,8 @@ def sample_jointly(subject: Subject, joint: Joint, sampler: Sampler, null: Null,
     while True:
         run = runner(sampler, rng)
         spent += run.work
-        table = subject.table(parameters_among(subject, run.sites))
+        own = parameters_among(subject, run.sites)
+        table = subject.table(own)
         checked = pd.concat([table, _some_gammas(subject, run.sites["gamma"])])
         longer = health.next_sampler(sampler, run, checked)
         if longer == sampler or not health.is_affordable(
@@ -51,9 +52,7 @@ def sample_jointly(subject: Subject, joint: Joint, sampler: Sampler, null: Null,
         "target_accept": sampler.target_accept,
         "thinning": sampler.thinning,
     }
-    return subject.draws(
-        parameters_among(subject, run.sites), table, groups | {"sample_stats": run.statistics}, null, notes, **about
-    )
+    return subject.draws(own, table, groups | {"sample_stats": run.statistics}, null, notes, **about)
 
 
 def parameters_among(subject: Subject, sites: Arrays) -> Arrays:
@@ -85,7 +84,7 @@ def joint_groups(
             law = dist.MixtureSameFamily(
                 dist.Categorical(values["weights"]), dist.Normal(values["means"], values["sds"])
             )
-        observed = (site for site in trace.values() if site["type"] == "sample" and site["is_observed"])
+        observed = tracing.observed_sites(trace)
         logliks = {f"{site['name']}_by_row": tracing.log_prob(site).astype("float32") for site in observed}
         membership = jax.nn.softmax(law.component_log_probs(gamma))[:, jnp.argsort(values["means"])]
         return membership, {name: x for name, x in logliks.items() if has_rows and x.ndim}

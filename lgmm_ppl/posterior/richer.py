@@ -174,7 +174,7 @@ def _prepared_for(
     for name, shape in shapes.items():
         if name not in trace or jnp.shape(trace[name]["value"]) != shape:
             raise InputError(f"The model needs a site {name!r} of shape {shape}.")
-    observed = [site for site in trace.values() if site["type"] == "sample" and site["is_observed"]]
+    observed = tracing.observed_sites(trace)
     if not observed:
         raise InputError("The model observes nothing. Pass obs=data.y to the outcome's site.")
     if design.coding.period and "drift" not in trace:
@@ -234,7 +234,7 @@ def _is_additive(model: Model, data: ModelData, components: int, trace: tracing.
     """Whether moving X, and gamma by the matching amount, leaves the outcome's likelihood as it was."""
     if "beta" not in trace or jnp.shape(trace["beta"]["value"]) != data.X.shape[1:]:
         return False
-    name = "y" if "y" in trace else next(name for name, site in trace.items() if site.get("is_observed"))
+    name = "y" if "y" in trace else tracing.observed_sites(trace)[0]["name"]
     beta, step = np.linspace(0.1, 0.2, data.X.shape[1]), np.linspace(0.5, 0.3, data.X.shape[1])
     free = {name: np.full(tracing.free_shape(site), 0.1) for name, site in tracing.parameter_sites(trace).items()}
 

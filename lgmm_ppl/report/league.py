@@ -8,6 +8,7 @@ import pandas as pd
 from lgmm_ppl.fitting.result import design_of, model_of
 from lgmm_ppl.report.findings import Findings, naming_rules, noun, places, sides
 from lgmm_ppl.report.words import amount, cell_text, outcome_words, rate_text, result_text
+from lgmm_ppl.screening.measures.grades import UNCLEAR
 from lgmm_ppl.screening.stepup import direction_words
 from lgmm_ppl.screening.totals import Totals, outcome_type
 
@@ -59,7 +60,7 @@ def cell(found: Findings, row: Record, name: str) -> tuple[object, str, str]:
     if name == "flags":
         return "; ".join(row[name]) or None, "; ".join(row[name]), ""
     if isinstance(row[name], str):
-        order = [sides(found)[0], "unclear", sides(found)[1]]
+        order = [sides(found)[0], UNCLEAR, sides(found)[1]]
         mark = " \u2020" if name == "grade" and row["is_contradicted"] else ""
         return (order.index(row[name]), row[name] + mark, "") if row[name] else (None, cell_text(None), "")
     if not np.isfinite(row[name]):
@@ -73,9 +74,9 @@ def in_a_sentence(found: Findings, row: Record) -> str:
     fit, one = found.fit, noun(found).one
     if np.isnan(row["crude_rate"]):
         return "no cases" + (f" in {model_of(fit).coding.periods[-1]}" if model_of(fit).coding.period else "")
-    text = result_text(fit, row["observed"], row["cases"], row["crude_rate"]) if "observed" in row else ""
     if "expected" not in row:
         return f"an effect of {row['effect']:+.3g} on the model's scale"
+    text = result_text(fit, row["observed"], row["cases"], row["crude_rate"])
     if outcome_type(fit) == "amounts":
         return f"{text}; a typical {one} would have had {amount(row['expected'] / row['cases'])}"
     share = f" ({rate_text(fit, row['expected'] / row['cases'])})" if outcome_type(fit) == "events" else ""

@@ -112,7 +112,7 @@ class Joint:
     ) -> dict[str, Conditional]:
         def loglik(own: tracing.Sites) -> tuple[jax.Array, dict[str, list[jax.Array]]]:
             trace = self._trace_at(free, {**effects, **own})
-            observed = [site for site in trace.values() if site["type"] == "sample" and site["is_observed"]]
+            observed = tracing.observed_sites(trace)
             moments = {n: _moments(trace[n]["fn"], shares, self._shapes[n], self.effects[n]) for n in names}
             return sum((tracing.log_prob(site).sum() for site in observed), jnp.zeros(())), moments
 
