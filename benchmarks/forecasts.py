@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import special, stats
 
 import lgmm_ppl as lgmm
-from lgmm_ppl.fitting.result import model_of
+from lgmm_ppl.fitting.view import view_of
 
 _POINTS, _REACH = 2001, 6.0  # of the grid, and its half-width in the population's sds
 
@@ -27,7 +27,7 @@ def parameters_of(fit: lgmm.Fit, rows: pd.DataFrame) -> Parameters:
     mean = fit.mixture["weight"] @ fit.mixture["mean"]
     fixed = fit.predict(rows.assign(center="a new one"), "link").to_numpy()
     mixture = fit.mixture[["weight", "mean", "sd"]].to_numpy() - [0, mean, 0]
-    return Parameters(fixed, mixture, **fit.parameters["estimate"], origin=model_of(fit).origin - mean)
+    return Parameters(fixed, mixture, **fit.parameters["estimate"], origin=view_of(fit).model.origin - mean)
 
 
 def scored(rows: pd.DataFrame, family: str, at: Parameters) -> pd.DataFrame:

@@ -1,5 +1,6 @@
 """The timed work. A job prepares its data and returns the function to time, which returns figures to print."""
 
+import functools
 import importlib
 import multiprocessing
 import time
@@ -15,10 +16,11 @@ import numpy as np
 import pandas as pd
 
 import lgmm_ppl as lgmm
-from benchmarks import real_files
+from benchmarks import real_files, replicates
 from benchmarks.real_files import Timed
-from lgmm_ppl.fitting.result import estimate_of
-from lgmm_ppl.order.bootstrap import Replicator, run_bootstrap
+from lgmm_ppl.fitting.simulation import Simulator
+from lgmm_ppl.fitting.view import view_of
+from lgmm_ppl.order.bootstrap import null_statistic, run_bootstrap
 from lgmm_ppl.order.statistic import Procedure
 from lgmm_ppl.support.threads import serial_blas
 
@@ -132,13 +134,14 @@ def bootstrap(folder: Path, workers: int = 0) -> Timed:
 def default_bootstrap(folder: Path) -> Timed:
     """199 replicates as `select_order` runs them, for a statistic at the 5% point, where none stops them early."""
     sim = lgmm.simulate("model0")
-    replicator = Replicator.of(estimate_of(lgmm.fit(sim.formula, sim.data, 1)), Procedure(exact_above=6.0))
-    replicator(range(2))
+    simulator = Simulator.of(view_of(lgmm.fit(sim.formula, sim.data, 1)))
+    statistic = functools.partial(null_statistic, simulator, Procedure(exact_above=6.0))
+    statistic(0)
 
     def timed() -> dict[str, Any]:
         start = time.perf_counter()
         with serial_blas():
-            found = run_bootstrap(replicator, 6.0, 199, None, None)
+            found = run_bootstrap(statistic, 6.0, 199, None, None)
         return {"seconds": time.perf_counter() - start, "replicates": len(found.statistics)}
 
     return timed
@@ -272,5 +275,10 @@ JOBS: dict[str, Job] = {
     "posterior-3000-centers": Job(partial(posterior, centers=3000, sizes=20), 0),
     "bootstrap": Job(bootstrap, 0),
     "default-bootstrap": Job(default_bootstrap, 0),
+    "replicate-in-a-loop": Job(replicates.users_loop, 0),
+    "replicate-power": Job(replicates.power, 0),
+    "replicate-power-2-workers": Job(partial(replicates.power, workers=2), 0),
+    "replicate-bootstrap": Job(replicates.bootstrap, 0),
+    "replicate-bootMer": Job(replicates.boot_mer, 0, "R:lme4"),
     "bootstrap-2-workers": Job(partial(bootstrap, workers=2), 0),
 }

@@ -48,6 +48,7 @@ TARGETS = [
     (("analyze-command", "cold"), ("glmmTMB", "warm"), 1),
     *(((job, "warm"), ("two-components", "warm"), 12) for job in ("10x-rows", "10x-centers")),
     *(((job, "warm"), ("two-components", "warm"), 3) for job in JOBS if job.startswith("models/")),
+    (("replicate-power", "warm"), ("replicate-in-a-loop", "warm"), 0.5),
     (("paper-method", "warm"), ("default-method", "warm"), None),
 ]
 

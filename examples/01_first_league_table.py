@@ -44,7 +44,7 @@ print(result)
 
 # %%
 # Read the first line, and then the table under it. Bristol had more than twice the deaths that a typical hospital would
-# have had in as many operations. It *stands apart*: it is truly extreme, and too far out to belong with the rest
+# have had in as many operations. It *stands apart*: it is probably extreme, and too far out to belong with the rest
 # unless hospitals' rates have heavy tails. One other hospital has the *grade* "better". That says only that it is
 # clearly on one side of typical, and it is not a flag.
 # Everything from "Latent mixture GLMM" on is the fitted model, and any line that begins "Note" is a warning.

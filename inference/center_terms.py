@@ -32,6 +32,7 @@ def replicate(case: str, seed: int, quick: bool) -> dict[str, Any]:
     if case not in TERMS:
         return measured
     fit, small = lgmm.fit(FORMULA, data, 1, center_terms=TERMS[case]), sizes <= np.quantile(sizes, 0.25)
+    assert plain.fit
     for name, each in (("without", plain.fit), ("with", fit)):
         centers, (lower, upper) = each.centers, each.coefficients.loc["x", ["lower", "upper"]]
         measured[f"beta_{name}"] = lower < 0.5 < upper

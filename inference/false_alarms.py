@@ -13,7 +13,7 @@ QUICK_OPTIONS: dict[str, Any] = {"bootstrap": 19, "draws": 100}
 def replicate(case: str, seed: int, quick: bool) -> dict[str, Any]:
     sim = lgmm.simulate(case, centers=QUICK_CENTERS if quick else None, seed=seed)
     result = lgmm.analyze(sim.formula, sim.data, seed=seed, **(QUICK_OPTIONS if quick else {}))
-    assert result.selection is not None
+    assert result.selection and result.fit
     return {
         "bootstrapped": result.selection.tests[0].bootstrap_p_value is not None,
         "several_components": result.fit.components > 1,

@@ -14,26 +14,28 @@ if TYPE_CHECKING:
     from lgmm_ppl.errors import AnalysisWarning, InputError
     from lgmm_ppl.fitting.fit import fit
     from lgmm_ppl.fitting.inference.anova import anova
+    from lgmm_ppl.fitting.inference.bootstrap import bootstrap
     from lgmm_ppl.fitting.inference.profile import profile
     from lgmm_ppl.fitting.result import Fit, load
     from lgmm_ppl.order.selection import select_order
     from lgmm_ppl.order.testing import order_test
     from lgmm_ppl.posterior.from_numpyro import from_numpyro
-    from lgmm_ppl.posterior.richer import sample
+    from lgmm_ppl.posterior.sample import sample
     from lgmm_ppl.posterior.sampling import sample_posterior
+    from lgmm_ppl.power import power
     from lgmm_ppl.report import plots
     from lgmm_ppl.screening.conventional import conventional_rules
-    from lgmm_ppl.screening.lfdr import screen
     from lgmm_ppl.screening.margin import exceedance
     from lgmm_ppl.screening.measures.ranks import ranks
     from lgmm_ppl.screening.measures.ratios import standardized_ratios
     from lgmm_ppl.screening.outliers import outliers
+    from lgmm_ppl.screening.screen import screen
     from lgmm_ppl.screening.within.changes import changes
     from lgmm_ppl.screening.within.trends import trends
     from lgmm_ppl.sensitivity import sensitivity
     from lgmm_ppl.simulate import simulate
 
-__version__ = "0.1.0"
+__version__ = "0.5.0"
 
 __all__ = [
     "AnalysisWarning",
@@ -41,6 +43,7 @@ __all__ = [
     "InputError",
     "analyze",
     "anova",
+    "bootstrap",
     "changes",
     "conventional_rules",
     "exceedance",
@@ -51,6 +54,7 @@ __all__ = [
     "order_test",
     "outliers",
     "plots",
+    "power",
     "profile",
     "ranks",
     "sample",
@@ -68,6 +72,8 @@ _HOMES = {
     "Fit": "fitting.result",
     "InputError": "errors",
     "analyze": "analysis",
+    "bootstrap": "fitting.inference.bootstrap",
+    "power": "power",
     "changes": "screening.within.changes",
     "conventional_rules": "screening.conventional",
     "exceedance": "screening.margin",
@@ -79,12 +85,12 @@ _HOMES = {
     "plots": "report.plots",
     "ranks": "screening.measures.ranks",
     "sample_posterior": "posterior.sampling",
-    "screen": "screening.lfdr",
+    "screen": "screening.screen",
     "select_order": "order.selection",
     "sensitivity": "sensitivity",
     "simulate": "simulate",
     "trends": "screening.within.trends",
-    "sample": "posterior.richer",
+    "sample": "posterior.sample",
     "from_numpyro": "posterior.from_numpyro",
     "profile": "fitting.inference.profile",
     "anova": "fitting.inference.anova",

@@ -2,63 +2,93 @@
 
 import dataclasses
 from pathlib import Path
-from typing import NamedTuple, Unpack
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from lgmm_ppl.data.files.sources import READING, Data, read_table
+from lgmm_ppl.data.files.sources import Data
+from lgmm_ppl.data.formula.parser import split_effects
+from lgmm_ppl.data.table import Table
 from lgmm_ppl.data.values import as_labels
-from lgmm_ppl.errors import InputError, check_between, check_count, quiet, warn
-from lgmm_ppl.fitting.fit import columns_in_use, refit
-from lgmm_ppl.fitting.fit import fit as fit_model
-from lgmm_ppl.fitting.options import FitOptions, check_option_names
-from lgmm_ppl.fitting.result import Fit, design_of, model_of
+from lgmm_ppl.errors import InputError, NeedsSampling, check_between, check_count, warn
+from lgmm_ppl.fitting.fit import fit_prepared, refit
+from lgmm_ppl.fitting.options import Option, Options
+from lgmm_ppl.fitting.prepare import prepare, read
+from lgmm_ppl.fitting.result import Fit
+from lgmm_ppl.fitting.simulation import Simulator
+from lgmm_ppl.fitting.view import Null, View, view_of
+from lgmm_ppl.model.families import FAMILIES
 from lgmm_ppl.order.result import OrderSelection
-from lgmm_ppl.order.selection import MAX_ORDER, select_order
+from lgmm_ppl.order.selection import MAX_ORDER, SelectionRule, select
 from lgmm_ppl.posterior.draws import Draws
 from lgmm_ppl.posterior.health import USABLE_MISMATCH
-from lgmm_ppl.posterior.lfdr import Null, null_components
-from lgmm_ppl.posterior.sampling import sample_posterior
+from lgmm_ppl.posterior.lfdr import checked_null, null_components
+from lgmm_ppl.posterior.sample import sampled, without_priors_on_effects
+from lgmm_ppl.posterior.sampler.nuts import Sampler
+from lgmm_ppl.posterior.sampling import posterior_of
+from lgmm_ppl.power import affordable_replicates, power_of
 from lgmm_ppl.report import export
 from lgmm_ppl.report.findings import Findings, Settings, as_shown
 from lgmm_ppl.report.named import MOST_LISTED, changed_centers, named_centers
 from lgmm_ppl.report.verdict import parts as verdict
 from lgmm_ppl.report.verdict.within import misfit_note
 from lgmm_ppl.screening.associations import association_notes
-from lgmm_ppl.screening.conventional import conventional_rules
-from lgmm_ppl.screening.lfdr import screen_with_notes
-from lgmm_ppl.screening.margin import exceedance_with_notes, margin_in_gamma
+from lgmm_ppl.screening.conventional import Conventions, conventional_table, has_conventional_rules
+from lgmm_ppl.screening.directions import direction_words
+from lgmm_ppl.screening.error_rates import Study, planted_effects
+from lgmm_ppl.screening.margin import exceedance_with_notes, has_ratios, margin_in_gamma
 from lgmm_ppl.screening.measures.grades import against_target, expected_wrong, grades
 from lgmm_ppl.screening.measures.ranks import rank_table
 from lgmm_ppl.screening.measures.ratios import ratio_table
-from lgmm_ppl.screening.measures.reliability import reliability
 from lgmm_ppl.screening.outliers import outlier_table, outlier_test
+from lgmm_ppl.screening.screen import screen_with_notes
 from lgmm_ppl.screening.shape import shape_of
-from lgmm_ppl.screening.source import Source, source_of
-from lgmm_ppl.screening.stepup import direction_words
-from lgmm_ppl.screening.totals import Totals, outcome_type
 from lgmm_ppl.screening.usual.detectable import detectable
 from lgmm_ppl.screening.usual.tails import OutlierTest
 from lgmm_ppl.screening.within.changes import changes_with_notes
 from lgmm_ppl.screening.within.figures import unit_figures
 from lgmm_ppl.screening.within.misfit import Misfit, misfit
-from lgmm_ppl.screening.within.trends import FEWEST_PERIODS, trends
+from lgmm_ppl.screening.within.trends import FEWEST_PERIODS, trend_table
 from lgmm_ppl.screening.within.units import unit_outlier_test, variation
 from lgmm_ppl.support.display import Displayed, Section, sections_of
 from lgmm_ppl.support.executors import Executor
-from lgmm_ppl.support.files import StrPath, write_atomically
-from lgmm_ppl.support.limits import MAX_DRAW_CELLS
+from lgmm_ppl.support.files import StrPath
+from lgmm_ppl.support.limits import MAX_COMPONENTS, MAX_DRAW_CELLS
 from lgmm_ppl.support.progress import progress_bar
-from lgmm_ppl.support.threads import serial_blas, side_thread
+from lgmm_ppl.support.public import public
+from lgmm_ppl.support.threads import side_thread
 
-_CHAINS = 4  # the sampler's default
-_FEWEST_DRAWS, _PREDICTIVE_DRAWS = 100, 25  # in a chain; both are choices
+DEFAULTS = Settings(
+    components=None,
+    alpha=0.05,
+    max_components=MAX_ORDER,
+    halve_alpha=False,
+    bootstrap=None,
+    fdr=0.05,
+    null=None,
+    margin_ratio=None,
+    margin_difference=None,
+    higher_is=None,
+    posterior=True,
+    draws=1000,
+    target_accept=0.9,
+    names=None,
+    target=None,
+    center=None,
+    power=None,
+)
+# The sampler's defaults
+_CHAINS = 4
+_WARMUP = 300
+# In a chain; both are choices
+_FEWEST_DRAWS = 100
+_PREDICTIVE_DRAWS = 25
 _PLUG_IN = "grades, intervals and lFDR treat the estimated mixture as known."
 _OVERLAP = "When components overlap, lFDR's real false discovery rate can then be several times the stated one."
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Analysis(Findings, Displayed):
     """What `lgmm.analyze` found.
 
@@ -75,78 +105,88 @@ class Analysis(Findings, Displayed):
     units : pandas.DataFrame
         As in units.csv: `fit.units` with `cases`, `observed`, `expected` and `crude_rate`. Units also have a `grade`,
         and the columns of their outlier test after `outlier_`.
-    fit, gaussian : Fit
-        The fit of the chosen order, and the one-component fit.
+    fit, gaussian : Fit or None
+        The fit of the chosen order, and the one-component fit. A model that could only be sampled has neither. Its
+        estimates are posterior means, its `units` are empty, and its outlier columns flag nobody.
     selection : OrderSelection or None
-        None if the order was stated.
+        None if the order was stated, or the model could only be sampled.
     draws : Draws or None
     conventional : pandas.DataFrame or None
         `lgmm.conventional_rules`, where they apply.
+    power : Power or None
     settings : dict
     notes : tuple of str
     """
 
+    @public
     def write(self, folder: StrPath) -> None:
         """Write report.html, centers.csv, coefficients.csv, summary.json and fit.json: all of them, or none.
 
-        With units or periods, there is also units.csv. Without them, an earlier run's units.csv is removed.
+        With units or periods there is also units.csv, and a model that could only be sampled has neither that nor
+        fit.json. An earlier run's file that this run does not have is removed, unless it has been changed or was this
+        analysis's input. The input is never overwritten.
 
         Parameters
         ----------
         folder : str or path
             It is made if it does not exist.
         """
-        files = export.output_files(self)
-        write_atomically({Path(folder) / name: text for name, text in files.items()}, export.stale(Path(folder), files))
+        export.write(self, Path(folder))
 
     def _sections(self) -> list[Section]:
         shown = as_shown(self)
-        (headline, *answers), named = verdict.paragraphs(shown), named_centers(shown)
-        has_changes = "change_flagged" in self.centers and self.centers["change_flagged"].any()
-        changed = (
-            [Section("Changed in the latest period:", changed_centers(shown).head(MOST_LISTED))] if has_changes else []
-        )
-        return [
-            Section(headline),
-            Section(f"The first {MOST_LISTED}:" if len(named) > MOST_LISTED else "", named.head(MOST_LISTED)),
-            *changed,
-            Section("\n\n".join([*answers, f"Ranks: {verdict.ranks_sentence(shown)}"])),
-            *sections_of(self.fit),
-            *(sections_of(self.selection) if self.selection else []),
-        ]
+        headline, *answers = verdict.paragraphs(shown)
+        named = named_centers(shown)
+        caption = f"The first {MOST_LISTED}:" if len(named) > MOST_LISTED else ""
+        sections = [Section(headline), Section(caption, named.head(MOST_LISTED))]
+        if "change_flagged" in self.centers and self.centers["change_flagged"].any():
+            sections.append(Section("Changed in the latest period:", changed_centers(shown).head(MOST_LISTED)))
+        answers.append(f"Ranks: {verdict.ranks_sentence(shown)}")
+        sections.append(Section("\n\n".join(answers)))
+        for part in (self.fit or self.draws, self.selection):
+            if part:
+                sections += sections_of(part)
+        return sections
 
 
-@serial_blas()
+@public
 def analyze(
     formula: str,
     data: Data,
     *,
+    center: str | None = None,
     components: int | None = None,
-    alpha: float = 0.05,
-    max_components: int = MAX_ORDER,
+    alpha: float = DEFAULTS["alpha"],
+    max_components: int = DEFAULTS["max_components"],
     halve_alpha: bool = False,
     bootstrap: int | None = None,
-    fdr: float = 0.05,
+    fdr: float = DEFAULTS["fdr"],
     null: Null = None,
     margin_ratio: float | None = None,
     margin_difference: float | None = None,
     higher_is: str | None = None,
     names: str | None = None,
     target: float | None = None,
+    power: float | None = None,
     posterior: bool = True,
-    draws: int = 1000,
-    target_accept: float = 0.9,
+    draws: int = DEFAULTS["draws"],
+    target_accept: float = DEFAULTS["target_accept"],
     executor: Executor | None = None,
-    **options: Unpack[FitOptions],
+    **options: Option,
 ) -> Analysis:
     """Run the whole analysis: the fit, the order tests, the posterior, every flag, grades and ranks.
 
     The outlier test always runs. The lFDR rule needs two components or more, and the margin rule needs a margin.
 
+    A formula or model that `lgmm.fit` cannot integrate goes to `lgmm.sample`. The order and outlier tests then do not
+    apply, and the number of components is chosen for the formula with the centre's intercept alone.
+
     Parameters
     ----------
     formula, data
-        As in `lgmm.fit`.
+        As in `lgmm.fit` or `lgmm.sample`.
+    center : str, optional
+        The grouping that is compared, if the formula has several. The default is the first.
     components : int, optional
         State the number of components instead of testing for it.
     alpha, max_components, halve_alpha, bootstrap, executor
@@ -160,6 +200,9 @@ def analyze(
     target : float, optional
         Also grade each centre's `direct_rate` against this rate, such as 0.15. With a publisher's expected counts as
         the offset, give 1.
+    power : float, optional
+        Also say what could have been found, as `lgmm.power` does for this ratio, such as 2. With the identity or probit
+        link it is a difference in gamma. It runs 200 replicates, or as few as 50 where a fit is slow.
     posterior : bool
         False skips sampling and uses the paper's plug-in rule, whose error rate is not assured.
     draws, target_accept
@@ -180,94 +223,154 @@ def analyze(
     >>> result.write("results")
     """
     settings = Settings(
-        components=components, alpha=alpha, max_components=max_components, halve_alpha=halve_alpha, bootstrap=bootstrap,
-        fdr=fdr, null=null, margin_ratio=margin_ratio, margin_difference=margin_difference, higher_is=higher_is,
-        posterior=posterior, draws=draws, target_accept=target_accept, names=names, target=target,
-    )  # fmt: skip
-    check_option_names(options)
-    check_between("fdr", fdr)
-    check_between("target_accept", target_accept)
-    check_count("draws", draws, 10, 10**6)
-    direction_words(higher_is)
-    if margin_ratio is not None or margin_difference is not None:
-        link = options.get("link") or ("identity" if options.get("family") == "gaussian" else None)
-        margin_in_gamma(margin_ratio, margin_difference, link)
-    if target is not None:
-        check_between("target", target, -np.inf, np.inf)
-    if not isinstance(names, str | None):
-        raise InputError(f"names must be the name of a column, not {type(names).__name__}.")
-    wanted = [*columns_in_use(formula, options), *filter(None, [names])]
-    table = read_table(data, wanted, **{name: dict(options).get(name) for name in READING})  # type: ignore[arg-type]
+        components=components,
+        alpha=alpha,
+        max_components=max_components,
+        halve_alpha=halve_alpha,
+        bootstrap=bootstrap,
+        fdr=fdr,
+        null=null,
+        margin_ratio=margin_ratio,
+        margin_difference=margin_difference,
+        higher_is=higher_is,
+        posterior=posterior,
+        draws=draws,
+        target_accept=target_accept,
+        names=names,
+        target=target,
+        center=center,
+        power=power,
+    )
+    stated = Options.of(**options)
+    check_settings(settings, stated)
+    table = read(formula, data, stated, more=[names] if names else [])
     row_names = None if names is None else as_labels(table.column(names))
-
-    with progress_bar("Fitting and testing", 3, delay=0) as bar, quiet():
-        fit, selection = chosen_fit(formula, table, settings, executor, options)
-        if target is not None and outcome_type(fit) == "events" and not 0 < target < 1:
-            raise InputError(f"target must be a proportion for this outcome, such as 0.15 for 15%, not {target:g}.")
-        gaussian = selection.fits[0] if selection else fit if components == 1 else refit(fit, 1)
+    fit: Fit | None
+    with progress_bar("Fitting and testing", 3, delay=0) as bar:
+        try:
+            fit, selection = chosen_fit(formula, table, stated, settings, executor)
+        except NeedsSampling as error:
+            if not posterior:
+                raise NeedsSampling(f"{error} To analyze it, leave the posterior on.") from None
+            if power is not None:
+                raise NeedsSampling(f"{error} To analyze it, leave out power, which needs a fit.") from None
+            fit = selection = None
+        planned = _power_study(view_of(fit), settings) if fit and power is not None else None
         bar.set_description("Posterior", refresh=False)
         bar.update()
-        flags = flag_centers(fit, settings)
+        if fit:
+            _check_target(target, view_of(fit))
+            flags = flag_centers(fit, settings)
+        else:
+            flags = sampled_flags(formula, table, stated, settings, executor, _PREDICTIVE_DRAWS)
+            _check_target(target, view_of(flags.draws))
         bar.set_description("Screening", refresh=False)
         bar.update()
-        source = source_of(flags.draws or fit)
-        centers, cautions = _center_table(source, flags, settings)
-        units, doubts = _unit_table(source, settings)
-        if row_names is not None:
-            centers["name"] = _latest_names(fit, row_names)
-        if model_of(fit).coding.period:
-            earlier = units[["observed", "expected"]].drop(model_of(fit).coding.periods[-1], level=1)
-            centers = centers.join(
-                earlier.groupby(level=0).sum().reindex(centers.index, fill_value=0).add_suffix("_earlier")
-            )
-        smoothed = units.pop("smoothed_rate") if "smoothed_rate" in units else None
-        notes = tuple(
-            dict.fromkeys([*fit.notes, *(selection.notes if selection else ()), *flags.notes, *cautions, *doubts])
-        )
-        applies = "expected" in centers and outcome_type(fit) != "amounts" and not options.get("fixed")
-        conventional = conventional_rules(fit) if applies else None
-        is_silent = "expected" in centers and flags.test.tested.any() and not centers["outlier_flagged"].any()
-        reach = detectable(fit, flags.test, fdr) if is_silent and not len(units) else None
-        shape, wrong = shape_of(source), expected_wrong(source, centers["grade"].to_numpy(), higher_is)
-        within = units, variation(fit) if model_of(fit).coding.unit and "expected" in centers else None, flags.misfit
-    warn(notes)
-    return Analysis(
-        fit,
-        gaussian,
-        selection,
-        flags.draws,
-        centers,
-        settings,
-        notes,
-        conventional,
-        reach,
-        shape,
-        wrong,
-        *within,
-        smoothed,
-    )
+        result = _analysis(fit, selection, flags, settings, row_names)
+    if planned:
+        study, labels = planned
+        rates = power_of(study, labels, affordable_replicates(study), executor)
+        result = dataclasses.replace(result, power=rates, notes=(*result.notes, *rates.notes))
+    warn(result.notes)
+    return result
 
 
-def chosen_fit(
-    formula: str, data: Data, settings: Settings, executor: Executor | None, options: FitOptions
-) -> tuple[Fit, OrderSelection | None]:
-    """The first step of an analysis: the fit of the stated order, or of the one that the tests choose."""
+def check_settings(settings: Settings, options: Options) -> None:
+    check_between("fdr", settings["fdr"])
+    check_between("target_accept", settings["target_accept"])
+    check_count("draws", settings["draws"], 10, 10**6)
+    direction_words(settings["higher_is"])
     if settings["components"] is not None:
-        return fit_model(formula, data, settings["components"], **options), None
-    selection = select_order(
-        formula,
-        data,
-        settings["alpha"],
+        check_count("components", settings["components"], 1, MAX_COMPONENTS)
+        if settings["components"] > 1 and settings["null"] is not None:
+            checked_null(settings["null"], settings["components"])
+    _selection_rule(settings)
+    link = stated_link(options)
+    _margin(settings, link)
+    if settings["power"] is not None:
+        _planted(settings["power"], link)
+    if settings["target"] is not None:
+        check_between("target", settings["target"], -np.inf, np.inf)
+    if not isinstance(settings["names"], str | None):
+        raise InputError(f"names must be the name of a column, not {type(settings['names']).__name__}.")
+
+
+def stated_link(options: Options) -> object:
+    """It is None for a user's model."""
+    if options.model.model is not None:
+        return None
+    return options.model.link or next(iter(FAMILIES[options.model.family].links))
+
+
+def _selection_rule(settings: Settings) -> SelectionRule:
+    return SelectionRule(
+        alpha=settings["alpha"],
         max_components=settings["max_components"],
         halve_alpha=settings["halve_alpha"],
         bootstrap=settings["bootstrap"],
-        executor=executor,
-        **options,
     )
+
+
+def has_margin(settings: Settings) -> bool:
+    return settings["margin_ratio"] is not None or settings["margin_difference"] is not None
+
+
+def _margin(settings: Settings, link: object) -> float | None:
+    """On gamma's scale."""
+    if not has_margin(settings):
+        return None
+    return margin_in_gamma(settings["margin_ratio"], settings["margin_difference"], link)
+
+
+def _planted(power: float | None, link: object) -> tuple[pd.Index, tuple[float, ...]]:
+    check_between("power", power, 0 if has_ratios(link) else -np.inf, np.inf)
+    return planted_effects(power, None, link) if has_ratios(link) else planted_effects(None, power, link)
+
+
+def _power_study(view: View, settings: Settings) -> tuple[Study, pd.Index]:
+    """It refuses a model that cannot be simulated from, so it is made before the posterior is sampled."""
+    link = view.description["link"]
+    labels, effects = _planted(settings["power"], link)
+    study = Study(
+        simulator=Simulator.of(view),
+        effects=effects,
+        margin=_margin(settings, link),
+        fdr=settings["fdr"],
+        seed=view.description["seed"],
+        null=_null(settings, view.components),
+    )
+    return study, labels
+
+
+def _check_target(target: float | None, view: View) -> None:
+    if target is not None and view.outcome_type == "events" and not 0 < target < 1:
+        raise InputError(f"target must be a proportion for this outcome, such as 0.15 for 15%, not {target:g}.")
+
+
+def chosen_fit(
+    formula: str, table: Table, options: Options, settings: Settings, executor: Executor | None
+) -> tuple[Fit, OrderSelection | None]:
+    """The first step of an analysis: the fit of the stated order, or of the one that the tests choose."""
+    components = settings["components"]
+    if components is not None:
+        return fit_prepared(prepare(formula, table, options, components, center=settings["center"]), components), None
+    prepared = prepare(formula, table, options, 1, center=settings["center"])
+    selection = select(prepared, _selection_rule(settings), executor)
     return selection.fit, selection
 
 
+def simpler_fit(
+    formula: str, table: Table, options: Options, settings: Settings, executor: Executor | None
+) -> tuple[Fit, OrderSelection | None]:
+    """The same, of the formula with the centre's intercept alone."""
+    simpler, _ = split_effects(formula, settings["center"])
+    model = dataclasses.replace(options.model, priors=without_priors_on_effects(options.model.priors))
+    return chosen_fit(simpler, table, dataclasses.replace(options, model=model), settings, executor)
+
+
 class Flags(NamedTuple):
+    """What the second step of an analysis gives."""
+
     draws: Draws | None
     test: OutlierTest
     by_lfdr: pd.DataFrame  # the columns of `screen`, and `close_call`
@@ -278,20 +381,61 @@ class Flags(NamedTuple):
 
 def flag_centers(fit: Fit, settings: Settings, *, flags_only: bool = False) -> Flags:
     """The second step: the posterior and both rules' flags. With `flags_only`, nothing else is sampled."""
-    fdr, higher_is, has_lfdr = settings["fdr"], settings["higher_is"], fit.components > 1
-    null = settings["null"] if has_lfdr else None
+    view = view_of(fit)
+    null = _null(settings, fit.components)
     null_components(fit, null)
-    unfit, draws = misfit(fit), None
-    notes = [*([misfit_note(fit, unfit)] if unfit else []), *association_notes(fit)]
+    unfit = misfit(view)
+    notes = [misfit_note(view, unfit)] if unfit else []
+    notes += association_notes(view)
+    draws = None
     with side_thread() as aside:
-        testing = aside.submit(outlier_test, fit)  # while the sampler compiles, which takes only one core
-        if has_lfdr or not flags_only:
+        testing = aside.submit(outlier_test, view)  # while the sampler compiles, which takes only one core
+        if fit.components > 1 or has_margin(settings) or not flags_only:
             draws, cautions = _sample(fit, settings, null, 0 if flags_only else _PREDICTIVE_DRAWS)
             notes += cautions
         test, doubts = testing.result()
-    by_lfdr, cautions = screen_with_notes(source_of(draws or fit), fdr, null, higher_is)
-    notes += [*doubts, *(cautions if has_lfdr else [])]  # with one component, nobody asked for an lFDR
-    return Flags(draws, test, by_lfdr, outlier_table(test, fit, fdr, higher_is).add_prefix("outlier_"), notes, unfit)
+    return _flags(view_of(draws or fit), draws, test, settings, notes + doubts, unfit)
+
+
+def sampled_flags(
+    formula: str, table: Table, options: Options, settings: Settings, executor: Executor | None, predictive: int
+) -> Flags:
+    """Both steps, for a model that can only be sampled."""
+    components = settings["components"]
+    notes = []
+    if components is None and options.model.model:
+        components = 1
+        notes.append("The model was sampled with one component, since the order tests do not apply. State any other.")
+    elif components is None:
+        fit, _ = simpler_fit(formula, table, options, settings, executor)
+        components = fit.components
+        notes.append("The number of components was chosen for the model without the further effects.")
+    if options.model.model:  # which need not be able to simulate its outcome
+        predictive = 0
+    null = _null(settings, components)
+    draws = sampled(formula, table, options, components, settings["center"], _sampler(settings), null, predictive)
+    view = view_of(draws)
+    return _flags(view, draws, OutlierTest.of_nobody(len(view.centers)), settings, [*notes, *draws.notes], None)
+
+
+def _flags(
+    view: View, draws: Draws | None, test: OutlierTest, settings: Settings, notes: list[str], unfit: Misfit | None
+) -> Flags:
+    fdr = settings["fdr"]
+    higher_is = settings["higher_is"]
+    by_lfdr, cautions = screen_with_notes(view, fdr, _null(settings, view.components), higher_is)
+    if view.components > 1:  # with one, nobody asked for an lFDR
+        notes = notes + cautions
+    by_test = outlier_table(test, view, fdr, higher_is).add_prefix("outlier_")
+    return Flags(draws=draws, test=test, by_lfdr=by_lfdr, by_test=by_test, notes=notes, misfit=unfit)
+
+
+def _null(settings: Settings, components: int) -> Null:
+    return settings["null"] if components > 1 else None
+
+
+def _sampler(settings: Settings) -> Sampler:
+    return Sampler(_CHAINS, _WARMUP, settings["draws"], settings["target_accept"])
 
 
 def _sample(fit: Fit, settings: Settings, null: Null, predictive: int) -> tuple[Draws | None, list[str]]:
@@ -299,79 +443,135 @@ def _sample(fit: Fit, settings: Settings, null: Null, predictive: int) -> tuple[
     plug_in = f"{_PLUG_IN} {_OVERLAP}" if fit.components > 1 else _PLUG_IN
     if not settings["posterior"]:
         return None, [f"Sampling was skipped, so {plug_in}"]
-    notes, draws, affordable = [], settings["draws"], MAX_DRAW_CELLS // (_CHAINS * len(fit.centers))
-    if _FEWEST_DRAWS <= affordable < draws:
-        notes.append(f"Each chain has {affordable} draws, not {draws:,}, to stay within the memory limit.")
-        draws = affordable
-    accept, seed = settings["target_accept"], model_of(fit).description["seed"]
+    notes = []
+    sampler = _sampler(settings)
+    affordable = MAX_DRAW_CELLS // (_CHAINS * len(fit.centers))
+    if _FEWEST_DRAWS <= affordable < sampler.draws:
+        notes.append(f"Each chain has {affordable} draws, not {sampler.draws:,}, to stay within the memory limit.")
+        sampler = sampler._replace(draws=affordable)
     try:
-        sampled = sample_posterior(fit, draws=draws, target_accept=accept, null=null, predictive=predictive, seed=seed)
+        draws = posterior_of(fit, sampler, null, predictive, view_of(fit).description["seed"])
     except InputError as error:
         return None, [*notes, str(error), f"Sampling was skipped, so {plug_in}"]
-    if not (mismatch := sampled.idata.posterior.attrs["log_weight_sd"]) < USABLE_MISMATCH:
+    if not (mismatch := draws.idata.posterior.attrs["log_weight_sd"]) < USABLE_MISMATCH:
         text = (
             "The draws were not used, because they are far from the true posterior (log weights with sd "
             f"{mismatch:.2g}). So {plug_in}"
         )
         return None, [*notes, text]
-    return sampled, [*notes, *sampled.notes]
+    return draws, [*notes, *draws.notes]
 
 
-def _center_table(source: Source, flags: Flags, settings: Settings) -> tuple[pd.DataFrame, list[str]]:
+def _analysis(
+    fit: Fit | None, selection: OrderSelection | None, flags: Flags, settings: Settings, row_names: pd.Series | None
+) -> Analysis:
+    """The third step: every measure of the centres and their units."""
+    view = view_of(flags.draws or fit)
+    centers, cautions = _center_table(view, flags, settings)
+    units, doubts = _unit_table(view, settings)
+    if row_names is not None:
+        centers["name"] = _latest_names(view, row_names)
+    if view.coding.period and len(units):
+        earlier = units[["observed", "expected"]].drop(view.coding.periods[-1], level=1)
+        totals = earlier.groupby(level=0).sum().reindex(centers.index, fill_value=0)
+        centers = centers.join(totals.add_suffix("_earlier"))
+    smoothed_rates = units.pop("smoothed_rate") if "smoothed_rate" in units else None
+    notes = [*(fit.notes if fit else ()), *(selection.notes if selection else ()), *flags.notes, *cautions, *doubts]
+
+    gaussian = conventional = reach = shares = None
+    if fit:
+        gaussian = selection.fits[0] if selection else _one_component(fit)
+    if gaussian and "expected" in centers:
+        if has_conventional_rules(view):
+            conventional = conventional_table(view.plugin, Conventions())
+        if flags.test.tested.any() and not centers["outlier_flagged"].any() and settings["power"] is None:
+            reach = detectable(view_of(gaussian), flags.test, settings["fdr"])
+        if view.coding.unit:
+            shares = variation(view.plugin)
+    return Analysis(
+        fit=fit,
+        gaussian=gaussian,
+        selection=selection,
+        draws=flags.draws,
+        centers=centers,
+        settings=settings,
+        notes=tuple(dict.fromkeys(notes)),
+        conventional=conventional,
+        detectable=reach,
+        shape=shape_of(view),
+        wrong_grades=expected_wrong(view, centers["grade"].to_numpy(), settings["higher_is"]),
+        units=units,
+        variation=shares,
+        misfit=flags.misfit,
+        smoothed_rates=smoothed_rates,
+    )
+
+
+def _one_component(fit: Fit) -> Fit:
+    return fit if fit.components == 1 else refit(view_of(fit), 1)
+
+
+def _center_table(view: View, flags: Flags, settings: Settings) -> tuple[pd.DataFrame, list[str]]:
     """A measure that does not apply to the outcome is left out, with a note."""
-    fit, fdr, higher_is = source.fit, settings["fdr"], settings["higher_is"]
-    plugin = screen_with_notes(Source(fit), fdr, settings["null"] if fit.components > 1 else None, None)[0]["lfdr"]
-    effect, lower, upper = source.deviations
-    parts = [
-        fit.centers,
-        flags.by_lfdr.drop(columns="close_call").assign(
-            lfdr_plugin=plugin, effect=effect, effect_lower=lower, effect_upper=upper
-        ),
-    ]
+    fdr = settings["fdr"]
+    higher_is = settings["higher_is"]
+    by_lfdr = flags.by_lfdr.drop(columns="close_call").assign(lfdr_plugin=np.nan)
+    if view.has_estimate:
+        at_estimates, _ = screen_with_notes(view.plugin, fdr, _null(settings, view.components), None)
+        by_lfdr["lfdr_plugin"] = at_estimates["lfdr"]
+    effect, lower, upper = view.effects
+    parts = [view.centers, by_lfdr.assign(effect=effect, effect_lower=lower, effect_upper=upper)]
     try:
-        ratios, notes = ratio_table(source)
+        ratios, notes = ratio_table(view)
         parts.append(ratios)
     except InputError as error:
-        notes = [
-            f"There are no standardized ratios{'' if settings['target'] is None else ' or target grades'}. {error}"
-        ]
-    ratio, difference = settings["margin_ratio"], settings["margin_difference"]
-    if ratio is not None or difference is not None:
-        beyond, cautions = exceedance_with_notes(source, ratio, difference, fdr, higher_is)
+        also = "" if settings["target"] is None else " or target grades"
+        notes = [f"There are no standardized ratios{also}. {error}"]
+    if has_margin(settings):
+        beyond, cautions = margin_table(view, settings)
         notes += cautions
-        parts.append(beyond.rename(columns={"flagged": "margin_flagged", "direction": "margin_direction"}))
+        parts.append(beyond)
     parts.append(flags.by_test)
-    if model_of(fit).coding.period:
-        changed, cautions = changes_with_notes(fit, fdr, higher_is)
+    if view.has_estimate and view.coding.period:
+        changed, cautions = changes_with_notes(view.plugin, fdr, higher_is)
         parts.append(changed.add_prefix("change_"))
         notes += cautions
-    if len(model_of(fit).coding.periods) >= FEWEST_PERIODS:
-        parts.append(trends(fit, fdr, higher_is=higher_is).add_prefix("trend_"))
-    parts.append(rank_table(source)[["rank", "lower", "upper"]].set_axis(["rank", "rank_lower", "rank_upper"], axis=1))
-    table = pd.concat(parts, axis=1).assign(reliability=reliability(fit), grade=grades(fit, lower, upper, higher_is))
-    totals = Totals(fit, source.fitted.values)
-    table = table.assign(cases=totals.cases, crude_rate=totals.crude_rate)
+    if view.has_estimate and len(view.coding.periods) >= FEWEST_PERIODS:
+        parts.append(trend_table(view.plugin, fdr, higher_is).add_prefix("trend_"))
+    parts.append(rank_table(view)[["rank", "lower", "upper"]].set_axis(["rank", "rank_lower", "rank_upper"], axis=1))
+    table = pd.concat(parts, axis=1).assign(reliability=view.reliability, grade=grades(view, lower, upper, higher_is))
+    table = table.assign(cases=view.totals.cases, crude_rate=view.totals.crude_rate)
     if settings["target"] is not None and "direct_rate" in table:
         table["target_grade"] = against_target(table, settings["target"], higher_is)
     return table, notes
 
 
-def _unit_table(source: Source, settings: Settings) -> tuple[pd.DataFrame, list[str]]:
-    fit, table, notes = source.fit, source.fit.units, list[str]()
-    if model_of(fit).coding.unit is not None:
-        test, notes = unit_outlier_test(fit)
-        table = table.join(
-            outlier_table(test, fit, settings["fdr"], settings["higher_is"], "unit").add_prefix("outlier_")
-        )
+def margin_table(view: View, settings: Settings) -> tuple[pd.DataFrame, list[str]]:
+    margins = settings["margin_ratio"], settings["margin_difference"]
+    table, notes = exceedance_with_notes(view, *margins, settings["fdr"], settings["higher_is"])
+    return table.rename(columns={"flagged": "margin_flagged", "direction": "margin_direction"}), notes
+
+
+def _unit_table(view: View, settings: Settings) -> tuple[pd.DataFrame, list[str]]:
+    table = view.units
+    notes = list[str]()
+    if table.empty:
+        return table, notes
+    if view.coding.unit is not None:
+        test, notes = unit_outlier_test(view.plugin)
+        by_test = outlier_table(test, view, settings["fdr"], settings["higher_is"], "unit")
+        table = table.join(by_test.add_prefix("outlier_"))
     try:
-        return table.join(unit_figures(source, settings["higher_is"])) if len(table) else table, notes
+        return table.join(unit_figures(view, settings["higher_is"])), notes
     except InputError as error:
         return table, [*notes, f"The units have no expected totals or grades. {error}"]
 
 
-def _latest_names(fit: Fit, by_row: pd.Series) -> np.ndarray:
+def _latest_names(view: View, by_row: pd.Series) -> np.ndarray:
     """A centre that has no name keeps its code."""
-    design = design_of(fit)
-    order = np.argsort(0 * design.rows.center if design.rows.lag is None else design.rows.lag, kind="stable")
-    names = pd.Series(by_row.to_numpy(object)[design.positions][order]).groupby(design.rows.center[order]).first()
+    design = view.design
+    rows = pd.DataFrame({"name": by_row.to_numpy(object)[design.positions], "center": design.rows.center})
+    if design.rows.lag is not None:
+        rows = rows.iloc[np.argsort(design.rows.lag, kind="stable")]
+    names = rows.groupby("center")["name"].first()
     return np.where(names.isna(), design.labels.astype(str), names)

@@ -15,7 +15,7 @@ from lgmm_ppl.errors import AnalysisWarning, InputError
 from lgmm_ppl.scenarios import SCENARIOS
 from lgmm_ppl.support.cache import use_compilation_cache
 from lgmm_ppl.support.executors import Executor
-from lgmm_ppl.support.files import check_writable, write_atomically
+from lgmm_ppl.support.files import check_spared, check_writable, write_atomically
 
 _FAMILIES = "bernoulli (default), binomial, poisson, negative_binomial, gaussian, gamma or survival"
 
@@ -71,6 +71,9 @@ def build_parser() -> argparse.ArgumentParser:
     report.add_argument(
         "--target", type=float, metavar="RATE", help="also grade against this rate; 1 for a publisher's expected counts"
     )
+    report.add_argument(
+        "--power", type=float, metavar="R", help="also say how often R times the typical odds or rate would be found"
+    )
 
     study = command(
         "sensitivity",
@@ -106,7 +109,7 @@ def _add_model_options(parser: argparse.ArgumentParser, outputs: str) -> None:
         metavar="FILE",
         help="CSV, TSV, Parquet, Excel, SAS, Stata or SPSS; one row a patient, or rows of totals",
     )
-    parser.add_argument("--formula", required=True, help="as in lme4, with (1 | centre) or (1 | centre/unit)")
+    parser.add_argument("--formula", required=True, help="as in lme4, such as y ~ x + (1 | centre)")
     parser.add_argument("--out", required=True, type=Path, metavar="DIR", help=outputs)
     group = parser.add_argument_group("reading")
     group.add_argument("--event", metavar="VALUE", help="the outcome's value that is the event, where not obvious")
@@ -115,7 +118,9 @@ def _add_model_options(parser: argparse.ArgumentParser, outputs: str) -> None:
     group.add_argument("--sheet", metavar="NAME", help="of a workbook")
     group.add_argument("--subset", metavar="CONDITION", help='the rows to use, such as "Year == 2022"')
     group.add_argument("--missing", nargs="+", metavar="MARK", help="marks of suppressed values, to read as missing")
+    group.add_argument("--totals", choices=["drop", "keep"], help="rows that are shown to total other rows (drop)")
     group = parser.add_argument_group("model")
+    group.add_argument("--center", metavar="NAME", help="the grouping to compare, if there are several (the first)")
     group.add_argument("--family", metavar="NAME", help=_FAMILIES)
     group.add_argument(
         "--link", metavar="NAME", help="logit, probit, cloglog, log, identity, or your own as PATH.py:NAME"
@@ -126,7 +131,9 @@ def _add_model_options(parser: argparse.ArgumentParser, outputs: str) -> None:
     )
     group.add_argument("--center-terms", metavar="TERMS", help='that describe centres, such as "log(beds) + mean(age)"')
     group.add_argument("--cuts", type=float, nargs="*", metavar="T", help="where a baseline hazard changes (quartiles)")
-    group.add_argument("--known-se", metavar="COLUMN", help="of known standard errors, with --family gaussian")
+    group.add_argument(
+        "--known-se", metavar="COLUMN", help='of known standard errors, or "(upper - lower) / 3.92"; with gaussian'
+    )
     group.add_argument(
         "--period", metavar="COLUMN", help="of years or other periods; centres are compared in the latest"
     )
@@ -144,7 +151,8 @@ def _add_model_options(parser: argparse.ArgumentParser, outputs: str) -> None:
 
 
 def _add_analysis_options(parser: argparse.ArgumentParser, is_full: bool = True) -> None:
-    order, flags = parser.add_argument_group("number of components"), parser.add_argument_group("flags")
+    order = parser.add_argument_group("number of components")
+    flags = parser.add_argument_group("flags")
     order.add_argument("--components", type=int, metavar="C", help="state it instead of testing for it")
     order.add_argument("--alpha", type=float, metavar="LEVEL", help="of each test (0.05)")
     order.add_argument(
@@ -168,10 +176,6 @@ def _add_analysis_options(parser: argparse.ArgumentParser, is_full: bool = True)
         action="store_false",
         help="skip sampling: quicker, but lFDR's error rate is no longer assured",
     )
-    if not is_full:
-        return
-    order.add_argument("--max-components", type=int, metavar="C", help="the most to consider (5)")
-    order.add_argument("--halve-alpha", action="store_true", help="test at alpha/2, alpha/4, ...")
     flags.add_argument(
         "--margin-ratio", type=float, metavar="R", help="also flag odds or rates beyond R times the typical centre's"
     )
@@ -180,14 +184,18 @@ def _add_analysis_options(parser: argparse.ArgumentParser, is_full: bool = True)
     )
     flags.add_argument("--higher-is", choices=["better", "worse"], help="what a higher outcome means")
     flags.add_argument("--draws", type=int, metavar="N", help="posterior draws in each of 4 chains (1000)")
+    if not is_full:
+        return
+    order.add_argument("--max-components", type=int, metavar="C", help="the most to consider (5)")
+    order.add_argument("--halve-alpha", action="store_true", help="test at alpha/2, alpha/4, ...")
     flags.add_argument(
         "--target-accept", type=float, metavar="P", help="of the first run; raised if draws diverge (0.9)"
     )
 
 
 def _analyze(file: str, formula: str, out: Path, **options: Any) -> None:
-    may_have_units = "period" in options or "/" in formula.partition("|")[2] or formula.count("|") > 1
-    _spare_input(file, out, "centers.csv", "coefficients.csv", *(["units.csv"] if may_have_units else []))
+    # Writing checks this too, and for every file. These are refused before the work is done.
+    check_spared(Path(file).expanduser(), [out / "centers.csv", out / "coefficients.csv"])
     _start(out)
     _run(formula, file, out, **_with_objects(options))
 
@@ -195,9 +203,9 @@ def _analyze(file: str, formula: str, out: Path, **options: Any) -> None:
 def _sensitivity(
     file: str, formula: str, out: Path, alternatives: Path | None = None, scheduler: str | None = None, **options: Any
 ) -> None:
-    _spare_input(file, out, "sensitivity-*.csv")
+    check_spared(Path(file).expanduser(), out.glob("sensitivity-*.csv"))
     _start(out)
-    from lgmm_ppl.alternatives import default_alternatives, read_alternatives
+    from lgmm_ppl.alternatives import default_alternatives, read_alternatives, study_of
 
     options = _with_objects(options)
     notes: tuple[str, ...] = ()
@@ -205,21 +213,9 @@ def _sensitivity(
         if alternatives is not None:
             chosen = read_alternatives(alternatives, options, _load_model)
         else:
-            own = {name: value for name, value in options.items() if name not in ("fdr", "null", "posterior")}
-            if "components" in own:
-                fit = lgmm.fit(formula, file, **{k: v for k, v in own.items() if k not in ("alpha", "bootstrap")})
-            else:
-                selection = lgmm.select_order(formula, file, executor=executor, **own)
-                fit, notes = selection.fit, selection.notes
-            chosen = default_alternatives(fit)
-        study = lgmm.sensitivity(formula, file, chosen, executor=executor, **options)  # type: ignore[arg-type]
+            chosen, notes = default_alternatives(formula, file, options, executor)
+        study = study_of(formula, file, chosen, options, executor)
     _finish(dataclasses.replace(study, notes=(*notes, *study.notes)), out / "sensitivity.html")
-
-
-def _spare_input(file: str, out: Path, *outputs: str) -> None:
-    path = Path(file).expanduser().resolve()
-    if path.parent == out.resolve() and any(map(path.match, outputs)):
-        raise InputError(f"The results would overwrite the input {file}. Choose another --out.")
 
 
 def _with_objects(options: dict[str, Any]) -> dict[str, Any]:
@@ -263,7 +259,11 @@ def _run(formula: str, data: object, out: Path, scheduler: str | None = None, **
 
 
 def _finish(result: Any, page: Path) -> None:
-    result.write(page.parent)
+    with warnings.catch_warnings(record=True) as raised:
+        warnings.simplefilter("always", AnalysisWarning)
+        result.write(page.parent)
+    for warning in raised:
+        print(f"lgmm: warning: {warning.message}", file=sys.stderr)
     encoding = sys.stdout.encoding or "utf-8"  # a label that the terminal cannot show is no reason to fail
     print(f"{result}\n\nWrote {page} and the tables beside it.".encode(encoding, "replace").decode(encoding))
 

@@ -1,12 +1,15 @@
 """The package's error and warning, and checks of plain arguments."""
 
 import inspect
+import math
 import warnings
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from numbers import Integral, Real
 from pathlib import Path
+
+_COLLECTED: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 
 
 class InputError(ValueError):
@@ -36,28 +39,30 @@ def without(notes: Iterable[str], *kinds: str) -> list[str]:
     return [note for note in notes if not (isinstance(note, Note) and note.kind in kinds)]
 
 
-_IS_QUIET = ContextVar("is_quiet", default=False)
+def warn(notes: Iterable[str]) -> None:
+    """Issue each note as a warning that points at the user's own line."""
+    if (collected := _COLLECTED.get()) is not None:
+        collected.extend(notes)
+        return
+    ours = (str(Path(__file__).parent), inspect.getfile(contextmanager))
+    level = 1
+    frame = inspect.currentframe()
+    while frame is not None and frame.f_code.co_filename.startswith(ours):  # some of our decorators are contextlib's
+        frame = frame.f_back
+        level = level + 1
+    for note in notes:
+        warnings.warn(note, AnalysisWarning, stacklevel=level)
 
 
 @contextmanager
-def quiet() -> Iterator[None]:
-    """For a function that calls other public ones and reports their notes itself."""
-    token = _IS_QUIET.set(True)
+def collected_warnings() -> Iterator[list[str]]:
+    """Within this, `warn` adds to the list. Unlike `warnings.catch_warnings`, it leaves other threads alone."""
+    notes: list[str] = []
+    token = _COLLECTED.set(notes)
     try:
-        yield
+        yield notes
     finally:
-        _IS_QUIET.reset(token)
-
-
-def warn(notes: Iterable[str]) -> None:
-    """Issue each note as a warning that points at the user's own line."""
-    if _IS_QUIET.get():
-        return
-    ours, level, frame = (str(Path(__file__).parent), inspect.getfile(contextmanager)), 1, inspect.currentframe()
-    while frame is not None and frame.f_code.co_filename.startswith(ours):  # some of our decorators are contextlib's
-        frame, level = frame.f_back, level + 1
-    for note in notes:
-        warnings.warn(note, AnalysisWarning, stacklevel=level)
+        _COLLECTED.reset(token)
 
 
 def check_count(name: str, value: object, lowest: int, highest: int) -> None:
@@ -71,13 +76,19 @@ def check_seed(seed: object) -> None:
 
 def check_between(name: str, value: object, above: float = 0.0, below: float = 1.0) -> None:
     if isinstance(value, bool) or not isinstance(value, Real) or not above < float(value) < below:
-        limit = "" if below == float("inf") else f" and below {below:g}"
-        raise InputError(f"{name} must be a number above {above:g}{limit}, not {value!r}.")
+        limits = [f"{side} {end:g}" for side, end in (("above", above), ("below", below)) if math.isfinite(end)]
+        wanted = f"a number {' and '.join(limits)}" if limits else "a finite number"
+        raise InputError(f"{name} must be {wanted}, not {value!r}.")
 
 
 def check_choice(name: str, value: object, choices: Collection[object]) -> None:
     if value not in list(choices):
         raise InputError(f"{name} must be one of {listing(choices, most=20)}, not {value!r}.")
+
+
+def reason(error: BaseException) -> str:
+    """Another library's error, for a message. Some have no text."""
+    return str(error).strip().rstrip(".") or type(error).__name__
 
 
 def listing(values: Iterable[object], most: int = 6) -> str:

@@ -64,7 +64,10 @@ def nested(fit, data, family, levels, law=stats.norm):
 def periods(fit, data, family, levels):
     """The log-likelihood, each gamma, and the forecast of each centre's latest level from its earlier periods."""
     likelihoods, loglik = unit_likelihoods(fit, data, family, "period", levels)
-    values, origin = fit.parameters["estimate"], fit._source[1].likelihood.data["(origin)"][0] - fit._model.shift
+    values, origin = (
+        fit.parameters["estimate"],
+        fit._view.estimate.likelihood.data["(origin)"][0] - fit._view.model.shift,
+    )
     noise = kernel(levels, levels, values["unit_sd"]) if values.get("unit_sd", 0) else np.eye(len(levels))
     is_constant = values["drift_sd"] == 0 and values["persistence"] == 1
     earlier = origin + values["persistence"] * (levels - origin)

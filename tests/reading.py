@@ -3,9 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from lgmm_ppl.data.design import Request, build_design
-from lgmm_ppl.data.files.sources import read_table
+from lgmm_ppl.data.design import Needs, build_design
+from lgmm_ppl.data.files.sources import READING, read_table
 from lgmm_ppl.data.formula.parser import parse_formula
+from lgmm_ppl.data.options import DataOptions
 
 FORMULA = "died ~ cost + ward + (1 | center)"
 
@@ -23,8 +24,9 @@ def clean(seed=0):
 
 
 def design(data, formula=FORMULA, kind="binary", event=None, cuts=None, **options):
-    parsed = parse_formula(formula)
-    return build_design(parsed, read_table(data, parsed.columns, **options), Request(kind, event, cuts=cuts))
+    parsed, options = parse_formula(formula), DataOptions(event=event, cuts=cuts, **options)
+    table = read_table(data, parsed.columns, **{name: getattr(options, name) for name in READING})
+    return build_design(parsed, table, options, Needs(kind))
 
 
 def assert_same(a, b):

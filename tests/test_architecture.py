@@ -8,7 +8,7 @@ import lgmm_ppl as lgmm
 
 ROOT = Path(__file__).parents[1]
 LAYERS = ["support", "data", "model", "likelihood", "estimation", "fitting", "order", "posterior", "screening"]
-LAYERS += ["report", "analysis", "sensitivity", "alternatives", "simulate", "cli"]
+LAYERS += ["report", "power", "analysis", "sensitivity", "alternatives", "simulate", "cli"]
 ARRAYS_ONLY = ["pandas", "lgmm_ppl.data"]
 BANNED = {"data": ["jax", "numpyro"], "model": ARRAYS_ONLY, "likelihood": ARRAYS_ONLY, "estimation": ARRAYS_ONLY}
 

@@ -85,6 +85,7 @@ def test_the_input_is_never_overwritten(sim, tmp_path, capsys):
     assert "overwrite the input" in capsys.readouterr().err
 
 
+@pytest.mark.may_warn("Sampling was skipped", "The search stopped")
 def test_an_untested_order_is_not_claimed(sim):
     text = str(lgmm.analyze(sim.formula, sim.data, max_components=1, posterior=False))
     assert "do not reject" not in text and "more were not tested" in text
@@ -139,7 +140,7 @@ def test_a_mistake_in_a_prior_lists_what_is_allowed(bristol, capsys, prior):
 def test_the_default_sensitivity_study_says_first_what_survives(bristol, tmp_path, capsys):
     assert main(["sensitivity", *bristol]) == 0
     text, page = capsys.readouterr().out, (tmp_path / "sensitivity.html").read_text("utf-8")
-    assert text.startswith("No hospital stands apart under all 3 alternatives that can move such a flag. 1 stands")
+    assert text.startswith("1 hospital stands apart under some of the 3 alternatives that can move such a flag, but")
     assert "not counted: tight priors, one more component." in text and "=Bristol&lt;b&gt;" in page
     assert re.search(r"2 of 3 +heavy-tailed components", text)
     assert pd.read_csv(tmp_path / "sensitivity-fits.csv")["components"].tolist() == [1, 1, 1, 1, 2]

@@ -10,7 +10,7 @@ import matplotlib.pyplot as plt
 import pytest
 
 import lgmm_ppl as lgmm
-from lgmm_ppl.fitting.options import FitOptions
+from lgmm_ppl.fitting.options import OPTION_NAMES
 
 ROOT = Path(__file__).parents[1]
 PAGES = [
@@ -19,6 +19,7 @@ PAGES = [
 
 
 @pytest.mark.slow
+@pytest.mark.may_warn("replicates warned: There is no detectable variation")
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.stem)
 def test_page(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
@@ -36,6 +37,14 @@ PUBLIC = [getattr(lgmm, name) for name in lgmm.__all__] + [getattr(lgmm.plots, n
 
 @pytest.mark.slow
 @pytest.mark.parametrize("function", [*filter(inspect.isfunction, PUBLIC), lgmm.Fit.predict], ids=lambda f: f.__name__)
+@pytest.mark.may_warn(
+    "Monte Carlo error",
+    "Sampling was skipped",
+    "Take more draws",
+    "With so few centres",
+    "vary far more between periods",
+    "weigh about the same",
+)
 def test_a_docstring_describes_every_argument_and_its_example_runs(function, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text = inspect.getdoc(function)
@@ -48,8 +57,13 @@ def test_a_docstring_describes_every_argument_and_its_example_runs(function, tmp
     assert result.attempted and not result.failed
 
 
-def test_the_options_that_are_passed_on_are_those_of_fit():
-    assert set(FitOptions.__annotations__) == set(inspect.unwrap(lgmm.fit).__kwdefaults__)
+def test_fit_has_every_option_and_passes_it_on(monkeypatch):
+    stated = {name: object() for name in inspect.unwrap(lgmm.fit).__kwdefaults__}
+    passed = {}
+    monkeypatch.setattr("lgmm_ppl.fitting.fit.Options.of", passed.update)
+    with pytest.raises(lgmm.InputError, match="components must be"):
+        lgmm.fit("y ~ (1 | center)", {}, 0, **stated)
+    assert passed == stated and set(stated) == set(OPTION_NAMES)
 
 
 def test_every_name_in_the_table_of_equations_exists():

@@ -35,6 +35,8 @@ def test_executors_give_the_same_replicates(own, expected, pool):
         np.testing.assert_allclose(
             lgmm.order_test(own, executor=executor, **QUICK).bootstrap_statistics, expected, atol=1e-9
         )
+        there, here = (lgmm.bootstrap(own, lambda new: new.refit().loglik, 5, executor=e) for e in (executor, None))
+        np.testing.assert_allclose(there, here, atol=1e-9)
 
 
 def test_a_forking_pool_is_refused(one):
@@ -73,6 +75,8 @@ def test_a_dask_cluster_that_loses_a_worker(sim, own, expected, tmp_path):
         assert killed and killed[0] not in client.scheduler_info()["workers"]
         np.testing.assert_allclose(statistics, expected, atol=1e-9)
 
+        there, here = (lgmm.power(own, replicates=2, executor=e).rules for e in (client, None))
+        assert there.equals(here)
         study = lgmm.sensitivity(sim.formula, sim.data, {"one": {"components": 1}}, executor=client)
         assert study.fits.loc["one", "loglik"] == pytest.approx(own.loglik)
         there, here = (

@@ -10,6 +10,8 @@ import pytest
 import lgmm_ppl as lgmm
 from lgmm_ppl.cli import main
 
+pytestmark = pytest.mark.may_warn("Sampling was skipped")
+
 
 class Released:
     # plots__funnel stands for plots.funnel
@@ -17,6 +19,7 @@ class Released:
         formula,
         data,
         *,
+        center=None,
         components=None,
         alpha=0.05,
         max_components=5,
@@ -29,6 +32,7 @@ class Released:
         higher_is=None,
         names=None,
         target=None,
+        power=None,
         posterior=True,
         draws=1000,
         target_accept=0.9,
@@ -53,6 +57,7 @@ class Released:
         period_order=None,
         subset=None,
         missing=None,
+        totals="drop",
         fixed=None,
         start=None,
         penalty=None,
@@ -99,7 +104,11 @@ class Released:
     def select_order(
         formula, data, alpha=0.05, *, max_components=5, halve_alpha=False, bootstrap=None, executor=None, **options
     ): ...
-    def sensitivity(formula, data, alternatives, *, fdr=0.05, executor=None, **shared): ...
+    def sensitivity(formula, data, alternatives, *, fdr=0.05, higher_is=None, executor=None, **shared): ...
+    def bootstrap(fit, statistic, replicates=200, *, mixture=None, effects=None, seed=0, executor=None): ...
+    def power(fit, ratio=None, *, difference=None, replicates=200, fdr=0.05, seed=0, executor=None): ...
+    def plots__power(result, ax=None): ...
+    def Fit__simulate(self, seed=0, *, mixture=None, effects=None): ...
     def simulate(
         scenario="model1",
         *,
@@ -169,12 +178,14 @@ FLAGS = {
         "--seed --formula --out --event --decimal --encoding --sheet --family --link --model --component-df "
         "--penalty --components --max-components --alpha --halve-alpha --bootstrap --scheduler --fdr --null "
         "--margin-ratio --margin-difference --higher-is --draws --target-accept --no-posterior "
-        "--center-terms --cuts --known-se --prior --period --period-order --subset --missing --names --target"
+        "--center-terms --cuts --known-se --prior --period --period-order --subset --missing --totals --names --target"
+        " --center --power"
     ),
     "sensitivity": (
         "--seed --formula --out --event --decimal --encoding --sheet --family --link --model --component-df --penalty "
         "--center-terms --cuts --known-se --prior --alternatives --components --alpha --bootstrap --scheduler --fdr "
-        "--null --no-posterior --period --period-order --subset --missing"
+        "--null --no-posterior --period --period-order --subset --missing --totals"
+        " --center --margin-ratio --margin-difference --higher-is --draws"
     ),
     "demo": (
         "--seed --out --centers --components --max-components --alpha --halve-alpha --bootstrap --scheduler --fdr "
@@ -241,7 +252,8 @@ COLUMNS = {  # with the names of the index
     "study.centers": "alternative center size gamma lfdr flagged direction outlier_q_value outlier_flagged",
     "study.coefficients": f"alternative {COEFFICIENTS}",
     "study.fits": (
-        "alternative components loglik aic bic converged flagged notes error outlier_flagged model outlier_applies"
+        "alternative components loglik aic bic converged flagged notes error outlier_flagged model outlier_applies "
+        "lfdr_applies"
     ),
     "study.tests": "alternative components statistic p_value bootstrap_p_value decided_by",
     "sim.centers": "center size gamma component",

@@ -45,6 +45,7 @@ from inference import (
         (false_alarms, "model0", "any_flag"),
     ],
 )
+@pytest.mark.by_hand
 def test_quick_mode(module, case, quantity, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr("sys.argv", ["study", "--quick", "--cases", case, "--out", str(tmp_path)])
     module.STUDY.main()

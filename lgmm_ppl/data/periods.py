@@ -1,7 +1,6 @@
 """The column of periods: their order in time, and their fixed effects."""
 
 import ast
-import contextlib
 import dataclasses
 import re
 from collections.abc import Iterable, Mapping, Sequence
@@ -22,10 +21,14 @@ from lgmm_ppl.errors import InputError, listing
 MAX_STEPS = 240  # twenty years of months; a choice
 _MOST_LABELS_TRIED = 300  # in the search for the label that spoils a column
 _REMEDY = "list the labels from the earliest to the latest in period_order (--period-order)"
+# A time of midnight after a date, or the .0 that a year gains as a float
+_IDLE_ENDING = re.compile(r"[ T]00:00:00(\.0+)?(Z|[+-]\d\d:\d\d)?$|(?<=\d{4})\.0$")
 Label = int | str
 
 
 class Periods(NamedTuple):
+    """A column of periods, put in order."""
+
     name: str  # of the column
     labels: tuple[Label, ...]  # in time order
     lags: tuple[int, ...]  # steps before the latest
@@ -46,9 +49,10 @@ def looks_like_periods(labels: Iterable[object]) -> bool:
 def period_texts(column: pd.Series) -> pd.Series:
     """A categorical of text, in which a date has no time of day if that is midnight."""
     levels = values.as_levels(column)
-    texts = [re.sub(r"[ T]00:00:00(\.0+)?(Z|[+-]\d\d:\d\d)?$|(?<=\d{4})\.0$", "", t) for t in levels.cat.categories]
+    texts = [_IDLE_ENDING.sub("", text) for text in levels.cat.categories]
     codes, distinct = pd.factorize(np.array(texts, object))
-    return pd.Series(pd.Categorical.from_codes(np.append(codes, -1)[levels.cat.codes], distinct), name=column.name)
+    by_row = np.append(codes, -1)[levels.cat.codes]  # a missing cell keeps the code -1
+    return pd.Series(pd.Categorical.from_codes(by_row, distinct), name=column.name)
 
 
 def checked_order(period_order: Iterable[object] | None, period: str | None) -> tuple[str, ...]:
@@ -61,52 +65,73 @@ def checked_order(period_order: Iterable[object] | None, period: str | None) -> 
     texts = period_texts(pd.Series(list(period_order), dtype=object))
     if len(texts) < 2 or texts.isna().any():
         raise InputError("period_order must list at least two labels, and none that is empty or missing.")
-    if len(twice := texts[texts.duplicated()]):
+    twice = texts[texts.duplicated()]
+    if len(twice):
         raise InputError(f"period_order lists {listing(twice.unique())} more than once.")
     return tuple(texts)
 
 
 def read_periods(column: pd.Series, order: Sequence[str] = (), has_codes: bool = False) -> Periods:
     """An order that the user stated wins: as `order`, as an ordered category, or by the codes behind value labels."""
-    name, cells = str(column.name), period_texts(column)
-    if not (texts := list(cells.cat.categories)):
+    name = str(column.name)
+    cells = period_texts(column)
+    texts = list(cells.cat.categories)
+    if not texts:
         raise InputError(f"The column of periods, {name!r}, is empty.")
     order = tuple(order or _categories(column, has_codes))
-    places = _places(texts, order, name) if order else _read(texts, name)
-    steps, first, codes = np.unique(places, return_index=True, return_inverse=True)
-    labels, lags = _plain([texts[j] for j in first]), tuple((steps[-1] - steps).tolist())
-    notes = _against_calendar(list(map(str, labels)), name) if order else ()
-    return Periods(name, labels, lags, np.append(codes, -1)[cells.cat.codes], notes, order)
+    steps, first, codes = np.unique(_steps(texts, order, name), return_index=True, return_inverse=True)
+    labels = _as_labels([texts[j] for j in first])
+    return Periods(
+        name=name,
+        labels=labels,
+        lags=tuple((steps[-1] - steps).tolist()),
+        codes=np.append(codes, -1)[cells.cat.codes],
+        notes=_against_calendar(list(map(str, labels)), name) if order else (),
+        order=order,
+    )
 
 
 def _against_calendar(texts: Sequence[str], name: str) -> tuple[str, ...]:
     """Categories are often ordered by their spelling, without a thought of time."""
-    with contextlib.suppress(calendar.Ambiguous):
-        if (steps := calendar.steps_of(texts)) is not None and len(back := np.flatnonzero(np.diff(steps) < 0)):
-            return (
-                f"{name}: the order that was stated puts {texts[back[0]]!r} before {texts[back[0] + 1]!r}, although "
-                f"the calendar does not. That order was used, so the latest period is {texts[-1]!r}.",
-            )
-    return ()
+    try:
+        steps = calendar.steps_of(texts)
+    except calendar.Ambiguous:
+        return ()
+    if steps is None:
+        return ()
+    backwards = np.flatnonzero(np.diff(steps) < 0)
+    if not len(backwards):
+        return ()
+    j = backwards[0]
+    return (
+        f"{name}: the order that was stated puts {texts[j]!r} before {texts[j + 1]!r}, although "
+        f"the calendar does not. That order was used, so the latest period is {texts[-1]!r}.",
+    )
 
 
 def of_rows(whole: Periods, rows: np.ndarray, trials: np.ndarray | None = None) -> Periods:
     """The periods of the rows that are used."""
-    name, (present, codes) = whole.name, np.unique(whole.codes[rows], return_inverse=True)
-    labels, lags = tuple(whole.labels[j] for j in present), np.array(whole.lags)[present] - whole.lags[present[-1]]
+    name = whole.name
+    present, codes = np.unique(whole.codes[rows], return_inverse=True)
+    labels = tuple(whole.labels[j] for j in present)
+    lags = np.array(whole.lags)[present] - whole.lags[present[-1]]
     if len(labels) < 2:
         raise InputError(f"Column {name!r} holds the one period {labels[0]!r} in the rows used. Leave out period.")
-    lags = lags if whole.order else calendar.in_common_steps(lags)
+    if not whole.order:
+        lags = calendar.in_common_steps(lags)
     if lags[0] >= MAX_STEPS:
         raise InputError(
             f"Column {name!r} runs over {lags[0] + 1:,} steps, from {labels[0]!r} to {labels[-1]!r}, and the limit is "
             f"{MAX_STEPS}. Use longer periods, such as quarters or years, or leave out the earliest."
         )
-    if trials is not None and (empty := [labels[j] for j in np.flatnonzero(np.bincount(codes, trials) == 0)]):
-        raise InputError(
-            f"Column {name!r}: every row of {listing(empty)} has 0 trials, so that period's level cannot be "
-            "estimated. Remove those rows."
-        )
+    if trials is not None:
+        empty = [labels[j] for j in np.flatnonzero(np.bincount(codes, trials) == 0)]
+        if empty:
+            raise InputError(
+                f"Column {name!r}: every row of {listing(empty)} has 0 trials, so that period's level cannot be "
+                "estimated. Remove those rows."
+            )
+
     notes = list(whole.notes)
     if pair := calendar.overlapping(list(map(str, labels))):
         notes.append(
@@ -121,19 +146,30 @@ def of_rows(whole: Periods, rows: np.ndarray, trials: np.ndarray | None = None) 
         )
     if labels[-1] != whole.labels[-1]:
         notes.append(f"{name}: no row of {whole.labels[-1]!r} is complete, so the latest period is {labels[-1]!r}.")
-    return Periods(name, labels, tuple(lags.tolist()), codes, tuple(notes), whole.order)
+    return Periods(
+        name=name, labels=labels, lags=tuple(lags.tolist()), codes=codes, notes=tuple(notes), order=whole.order
+    )
 
 
-def _plain(texts: Sequence[str]) -> tuple[Label, ...]:
-    return tuple(map(int, texts) if all(re.fullmatch(r"0|-?[1-9][0-9]{0,17}", text) for text in texts) else texts)
+def _as_labels(texts: Sequence[str]) -> tuple[Label, ...]:
+    if values.are_plain_integers(texts):
+        return tuple(map(int, texts))
+    return tuple(texts)
 
 
 def _categories(column: pd.Series, has_codes: bool = False) -> list[str]:
+    """The labels in the order that the column itself states, if it does."""
     is_ordered = isinstance(column.dtype, pd.CategoricalDtype) and (column.cat.ordered or has_codes)
-    return list(dict.fromkeys(period_texts(pd.Series(column.cat.categories)).dropna())) if is_ordered else []
+    if not is_ordered:
+        return []
+    texts = period_texts(pd.Series(column.cat.categories))
+    return list(dict.fromkeys(texts.dropna()))
 
 
-def _places(texts: Sequence[str], order: Sequence[str], name: str) -> np.ndarray:
+def _steps(texts: Sequence[str], order: Sequence[str], name: str) -> np.ndarray:
+    """Each label's place in time: in the stated order if there is one, and otherwise as the labels read."""
+    if not order:
+        return _read(texts, name)
     if absent := [text for text in texts if text not in order]:
         raise InputError(f"Column {name!r} holds {listing(absent)}, which period_order does not list.")
     return np.array([order.index(text) for text in texts])
@@ -141,14 +177,16 @@ def _places(texts: Sequence[str], order: Sequence[str], name: str) -> np.ndarray
 
 def _read(texts: Sequence[str], name: str) -> np.ndarray:
     try:
-        steps = _only_reading(texts)
+        steps = only_reading(texts)
     except calendar.Ambiguous as error:
         raise InputError(
             f"Column {name!r}: the order in time cannot be told, because {error}. To state it, {_REMEDY}."
         ) from None
     if steps is not None:
         return steps
-    usual = max((_like(text, texts) for text in texts[:: 1 + len(texts) // 10]), key=len)
+    # Find how most labels are written, from about ten of them, so as to name the others.
+    tried = texts[:: 1 + len(texts) // 10]
+    usual = max((_like(text, texts) for text in tried), key=len)
     others = [text for text in texts if text not in usual] or texts
     beside = f" beside {listing(usual, 2)}" if 0 < len(usual) < len(texts) else ""
     raise InputError(
@@ -157,8 +195,10 @@ def _read(texts: Sequence[str], name: str) -> np.ndarray:
     )
 
 
-def _only_reading(texts: Sequence[str]) -> np.ndarray | None:
-    return steps if (steps := calendar.steps_of(texts)) is not None else calendar.steps_of_numbers(texts)
+def only_reading(texts: Sequence[str]) -> np.ndarray | None:
+    """Whole numbers that rise with time, or None if the labels are not of periods."""
+    steps = calendar.steps_of(texts)
+    return calendar.steps_of_numbers(texts) if steps is None else steps
 
 
 def _like(text: str, texts: Sequence[str]) -> list[str]:
@@ -166,7 +206,7 @@ def _like(text: str, texts: Sequence[str]) -> list[str]:
 
     def is_like(other: str) -> bool:
         try:
-            return _only_reading([text, other]) is not None
+            return only_reading([text, other]) is not None
         except calendar.Ambiguous:
             return True
 
@@ -175,7 +215,9 @@ def _like(text: str, texts: Sequence[str]) -> list[str]:
 
 def new_periods(column: pd.Series, labels: Sequence[Label], order: Sequence[str]) -> np.ndarray:
     """Each new row's position among a fit's periods. It is len(labels) for a later period."""
-    name, cells, known = str(column.name), period_texts(column), list(map(str, labels))
+    name = str(column.name)
+    cells = period_texts(column)
+    known = list(map(str, labels))
     if cells.isna().any():
         rows = listing(np.flatnonzero(cells.isna()) + 1)
         raise InputError(f"Column {name!r} is missing in data rows {rows}, which cannot be predicted.")
@@ -183,7 +225,7 @@ def new_periods(column: pd.Series, labels: Sequence[Label], order: Sequence[str]
     if others := [text for text in cells.cat.categories if text not in places]:
         texts = [*known, *others]
         order = next((stated for stated in (order, _categories(column)) if set(texts) <= set(stated)), ())
-        steps = (_places(texts, order, name) if order else _read(texts, name)).tolist()
+        steps = _steps(texts, order, name).tolist()
         fitted = steps[: len(known)]
         if fitted != sorted(fitted):
             raise InputError(
@@ -210,7 +252,8 @@ def with_period_term(terms: Terms, name: str, periods: Periods) -> Terms:
     typed = period_factors(terms, periods.name, periods.labels)
     if any((variable,) in terms.terms for variable in typed):
         return terms
-    return parse_terms(f"{terms.text} + {source(terms.variables[typed[0]]) if typed else f'factor(`{name}`)'}")
+    term = source(terms.variables[typed[0]]) if typed else f"factor(`{name}`)"
+    return parse_terms(f"{terms.text} + {term}")
 
 
 def period_factors(terms: Terms, period: str, labels: Sequence[Label]) -> list[str]:
@@ -231,18 +274,19 @@ def build_with_periods(
     terms: Terms, columns: Mapping[str, Vector], rows: np.ndarray, periods: Periods
 ) -> tuple[np.ndarray, np.ndarray, Recipe]:
     """As `build_terms`, with the latest period as the reference."""
-    factors, order = (
-        period_factors(terms, periods.name, periods.labels),
-        [str(each) for each in (periods.labels[-1], *periods.labels[:-1])],
-    )
+    factors = period_factors(terms, periods.name, periods.labels)
+    order = [str(each) for each in (periods.labels[-1], *periods.labels[:-1])]
     matrix, offset, recipe = build_terms(terms, columns, rows, stated_levels=dict.fromkeys(factors, order))
     renamed = {f"{factor}[T.{period}]": f"factor({periods.name}){period}" for factor in factors for period in order}
-    example = np.zeros(len(order), int)
+    example = np.zeros(len(order), int)  # one row of each period
     example[periods.codes] = np.arange(len(rows))
     for term, column in zip(recipe.names, matrix.T, strict=True):
-        if term not in renamed and np.ptp(column) > 0 and np.allclose(column, column[example][periods.codes], 1e-12, 0):
+        if term in renamed:
+            continue
+        if np.ptp(column) > 0 and np.allclose(column, column[example][periods.codes], rtol=1e-12, atol=0):
             raise InputError(
                 f"The term {term!r} depends on the period alone, so it is collinear with the effect that "
                 f"period={periods.name!r} gives each period. Remove it from the formula."
             )
-    return matrix, offset, dataclasses.replace(recipe, names=tuple(renamed.get(term, term) for term in recipe.names))
+    names = tuple(renamed.get(term, term) for term in recipe.names)
+    return matrix, offset, dataclasses.replace(recipe, names=names)

@@ -16,10 +16,12 @@ _LIKE_NOISE = "so variation between them cannot be told from variation between r
 
 
 class Layer(NamedTuple):
+    """The units within the centres. With periods, a unit is one centre in one period. The defaults mean no units."""
+
     codes: np.ndarray | None = None  # each row's position in `labels`
-    labels: pd.MultiIndex | None = None
-    lag: np.ndarray | None = None
-    has_effect: bool = False
+    labels: pd.MultiIndex | None = None  # pairs of a centre and its unit or period
+    lag: np.ndarray | None = None  # with periods, each row's steps before the latest
+    has_effect: bool = False  # whether the model has unit_sd
     notes: tuple[str, ...] = ()
 
 
@@ -56,22 +58,22 @@ def _crossed_error(formula: Formula, pairs: pd.DataFrame) -> InputError:
         return repr(regrouped(formula.text, formula.fixed.groups, terms))
 
     # A period is never the centre. Otherwise the inner column is the one that is nearer to being nested.
-    outer, inner = sorted(pairs, key=lambda name: (looks_like_periods(pairs[name].unique()), pairs[name].nunique()))
-    if not looks_like_periods(pairs[inner].unique()) and len(pairs) > 2 * pairs[inner].nunique():
+    is_period = {name: looks_like_periods(pairs[name].unique()) for name in pairs}
+    outer, inner = sorted(pairs, key=lambda name: (is_period[name], pairs[name].nunique()))
+    if not is_period[inner] and len(pairs) > 2 * pairs[inner].nunique():
         outer, inner = pairs  # far from nested, so take the order in which they were typed
     example = pairs[inner][pairs[inner].duplicated()].iloc[0]
-    center, unit = quoted(outer), quoted(inner)
-    cure = (
-        f"For periods, use period={inner!r} with {written(f'(1 | {center})')}."
-        if looks_like_periods(pairs[inner].unique())
-        else f"To take each {inner} as a different one in each {outer}, write {written(f'(1 | {center}/{unit})')}."
-    )
+    center = quoted(outer)
+    unit = quoted(inner)
+    if is_period[inner]:
+        cure = f"For periods, use period={inner!r} with {written(f'(1 | {center})')}."
+    else:
+        cure = f"To take each {inner} as a different one in each {outer}, write {written(f'(1 | {center}/{unit})')}."
+    as_fixed = written(f"factor({unit}) + (1 | {center})")
     return NeedsSampling(
         f"{outer!r} and {inner!r} are crossed, and only nested groupings can be integrated out: {inner} {example!r} "
         f"occurs with {outer} {listing(pairs[outer][pairs[inner] == example], 3)}. {sample_call(formula.text)} "
-        f"{cure} To adjust for it as a fixed "
-        "effect, write "
-        f"{written(f'factor({unit}) + (1 | {center})')}."
+        f"{cure} To adjust for it as a fixed effect, write {as_fixed}."
     )
 
 
@@ -85,7 +87,10 @@ def layer(
     """`within` holds the codes and labels of the units' column, if there is one."""
     if periods:
         return _of_periods(center, centers, periods, rows_are_noisy)
-    return _nested(center, centers, *within, rows_are_noisy) if within else Layer()
+    if within:
+        codes, labels = within
+        return _nested(center, centers, codes, labels, rows_are_noisy)
+    return Layer()
 
 
 def _nested(center: np.ndarray, centers: pd.Index, within: np.ndarray, labels: pd.Index, rows_are_noisy: bool) -> Layer:
@@ -97,7 +102,7 @@ def _nested(center: np.ndarray, centers: pd.Index, within: np.ndarray, labels: p
         return Layer(notes=(note,))
     if rows_are_noisy and len(index) == len(codes):
         return Layer(notes=(f"Each {labels.name} has one row, {_LIKE_NOISE}",))
-    return Layer(codes, index, None, True, tuple(lookalikes(str(labels.name), labels)))
+    return Layer(codes=codes, labels=index, has_effect=True, notes=tuple(lookalikes(str(labels.name), labels)))
 
 
 def _of_periods(center: np.ndarray, centers: pd.Index, periods: Periods, rows_are_noisy: bool) -> Layer:
@@ -107,7 +112,7 @@ def _of_periods(center: np.ndarray, centers: pd.Index, periods: Periods, rows_ar
             f"Each {centers.name} has rows in only one {periods.name}, so no change can be seen. Leave out period, and "
             f"add factor({quoted(periods.name)}) to the formula."
         )
-    reasons = []
+    reasons = []  # for leaving out unit_sd
     if len(periods.labels) == 2:
         reasons = [
             "With two periods, a change that lasts only one period cannot be told from a lasting one. unit_sd was "
@@ -115,11 +120,21 @@ def _of_periods(center: np.ndarray, centers: pd.Index, periods: Periods, rows_ar
         ]
     elif rows_are_noisy and len(index) == len(codes):
         reasons = [f"Each centre has only one row per period, {_LIKE_NOISE}"]
-    return Layer(codes, index, np.array(periods.lags)[periods.codes], not reasons, (*periods.notes, *reasons))
+    return Layer(
+        codes=codes,
+        labels=index,
+        lag=np.array(periods.lags)[periods.codes],
+        has_effect=not reasons,
+        notes=(*periods.notes, *reasons),
+    )
 
 
 def _combined(
     center: np.ndarray, centers: pd.Index, within: np.ndarray, labels: pd.Index
 ) -> tuple[np.ndarray, pd.MultiIndex]:
+    """The codes and labels of the pairs of a centre and a unit that occur."""
     pairs, codes = np.unique(center * len(labels) + within, return_inverse=True)
-    return codes, pd.MultiIndex([centers, labels], np.divmod(pairs, len(labels)), names=[centers.name, labels.name])
+    index = pd.MultiIndex(
+        levels=[centers, labels], codes=np.divmod(pairs, len(labels)), names=[centers.name, labels.name]
+    )
+    return codes, index

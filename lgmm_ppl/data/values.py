@@ -3,7 +3,7 @@
 import datetime
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from numbers import Real
 
 import numpy as np
@@ -48,12 +48,22 @@ def means_missing(text: str) -> bool:
     return text.casefold() in _MISSING
 
 
+def are_plain_integers(texts: Iterable[str]) -> bool:
+    """Whether all would fit 64 bits and print exactly as typed, which 007 and +1 would not."""
+    return all(re.fullmatch(r"0|-?[1-9][0-9]{0,17}", text) for text in texts)
+
+
 def as_labels(column: pd.Series) -> pd.Series:
     """Text as typed. Only an empty cell is missing: 'NA' can be a centre's code."""
     codes, distinct = pd.factorize(column)
+    # The last None is for the code -1 of a missing cell.
     texts = np.array([*(as_text(value) or None for value in distinct), None], dtype=object)
-    places, keys = pd.factorize(np.array([text and with_plain_spaces(text) for text in texts], dtype=object))
-    spellings = pd.Series(texts[places >= 0]).groupby(places[places >= 0]).min() if set(keys) - set(texts) else keys
+    plain = [None if text is None else with_plain_spaces(text) for text in texts]
+    places, keys = pd.factorize(np.array(plain, dtype=object))
+    spellings = keys
+    if set(keys) - set(texts):  # a label that was never typed with plain spaces keeps a spelling that was typed
+        is_present = places >= 0
+        spellings = pd.Series(texts[is_present]).groupby(places[is_present]).min()
     return pd.Series(pd.Categorical.from_codes(places[codes], list(spellings)), name=column.name)
 
 
@@ -67,10 +77,15 @@ def as_levels(column: pd.Series) -> pd.Series:
     codes, distinct = pd.factorize(column)
     texts = [as_text(value) for value in distinct]
     present = {text for text in texts if not means_missing(text)}
-    stated = map(as_text, column.cat.categories) if isinstance(column.dtype, pd.CategoricalDtype) else sorted(present)
-    levels = {level: i for i, level in enumerate(level for level in dict.fromkeys(stated) if level in present)}
-    recoded = np.array([*(levels.get(text, -1) for text in texts), -1])[codes]
-    return pd.Series(pd.Categorical.from_codes(recoded, list(levels)), name=column.name)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        stated = dict.fromkeys(map(as_text, column.cat.categories))
+        levels = [level for level in stated if level in present]
+    else:
+        levels = sorted(present)
+    place_of = {level: i for i, level in enumerate(levels)}
+    places = [place_of.get(text, -1) for text in texts]
+    recoded = np.array([*places, -1])[codes]  # a missing cell keeps the code -1
+    return pd.Series(pd.Categorical.from_codes(recoded, levels), name=column.name)
 
 
 def as_numbers(column: pd.Series, table: Table) -> pd.Series:
@@ -79,7 +94,8 @@ def as_numbers(column: pd.Series, table: Table) -> pd.Series:
         return pd.Series(table.codes[str(column.name)], name=column.name)
     numbers, strays = read_numbers(column, table)
     if strays.any():
-        raise _stray_error(column, strays, _advice([as_text(cell) for cell in column[strays].unique()]))
+        texts = [as_text(cell) for cell in column[strays].unique()]
+        raise _stray_error(column, strays, _advice(texts))
     return numbers
 
 
@@ -113,13 +129,13 @@ def as_covariate(column: pd.Series, table: Table, declared_factor: bool) -> pd.S
     advice = f"Correct them, or write factor({column.name}) if the column is categorical."
     counted = numbers.count()
     is_censored = counted > 0 and any(map(_CENSORED.fullmatch, levels.cat.categories))
-    if (
-        is_censored
-        or counted > strays.sum()
-        and (numbers.nunique() > _MOST_NUMERIC_LEVELS or strays.sum() < 0.1 * counted)
-    ):
+    is_mostly_numbers = counted > strays.sum()
+    has_many_values = numbers.nunique() > _MOST_NUMERIC_LEVELS
+    has_few_strays = strays.sum() < 0.1 * counted
+    if is_censored or (is_mostly_numbers and (has_many_values or has_few_strays)):
         raise _stray_error(column, strays, advice)
-    if sum(bool(_DECORATED_NUMBER.fullmatch(level)) for level in levels.cat.categories) > _MOST_NUMERIC_LEVELS:
+    decorated = [level for level in levels.cat.categories if _DECORATED_NUMBER.fullmatch(level)]
+    if len(decorated) > _MOST_NUMERIC_LEVELS:
         raise _stray_error(column, strays, f"Dates, currencies and values with units must be plain numbers. {advice}")
     return levels
 
@@ -132,18 +148,22 @@ def read_numbers(column: pd.Series, table: Table, dates_allowed: bool = False) -
     cells = distinct.to_numpy(object)
     if not dates_allowed and any(isinstance(cell, datetime.date | datetime.timedelta) for cell in cells[:100]):
         raise InputError(f"Column {column.name!r} holds dates or times. {_DATE_ADVICE}")
-    values, absent = np.full(len(cells), np.nan), np.zeros(len(cells), bool)
+    values = np.full(len(cells), np.nan)
+    absent = np.zeros(len(cells), bool)
     written = {}
     for i, cell in enumerate(cells):
         if not isinstance(cell, str) and isinstance(cell, Real | np.bool_):
             values[i] = float(cell)
-        elif (text := as_text(cell).casefold()) in _MISSING or text in _MISSING_AMONG_NUMBERS:
+            continue
+        text = as_text(cell).casefold()
+        if text in _MISSING or text in _MISSING_AMONG_NUMBERS:
             absent[i] = True
         elif text in _TRUTH:
             values[i] = _TRUTH[text]
         else:
             written[i] = text
     values[list(written)] = parse_numbers(list(written.values()), str(column.name), table)
+    # What is appended is for the code -1 of a missing cell.
     strays = np.append(np.isnan(values) & ~absent, False)[codes]
     return pd.Series(np.append(values, np.nan)[codes], name=column.name), strays
 
@@ -168,7 +188,8 @@ def _stray_error(column: pd.Series, strays: np.ndarray, advice: str) -> InputErr
 def mixed_note(name: str, levels: Sequence[str]) -> list[str]:
     """For text that became a factor although most of its levels are numbers."""
     words = [level for level in levels if not re.search(r"\d", level)]
-    if not words or sum(bool(re.fullmatch(r"[-+]?[\d.,]+", level)) for level in levels) < max(2, len(words)):
+    numerals = [level for level in levels if re.fullmatch(r"[-+]?[\d.,]+", level)]
+    if not words or len(numerals) < max(2, len(words)):
         return []
     return [
         f"Column {name!r} was taken as a factor, because it holds {listing(words)} among its numbers. If that means "

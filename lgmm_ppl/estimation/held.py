@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
-from numpyro import handlers
 from numpyro.distributions import biject_to, transforms
 
 from lgmm_ppl.estimation.estimate import GaussianFit
@@ -22,8 +21,9 @@ from lgmm_ppl.likelihood.integral import Integral, integrate
 from lgmm_ppl.likelihood.parameterization import Hyperparameters, Parameterization
 from lgmm_ppl.model import tracing
 from lgmm_ppl.model.data import Model, ModelData
-from lgmm_ppl.model.glmm import MIXTURE_SITES
-from lgmm_ppl.model.priors import Site, base_support
+from lgmm_ppl.model.priors import base_support
+from lgmm_ppl.model.scale import Scale, stacked
+from lgmm_ppl.model.sites import Recorded, Site
 from lgmm_ppl.support.compilation import Kernel, compiled
 
 _WIDTH = 1e-4  # of the factor, in standard errors; a choice
@@ -34,8 +34,7 @@ class Holds(NamedTuple):
 
     targets: np.ndarray
     precisions: np.ndarray  # 0 for a free parameter
-    column_sds: np.ndarray  # (terms,)
-    centering: np.ndarray  # (terms,)
+    scale: Scale
 
 
 def link(site: Site) -> transforms.Transform:
@@ -47,20 +46,21 @@ def link(site: Site) -> transforms.Transform:
 
 
 def _linked(trace: tracing.Trace, holds: Holds) -> jax.Array:
+    """The parameters on the user's scale, each through its link."""
     sites = tracing.parameter_sites(trace)
-    order, beta = jnp.argsort(sites["means"]["value"]), sites["beta"]["value"]
-    own = {name: link(site).inv(site["value"]) for name, site in sites.items() if name != "weights" or len(order) > 1}
-    weights, means, sds = (own.pop(name, jnp.zeros(1))[order] for name in MIXTURE_SITES)
-    others = (jnp.ravel(own[name]) for name in sorted(own) if name != "beta")
-    return jnp.concatenate([beta / holds.column_sds, weights, means - holds.centering @ beta, sds, *others])
+    values = holds.scale.to_user({name: jnp.asarray(site["value"]) for name, site in sites.items()})
+    linked = {name: link(sites[name]).inv(value) for name, value in values.items()}
+    if len(values["weights"]) == 1:  # the only weight is 1, whose logit is infinite
+        linked["weights"] = jnp.zeros(1)
+    return stacked(linked)
 
 
 class Held(Parameterization):
-    """`hyper.constants` is `Holds`."""
+    """The model with those factors. `hyper.constants` is `Holds`."""
 
     def wrap(self, model: Model, free: tracing.Sites, hyper: Hyperparameters) -> Model:
         def held(data: ModelData, components: int) -> None:
-            with handlers.trace() as trace:
+            with Recorded() as trace:
                 model(data, components)
             holds: Holds = hyper.constants
             gaps = jnp.where(holds.precisions > 0, _linked(trace, holds) - holds.targets, 0)
@@ -100,11 +100,10 @@ def held_maximum(
 ) -> Solution[Profile]:
     """From a position, or else from a nearby maximum."""
     at = near.integral
-    held, hyper = (
-        Held.of(at.parameterization.traced, at.parameterization.components),
-        at.hyper._replace(constants=holds),
-    )
-    position, size = (at.position if start is None else start).copy(), held.theta_size
+    held = Held.of(at.parameterization.traced, at.parameterization.components)
+    hyper = at.hyper._replace(constants=holds)
+    position = (at.position if start is None else start).copy()
+    size = held.theta_size
     values, jacobian = held.linked(position, hyper)
     # Each step in theta costs a pass over the rows, so its held entries start at their values.
     own = (holds.precisions > 0) & ~jacobian[:, size:].any(axis=1)

@@ -15,8 +15,8 @@ from lgmm_ppl.likelihood.parameterization import Hyperparameters, Parameterizati
 _SEPARATED_SE_GROWTH = 300.0
 
 
-class Separation(InputError):
-    """Some coefficients grow without bound."""
+class Divergence(InputError):
+    """Some coefficients grow without bound, as they do under separation."""
 
     def __init__(self, terms: list[int]) -> None:
         super().__init__(terms)
@@ -25,6 +25,8 @@ class Separation(InputError):
 
 @dataclass(frozen=True, eq=False)
 class Pooled:
+    """The pooled model at one point."""
+
     whole: np.ndarray  # (theta, gamma)
     varied: np.ndarray  # which of those the present stage moves
     center_logliks: np.ndarray
@@ -77,8 +79,11 @@ def fit_pooled(
     likelihood: Likelihood, parameterization: Parameterization, hyper: Hyperparameters
 ) -> tuple[Pooled, bool]:
     """Frees gamma, then beta, then the rest: a dispersion far from its scale would throw the first steps off."""
-    size, terms, own = likelihood.size, likelihood.traced.terms, likelihood.traced.outcome_size
-    evaluate, kinks = _evaluator(likelihood, parameterization, hyper), np.append(parameterization.kinks(hyper), 0)
+    size = likelihood.size
+    terms = likelihood.traced.terms
+    own = likelihood.traced.outcome_size
+    evaluate = _evaluator(likelihood, parameterization, hyper)
+    kinks = np.append(parameterization.kinks(hyper), 0)
 
     def move(point: Pooled, position: np.ndarray) -> Pooled | None:
         whole = point.whole.copy()
@@ -93,11 +98,7 @@ def fit_pooled(
         ascent = maximize(start, move, scale[varied], tolerance, radius=radius, kinks=kinks[varied])
         return ascent.point, ascent.converged
 
-    # Not at exact zeros, where automatic derivatives of |x| and max(x, 0) are wrong.
-    point = evaluate(np.append(np.full(size, 1e-11), 0.0123), np.array([size]))
-    if own > terms:  # a site that is a scale, although its prior is on the whole line, cannot start at 0
-        other = evaluate(np.where(np.isin(np.arange(size + 1), range(terms, own)), 1.0, point.whole), point.varied)
-        point = other if np.isfinite(other.value) and not point.value > -1e9 * (1 + abs(other.value)) else point
+    point = _start(evaluate, likelihood, parameterization, hyper)
     if not np.isfinite(point.value):
         raise InputError("The model's log density is not finite at its start. Do all outcomes lie in its support?")
     point, _ = stage(point, np.array([size]), point.scale, 1e100, 1e-2 * likelihood.n_rows)
@@ -110,12 +111,42 @@ def fit_pooled(
     # One far value also makes a standard error grow, but only under separation does it never settle.
     after = _standard_errors(point, linear)
     if diverging := np.flatnonzero(((after > _SEPARATED_SE_GROWTH * before) & (after > 5 * nearly))[:-1]).tolist():
-        raise Separation(diverging)
+        raise Divergence(diverging)
     if own > terms:
         others = np.arange(terms, own)
         point, _ = stage(point, others, np.ones(size + 1), 1.0, 1e-2)
         point, converged = stage(point, np.append(np.arange(own), size), theta_scale(point, likelihood), 1.0, 1e-9)
     return point, converged
+
+
+def _start(
+    evaluate: Callable[[np.ndarray, np.ndarray], Pooled],
+    likelihood: Likelihood,
+    parameterization: Parameterization,
+    hyper: Hyperparameters,
+) -> Pooled:
+    """About 0 for beta and gamma. The model's own sites start at 0 too, unless another value is plainly better."""
+    size = likelihood.size
+    own_sites = slice(likelihood.traced.terms, likelihood.traced.outcome_size)
+    # Not at exact zeros, where automatic derivatives of |x| and max(x, 0) are wrong.
+    zeros = np.append(np.full(size, 1e-11), 0.0123)
+
+    def with_own_sites(values: np.ndarray | float) -> Pooled:
+        whole = zeros.copy()
+        whole[own_sites] += values
+        return evaluate(whole, np.array([size]))
+
+    point = with_own_sites(0.0)
+    if own_sites.start == own_sites.stop:
+        return point
+    at_one = with_own_sites(1.0)  # a site that is a scale, although its prior is on the whole line, cannot start at 0
+    if np.isfinite(at_one.value) and not point.value > -1e9 * (1 + abs(at_one.value)):
+        point = at_one
+    if likelihood.spec.model is None:
+        return point
+    # At a rate of misreporting of 1/2, say, the likelihood is flat. Its prior knows better.
+    from_priors = with_own_sites(parameterization.prior_medians(hyper)[own_sites])
+    return from_priors if from_priors.value > point.value else point
 
 
 def theta_scale(point: Pooled, likelihood: Likelihood) -> np.ndarray:

@@ -15,10 +15,13 @@ from lgmm_ppl.likelihood.integral import Integral
 from lgmm_ppl.likelihood.mixture import MixtureDensity
 from lgmm_ppl.model.ranges import Ranges
 
-_MIXTURE_TOLERANCE = 1e-10
-_AGREEMENT = 1e-6
-# An old Hessian serves while each step leaves at most this share of the last one's gain, and a quick one likewise.
-_PROGRESS, _QUICK_PROGRESS, _NEARBY_GAIN = 0.01, 0.25, 0.5  # these set only the speed
+_MIXTURE_TOLERANCE = 1e-10  # the gain at which the mixture's ascent stops
+_AGREEMENT = 1e-6  # between a reweighted value and one that is integrated afresh
+
+# These set only the speed.
+_PROGRESS = 0.01  # an old Hessian serves while each step leaves at most this share of the last one's gain
+_QUICK_PROGRESS = 0.25  # likewise for a quick Hessian
+_NEARBY_GAIN = 0.5  # a predicted gain under which the maximum is near
 
 
 @dataclass(frozen=True)
@@ -31,7 +34,10 @@ class SearchSpace:
 
 @dataclass(frozen=True, eq=False)
 class _Reweighted:
-    """Another mixture, evaluated by reweighting the posteriors of `base`: two matrix-vector products."""
+    """Another mixture g, evaluated by reweighting the posteriors of `base`, whose mixture is g_0.
+
+    l_i(g) = l_i(g_0) + log E_0(g(gamma) / g_0(gamma) | Y_i), which takes one matrix-vector product for all centres
+    """
 
     base: Integral
     whole: np.ndarray
@@ -43,10 +49,12 @@ class _Reweighted:
 
     @functools.cached_property
     def ratio(self) -> np.ndarray:
+        """g / g_0 at the nodes."""
         return np.exp(np.clip(self.density.log_density - self.base.density.log_density, -300, 300))
 
     @functools.cached_property
     def totals(self) -> np.ndarray:
+        """E_0(g / g_0 | Y_i): (centres,)."""
         return self.base.masses @ self.ratio
 
     @functools.cached_property
@@ -54,15 +62,18 @@ class _Reweighted:
         return self.base.loglik + float(np.log(self.totals).sum()) + self.density.prior
 
     def derivatives(self) -> tuple[np.ndarray, np.ndarray]:
-        masses, density, parameterization = self.base.masses, self.density, self.base.parameterization
+        masses = self.base.masses
+        density = self.density
+        parameterization = self.base.parameterization
         scores = masses @ (self.ratio[:, None] * density.grads) / self.totals[:, None]
         counts = self.ratio * ((1 / self.totals) @ masses)
-        grad, hessian, at = density.prior_grad.copy(), density.prior_hessian.copy(), parameterization.mixture_index
+        grad = density.prior_grad.copy()
+        hessian = density.prior_hessian.copy()
+        at = parameterization.mixture_index
         grad[at] += scores.sum(axis=0)
         hessian[at[:, None], at] += derivatives.mixture_hessian(density, counts, scores)
-        return grad[parameterization.theta_size :], hessian[
-            parameterization.theta_size :, parameterization.theta_size :
-        ]
+        after_theta = slice(parameterization.theta_size, None)
+        return grad[after_theta], hessian[after_theta, after_theta]
 
     def moved(self, position: np.ndarray) -> "_Reweighted | None":
         base = self.base
@@ -78,22 +89,29 @@ class _Reweighted:
 
 def maximize_mixture(start: Integral, space: SearchSpace) -> Solution["Profile"]:
     """With theta fixed. The end point is integrated afresh, and the ascent resumes if that changes its value."""
-    best, history = start, [Step(start.position, start.value)]
+    best = start
+    history = [Step(start.position, start.value)]
+
+    def solution(converged: bool) -> Solution[Profile]:
+        return Solution(Profile(best, space, converged), converged, tuple(history))
+
     for _ in range(20):
         origin = _Reweighted(best, best.position, best.density)
         ascent = maximize(origin, _Reweighted.moved, space.scale, _MIXTURE_TOLERANCE, bounds=space.bounds)
-        if ascent.point is origin:
-            return Solution(Profile(best, space, ascent.converged), ascent.converged, tuple(history))
-        end = ascent.point.base.moved(ascent.point.whole, mixture=ascent.point.density.mixture)
-        agrees = abs(end.value - ascent.point.value) < _AGREEMENT + 1e-14 * abs(end.value)
+        top = ascent.point
+        if top is origin:
+            return solution(ascent.converged)
+
+        end = top.base.moved(top.whole, mixture=top.density.mixture)
+        agrees = abs(end.value - top.value) < _AGREEMENT + 1e-14 * abs(end.value)
         if end.value > best.value:
             best = end
             history.append(Step(end.position, end.value))
         elif not agrees:  # the curves misled the ascent; they are better now
             best = end.moved(best.position)
         if agrees:
-            return Solution(Profile(best, space, ascent.converged), ascent.converged, tuple(history))
-    return Solution(Profile(best, space, False), False, tuple(history))
+            return solution(ascent.converged)
+    return solution(converged=False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,7 +122,7 @@ class Profile:
     space: SearchSpace
     mixture_converged: bool
     nearby_hessian: np.ndarray | None = None  # the profile's Hessian somewhere nearby
-    last_gain: float = np.inf
+    last_gain: float = np.inf  # that the step which led here predicted
     tolerance: float = 0.0  # of the ascent, which needs no fresh Hessian to end
 
     @property
@@ -123,9 +141,14 @@ class Profile:
     def grad(self) -> np.ndarray:
         return derivatives.gradient(self.integral)[: len(self.position)]
 
+    @property
+    def _is_free(self) -> np.ndarray:
+        """By entry of theta: all but those that push against their floor."""
+        return ~(self.is_at_floor & (self.grad < 0))
+
     def predicted_gain(self, hessian: np.ndarray) -> float:
-        """The gain that a Newton step in theta predicts."""
-        grad = self.grad * ~(self.is_at_floor & (self.grad < 0))
+        """The gain that a Newton step in theta predicts: grad' (-hessian)^-1 grad / 2."""
+        grad = np.where(self._is_free, self.grad, 0.0)
         return float(grad @ absolute_inverse(hessian) @ grad / 2)
 
     @functools.cached_property
@@ -136,8 +159,9 @@ class Profile:
     @functools.cached_property
     def quick_hessian(self) -> np.ndarray:
         """Of the whole objective, near enough for anything but standard errors."""
-        is_quicker = self.integral.curves.likelihood.has_layers
-        return derivatives.hessian(self.integral, is_quick=True) if is_quicker else self.full_hessian
+        if self.integral.curves.likelihood.has_layers:
+            return derivatives.hessian(self.integral, is_quick=True)
+        return self.full_hessian
 
     @functools.cached_property
     def hessian(self) -> np.ndarray:
@@ -146,10 +170,12 @@ class Profile:
         if self.nearby_hessian is not None and self.predicted_gain(self.nearby_hessian) < most:
             return self.nearby_hessian
         quick = self._profiled(self.quick_hessian)
-        is_slow = max(_QUICK_PROGRESS * self.last_gain, self.tolerance) < self.predicted_gain(quick) < _NEARBY_GAIN
+        expected = max(_QUICK_PROGRESS * self.last_gain, self.tolerance)
+        is_slow = expected < self.predicted_gain(quick) < _NEARBY_GAIN
         return self._profiled(self.full_hessian) if is_slow else quick
 
     def _profiled(self, full: np.ndarray) -> np.ndarray:
+        """H_tt - H_tm H_mm^-1 H_mt, for theta (t) and the mixture (m). At a maximum, H_mm is negative definite."""
         size = len(self.position)
         cross = full[:size, size:]
         return np.asarray(full[:size, :size] + cross @ absolute_inverse(full[size:, size:]) @ cross.T)
@@ -159,9 +185,11 @@ class Profile:
         return self.integral.parameterization.traced.ranges
 
     def derivatives(self) -> tuple[np.ndarray, np.ndarray]:
-        is_free = ~(self.is_at_floor & (self.grad < 0))
-        hessian = (self.hessian - np.diag(self.grad * self.ranges.bends(self.position))) * np.outer(is_free, is_free)
-        return self.grad * is_free, hessian - np.diag(np.where(is_free, 0.0, 1.0))
+        """In the coordinates of `Ranges.bends`. An entry that is not free has no slope, and so takes no step."""
+        is_free = self._is_free
+        hessian = self.hessian - np.diag(self.grad * self.ranges.bends(self.position))
+        hessian = np.where(np.outer(is_free, is_free), hessian, -np.eye(len(is_free)))
+        return np.where(is_free, self.grad, 0.0), hessian
 
     @property
     def is_at_floor(self) -> np.ndarray:
@@ -169,10 +197,12 @@ class Profile:
         return self.position < self.ranges.floors(self.position) + np.log(2)
 
     def moved(self, theta: np.ndarray, tolerance: float) -> "Profile | None":
-        theta = np.where(
-            self.ranges.bends(self.position), self.ranges.stepped(self.position, theta - self.position), theta
-        )
-        start = self.integral.moved(np.concatenate([theta, self.integral.position[len(theta) :]]))
+        """The profile after a Newton step to `theta`, or None if the density is 0 there."""
+        is_bent = self.ranges.bends(self.position) != 0
+        bent = self.ranges.stepped(self.position, theta - self.position)
+        theta = np.where(is_bent, bent, theta)
+        others = self.integral.position[len(theta) :]
+        start = self.integral.moved(np.concatenate([theta, others]))
         if not np.isfinite(start.value):
             return None
         end = maximize_mixture(start, self.space).point
@@ -181,13 +211,15 @@ class Profile:
 
 
 def maximize_all(start: Profile, theta_scale: np.ndarray, tolerance: float) -> Solution[Profile]:
+    """Newton steps in theta, with the mixture maximised again after each."""
     integral = start.integral
     noise = integral.curves.likelihood.costs.noise
     kinks = integral.parameterization.kinks(integral.hyper)
     move = functools.partial(Profile.moved, tolerance=max(tolerance, noise))
     ascent = maximize(start, move, theta_scale, tolerance, kinks=kinks, most_steps=60, noise=noise)
-    exact = not ascent.point.integral.missing_breaks and ascent.point.integral.curves.likelihood.is_accurate
-    return Solution(ascent.point, ascent.converged and ascent.point.mixture_converged and exact, ascent.steps)
+    end = ascent.point
+    is_exact = not end.integral.missing_breaks and end.integral.curves.likelihood.is_accurate
+    return replace(ascent, converged=ascent.converged and end.mixture_converged and is_exact)
 
 
 def ascend(start: Integral, space: SearchSpace, theta_scale: np.ndarray, tolerance: float) -> Solution[Profile]:

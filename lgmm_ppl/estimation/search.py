@@ -1,6 +1,7 @@
 """The multi-start search: EM from every start, then Newton steps from the few that lead."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,8 +15,7 @@ from lgmm_ppl.likelihood.quadrature import SinhMap, normalized
 from lgmm_ppl.support.progress import with_progress
 
 # These are choices. They decide how hard the search looks, and not how exact its maximum is.
-# (EM steps, the most starts of a group that go on after them)
-_ROUNDS = ((8, 32), (10, 10), (16, 4))
+_ROUNDS = ((8, 32), (10, 10), (16, 4))  # each is (EM steps, the most starts of a group that go on after them)
 _ALIKE = 0.25  # between two starts, in units of their sds, on the way to one maximum
 _LARGEST_DEFICIT = 3.0  # in log-likelihood, behind the leader after EM
 THETA_GAIN_FACTOR = 3.0  # moving theta is taken to gain at most this many times what a Newton step predicts
@@ -27,16 +27,28 @@ def em_problem_on(
     reference: Integral, parameterization: Parameterization, hyper: Hyperparameters, finest: float
 ) -> Problem:
     """The curves on a short trapezoid rule that is densest at the reference fit's components."""
-    curves, (_, means, sds) = reference.curves, reference.mixture
+    curves = reference.curves
+    _, means, sds = reference.mixture
     scales = np.maximum(sds, finest)
-    low = max(curves.breaks[0], min((means - 9 * scales).min(), reference.gamma.min() - 3 * scales.max()))
-    high = min(curves.breaks[-1], max((means + 9 * scales).max(), reference.gamma.max() + 3 * scales.max()))
-    nodes, weights = SinhMap(means, scales, 3 * scales).rule(
-        low, high, NODES_PER_COMPONENT * parameterization.components
-    )
+
+    # The range holds every component and every centre, as far as the curves reach.
+    low = min((means - 9 * scales).min(), reference.gamma.min() - 3 * scales.max())
+    high = max((means + 9 * scales).max(), reference.gamma.max() + 3 * scales.max())
+    low = max(curves.breaks[0], low)
+    high = min(curves.breaks[-1], high)
+
+    spacing = SinhMap(places=means, scales=scales, reach=3 * scales)
+    nodes, weights = spacing.rule(low, high, NODES_PER_COMPONENT * parameterization.components)
     likelihoods, _ = normalized(curves.values @ curves.interpolator(nodes) + np.log(weights))
-    position = parameterization.position_with(reference.parameterization.layout.split(reference.position))
-    return Problem(parameterization, hyper, position, nodes, likelihoods, _NARROWEST * weights)
+    others = reference.parameterization.layout.split(reference.position)
+    return Problem(
+        parameterization=parameterization,
+        hyper=hyper,
+        position=parameterization.position_with(others),
+        nodes=nodes,
+        likelihoods=likelihoods,
+        narrowest=_NARROWEST * weights,
+    )
 
 
 def leading_starts(
@@ -53,14 +65,27 @@ def leading_trails(
     trails = np.array(starts)[:, None]  # (3, steps, starts, components)
     for steps, most in with_progress("EM", _ROUNDS):
         further, history = run_em(problem, Mixture(*trails[:, -1]), constraints, steps)
-        ends, value, trails = further.select(-1), history[-1], np.concatenate([trails, further], axis=1)
-        members = [np.flatnonzero(groups == group) for group in np.unique(groups)]
-        kept = np.concatenate([_distinct(ends, m[np.argsort(-value[m], kind="stable")], most) for m in members])
-        trails, constraints, groups, value = trails[:, :, kept], constraints.select(kept), groups[kept], value[kept]
-    leads = [
-        (groups == group) & (value >= value[groups == group].max() - _LARGEST_DEFICIT) for group in np.unique(groups)
-    ]
-    return [[Mixture(*trails[:, :, i]) for i in np.flatnonzero(own)] for own in leads]
+        ends = further.select(-1)
+        value = history[-1]
+        trails = np.concatenate([trails, further], axis=1)
+
+        survivors = []
+        for group in np.unique(groups):
+            members = np.flatnonzero(groups == group)
+            ranked = members[np.argsort(-value[members], kind="stable")]
+            survivors.append(_distinct(ends, ranked, most))
+        kept = np.concatenate(survivors)
+        trails = trails[:, :, kept]
+        constraints = constraints.select(kept)
+        groups = groups[kept]
+        value = value[kept]
+
+    by_group = []
+    for group in np.unique(groups):
+        members = np.flatnonzero(groups == group)
+        leaders = members[value[members] >= value[members].max() - _LARGEST_DEFICIT]
+        by_group.append([Mixture(*trails[:, :, i]) for i in leaders])
+    return by_group
 
 
 def _distinct(mixtures: Mixture, ranked: np.ndarray, most: int) -> np.ndarray:
@@ -68,11 +93,15 @@ def _distinct(mixtures: Mixture, ranked: np.ndarray, most: int) -> np.ndarray:
     ranked = ranked[: 4 * most]
     order = np.argsort(mixtures.means[ranked], axis=1)
     weights, means, sds = (np.take_along_axis(part[ranked], order, axis=1) for part in mixtures)
-    gaps = [means[:, None] - means, sds[:, None] - sds]
-    apart = np.maximum(
-        np.abs(gaps).max(axis=0) / np.minimum(sds[:, None], sds), np.abs(np.log(weights[:, None] / weights)) / 2
-    )
-    alike, kept = apart.max(axis=2) < _ALIKE, np.ones(len(ranked), bool)
+
+    # Between each pair of starts, by component: (starts, starts, components)
+    mean_gaps = np.abs(means[:, None] - means)
+    sd_gaps = np.abs(sds[:, None] - sds)
+    shape_gaps = np.maximum(mean_gaps, sd_gaps) / np.minimum(sds[:, None], sds)
+    weight_gaps = np.abs(np.log(weights[:, None] / weights)) / 2
+    alike = np.maximum(shape_gaps, weight_gaps).max(axis=2) < _ALIKE
+
+    kept = np.ones(len(ranked), bool)
     for i in range(len(ranked)):
         if kept[i]:
             kept[i + 1 :] &= ~alike[i, i + 1 :]
@@ -89,17 +118,24 @@ def finish(
 ) -> Solution[Profile]:
     """The highest maximum of the true density above the leaders. `hessian` is theta's Hessian in a nearby fit."""
     ascents = [maximize_mixture(integral_at(leader), space) for leader in leaders]
-    profiles = [Profile(ascent.point.integral, space, ascent.converged, hessian) for ascent in ascents]
+    profiles = [replace(ascent.point, nearby_hessian=hessian) for ascent in ascents]
     gains = [profile.predicted_gain(hessian) for profile in profiles]
-    best: Solution[Profile] | None = None
-    done: list[float] = []
-    for i in sorted(range(len(ascents)), key=lambda i: -profiles[i].value - gains[i]):
+
+    def with_theta_free(i: int) -> Solution[Profile]:
+        ascent = maximize_all(profiles[i], theta_scale, tolerance)
+        return replace(ascent, steps=ascents[i].steps + ascent.steps[1:], lead_in=leaders[i])
+
+    first, *rest = sorted(range(len(leaders)), key=lambda i: -profiles[i].value - gains[i])
+    best = with_theta_free(first)
+    tried = [profiles[first].value]
+    for i in rest:
         # Moving theta costs passes over the rows: only for a maximum that is new and could still win.
-        is_new = all(abs(profiles[i].value - value) > _SAME_MAXIMUM for value in done)
-        if best is None or (is_new and profiles[i].value + THETA_GAIN_FACTOR * gains[i] > best.point.value):
-            ascent = maximize_all(profiles[i], theta_scale, tolerance)
-            done.append(profiles[i].value)
-            if best is None or ascent.point.value > best.point.value:
-                best = Solution(ascent.point, ascent.converged, ascents[i].steps + ascent.steps[1:], leaders[i])
-    assert best is not None
+        value = profiles[i].value
+        is_new = all(abs(value - other) > _SAME_MAXIMUM for other in tried)
+        could_win = value + THETA_GAIN_FACTOR * gains[i] > best.point.value
+        if is_new and could_win:
+            tried.append(value)
+            rival = with_theta_free(i)
+            if rival.point.value > best.point.value:
+                best = rival
     return best

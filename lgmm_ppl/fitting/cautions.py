@@ -2,16 +2,21 @@
 
 import numpy as np
 
+from lgmm_ppl.errors import listing
 from lgmm_ppl.estimation.estimate import Estimate
+from lgmm_ppl.likelihood.integral import Integral
 from lgmm_ppl.model.checks.contract import Structure
+from lgmm_ppl.model.priors import is_for_a_mixture
 
-# Both are choices.
+# These are choices.
 _LEAST_INFORMATION = 1.0  # about a component's mean; with less, its standard error exceeds the overall sd of gamma
+_SLIGHT = 0.025  # a smaller membership does not reach a 95% interval
 _LEVEL = 1e-3  # a curve that ends within this of its top has no peak
 
 
 def cautions(estimate: Estimate) -> list[str]:
-    notes, weights = [], estimate.integral.mixture.weights
+    notes = []
+    weights = estimate.integral.mixture.weights
     if not estimate.solution.converged:
         notes.append(
             "The fit did not converge, so do not rely on it. Try more starts, fewer components or proper priors."
@@ -32,6 +37,11 @@ def cautions(estimate: Estimate) -> list[str]:
         notes.append(
             "One component's weight amounts to less than half a centre, so fewer components would fit equally well."
         )
+    if estimate.components == 1 and (unused := _priors_for_a_mixture(estimate)):
+        notes.append(
+            f"The prior on {listing(unused)} is written for several components, so this one-component fit does not use "
+            "it. A prior of one number serves any number of components."
+        )
     structure = estimate.likelihood.traced.structure
     if structure.rescaled:
         notes.append(
@@ -44,6 +54,12 @@ def cautions(estimate: Estimate) -> list[str]:
             "The coefficients are the site 'beta', and the link scale of predict is X @ beta + gamma regardless."
         )
     return notes + maximized_effects(structure, but="beta")
+
+
+def _priors_for_a_mixture(estimate: Estimate) -> list[str]:
+    shapes = estimate.likelihood.traced.shapes(1)
+    priors = estimate.likelihood.spec.priors.by_site
+    return [site for site, prior in priors if is_for_a_mixture(prior, site, shapes[site])]
 
 
 def maximized_effects(structure: Structure, but: str | None = None) -> list[str]:
@@ -64,11 +80,24 @@ def all_or_nothing_components(estimate: Estimate) -> dict[int, float]:
     at = estimate.integral
     if estimate.components == 1 or estimate.gaussian.no_variation:
         return {}
-    values, memberships = at.curves.values, at.memberships
-    has_no_peak = values[:, [0, -1]].max(axis=1) > values.max(axis=1) - _LEVEL
-    sizes = has_no_peak @ memberships
+    values = at.curves.values
+    memberships = at.memberships
+    sizes = _has_no_peak(at) @ memberships
     # Moving a component moves its centres along their curves, so a centre's score for the mean is its expected slope.
     scores = (at.masses * (values @ at.curves.interpolator(at.grid.nodes, 1))) @ at.responsibilities.T
     is_unfixed = (scores**2).sum(axis=0) * estimate.gaussian.sd**2 < _LEAST_INFORMATION
     found = is_unfixed & (sizes > np.maximum(memberships.sum(axis=0), 1) / 2)
     return {number: float(sizes[c]) for number, c in enumerate(np.argsort(at.mixture.means), 1) if found[c]}
+
+
+def has_arbitrary_gamma(estimate: Estimate) -> np.ndarray:
+    """By centre: whether its likelihood has no peak, and so lets it follow one of those components anywhere."""
+    at = estimate.integral
+    by_mean = np.argsort(at.mixture.means)
+    unplaced = [by_mean[number - 1] for number in all_or_nothing_components(estimate)]
+    return _has_no_peak(at) & (at.memberships[:, unplaced].sum(axis=1) > _SLIGHT)
+
+
+def _has_no_peak(at: Integral) -> np.ndarray:
+    values = at.curves.values
+    return values[:, [0, -1]].max(axis=1) > values.max(axis=1) - _LEVEL

@@ -1,7 +1,7 @@
 """The result of a fit."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Unpack
@@ -10,22 +10,24 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from lgmm_ppl.data.design import Design
 from lgmm_ppl.data.files.sources import Data, ReadingOptions
-from lgmm_ppl.errors import InputError, listing
-from lgmm_ppl.estimation.estimate import Estimate
-from lgmm_ppl.fitting import storage
-from lgmm_ppl.fitting.export import models
-from lgmm_ppl.fitting.inference.names import is_of_mixture
+from lgmm_ppl.errors import check_seed, warn
+from lgmm_ppl.fitting import export, storage
 from lgmm_ppl.fitting.prediction import FittedModel
-from lgmm_ppl.fitting.tables import Results, path_table
+from lgmm_ppl.fitting.simulation import Simulated, Simulator
+from lgmm_ppl.fitting.tables import Results, path_table, tables_in
+from lgmm_ppl.fitting.view import Source, View
 from lgmm_ppl.model.data import Model
 from lgmm_ppl.model.families import Link
 from lgmm_ppl.support.display import Displayed, Section
 from lgmm_ppl.support.files import StrPath, write_atomically
+from lgmm_ppl.support.public import public
+
+# From a view, other outcomes and a number of components to their fit. It is given by `fit.py`, which imports this file.
+Refit = Callable[[View, np.ndarray, int], "Fit"]
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Fit(Results, Displayed):
     """A fitted model, as `lgmm.fit` and `lgmm.load` return it. Everything is on the scale of the user's columns.
 
@@ -61,21 +63,17 @@ class Fit(Results, Displayed):
         The warnings that the fit raised.
     """
 
-    _model: FittedModel
-    _source: tuple[Design, Estimate, np.ndarray] | None  # None once saved. The last is the periods' lasting levels
-
-    @property
-    def components(self) -> int:
-        return len(self.mixture)
+    _view: View
+    _refit: Refit | None  # None once the fit has been saved
 
     @property
     def formula(self) -> str:
-        return self._model.coding.formula
+        return self._view.coding.formula
 
     @property
     def event(self) -> str | None:
         """The value of a binary outcome or a status that is the event."""
-        return self._model.coding.event
+        return self._view.coding.event
 
     @property
     def aic(self) -> float:
@@ -92,15 +90,16 @@ class Fit(Results, Displayed):
 
         With several components the first steps are EM's, in which only the mixture moves. Newton's follow.
         """
-        return path_table(estimate_of(self), self._model.coding, self.covariance.index)
+        return path_table(self._view.estimate, self._view.scale, self.covariance.index)
 
     @property
     def site_values(self) -> dict[str, np.ndarray]:
         """The estimate by site, on the model's scale, for NumPyro's `init_to_value` or `substitute`.
 
-        It includes the predicted `gamma`, and the effects of any units or periods.
+        It includes the predicted `gamma`, and the effects of any units or periods. Those are shrunken, so data
+        simulated from them vary too little between centres. Use `Fit.simulate` for that.
         """
-        return models.site_values(estimate_of(self), self._model.unit_levels, _source_of(self)[2])
+        return export.site_values(self._view)
 
     def numpyro_model(self, marginal: bool = False) -> Callable[[], None]:
         """The model as a NumPyro function of no arguments, with its data and the priors of `lgmm.sample_posterior`.
@@ -116,6 +115,7 @@ class Fit(Results, Displayed):
         Returns
         -------
         function
+            It can be pickled, and put under any of NumPyro's handlers.
 
         Examples
         --------
@@ -126,8 +126,11 @@ class Fit(Results, Displayed):
         >>> bool(abs(trace["y"]["fn"].log_factor.sum() - fit.loglik) < 1e-3)
         True
         """
-        return (models.marginal_model if marginal else models.joint_model)(estimate_of(self))
+        model = export.ExportedModel(self._view.estimate, marginal)
+        warn(model.notes)
+        return model
 
+    @public
     def predict(
         self, data: Data, scale: str = "response", *, time: ArrayLike | None = None, **reading: Unpack[ReadingOptions]
     ) -> pd.Series:
@@ -159,8 +162,45 @@ class Fit(Results, Displayed):
         >>> bool(fit.predict(sim.data.head()).between(0, 1).all())
         True
         """
-        rows = self._model.new_rows(self.centers.index, self.units.index, data, scale, time, reading)
-        return self._model.predict(self.centers["gamma"].to_numpy(), rows)
+        request = self._view.model.request(self, data, scale, time, reading)
+        predictions, notes = self._view.model.predict(self.centers["gamma"].to_numpy(), request)
+        warn(notes)
+        return predictions
+
+    @public
+    def simulate(
+        self, seed: int = 0, *, mixture: pd.DataFrame | None = None, effects: Mapping[object, float] | None = None
+    ) -> "Simulated[Fit]":
+        """Draw new centres and outcomes from the fit, on its own rows.
+
+        The rows keep their covariates, offsets, trials, units and periods. A censored row keeps its time of censoring,
+        and a row with an event draws a later one from the others'.
+
+        Parameters
+        ----------
+        seed : int
+        mixture : pandas.DataFrame, optional
+            To draw gamma from in place of the fit's: a table like `Fit.mixture`, with any number of components.
+        effects : dict, optional
+            From centres to their gammas less the typical one, such as ``{"Bristol": 0.7}``. The others are drawn.
+            With periods, gamma is the level in the latest.
+
+        Returns
+        -------
+        Simulated
+            Its `outcome` by row; the true `centers`; and `refit`, which fits those outcomes with this fit's options.
+
+        Examples
+        --------
+        >>> sim = lgmm.simulate("model0", centers=40)
+        >>> new = lgmm.fit(sim.formula, sim.data, 1).simulate(effects={7: 5.0})
+        >>> int(new.refit().centers["gamma"].idxmax())
+        7
+        """
+        check_seed(seed)
+        simulator = Simulator.of(self._view, mixture, effects)
+        assert self._refit  # a fit that has its rows has this too
+        return Simulated(simulator, simulator.draw(seed), self._refit)
 
     def save(self, path: StrPath) -> None:
         """Write the fit as versioned JSON, with no rows and no code. `lgmm.load` reads it, and has an example.
@@ -169,47 +209,60 @@ class Fit(Results, Displayed):
         ----------
         path : str or path
         """
-        write_atomically({Path(path): storage.to_json(self, self._model)})
+        write_atomically({Path(path): storage.to_json(self, self._view.model)})
 
     def _sections(self) -> list[Section]:
-        about, coding = self._model.description, self._model.coding
-        model = about["model"] or f"{about['family']} ({about['link']})"
-        lines = [
-            (
-                f"Latent mixture GLMM with {self.components} component{('s' if self.components > 1 else '')}, "
-                "fit by penalized likelihood"
-            ),
-            f"{' Model' if about['model'] else 'Family':>7}: {model}",
-            f"Formula: {self.formula}",
-            *([f" Subset: {coding.subset}"] if coding.subset else []),
-            *([f"  Event: {coding.event_name} = {self.event}"] if self.event else []),
-            *([f" Errors: known, from {coding.known_se}"] if coding.known_se else []),
-            *([f"   Cuts: {', '.join(f'{cut:g}' for cut in coding.cuts)}"] if coding.cuts else []),
-            *(f"  Prior: {site} ~ {prior}" for site, prior in about["priors"].items()),
-            *(f"  Fixed: {name} = {value:g}" for name, value in (about["fixed"] or {}).items()),
-            f"Number of obs: {coding.rows_used:,}, centres: {self.centers.index.name}, {len(self.centers):,}",
-            *([f"  Units: {coding.unit}, {len(self.units):,}"] if coding.unit else []),
-            *([f"Periods: {coding.period}, from {coding.periods[0]} to {coding.periods[-1]}"] if coding.period else []),
-            f"AIC {self.aic:.1f}   BIC {self.bic:.1f}   logLik {self.loglik:.3f}   parameters {self.n_parameters}",
-        ]
-        shape = "Gaussian" if about["component_df"] is None else f"Student-t, {about['component_df']:g} df"
-        meaning = about["dispersion"] or ("log hazard after each cut, less the first interval's" if coding.cuts else "")
-        if meaning and len(self.units):
-            meaning = f"{'dispersion' if about['dispersion'] else 'baseline'}: {meaning}"
+        about = self._view.description
+        shape = "Gaussian; " if about["component_df"] is None else f"Student-t, {about['component_df']:g} df; "
+        if about["model"]:
+            shape = ""
         return [
-            Section("\n".join(lines)),
-            Section(
-                f"Centre effects ({'' if about['model'] else shape + '; '}the means hold the intercept):", self.mixture
-            ),
+            Section("\n".join(self._heading())),
+            Section(f"Centre effects ({shape}the means hold the intercept):", self.mixture),
             Section("Centre terms (part of gamma; the mixture is of what they leave):", self.center_coefficients),
             Section("Fixed effects:", self.coefficients),
-            Section(
-                f"Other parameters ({meaning}):" if meaning else "Other parameters:",
-                self.parameters,
-            ),
+            Section(f"Other parameters{self._meaning_of_others()}:", self.parameters),
         ]
 
+    def _heading(self) -> Iterator[str]:
+        about = self._view.description
+        coding = self._view.coding
+        plural = "s" if self.components > 1 else ""
+        yield f"Latent mixture GLMM with {self.components} component{plural}, fit by penalized likelihood"
+        yield f"  Model: {about['model']}" if about["model"] else f" Family: {about['family']} ({about['link']})"
+        yield f"Formula: {self.formula}"
+        if about["subset"]:
+            yield f" Subset: {about['subset']}"
+        if self.event:
+            yield f"  Event: {coding.event_name} = {self.event}"
+        if about["known_se"]:
+            yield f" Errors: known, from {about['known_se']}"
+        if about["cuts"]:
+            yield f"   Cuts: {', '.join(f'{cut:g}' for cut in about['cuts'])}"
+        for site, prior in about["priors"].items():
+            yield f"  Prior: {site} ~ {prior}"
+        for name, value in (about["fixed"] or {}).items():
+            yield f"  Fixed: {name} = {value:g}"
+        yield f"Number of obs: {coding.rows_used:,}, centres: {self.centers.index.name}, {len(self.centers):,}"
+        if coding.unit:
+            yield f"  Units: {coding.unit}, {len(self.units):,}"
+        if coding.period:
+            yield f"Periods: {coding.period}, from {coding.periods[0]} to {coding.periods[-1]}"
+        yield f"AIC {self.aic:.1f}   BIC {self.bic:.1f}   logLik {self.loglik:.3f}   parameters {self.n_parameters}"
 
+    def _meaning_of_others(self) -> str:
+        """Of the family's own site, which is named if there are those of units or periods too."""
+        about = self._view.description
+        if about["dispersion"]:
+            site, meaning = "dispersion", about["dispersion"]
+        elif about["cuts"]:
+            site, meaning = "baseline", "log hazard after each cut, less the first interval's"
+        else:
+            return ""
+        return f" ({site}: {meaning})" if len(self.units) else f" ({meaning})"
+
+
+@public
 def load(path: StrPath, *, model: Model | None = None, link: Link | None = None) -> Fit:
     """Read a fit that `Fit.save` wrote, in this or any earlier release. Nothing in the file is run.
 
@@ -232,38 +285,8 @@ def load(path: StrPath, *, model: Model | None = None, link: Link | None = None)
     2
     """
     results, fitted = storage.read(path, model, link)
-    return Fit(**vars(results), _model=fitted, _source=None)
+    return fit_of(results, fitted, source=None, refit=None)
 
 
-# The rest of the library reads a fit's hidden parts through these, which keeps them out of the public interface.
-
-
-def model_of(fit: Fit) -> FittedModel:
-    return fit._model  # noqa: SLF001
-
-
-def check_nothing_fixed(fit: Fit, work: str, mixture_only: bool = False) -> None:
-    names = [name for name, _ in estimate_of(fit).settings.fixed if is_of_mixture(name) or not mixture_only]
-    if names:
-        raise InputError(f"{work} cannot hold {listing(names)} fixed. Fit again without that.")
-
-
-def has_rows(fit: Fit) -> bool:
-    return fit._source is not None  # noqa: SLF001
-
-
-def design_of(fit: Fit) -> Design:
-    return _source_of(fit)[0]
-
-
-def estimate_of(fit: Fit) -> Estimate:
-    return _source_of(fit)[1]
-
-
-def _source_of(fit: Fit) -> tuple[Design, Estimate, np.ndarray]:
-    if not isinstance(fit, Fit):
-        advice = " Pass its fit, as in result.fit." * isinstance(getattr(fit, "fit", None), Fit)
-        raise InputError(f"Expected the result of lgmm.fit, not {type(fit).__name__}.{advice}")
-    if (source := fit._source) is None:  # noqa: SLF001
-        raise InputError("This needs the rows, and a loaded fit has none. Fit the data again.")
-    return source
+def fit_of(results: Results, model: FittedModel, source: Source | None, refit: Refit | None) -> Fit:
+    return Fit(**vars(results), _view=View(**tables_in(results), model=model, source=source), _refit=refit)

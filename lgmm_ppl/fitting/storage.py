@@ -3,7 +3,7 @@
 import ast
 import json
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Container, Iterable
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -13,22 +13,37 @@ from formulaic.errors import FormulaicError
 
 from lgmm_ppl.data.design import Coding
 from lgmm_ppl.data.formula import version1
-from lgmm_ppl.data.formula.expressions import check_functions
-from lgmm_ppl.data.formula.grammar import called, label
+from lgmm_ppl.data.formula.columns import ColumnType
+from lgmm_ppl.data.formula.expressions import CONSTANTS, check_functions
+from lgmm_ppl.data.formula.functions import SUMMARIES
+from lgmm_ppl.data.formula.grammar import called, is_logical, label, names_in
 from lgmm_ppl.data.formula.parser import parse_terms
+from lgmm_ppl.data.formula.summaries import BY_CENTER
 from lgmm_ppl.data.formula.terms import Recipe
-from lgmm_ppl.errors import InputError
-from lgmm_ppl.fitting.description import USERS_LINK, Description
+from lgmm_ppl.data.formula.vectors import CATEGORICAL
+from lgmm_ppl.errors import InputError, reason
+from lgmm_ppl.fitting.description import DESCRIBED, USERS_LINK, Description, data_options
 from lgmm_ppl.fitting.prediction import FittedModel
 from lgmm_ppl.fitting.tables import Results
 from lgmm_ppl.fitting.units import UnitLaw, no_units
 from lgmm_ppl.model.data import Model
 from lgmm_ppl.model.families import Link
-from lgmm_ppl.model.spec import ModelSpec, model_spec
+from lgmm_ppl.model.glmm import MIXTURE_SITES
+from lgmm_ppl.model.spec import ModelOptions, ModelSpec
 from lgmm_ppl.support.files import StrPath
 
-FORMAT, VERSION = "lgmm-ppl fit", 4
+FORMAT = "lgmm-ppl fit"
+VERSION = 5
 _FACTORS = ("C", "ordered", "as.ordered")  # factor() is parsed as C()
+# What each function takes from the fit's rows. Without it, the function would take it from the new rows.
+_SPLINE = ("knots", "lower_bound", "upper_bound")
+_CONSTANTS = {
+    "bs": _SPLINE,
+    **dict.fromkeys(("ns", "cr", "cc"), (*_SPLINE, "constraints")),
+    "poly": ("alpha", "norms2"),
+    **dict.fromkeys(("scale", "center"), ("center", "scale")),
+    **dict.fromkeys((*SUMMARIES, "quantile"), ("value",)),
+}
 Json: TypeAlias = Any  # nested lists and dicts
 
 
@@ -63,6 +78,7 @@ def to_json(results: Results, fitted: FittedModel) -> str:
             "missing": coding.missing,
             "center_recipe": coding.center_recipe and _recipe_content(coding.center_recipe),
             "center_matrix": coding.center_matrix,
+            "cases": coding.cases,
             "unit": coding.unit,
             "periods": coding.periods,
             "lags": coding.lags,
@@ -88,50 +104,126 @@ def read(path: StrPath, model: Model | None, link: Link | None) -> tuple[Results
     try:
         raw = json.loads(Path(path).read_text(encoding="utf-8-sig"))
     except (OSError, ValueError, RecursionError) as error:
-        raise InputError(f"Cannot read {path}: {error}") from None
+        raise InputError(f"Cannot read {path}: {reason(error)}.") from None
     if not isinstance(raw, dict) or raw.get("format") != FORMAT:
-        raise InputError(f"{path} is not a saved fit.")
-    if (version := raw.get("version", 0)) not in range(1, VERSION + 1):
+        raise InputError(f"{path} is not a saved fit, whose key 'format' would be {FORMAT!r}.")
+    if "version" not in raw:
+        raise InputError(f"Cannot load {path}: it lacks the key 'version'.")
+    if (version := raw["version"]) not in range(1, VERSION + 1):
         raise InputError(
             f"{path} has format version {version}, and this release reads up to {VERSION}. Upgrade lgmm-ppl."
         )
     try:
         content = _decode(raw)
-        for migrate in (_from_version_1, _from_version_2, _from_version_3)[int(version) - 1 :]:
+        migrations = (_from_version_1, _from_version_2, _from_version_3, _from_version_4)
+        for migrate in migrations[int(version) - 1 :]:
             content = migrate(content)
-        return _from_content(content, model, link)
-    except (LookupError, TypeError, ValueError, AttributeError, SyntaxError, RecursionError, FormulaicError) as error:
-        raise InputError(f"Cannot load {path}: {error}") from error
+        results, fitted = _from_content(content, model, link)
+        _check_complete(results, fitted, has_truths=version > 1)
+    except KeyError as error:
+        raise InputError(f"Cannot load {path}: it lacks the key {error.args[0]!r}.") from error
+    except (IndexError, TypeError, ValueError, AttributeError, SyntaxError, RecursionError, FormulaicError) as error:
+        raise InputError(f"Cannot load {path}: {reason(error)}.") from error
+    return results, fitted
+
+
+def _check_complete(results: Results, fitted: FittedModel, has_truths: bool) -> None:
+    """Some keys are not read until the fit is printed or predicts. One that is missing is a KeyError now.
+
+    In version 1, true and false were numbers, and had no levels.
+    """
+    _require(DESCRIBED, fitted.description)
+    sites = [str(name).partition("[")[0] for name in results.parameters.index]
+    _require(["beta", *MIXTURE_SITES, *sites], fitted.values)
+    _check_recipe(fitted.coding.recipe, has_truths, is_of_centers=False)
+    if fitted.coding.center_recipe:
+        _check_recipe(fitted.coding.center_recipe, has_truths, is_of_centers=True)
+
+
+def _check_recipe(recipe: Recipe, has_truths: bool, is_of_centers: bool) -> None:
+    """Every column needs its type, every factor its levels, and every function what it took from the fit's rows."""
+    columns = [name for name in names_in(*recipe.terms.expressions) if name not in CONSTANTS]
+    _require(columns, recipe.types)
+    for stated in recipe.types.values():
+        _require(ColumnType.__annotations__, stated)
+
+    for name, node in recipe.terms.variables.items():
+        kind = None
+        if isinstance(node, ast.Name) and node.id in recipe.types:
+            kind = recipe.types[node.id]["kind"]
+        is_factor = kind in CATEGORICAL or called(node) in (*_FACTORS, "relevel")
+        if is_factor or (has_truths and is_logical(node)):
+            _require([name], recipe.levels)
+
+        calls = [part for part in ast.walk(node) if isinstance(part, ast.Call)]
+        for call in calls:
+            function = called(call)
+            keys = _CONSTANTS.get(str(function), ())
+            is_by_center = is_of_centers and function in BY_CENTER
+            is_raw = function == "poly" and any(keyword.arg == "raw" for keyword in call.keywords)
+            if keys and not is_by_center and not is_raw:
+                _require(keys, recipe.states[label(call)])
+
+
+def _require(keys: Iterable[str], holder: Container[str]) -> None:
+    for key in keys:
+        if key not in holder:
+            raise KeyError(key)
 
 
 def _from_content(content: Json, model: Model | None, link: Link | None) -> tuple[Results, FittedModel]:
     results = Results(
-        **{key: content[key] for key in ("coefficients", "center_coefficients", "mixture", "parameters", "centers")},
-        **{key: content[key] for key in ("covariance", "loglik", "n_parameters", "converged", "history", "notes")},
+        coefficients=content["coefficients"],
+        center_coefficients=content["center_coefficients"],
+        mixture=content["mixture"],
+        parameters=content["parameters"],
+        centers=content["centers"],
+        covariance=content["covariance"],
+        loglik=content["loglik"],
+        n_parameters=content["n_parameters"],
+        converged=content["converged"],
+        history=content["history"],
+        notes=content["notes"],
         units=_units(content["units"]),
     )
-    saved, description = content["coding"], content["description"]
-    as_saved = ("formula", "center", "event_name", "column_means", "column_sds", "extra_columns", "event")
+    saved = content["coding"]
+    description = content["description"]
     coding = Coding(
-        **{key: saved[key] for key in (*as_saved, "rows_used", "rows_dropped", "missing", "center_matrix")},
-        **{key: saved[key] for key in ("unit", "periods", "lags", "has_unit_effect")},
-        period=description["period"],
-        period_order=description["period_order"] or (),
+        formula=saved["formula"],
+        center=saved["center"],
+        event_name=saved["event_name"],
+        column_means=saved["column_means"],
+        column_sds=saved["column_sds"],
+        extra_columns=saved["extra_columns"],
+        event=saved["event"],
+        rows_used=saved["rows_used"],
+        rows_dropped=saved["rows_dropped"],
+        missing=saved["missing"],
+        center_matrix=saved["center_matrix"],
+        cases=saved["cases"],
+        unit=saved["unit"],
+        periods=saved["periods"],
+        lags=saved["lags"],
+        has_unit_effect=saved["has_unit_effect"],
+        options=data_options(description),
         recipe=_recipe(saved["recipe"]),
         center_recipe=saved["center_recipe"] and _recipe(saved["center_recipe"]),
-        known_se=description["known_se"],
-        cuts=description["cuts"],
     )
     predictor = content["predictor"]
-    return results, FittedModel(
-        description,
-        coding,
-        _spec(description, model, link),
-        **{
-            key: predictor[key] for key in ("values", "shift", "nodes", "masses", "mean_falls", "unit_levels", "origin")
-        },
+    fitted = FittedModel(
+        description=description,
+        coding=coding,
+        spec=_spec(description, model, link),
+        values=predictor["values"],
+        shift=predictor["shift"],
+        nodes=predictor["nodes"],
+        masses=predictor["masses"],
+        mean_falls=predictor["mean_falls"],
+        unit_levels=predictor["unit_levels"],
+        origin=predictor["origin"],
         unit_law=UnitLaw(predictor["unit_nodes"], predictor["unit_masses"]),
     )
+    return results, fitted
 
 
 def _units_content(units: pd.DataFrame) -> Json:
@@ -156,12 +248,13 @@ def _recipe_content(recipe: Recipe) -> Json:
 def _recipe(saved: Json) -> Recipe:
     terms = parse_terms(saved["terms"])
     check_functions(*terms.expressions)
-    return Recipe(terms, *(saved[key] for key in ("names", "types", "levels", "states")))
+    return Recipe(terms, names=saved["names"], types=saved["types"], levels=saved["levels"], states=saved["states"])
 
 
 def _from_version_1(content: Json) -> Json:
     """Version 1 had no centre terms, cuts or known errors, and another formula language."""
-    saved, centers = content["coding"], content["centers"]
+    saved = content["coding"]
+    centers = content["centers"]
     outcome = saved["formula"].partition("~")[0].strip().replace("`", "")
     coding = {"center": centers.index.name, "event_name": outcome}
     coding["recipe"] = _recipe_content(version1.migrated(saved["formula"], saved["recipe"]))
@@ -194,6 +287,14 @@ def _from_version_3(content: Json) -> Json:
     }
 
 
+def _from_version_4(content: Json) -> Json:
+    """Version 4 always dropped totals, and its centre terms gave every row the same weight."""
+    return content | {
+        "description": content["description"] | {"totals": "drop"},
+        "coding": content["coding"] | {"cases": None},
+    }
+
+
 def _keeping_contrasts(recipe: Json) -> Json:
     nodes = (node for expression in parse_terms(recipe["terms"]).expressions for node in ast.walk(expression))
     names = [label(node) for node in nodes if isinstance(node, ast.Call) and called(node) in _FACTORS]
@@ -206,33 +307,24 @@ def _spec(description: Description, model: Model | None, link: Link | None) -> M
     if (model is not None and not description["model"]) or (link is not None and description["link"] != USERS_LINK):
         raise InputError("it was not fitted with a function of your own, so none can be passed.")
     if description["model"]:
-        return None if model is None else model_spec("bernoulli", None, model, None, None)
+        return None if model is None else ModelOptions(model=model).spec()
     if description["link"] == USERS_LINK and link is None:
         return None
-    return model_spec(
-        str(description["family"]),
-        link or description["link"],
-        None,
-        None,
-        description["component_df"],
-        bool(description["known_se"]),
-    )
+    options = ModelOptions(description["family"], link or description["link"], component_df=description["component_df"])
+    return options.spec(has_known_errors=bool(description["known_se"]))
 
 
 def _encode(value: Json) -> Json:
     """Plain JSON. What JSON lacks is an object whose one key, beginning with $, names its type."""
     if isinstance(value, pd.DataFrame):
         columns = [value.iloc[:, j].tolist() for j in range(value.shape[1])]
-        return {
-            "$table": _encode(
-                {
-                    "index_name": value.index.name,
-                    "index": value.index.tolist(),
-                    "names": list(value),
-                    "columns": columns,
-                }
-            )
+        table = {
+            "index_name": value.index.name,
+            "index": value.index.tolist(),
+            "names": list(value),
+            "columns": columns,
         }
+        return {"$table": _encode(table)}
     if isinstance(value, np.ndarray):
         return {"$array": _encode(value.tolist())}
     if isinstance(value, np.generic):

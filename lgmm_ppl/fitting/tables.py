@@ -1,42 +1,61 @@
 """An estimate as tables on the user's scale, with standard errors."""
 
+import dataclasses
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
-from lgmm_ppl.data.design import Coding
 from lgmm_ppl.errors import listing
 from lgmm_ppl.estimation.estimate import Estimate, pooled_position
 from lgmm_ppl.estimation.information import held, on_boundary, position_covariance
-from lgmm_ppl.fitting.inference.names import centering, entries
 from lgmm_ppl.fitting.inference.stated import path_of
 from lgmm_ppl.likelihood.parameterization import Hyperparameters, Parameterization
-from lgmm_ppl.model.coefficients import SEEN, seen
+from lgmm_ppl.model.coefficients import seen
 from lgmm_ppl.model.glmm import MIXTURE_SITES
+from lgmm_ppl.model.scale import SEEN, Scale, stacked
 
 TAILS = (0.025, 0.975)
 _BOUNDARY_SE = 100.0  # on the unconstrained scale
 _Z = float(ndtri(TAILS[1]))
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Results:
-    """The public part of a `Fit`, which documents it."""
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Tables:
+    """The estimates of a fit, or the posterior means of a model that was sampled. `Fit` documents them."""
 
     coefficients: pd.DataFrame
+    center_coefficients: pd.DataFrame
     mixture: pd.DataFrame
     parameters: pd.DataFrame
     centers: pd.DataFrame
+    units: pd.DataFrame
+
+    @property
+    def components(self) -> int:
+        return len(self.mixture)
+
+
+def tables_in(holder: Tables) -> dict[str, pd.DataFrame]:
+    return {field.name: getattr(holder, field.name) for field in dataclasses.fields(Tables)}
+
+
+def memberships_in(tables: Tables) -> np.ndarray:
+    """(centres, components)"""
+    return tables.centers.filter(regex=r"^p_\d+$").to_numpy()
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Results(Tables):
+    """The public part of a `Fit`."""
+
     covariance: pd.DataFrame
     loglik: float
     n_parameters: int
     converged: bool
     history: tuple[float, ...]
     notes: tuple[str, ...]
-    center_coefficients: pd.DataFrame
-    units: pd.DataFrame
 
 
 def estimates_of(fit: Results) -> pd.Series:
@@ -46,11 +65,13 @@ def estimates_of(fit: Results) -> pd.Series:
     return pd.Series(np.concatenate(parts), fit.covariance.index)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Reported:
+    """An estimate as it is reported, with each parameter that has all but reached an end of its range put there."""
+
     values: dict[str, np.ndarray]  # by site, on the model's scale
     order: np.ndarray  # of the components, by rising mean
-    shift: float  # beta @ centering
+    shift: float  # `Scale.shift`
     estimates: pd.Series  # on the user's scale: terms, weights, means, sds, the rest
     covariance: pd.DataFrame
     notes: tuple[str, ...]
@@ -58,7 +79,8 @@ class Reported:
 
 def _decoded(estimate: Estimate, position: np.ndarray) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
     """The sites' values and their Jacobians, with those of the coefficients that the rows see if they are not beta."""
-    at, traced = estimate.integral, estimate.likelihood.traced
+    at = estimate.integral
+    traced = estimate.likelihood.traced
     values, jacobians = at.parameterization.decode(position, at.hyper)
     if traced.structure.rescaled:
         [values[SEEN]], by_site = seen(traced, estimate.likelihood.data, {name: v[None] for name, v in values.items()})
@@ -67,70 +89,74 @@ def _decoded(estimate: Estimate, position: np.ndarray) -> tuple[dict[str, np.nda
     return values, jacobians
 
 
-def _stacked(
-    sites: dict[str, np.ndarray], width: int, order: np.ndarray, coding: Coding, centers: np.ndarray
-) -> np.ndarray:
-    """Values, or their Jacobians, on the user's scale: (parameters, width)."""
-    flat = {name: np.reshape(site, (np.size(site) // width, width)) for name, site in sorted(sites.items())}
-    beta, weights, means, sds = (flat.pop(name) for name in ("beta", *MIXTURE_SITES))
-    slopes = flat.pop(SEEN, beta) / coding.column_sds[:, None]
-    return np.concatenate([slopes, weights[order], means[order] - centers @ beta, sds[order], *flat.values()])
-
-
-def path_table(estimate: Estimate, coding: Coding, names: pd.Index) -> pd.DataFrame:
+def path_table(estimate: Estimate, scale: Scale, names: pd.Index) -> pd.DataFrame:
     """Each component keeps the number that it has at the end."""
-    order, centers = (
-        np.argsort(estimate.integral.mixture.means),
-        centering(coding, estimate.likelihood.traced.structure.additive),
-    )
+    order = np.argsort(estimate.integral.mixture.means)
     steps = path_of(estimate)
-    rows = [_stacked(_decoded(estimate, step.whole)[0], 1, order, coding, centers)[:, 0] for step in steps]
+    rows = [stacked(scale.to_user(_decoded(estimate, step.whole)[0], order)) for step in steps]
     return pd.DataFrame(rows, columns=names).assign(objective=[step.value for step in steps]).rename_axis("step")
 
 
-def on_users_scale(estimate: Estimate, coding: Coding) -> Reported:
-    integral, stated = estimate.integral, dict(estimate.settings.fixed)
-    parameterization = integral.parameterization
-    position = pooled_position(estimate, estimate.gaussian.at_zero) if estimate.is_pooled else integral.position
+def on_users_scale(estimate: Estimate, scale: Scale) -> Reported:
+    """The covariance is J V J', where V is that of the position and J is the Jacobian of the reported parameters."""
+    position = (
+        pooled_position(estimate, estimate.gaussian.at_zero) if estimate.is_pooled else estimate.integral.position
+    )
     values, jacobians = _decoded(estimate, position)
-    if estimate.is_pooled:
-        values["sds"] = np.zeros(1)
-    ends = on_boundary(estimate)
-    for name, at in parameterization.layout.slices.items():
-        if at.stop > at.start and at.start in ends:
-            values[name] = _limit(parameterization, position, integral.hyper, name)
-    values |= {
-        name: np.array(value) for name, value in stated.items() if name in parameterization.traced.structure.layer_sites
-    }
-    order, column_centers = np.argsort(values["means"]), centering(coding, parameterization.traced.structure.additive)
-    names = [*coding.names, *entries((), {name: value.shape for name, value in values.items()})]
-    free_covariance, notes = position_covariance(estimate)
-    jacobian = _stacked(jacobians, len(position), order, coding, column_centers)
-    covariance = jacobian @ free_covariance @ jacobian.T
-    if estimate.is_pooled:
-        sd = len(column_centers) + 2  # on its boundary, where it has no standard error
-        covariance[sd] = covariance[:, sd] = np.nan
-    fixed = np.flatnonzero(jacobian[:, held(estimate)].any(axis=1))
-    covariance[fixed] = covariance[:, fixed] = np.nan
-    # A site that has run to the end of its range, as a dispersion of 0 has, is no longer held by the data there.
-    unheld = np.diag(free_covariance) > _BOUNDARY_SE**2
-    unheld[parameterization.layout.positions("beta", *MIXTURE_SITES)] = False
-    unheld &= np.abs(jacobian).max(axis=0) < 1 / _BOUNDARY_SE
-    if (bounded := np.flatnonzero(jacobian[:, unheld].any(axis=1))).size:
+    values |= _at_their_ends(estimate, position)
+    order = scale.order(values)
+    names = list(scale.names({name: value.shape for name, value in values.items()}))
+    by_coordinate = {name: np.moveaxis(part, -1, 0) for name, part in jacobians.items()}
+    jacobian = stacked(scale.to_user(by_coordinate, order), lead=(len(position),)).T
+    of_position, notes = position_covariance(estimate)
+    covariance = pd.DataFrame(jacobian @ of_position @ jacobian.T, names, names)
+    estimates = pd.Series(stacked(scale.to_user(values, order)), names)
+
+    # These have no standard error.
+    fixed = _fixed_values(estimate)
+    estimates[list(fixed)] = list(fixed.values())
+    is_held = jacobian[:, held(estimate)].any(axis=1) | estimates.index.isin(fixed)
+    is_held |= (estimates.index == "sd[1]") & estimate.is_pooled
+    has_run_off = _has_run_off(estimate, of_position, jacobian)
+    covariance.loc[is_held | has_run_off] = np.nan
+    covariance.loc[:, is_held | has_run_off] = np.nan
+    if has_run_off.any():
         is_poisson = estimate.likelihood.spec.family == "negative_binomial" and values["dispersion"] < 1
-        covariance[bounded] = covariance[:, bounded] = np.nan
         notes += (
-            f"The estimate of {listing(names[i] for i in bounded)} is at the end of its range, where it has no "
+            f"The estimate of {listing(estimates.index[has_run_off])} is at the end of its range, where it has no "
             f"standard error.{' The Poisson family fits as well.' if is_poisson else ''}",
         )
-    estimates = pd.Series(_stacked(values, 1, order, coding, column_centers)[:, 0], names)
-    if estimate.components == 2:  # one weight fixes the other
-        stated |= {f"weight[{3 - c}]": 1 - stated[f"weight[{c}]"] for c in (1, 2) if f"weight[{c}]" in stated}
-    for name, value in stated.items():
-        estimates[name], covariance[names.index(name)], covariance[:, names.index(name)] = value, np.nan, np.nan
-    return Reported(
-        values, order, float(column_centers @ values["beta"]), estimates, pd.DataFrame(covariance, names, names), notes
-    )
+    shift = np.asarray(scale.shift(values)).item()
+    return Reported(values=values, order=order, shift=shift, estimates=estimates, covariance=covariance, notes=notes)
+
+
+def _at_their_ends(estimate: Estimate, position: np.ndarray) -> dict[str, np.ndarray]:
+    """The sites that lie on a boundary, which a position can only approach."""
+    at = estimate.integral
+    parameterization = at.parameterization
+    values = {"sds": np.zeros(1)} if estimate.is_pooled else {}
+    ends = on_boundary(estimate)
+    for name, entries in parameterization.layout.slices.items():
+        if entries.stop > entries.start and entries.start in ends:
+            values[name] = _limit(parameterization, position, at.hyper, name)
+    layer_sites = parameterization.traced.structure.layer_sites
+    return values | {name: np.array(value) for name, value in estimate.settings.fixed if name in layer_sites}
+
+
+def _fixed_values(estimate: Estimate) -> dict[str, float]:
+    """Of two weights, one fixes the other."""
+    fixed = dict(estimate.settings.fixed)
+    if estimate.components == 2:
+        fixed |= {f"weight[{3 - c}]": 1 - fixed[f"weight[{c}]"] for c in (1, 2) if f"weight[{c}]" in fixed}
+    return fixed
+
+
+def _has_run_off(estimate: Estimate, of_position: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
+    """A mask of the parameters that are no longer held by the data, as a dispersion of 0 is not."""
+    is_unheld = np.diag(of_position) > _BOUNDARY_SE**2
+    is_unheld[estimate.integral.parameterization.layout.positions("beta", *MIXTURE_SITES)] = False
+    is_unheld &= np.abs(jacobian).max(axis=0) < 1 / _BOUNDARY_SE
+    return jacobian[:, is_unheld].any(axis=1)
 
 
 def _limit(parameterization: Parameterization, position: np.ndarray, hyper: Hyperparameters, site: str) -> np.ndarray:
@@ -144,7 +170,8 @@ def parameter_tables(reported: Reported, terms: int) -> tuple[pd.DataFrame, pd.D
     """The coefficients, the mixture, and any other parameters."""
     count = len(reported.order)
     table = pd.DataFrame({"estimate": reported.estimates, "se": np.sqrt(np.abs(np.diag(reported.covariance)))})
-    beta, mixed = table.iloc[:terms], table.iloc[terms : terms + 3 * count]
+    beta = table.iloc[:terms]
+    mixed = table.iloc[terms : terms + 3 * count]
     z = beta.estimate / beta.se
     coefficients = beta.assign(
         z=z, p_value=2 * ndtr(-z.abs()), lower=beta.estimate - _Z * beta.se, upper=beta.estimate + _Z * beta.se
@@ -158,16 +185,17 @@ def parameter_tables(reported: Reported, terms: int) -> tuple[pd.DataFrame, pd.D
 
 
 def center_table(
-    estimate: Estimate, reported: Reported, center_terms_part: np.ndarray, sizes: np.ndarray, labels: pd.Index
+    estimate: Estimate, reported: Reported, scale: Scale, sizes: np.ndarray, labels: pd.Index
 ) -> pd.DataFrame:
-    """`center_terms_part` is the centre terms' part of gamma, z' alpha."""
     integral = estimate.integral
     if estimate.is_pooled:
-        gamma = np.full(len(sizes), reported.values["means"][0])
-        sd, lower, upper = np.zeros(len(sizes)), gamma, gamma
+        gamma = lower = upper = np.full(len(sizes), reported.values["means"][0])
+        sd = np.zeros(len(sizes))
     else:
-        gamma, sd = integral.gamma, integral.gamma_sd
+        gamma = integral.gamma
+        sd = integral.gamma_sd
         lower, upper = (integral.grid.quantile(integral.masses, tail) for tail in TAILS)
-    memberships, shift = integral.memberships[:, reported.order], reported.shift - center_terms_part
-    columns = {"size": sizes, "gamma": gamma - shift, "gamma_sd": sd, "lower": lower - shift, "upper": upper - shift}
-    return pd.DataFrame({**columns, **{f"p_{c + 1}": p for c, p in enumerate(memberships.T)}}, labels)
+    gamma, lower, upper = scale.gamma_to_user(np.array([gamma, lower, upper]), reported.values)
+    columns = {"size": sizes, "gamma": gamma, "gamma_sd": sd, "lower": lower, "upper": upper}
+    columns |= {f"p_{number}": integral.memberships[:, c] for number, c in enumerate(reported.order, 1)}
+    return pd.DataFrame(columns, labels)

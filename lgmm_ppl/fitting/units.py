@@ -17,7 +17,9 @@ from lgmm_ppl.model.data import ModelData, model_data, with_layers
 from lgmm_ppl.model.layers import regressed
 
 COLUMNS = ["size", "effect", "effect_sd", "lower", "upper"]
-_FEW_NODES, _NODES = 7, 31  # for averaging over a narrow Gaussian law, and any other; choices
+# For averaging over a narrow Gaussian law, and any other; choices
+_FEW_NODES = 7
+_NODES = 31
 _MOST_SKEWNESS = 2.0  # past it, Cornish and Fisher's expansion would shorten the long side of an interval
 
 
@@ -45,7 +47,8 @@ def latest_sizes(design: Design) -> np.ndarray:
 
 def measured_from_latest(design: Design) -> Design:
     """With the periods' own columns at 0 in the latest period, so that the model's gamma is about that period."""
-    rows, coding = design.rows, design.coding
+    rows = design.rows
+    coding = design.coding
     if rows.lag is None:
         return design
     example = np.zeros((rows.lag.max() + 1, rows.X.shape[1]))
@@ -62,7 +65,8 @@ def unit_results(
     each one's lasting level on the model's scale."""
     if design.units is None:
         return no_units(), np.zeros(0), UnitLaw(), np.zeros(0)
-    likelihood, theta = layers_of(at.curves.likelihood).without_gradients(), at.curves.theta
+    likelihood = layers_of(at.curves.likelihood).without_gradients()
+    theta = at.curves.theta
     curves, span = likelihood.unit_curves(theta)
     weights = likelihood.on_own_nodes(at.curves.nodes, at.node_weights)
     population = np.exp(at.density.log_density + at.grid.log_weights)
@@ -93,12 +97,11 @@ def unit_results(
 
 def level_intervals(at: Integral) -> np.ndarray:
     """Of each unit's own level, which is gamma plus its effect, on the model's scale: (2, units)."""
-    likelihood, middle = layers_of(at.curves.likelihood).without_gradients(), at.gamma.mean()
+    likelihood = layers_of(at.curves.likelihood).without_gradients()
+    middle = at.gamma.mean()
     curves, span = likelihood.unit_curves(at.curves.theta)
-    weights, powers = (
-        likelihood.on_own_nodes(at.curves.nodes, at.node_weights),
-        np.vander(curves.nodes - middle, 4, True),
-    )
+    weights = likelihood.on_own_nodes(at.curves.nodes, at.node_weights)
+    powers = np.vander(curves.nodes - middle, 4, True)
     blocks = likelihood.by_blocks(curves, span, lambda part, centers: part.backward(weights[centers]).units @ powers)
     _, mean, second, third = np.concatenate(blocks).T
     return middle + mean + _spread(mean, second, third)[1]

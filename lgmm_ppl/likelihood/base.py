@@ -30,8 +30,12 @@ class Likelihood:
     has_layers = False  # whether units or periods are integrated out
 
     def __init__(self, traced: TracedModel, data: ModelData, spec: ModelSpec | None = None) -> None:
-        self.traced, self.data, self.spec = traced, data, spec or traced.spec
-        self.n_centers, self.n_rows, self.size = data.n_centers, len(data.y), traced.row_layout.size
+        self.traced = traced
+        self.data = data
+        self.spec = spec or traced.spec
+        self.n_centers = data.n_centers
+        self.n_rows = len(data.y)
+        self.size = traced.row_layout.size
 
     def __reduce__(self) -> tuple[object, ...]:
         return type(self), (self.traced, self.data, self.spec)
@@ -55,6 +59,10 @@ class Likelihood:
         other.size = 0
         return other
 
+    def roughly(self) -> Self:
+        """For a whole fit that is not reported to its digits, where that saves much. See `Costs`."""
+        return self
+
     def with_origin(self, origin: float) -> Self:
         """With earlier periods regressed towards that level, if there are any."""
         return self
@@ -73,9 +81,15 @@ class Likelihood:
 
     def quick_hessian(self, theta: np.ndarray, nodes: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """The sum over the centres, near enough for Newton's steps: (theta, theta)."""
-        return self.hessian(theta, nodes, weights, False)[0]
+        [total] = self.hessian(theta, nodes, weights, by_center=False)
+        return total
 
     def pooled(self, theta: np.ndarray, gamma: float) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """With one gamma for all, and derivatives in (theta, gamma): by centre, the log-likelihood, its gradient and
-        its second derivative in gamma; and the whole Hessian."""
+        """With one gamma for all centres. The four results are
+
+        the log-likelihoods: (centres,)
+        their gradients in (theta, gamma): (centres, theta + 1)
+        their second derivatives in gamma: (centres,)
+        the Hessian of their sum: (theta + 1, theta + 1)
+        """
         raise NotImplementedError

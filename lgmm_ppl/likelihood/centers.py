@@ -25,18 +25,23 @@ def shifts(integral: Integral) -> np.ndarray:
     It fades to 0 for a curve that says next to nothing about gamma.
     """
     precision = information(integral)
-    inverse = precision / (precision**2 + (_FLAT_SHARE / integral.gamma_sd**2) ** 2)
+    least = _FLAT_SHARE / integral.gamma_sd**2
+    inverse = precision / (precision**2 + least**2)  # 1 / precision, except near 0
     return -posterior_mean(integral, integral.curves.grads(), 1) * inverse[:, None]
 
 
 def peaks(curves: Curves) -> tuple[np.ndarray, np.ndarray]:
     """Each centre's own estimate of gamma, and its log-likelihood there."""
-    nodes, rows = curves.nodes, np.arange(len(curves.values))
+    nodes = curves.nodes
+    rows = np.arange(len(curves.values))
     best = curves.values.argmax(axis=1)
-    low, high = nodes[np.maximum(best - 2, 0)], nodes[np.minimum(best + 2, len(nodes) - 1)]  # pieces share their ends
+    # The search zooms in, from two nodes on each side of the best: pieces share their ends, so one may be a repeat.
+    low = nodes[np.maximum(best - 2, 0)]
+    high = nodes[np.minimum(best + 2, len(nodes) - 1)]
     for _ in range(8):
         points = np.linspace(low, high, 9, axis=1)
         values = curves.at(points)
         best = values.argmax(axis=1)
-        low, high = points[rows, np.maximum(best - 1, 0)], points[rows, np.minimum(best + 1, 8)]
+        low = points[rows, np.maximum(best - 1, 0)]
+        high = points[rows, np.minimum(best + 1, 8)]
     return points[rows, best], values[rows, best]

@@ -15,6 +15,8 @@ from lgmm_ppl.likelihood.base import Likelihood
 
 @dataclass(frozen=True, eq=False)
 class Piece:
+    """All the centres' curves on one interval of gamma, at its Chebyshev nodes."""
+
     low: float
     high: float
     values: np.ndarray  # (centres, NODES)
@@ -28,11 +30,14 @@ def piece_nodes(low: float, high: float) -> np.ndarray:
 
 def _tabulate(likelihood: Likelihood, theta: np.ndarray, low: float, high: float) -> Piece:
     values, grads = likelihood.tabulate(theta, piece_nodes(low, high))
-    return Piece(low, high, values, grads, chebyshev.bound_rough(values, grads))
+    error = chebyshev.bound_rough(values, grads)
+    return Piece(low=low, high=high, values=values, grads=grads, error=error)
 
 
 @dataclass(frozen=True, eq=False)
 class Curves:
+    """l_i(gamma) = log f(Y_i | gamma; theta) for every centre i, at one theta."""
+
     likelihood: Likelihood
     theta: np.ndarray
     pieces: tuple[Piece, ...] = ()
@@ -40,7 +45,8 @@ class Curves:
 
     def on(self, breaks: Iterable[float]) -> "Curves":
         """The curves on these pieces; only new ones cost a pass over the rows."""
-        known, ends = {(piece.low, piece.high): piece for piece in self.pieces}, sorted(set(breaks))
+        known = {(piece.low, piece.high): piece for piece in self.pieces}
+        ends = sorted(set(breaks))
         spans = list(zip(ends, ends[1:], strict=False))
         if spans == list(known):
             return self
@@ -94,4 +100,6 @@ class Curves:
         return self.likelihood.quick_hessian(self.theta, self.nodes, self._usable(weights))
 
     def _usable(self, weights: np.ndarray) -> np.ndarray:
-        return weights * np.repeat(np.column_stack([piece.error < 1 for piece in self.pieces]), chebyshev.NODES, axis=1)
+        """With no weight where a curve is only an upper bound."""
+        is_exact = np.column_stack([piece.error < 1 for piece in self.pieces])
+        return np.where(np.repeat(is_exact, chebyshev.NODES, axis=1), weights, 0.0)

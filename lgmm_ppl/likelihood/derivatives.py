@@ -1,4 +1,10 @@
-"""Scores and the Hessian of the marginal likelihood, as posterior moments (Louis' identity)."""
+"""Scores and the Hessian of the marginal likelihood, as posterior moments.
+
+Let s and H be the gradient and the Hessian of log f(Y_i | gamma; theta) + log g(gamma). Then centre i has
+
+gradient = E(s | Y_i)                    (Fisher's identity)
+Hessian = E(H | Y_i) + Var(s | Y_i)      (Louis' identity)
+"""
 
 from collections.abc import Iterator
 
@@ -11,7 +17,7 @@ _CELLS_AT_ONCE = 500_000
 
 
 def theta_scores(integral: Integral) -> np.ndarray:
-    """(centres, theta)"""
+    """The gradient of each centre's log-likelihood in theta: (centres, theta)."""
     return integral.curves.weighted_grads(integral.node_weights)
 
 
@@ -33,7 +39,9 @@ def mixture_hessian(density: MixtureDensity, counts: np.ndarray, scores: np.ndar
 
     `counts` (nodes,) sums the posteriors over centres, and `scores` (centres, coordinates) is E(s | Y_i).
     """
-    return np.tensordot(counts, density.hessians, 1) + (density.grads.T * counts) @ density.grads - scores.T @ scores
+    mean_hessian = np.tensordot(counts, density.hessians, 1)
+    mean_square = (density.grads.T * counts) @ density.grads
+    return mean_hessian + mean_square - scores.T @ scores
 
 
 def row_hessian(integral: Integral, by_center: bool = False) -> np.ndarray:
@@ -43,19 +51,30 @@ def row_hessian(integral: Integral, by_center: bool = False) -> np.ndarray:
 
 def hessian(integral: Integral, is_quick: bool = False) -> np.ndarray:
     """Of the penalized objective. A quick one serves for Newton's steps, and not for standard errors."""
-    masses, density, at = integral.masses, integral.density, integral.parameterization.mixture_index
+    masses = integral.masses
+    density = integral.density
+    mixture = integral.parameterization.mixture_index
     size = integral.parameterization.theta_size
+    theta = slice(size)
     total = density.prior_hessian.copy()
-    total[np.ix_(at, at)] += mixture_hessian(density, masses.sum(axis=0), masses @ density.grads)
+    total[np.ix_(mixture, mixture)] += mixture_hessian(density, masses.sum(axis=0), masses @ density.grads)
     if size == 0:
         return total
-    total[:size, :size] += integral.curves.quick_hessian(integral.node_weights) if is_quick else row_hessian(integral)
-    cross = np.zeros((size, masses.shape[1]))
-    for grads, weighted in _score_deviations(integral):
-        total[:size, :size] += (weighted @ grads.transpose(0, 2, 1)).sum(axis=0)
-        cross += weighted.sum(axis=0)
-    total[:size, at] += cross @ density.grads
-    total[at, :size] += (cross @ density.grads).T
+
+    # E(H | Y_i) in theta
+    if is_quick:
+        total[theta, theta] += integral.curves.quick_hessian(integral.node_weights)
+    else:
+        total[theta, theta] += row_hessian(integral)
+
+    # The variance of theta's score, and its covariance with the mixture's
+    by_node = np.zeros((size, masses.shape[1]))
+    for deviations, weighted in _score_deviations(integral):
+        total[theta, theta] += (weighted @ deviations.transpose(0, 2, 1)).sum(axis=0)
+        by_node += weighted.sum(axis=0)
+    covariance = by_node @ density.grads
+    total[theta, mixture] += covariance
+    total[mixture, theta] += covariance.T
     return total
 
 
@@ -70,11 +89,14 @@ def _score_deviations(integral: Integral) -> Iterator[tuple[np.ndarray, np.ndarr
 
     Both are (centres, theta, nodes).
     """
-    masses, size = integral.masses, integral.parameterization.theta_size
+    masses = integral.masses
+    size = integral.parameterization.theta_size
     step = max(1, _CELLS_AT_ONCE // (size * masses.shape[1]))
     for start in range(0, len(masses), step):
         centers = slice(start, start + step)
-        tabulated, part = integral.curves.grads(centers), masses[centers]
-        grads = (tabulated.reshape(-1, tabulated.shape[2]) @ integral.interpolator).reshape(len(part), size, -1)
+        tabulated = integral.curves.grads(centers)
+        part = masses[centers]
+        on_grid = tabulated.reshape(-1, tabulated.shape[2]) @ integral.interpolator
+        grads = on_grid.reshape(len(part), size, -1)
         grads -= grads @ part[:, :, None]
         yield grads, grads * part[:, None]

@@ -8,16 +8,19 @@ import numpy as np
 
 from lgmm_ppl.errors import InputError
 from lgmm_ppl.likelihood import chebyshev
-from lgmm_ppl.likelihood.curves import Curves, piece_nodes
+from lgmm_ppl.likelihood.curves import Curves, Piece, piece_nodes
 from lgmm_ppl.likelihood.mixture import Mixture, MixtureDensity
 from lgmm_ppl.likelihood.parameterization import Hyperparameters, Parameterization
 from lgmm_ppl.likelihood.quadrature import Grid, normalized
 from lgmm_ppl.support.limits import MAX_GRID_CELLS
 
-# Each bounds an estimate that overstates the real error, for the whole log-likelihood and for one centre.
-_TOTAL_ERROR, _CENTER_ERROR = 2e-5, 1e-6
-_ROUGHNESS = 1e-3
-_COVERED_SDS, _MARGIN_SDS = 5.5, 1.25
+# Each of these three bounds an estimate that overstates the real error.
+_TOTAL_ERROR = 2e-5  # of the whole log-likelihood
+_CENTER_ERROR = 1e-6  # of one centre's
+_ROUGHNESS = 1e-3  # of a cell of the grid
+
+_COVERED_SDS = 5.5  # the curves reach at least so far on each side of every component
+_MARGIN_SDS = 1.25  # and so much further where they have to grow
 _MOST_PIECES = 120
 
 
@@ -36,7 +39,7 @@ class Integral:
     interpolator: np.ndarray  # from the curves' nodes to the grid's
     density: MixtureDensity
     masses: np.ndarray  # (centres, nodes); each row sums to 1
-    center_logliks: np.ndarray
+    center_logliks: np.ndarray  # the terms of l_n
 
     @functools.cached_property
     def loglik(self) -> float:
@@ -73,7 +76,8 @@ class Integral:
 
     @property
     def gamma_sd(self) -> np.ndarray:
-        return np.sqrt(np.einsum("ij,ij->i", self.masses, (self.grid.nodes - self.gamma[:, None]) ** 2))
+        deviations = self.grid.nodes - self.gamma[:, None]
+        return np.sqrt(np.einsum("ij,ij->i", self.masses, deviations**2))
 
     @functools.cached_property
     def missing_breaks(self) -> list[float]:
@@ -82,16 +86,16 @@ class Integral:
 
     def moved(self, position: np.ndarray, refine_curves: bool = True, mixture: Mixture | None = None) -> "Integral":
         """The same density elsewhere. A new theta costs a pass over the rows."""
-        curves, theta = self.curves, position[: self.parameterization.theta_size]
+        curves = self.curves
+        theta = position[: self.parameterization.theta_size]
         if not np.array_equal(theta, curves.theta):
-            curves = Curves(curves.likelihood, theta, tolerance_factor=curves.tolerance_factor).on(
-                self._useful_breaks()
-            )
+            curves = Curves(curves.likelihood, theta, tolerance_factor=curves.tolerance_factor)
+            curves = curves.on(self._useful_breaks())
         return integrate(curves, self.parameterization, self.hyper, position, self.grid, refine_curves, mixture)
 
     def covering(self, mixtures: Iterable[Mixture]) -> "Integral":
         """With curves wide enough for all these mixtures, so that each need not extend them for itself."""
-        curves = _covering(self.curves, Mixture(*map(np.concatenate, zip(*mixtures, strict=True))))
+        curves = _covering(self.curves, Mixture.concatenated(mixtures))
         if curves is self.curves:
             return self
         return integrate(curves, self.parameterization, self.hyper, self.position, self.grid)
@@ -112,7 +116,8 @@ class Integral:
         """The curves' breaks, less outer pieces that a wider start left behind."""
         occupied = self.grid.nodes[self.masses.max(axis=0) > 1e-12]
         low, high = _span(self.mixture, _COVERED_SDS + _MARGIN_SDS / 2)
-        first, last = self.curves.piece_of(np.array([min(low, occupied[0]), max(high, occupied[-1])]))
+        ends = np.array([min(low, occupied[0]), max(high, occupied[-1])])
+        first, last = self.curves.piece_of(ends)
         return self.curves.breaks[first : last + 2]
 
 
@@ -125,38 +130,47 @@ def integrate(
     refine_curves: bool = True,
     mixture: Mixture | None = None,
 ) -> Integral:
-    """`hint` is a grid that served nearby, and `mixture` the position's, if it is at hand.
+    """The integral at a position. Pieces are added to the curves until none is missing.
 
-    Without `refine_curves` the rows are not touched, and the value is tentative.
+    `hint` is a grid that served nearby, and `mixture` the position's, if it is at hand. Without `refine_curves` the
+    rows are not touched, and the value is tentative.
     """
-    mixture = parameterization.mixture(position, hyper) if mixture is None else mixture
+    if mixture is None:
+        mixture = parameterization.mixture(position, hyper)
     if refine_curves:
         curves = _covering(curves, mixture)
     while True:
-        known = (
-            [] if hint is None else hint.breaks[(hint.breaks > curves.breaks[0]) & (hint.breaks < curves.breaks[-1])]
-        )
-        grid = Grid(np.union1d(curves.breaks, known)).resolving(mixture.means, mixture.sds)
+        grid = _first_grid(curves, mixture, hint)
         integral = _on_fine_enough_grid(curves, parameterization, hyper, position, grid, refine_curves)
-        if not refine_curves or not integral.missing_breaks or len(curves.pieces) >= _MOST_PIECES:
+        may_grow = refine_curves and len(curves.pieces) < _MOST_PIECES
+        if not (may_grow and integral.missing_breaks):
             return integral
         curves = curves.on([*curves.breaks, *integral.missing_breaks])
 
 
+def _first_grid(curves: Curves, mixture: Mixture, hint: Grid | None) -> Grid:
+    """The curves' pieces, cut where the hint is, and wherever a component needs it."""
+    breaks = curves.breaks
+    if hint is not None:
+        is_inside = (hint.breaks > breaks[0]) & (hint.breaks < breaks[-1])
+        breaks = np.union1d(breaks, hint.breaks[is_inside])
+    return Grid(breaks).resolving(mixture.means, mixture.sds)
+
+
 def _covering(curves: Curves, mixture: Mixture) -> Curves:
     """The curves over a range that holds every component, with a margin wherever it had to grow."""
-    (low, high), (wide_low, wide_high) = _span(mixture, _COVERED_SDS), _span(mixture, _COVERED_SDS + _MARGIN_SDS)
+    low, high = _span(mixture, _COVERED_SDS)
+    wide_low, wide_high = _span(mixture, _COVERED_SDS + _MARGIN_SDS)
     if not curves.pieces:
         return curves.on([wide_low, wide_high])
     first, last = curves.breaks[[0, -1]]
     least = 0.25 * (last - first)  # a sliver would soon need another
-    return curves.on(
-        [
-            *curves.breaks,
-            min(wide_low, first - least) if low < first else first,
-            max(wide_high, last + least) if high > last else last,
-        ]
-    )
+    breaks = list(curves.breaks)
+    if low < first:
+        breaks.append(min(wide_low, first - least))
+    if high > last:
+        breaks.append(max(wide_high, last + least))
+    return curves.on(breaks)
 
 
 def _on_fine_enough_grid(
@@ -167,75 +181,95 @@ def _on_fine_enough_grid(
     grid: Grid,
     may_refine: bool,
 ) -> Integral:
+    """Cells are halved until every centre's integrand is resolved."""
     for _ in range(40):
         if len(grid.nodes) * curves.likelihood.n_centers > MAX_GRID_CELLS:
             raise InputError(
                 f"Integrating {curves.likelihood.n_centers:,} centres needs more than {MAX_GRID_CELLS:,} grid cells: "
                 "their effects are measured almost without error. Analyse the centres' own estimates instead."
             )
-        density, interpolator = parameterization.evaluate(position, hyper, grid.nodes), curves.interpolator(grid.nodes)
-        masses, logliks = normalized(curves.values @ interpolator + (density.log_density + grid.log_weights))
-        integral = Integral(curves, parameterization, hyper, position, grid, interpolator, density, masses, logliks)
-        roughness = grid.roughness(masses)
-        if not (roughness > _ROUGHNESS).any() or (
-            may_refine and _rests_on_bounds(integral) and len(curves.pieces) < _MOST_PIECES
-        ):
+        density = parameterization.evaluate(position, hyper, grid.nodes)
+        interpolator = curves.interpolator(grid.nodes)
+
+        # log f(Y_i | gamma_m) + log g(gamma_m) + log w_m
+        logs = curves.values @ interpolator + (density.log_density + grid.log_weights)
+        masses, logliks = normalized(logs)
+        integral = Integral(
+            curves=curves,
+            parameterization=parameterization,
+            hyper=hyper,
+            position=position,
+            grid=grid,
+            interpolator=interpolator,
+            density=density,
+            masses=masses,
+            center_logliks=logliks,
+        )
+        is_rough = grid.roughness(masses) > _ROUGHNESS
+        if not is_rough.any():
             break
-        grid = grid.halved(roughness > _ROUGHNESS)
+        if may_refine and len(curves.pieces) < _MOST_PIECES and _rests_on_bounds(integral):
+            break
+        grid = grid.halved(is_rough)
     return integral
 
 
 def _span(mixture: Mixture, sds: float) -> tuple[float, float]:
-    return float((mixture.means - sds * mixture.sds).min()), float((mixture.means + sds * mixture.sds).max())
+    """The range that holds so many sds on each side of every component."""
+    reach = sds * mixture.sds
+    return float((mixture.means - reach).min()), float((mixture.means + reach).max())
 
 
 def _piece_errors(integral: Integral) -> np.ndarray:
     """Interpolation error times posterior mass: (centres, pieces)."""
     curves = integral.curves
-    mass = np.add.reduceat(integral.masses, np.searchsorted(integral.grid.nodes, curves.breaks[:-1]), axis=1)
+    first_nodes = np.searchsorted(integral.grid.nodes, curves.breaks[:-1])
+    mass = np.add.reduceat(integral.masses, first_nodes, axis=1)
     return mass * np.column_stack([piece.error for piece in curves.pieces])
 
 
 def _rests_on_bounds(integral: Integral) -> bool:
     """Whether the curves are still so poor that a finer grid would be wasted on them."""
-    return max(piece.error.max() for piece in integral.curves.pieces) > 0.1 and _piece_errors(integral).max() > 0.1
+    worst = max(piece.error.max() for piece in integral.curves.pieces)
+    return worst > 0.1 and _piece_errors(integral).max() > 0.1
 
 
 def _splits(integral: Integral) -> list[float]:
+    """Where to cut the pieces whose error is too large."""
     errors = _piece_errors(integral) / integral.curves.tolerance_factor
     excess = np.maximum(errors.sum(axis=0) / _TOTAL_ERROR, errors.max(axis=0) / _CENTER_ERROR)
-    breaks = []
-    for piece, times in zip(integral.curves.pieces, excess, strict=True):
-        if times > 1:
-            breaks += chebyshev.split(piece.low, piece.high, times)
-    return breaks
+    return chebyshev.splits(integral.curves.breaks, excess)
 
 
 def _extensions(integral: Integral) -> list[float]:
     """A further piece on each side where posterior mass may lie beyond the range."""
-    curves, grid, (weights, means, sds) = integral.curves, integral.grid, integral.mixture
-    middle = weights @ means
-    spread = np.sqrt(weights @ (sds**2 + (means - middle) ** 2))
+    curves = integral.curves
+    weights, means, sds = integral.mixture
+    mean = weights @ means
+    sd = np.sqrt(weights @ (sds**2 + (means - mean) ** 2))
     growth = 0.6 if integral.parameterization.traced.structure.gaussian_components else 3.0
     breaks = []
     for end, outward in ((0, -1), (-1, 1)):
-        edge, piece = curves.breaks[end], curves.pieces[end]
+        edge = curves.breaks[end]
+        reach = abs(edge - mean)
+
+        # Each centre's mass beyond the edge, as if its tail fell like a power. That covers Student-t components, and
+        # the error in gamma's mean.
+        height = integral.masses[:, end] / np.exp(integral.grid.log_weights[end])
         distance = np.abs(edge - integral.gamma) + sds.min()
-        # As if the tail fell like a power, which covers Student-t components and gamma's mean.
-        beyond = (
-            integral.masses[:, end]
-            / np.exp(grid.log_weights[end])
-            * distance
-            * np.maximum(1, distance / spread)
-            / 4
-            / curves.tolerance_factor
-        )
-        # A curve that bends upwards as it leaves the range can hide a second mode behind a valley.
-        nodes = piece_nodes(piece.low, piece.high)[::outward][-3:]
-        rises = np.diff(piece.values[:, ::outward][:, -3:], axis=1) / np.abs(np.diff(nodes)) * abs(edge - middle)
-        hides_mode = ((rises[:, 1] > 1) & (rises[:, 1] > rises[:, 0] * (1 + 1e-4))).any()
-        if (beyond.max() > _CENTER_ERROR / 5 or beyond.sum() > _TOTAL_ERROR or hides_mode) and abs(
-            edge - middle
-        ) < 1e7 * spread:
-            breaks.append(float(edge + outward * growth * max(abs(edge - middle), spread)))
+        beyond = height * distance * np.maximum(1, distance / sd) / 4 / curves.tolerance_factor
+        misses_mass = beyond.max() > _CENTER_ERROR / 5 or beyond.sum() > _TOTAL_ERROR
+
+        may_hide_mode = _bends_upwards(curves.pieces[end], outward, reach)
+        if (misses_mass or may_hide_mode) and reach < 1e7 * sd:
+            breaks.append(float(edge + outward * growth * max(reach, sd)))
     return breaks
+
+
+def _bends_upwards(piece: Piece, outward: int, reach: float) -> bool:
+    """Whether a curve rises ever faster as it leaves the range. That can hide a second mode behind a valley."""
+    last_nodes = piece_nodes(piece.low, piece.high)[::outward][-3:]
+    last_values = piece.values[:, ::outward][:, -3:]
+    slopes = np.diff(last_values, axis=1) / np.abs(np.diff(last_nodes))
+    inner, outer = slopes.T * reach
+    return bool(((outer > 1) & (outer > inner * (1 + 1e-4))).any())

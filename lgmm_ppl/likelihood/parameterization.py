@@ -1,5 +1,6 @@
 """The model's parameters as one unconstrained vector, and the part of the density that never touches the rows."""
 
+import contextlib
 import functools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, Self
@@ -21,7 +22,9 @@ from lgmm_ppl.model.traced import Layout, TracedModel
 from lgmm_ppl.model.tracing import Sites, Trace
 from lgmm_ppl.support.compilation import Array, Kernel, blocks, compiled
 
-_BLOCK_NODES, _BLOCK_DRAWS = 192, 1024
+_BLOCK_NODES = 192
+_BLOCK_DRAWS = 1024
+_MEDIAN_DRAWS = 101
 
 
 class Hyperparameters(NamedTuple):
@@ -35,14 +38,15 @@ class Hyperparameters(NamedTuple):
     @classmethod
     def of(cls, likelihood: Likelihood, penalty: Penalty, constants: object = None) -> "Hyperparameters":
         data = likelihood.data if likelihood.traced.structure.priors_use_data else None
-        return cls(penalty, data, constants, as_arguments(likelihood.spec.plain_priors, len(penalty.pilots)))
+        return cls(penalty, data, constants, as_arguments(likelihood.spec.priors.plain, len(penalty.pilots)))
 
 
 class Parameterization:
     """The parameters as one unconstrained vector, a *position*. It begins with theta, those that the rows depend on."""
 
     def __init__(self, traced: TracedModel, components: int) -> None:
-        self.traced, self.components = traced, components
+        self.traced = traced
+        self.components = components
         self.layout = Layout(self.shapes())
         self.theta_size = traced.row_layout.size
         unrelated = set(traced.shapes(components)) - set(traced.structure.mixture_sites)
@@ -74,8 +78,11 @@ class Parameterization:
         """The mixture, the prior, and gamma's density at the nodes, each with two derivatives."""
         nodes = np.zeros(1) if nodes is None else nodes
         parts = [self._density_kernel(position, hyper, block) for block in blocks(nodes, _BLOCK_NODES)]
-        c, m, d = self.components, len(self.mixture_index), len(position)
-        by_node, rest = np.concatenate([part[0] for part in parts])[: len(nodes)], parts[0][1]
+        c = self.components
+        m = len(self.mixture_index)
+        d = len(position)
+        by_node = np.concatenate([part[0] for part in parts])[: len(nodes)]
+        rest = parts[0][1]
         return MixtureDensity(
             Mixture(*rest[: 3 * c].reshape(3, c)),
             component_logs=by_node[:, :c].T,
@@ -143,14 +150,27 @@ class Parameterization:
     @functools.cached_property
     def _unconstrain(self) -> Kernel:
         def kernel(position: jax.Array, hyper: Hyperparameters, values: Sites) -> Sites:
-            trace = self.trace(position, hyper, values)
-            return {name: biject_to(trace[name]["fn"].support).inv(trace[name]["value"]) for name in values}
+            return tracing.unconstrained(self.trace(position, hyper, values), values)
 
         return compiled(kernel, runs_often=False)
 
+    def prior_medians(self, hyper: Hyperparameters) -> np.ndarray:
+        """The position with each site at the median of its prior, or at 0 if that is flat or cannot be sampled."""
+
+        def kernel(hyper: Hyperparameters) -> Sites:
+            medians = {}
+            for name, site in tracing.parameter_sites(self.trace(jnp.zeros(self.layout.size), hyper)).items():
+                with contextlib.suppress(NotImplementedError):
+                    draws = site["fn"].sample(jax.random.key(0), (_MEDIAN_DRAWS,))
+                    medians[name] = jnp.median(biject_to(site["fn"].support).inv(draws), axis=0)
+            return medians
+
+        return self.position_with(compiled(kernel, runs_often=False)(hyper))
+
     def kinks(self, hyper: Hyperparameters) -> np.ndarray:
         """By how much the prior's slope drops as each entry of theta passes zero, as a Laplace prior's does."""
-        size, rest = self.theta_size, np.zeros(self.layout.size - self.theta_size)
+        size = self.theta_size
+        rest = np.zeros(self.layout.size - self.theta_size)
         sides = (np.concatenate([np.full(size, side), rest]) for side in (-1e-13, 1e-13))
         left, right = (self.evaluate(at, hyper).prior_grad[:size] for at in sides)
         return np.where(left - right > 1e-4, left - right, 0)
@@ -161,15 +181,19 @@ class Parameterization:
         grad = self.evaluate(np.linspace(0.1, 0.7, self.layout.size), unpenalized).prior_grad
         return bool((np.abs(grad) > 1e-12).any())
 
-    def draw_gamma(self, values: Sites, hyper: Hyperparameters, count: int, seed: int) -> np.ndarray:
-        starts = range(0, count, _BLOCK_DRAWS)
-        return np.concatenate([self._draw(values, hyper, seed, start) for start in starts])[:count]
+    def draw_gamma(self, values: Sites, hyper: Hyperparameters, count: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+        """With the component that each came from, counted from 0."""
+        parts = [self._draw(values, hyper, seed, start) for start in range(0, count, _BLOCK_DRAWS)]
+        gamma, component = (np.concatenate(blocks)[:count] for blocks in zip(*parts, strict=True))
+        return gamma, component
 
     @functools.cached_property
     def _draw(self) -> Kernel:
-        def kernel(values: Sites, hyper: Hyperparameters, seed: jax.Array, start: jax.Array) -> jax.Array:
+        def kernel(values: Sites, hyper: Hyperparameters, seed: jax.Array, start: jax.Array) -> tuple[jax.Array, ...]:
             mixture = unwrapped(self.trace(jnp.zeros(self.layout.size), hyper, values)["gamma"]["fn"])
-            return mixture.sample(jax.random.fold_in(jax.random.key(seed), start), (_BLOCK_DRAWS,))
+            key = jax.random.fold_in(jax.random.key(seed), start)
+            gamma, [component] = mixture.sample_with_intermediates(key, (_BLOCK_DRAWS,))
+            return gamma, component
 
         return compiled(kernel, runs_often=False)
 

@@ -15,12 +15,13 @@ _SDS_PER_CELL = 9.0  # a Gaussian in a cell this wide integrates to about 1e-9
 
 
 def normalized(logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Rows of exp(logs) scaled to sum to 1, and the logs of their sums. Overwrites `logs`."""
+    """Rows of exp(logs) scaled to sum to 1, and the logs of their sums. It works in place, and overwrites `logs`."""
     top = logs.max(axis=1, keepdims=True)
     logs -= top
     kept = logs > _NEGLIGIBLE
-    masses = np.exp(np.maximum(logs, _NEGLIGIBLE, out=logs), out=logs)
-    masses *= kept
+    np.maximum(logs, _NEGLIGIBLE, out=logs)
+    masses = np.exp(logs, out=logs)
+    masses *= kept  # quicker than assigning zeros through a mask
     totals = masses.sum(axis=1, keepdims=True)
     masses *= 1 / totals
     return masses, (top + np.log(totals))[:, 0]
@@ -30,7 +31,7 @@ def normalized(logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 class Grid:
     """Gauss-Legendre nodes in cells of any widths: the rule behind every reported number."""
 
-    breaks: np.ndarray
+    breaks: np.ndarray  # the ends of the cells
 
     @functools.cached_property
     def widths(self) -> np.ndarray:
@@ -45,17 +46,21 @@ class Grid:
         return np.log(self.widths[:, None] * _WEIGHTS / 2).ravel()
 
     def halved(self, cells: np.ndarray) -> "Grid":
-        return Grid(np.union1d(self.breaks, (self.breaks[:-1] + self.widths / 2)[cells]))
+        middles = self.breaks[:-1] + self.widths / 2
+        return Grid(np.union1d(self.breaks, middles[cells]))
 
     def too_coarse(self, means: np.ndarray, sds: np.ndarray) -> np.ndarray:
         """The cells in which a component could slip between the nodes."""
         near = (self.breaks[1:, None] > means - 5 * sds) & (self.breaks[:-1, None] < means + 5 * sds)
-        return (near & (self.widths[:, None] > _SDS_PER_CELL * sds)).any(axis=1)
+        is_wide = self.widths[:, None] > _SDS_PER_CELL * sds
+        return (near & is_wide).any(axis=1)
 
     def resolving(self, means: np.ndarray, sds: np.ndarray) -> "Grid":
+        """With cells halved until none is too coarse for these components."""
         grid = self
         for _ in range(40):
-            if not (coarse := grid.too_coarse(means, sds)).any():
+            coarse = grid.too_coarse(means, sds)
+            if not coarse.any():
                 break
             grid = grid.halved(coarse)
         return grid
@@ -67,24 +72,34 @@ class Grid:
 
     def cdf(self, masses: np.ndarray, points: np.ndarray) -> np.ndarray:
         """The share of each row of masses below its own point."""
-        cells, rows = masses.reshape(len(masses), -1, ORDER), np.arange(len(masses))
-        cell, totals = np.searchsorted(self.breaks[1:-1], points), cells.sum(axis=2)
+        cells = masses.reshape(len(masses), -1, ORDER)
+        rows = np.arange(len(masses))
+        cell = np.searchsorted(self.breaks[1:-1], points)
+        totals = cells.sum(axis=2)
+        before_cell = (totals.cumsum(axis=1) - totals)[rows, cell]
         local = np.clip(2 * (points - self.breaks[cell]) / self.widths[cell] - 1, -1, 1)
-        within = legendre.legval(local, _antiderivative(cells[rows, cell]), tensor=False)
-        return np.clip((totals.cumsum(axis=1) - totals)[rows, cell] + within, 0, 1)
+        within_cell = legendre.legval(local, _antiderivative(cells[rows, cell]), tensor=False)
+        return np.clip(before_cell + within_cell, 0, 1)
 
     def quantile(self, masses: np.ndarray, level: float) -> np.ndarray:
-        cells, rows = masses.reshape(len(masses), -1, ORDER), np.arange(len(masses))
+        """Of each row of masses: first its cell, and then its place there, from -1 to 1, by bisection."""
+        cells = masses.reshape(len(masses), -1, ORDER)
+        rows = np.arange(len(masses))
         totals = cells.sum(axis=2)
-        cell = (totals.cumsum(axis=1) < level).sum(axis=1)
-        wanted = level - (totals.cumsum(axis=1) - totals)[rows, cell]
-        antiderivative, local = _antiderivative(cells[rows, cell]), np.zeros(len(masses))
+        cumulative = totals.cumsum(axis=1)
+        cell = (cumulative < level).sum(axis=1)
+        wanted = level - (cumulative - totals)[rows, cell]
+
+        antiderivative = _antiderivative(cells[rows, cell])
+        local = np.zeros(len(masses))
         for halving in range(1, 27):
-            local -= np.sign(legendre.legval(local, antiderivative, tensor=False) - wanted) * 0.5**halving
+            excess = legendre.legval(local, antiderivative, tensor=False) - wanted
+            local -= np.sign(excess) * 0.5**halving
         return self.breaks[cell] + self.widths[cell] * (local + 1) / 2
 
 
 def _antiderivative(masses: np.ndarray) -> np.ndarray:
+    """For each row of one cell's masses, the Legendre series of the mass below a place in that cell."""
     return legendre.legint((masses @ _TO_COEFFICIENTS).T / 2, lbnd=-1)
 
 
@@ -101,21 +116,25 @@ class SinhMap:
     reach: np.ndarray  # how far from each place steps stay short
 
     def _forward(self, points: np.ndarray) -> np.ndarray:
-        return (self.reach / self.scales * np.arcsinh((points[:, None] - self.places) / self.reach)).sum(axis=1)
+        """t(gamma) = sum_k reach_k / scale_k asinh((gamma - place_k) / reach_k)"""
+        distances = (points[:, None] - self.places) / self.reach
+        return (self.reach / self.scales * np.arcsinh(distances)).sum(axis=1)
 
-    def density(self, points: np.ndarray) -> np.ndarray:
-        return (1 / self.scales / np.hypot(1, (points[:, None] - self.places) / self.reach)).sum(axis=1)
-
-    def length(self, low: float, high: float) -> float:
-        return float(np.diff(self._forward(np.array([low, high])))[0])
+    def _slope(self, points: np.ndarray) -> np.ndarray:
+        """dt / d gamma"""
+        distances = (points[:, None] - self.places) / self.reach
+        return (1 / self.scales / np.hypot(1, distances)).sum(axis=1)
 
     def rule(self, low: float, high: float, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """Nodes and weights."""
-        step = self.length(low, high) / count
-        targets = self._forward(np.array([low])) + step * (np.arange(count) + 0.5)
+        """Nodes that are evenly spaced in t, and their weights."""
+        first, last = self._forward(np.array([low, high]))
+        step = (last - first) / count
+        targets = first + step * (np.arange(count) + 0.5)
+
+        # The map is inverted by interpolation, and then by Newton's method.
         around = self.places[:, None] + self.reach[:, None] * np.sinh(np.linspace(-16, 16, 321))
         samples = np.unique(np.clip(around, low, high))
         nodes = np.interp(targets, self._forward(samples), samples)
         for _ in range(3):
-            nodes -= (self._forward(nodes) - targets) / self.density(nodes)
-        return nodes, step / self.density(nodes)
+            nodes -= (self._forward(nodes) - targets) / self._slope(nodes)
+        return nodes, step / self._slope(nodes)

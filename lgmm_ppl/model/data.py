@@ -13,8 +13,12 @@ from lgmm_ppl.support.compilation import padded
 
 CHUNK_ROWS = 4096  # rows go through a model in chunks, so that memory is bounded
 # Further columns that come with units and periods. The brackets keep them apart from the user's own.
-UNIT, LAG, ORIGIN = "(unit)", "(lag)", "(origin)"
-LEVEL, SLOPE = "(level)", "(slope)"  # before the name of a factor, and of a term whose slope varies
+UNIT = "(unit)"
+LAG = "(lag)"
+ORIGIN = "(origin)"
+# Before the name of a factor, and of a term whose slope varies
+LEVEL = "(level)"
+SLOPE = "(slope)"
 
 
 class ColumnNeeded(AttributeError):
@@ -67,7 +71,7 @@ class ModelData:
         raise FactorNeeded(name)
 
     @property
-    def n_units(self) -> Any:
+    def n_units(self) -> int | np.ndarray:
         """Without units, it is a column like any other."""
         return self.layer_sizes[0] if UNIT in self.columns else self["n_units"]
 
@@ -149,7 +153,8 @@ def unit_owners(data: ModelData) -> tuple[np.ndarray, np.ndarray]:
 
 def as_one_unit(data: ModelData) -> ModelData:
     """With all the rows in one unit and in the latest period. The site `gamma` then stands for a row's whole level."""
-    zeros, columns = np.zeros(len(data.y), np.int32), data.columns
+    zeros = np.zeros(len(data.y), np.int32)
+    columns = data.columns
     return with_layers(data, zeros if UNIT in columns else None, zeros if LAG in columns else None)
 
 

@@ -1,5 +1,6 @@
 """Outcome distributions and their links. To add one, see "Adding a family" in docs/architecture.md."""
 
+import contextlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
@@ -17,11 +18,13 @@ Link = str | InverseLink
 
 
 def _probit_log_odds(eta: jax.Array) -> jax.Array:
+    """log(Phi(eta) / (1 - Phi(eta))), from the smaller tail, which keeps its digits."""
     log_tail = log_ndtr(-jnp.abs(eta))
     return jnp.where(eta < 0, 1, -1) * (log_tail - jnp.log1p(-jnp.exp(log_tail)))
 
 
 def _cloglog_log_odds(eta: jax.Array) -> jax.Array:
+    """With p = 1 - exp(-h) and h = exp(eta), log(p / (1 - p)) = h + log(1 - exp(-h)). It tends to eta as h falls."""
     hazard = jnp.exp(jnp.clip(eta, -30, 30))
     return jnp.where(eta < -30, eta, hazard + jnp.log(-jnp.expm1(-hazard)))
 
@@ -35,10 +38,21 @@ _LOG_ODDS = {"logit": lambda eta: eta, "probit": _probit_log_odds, "cloglog": _c
 
 
 def _clipped_logit(probability: jax.Array) -> jax.Array:
-    probability = jnp.clip(
-        probability, *((1e-100, 1 - 1e-15) if jnp.result_type(probability) == np.float64 else (1e-30, 1 - 1e-7))
-    )
+    if jnp.result_type(probability) == np.float64:
+        probability = jnp.clip(probability, 1e-100, 1 - 1e-15)
+    else:
+        probability = jnp.clip(probability, 1e-30, 1 - 1e-7)
     return jnp.log(probability) - jnp.log1p(-probability)
+
+
+def is_log_link(link: Link | None) -> bool:
+    """By its name, or as a user's function."""
+    if not callable(link):
+        return link == "log"
+    eta = np.array([-2.0, -0.5, 0.0], "float32")
+    with contextlib.suppress(Exception):  # a faulty function is reported when the model is traced
+        return bool(np.allclose(link(jnp.asarray(eta)), np.exp(eta)))
+    return False
 
 
 class Tally(NamedTuple):
@@ -53,6 +67,8 @@ class Tally(NamedTuple):
 
 @dataclass(frozen=True)
 class Family:
+    """A distribution for the outcome, with the links that it takes."""
+
     kind: Literal["binary", "count", "positive", "real", "survival"]  # which outcomes are accepted
     links: Mapping[str, InverseLink]  # the first is the default
     distribution: Callable[..., dist.Distribution]  # (mean, log-odds or log hazard ratio; dispersion; data)
@@ -61,41 +77,60 @@ class Family:
     tally: Tally = Tally()
 
     def inverse_link(self, link: Link) -> InverseLink:
-        return self.links[link] if isinstance(link, str) else lambda eta: self.from_mean(link(eta))
+        if isinstance(link, str):
+            return self.links[link]
+        return lambda eta: self.from_mean(link(eta))
 
 
 FAMILIES = {
     "bernoulli": Family(
-        "binary", _LOG_ODDS, lambda logits, _, __: dist.Bernoulli(logits=logits), from_mean=_clipped_logit
+        kind="binary",
+        links=_LOG_ODDS,
+        distribution=lambda logits, dispersion, data: dist.Bernoulli(logits=logits),
+        from_mean=_clipped_logit,
     ),
     "binomial": Family(
-        "binary", _LOG_ODDS, lambda logits, _, data: dist.Binomial(data.trials, logits=logits), from_mean=_clipped_logit
+        kind="binary",
+        links=_LOG_ODDS,
+        distribution=lambda logits, dispersion, data: dist.Binomial(data.trials, logits=logits),
+        from_mean=_clipped_logit,
     ),
-    "poisson": Family("count", {"log": _bounded_exp}, lambda mean, _, __: counts.Poisson(mean)),
+    "poisson": Family(
+        kind="count",
+        links={"log": _bounded_exp},
+        distribution=lambda mean, dispersion, data: counts.Poisson(mean),
+    ),
     "negative_binomial": Family(
-        "count",
-        {"log": _bounded_exp},
-        lambda mean, dispersion, _: counts.NegativeBinomial(mean, dispersion),
-        "variance = mean + dispersion * mean^2",
+        kind="count",
+        links={"log": _bounded_exp},
+        distribution=lambda mean, dispersion, data: counts.NegativeBinomial(mean, dispersion),
+        dispersion="variance = mean + dispersion * mean^2",
     ),
     "gaussian": Family(
-        "real",
-        {"identity": lambda eta: eta, "log": _bounded_exp},
-        lambda mean, dispersion, _: dist.Normal(mean, dispersion),
-        "residual sd",
+        kind="real",
+        links={"identity": lambda eta: eta, "log": _bounded_exp},
+        distribution=lambda mean, dispersion, data: dist.Normal(mean, dispersion),
+        dispersion="residual sd",
     ),
     "gamma": Family(
-        "positive",
-        {"log": _bounded_exp},
-        lambda mean, dispersion, _: dist.Gamma(1 / dispersion, 1 / (dispersion * mean)),
-        "variance = dispersion * mean^2",
+        kind="positive",
+        links={"log": _bounded_exp},
+        distribution=lambda mean, dispersion, data: dist.Gamma(1 / dispersion, 1 / (dispersion * mean)),
+        dispersion="variance = dispersion * mean^2",
     ),
     "survival": Family(
-        "survival",
-        {"log": lambda eta: eta},
-        lambda log_ratio, _, data: survival.event_times(log_ratio, data),
+        kind="survival",
+        links={"log": lambda eta: eta},
+        distribution=lambda log_ratio, dispersion, data: survival.event_times(log_ratio, data),
         from_mean=jnp.log,
-        tally=Tally(survival.events, survival.expected_events, np.abs, survival.censored),
+        tally=Tally(
+            events=survival.events, moment=survival.expected_events, time_at_risk=np.abs, recorded=survival.censored
+        ),
     ),
 }
-KNOWN_ERRORS = Family("real", FAMILIES["gaussian"].links, lambda mean, _, data: dist.Normal(mean, data["known_se"]))
+# The Gaussian family where each row comes with its own standard error
+KNOWN_ERRORS = Family(
+    kind="real",
+    links=FAMILIES["gaussian"].links,
+    distribution=lambda mean, dispersion, data: dist.Normal(mean, data["known_se"]),
+)

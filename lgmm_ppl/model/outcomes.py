@@ -25,7 +25,7 @@ def row_moments(
 
     Unit effects and drift are left out: `gamma` is the row's whole level.
     """
-    read = traced.spec.tally.moment or _moment
+    read = traced.spec.tally.moment or moment_of
     found = _by_row(
         traced, moment, lambda outcome, y, _: read(unwrapped(outcome), y, moment), data, values, gamma[data.center], 0
     )
@@ -44,7 +44,7 @@ def mean_falls(traced: TracedModel, data: ModelData, values: tracing.Sites, low:
     return bool(second < first)
 
 
-def _moment(base: Distribution, y: jax.Array, moment: str) -> jax.Array:
+def moment_of(base: Distribution, y: jax.Array, moment: str) -> jax.Array:
     if not isinstance(base, tracing.CATEGORICAL):
         return jnp.broadcast_to(getattr(base, moment), y.shape)
     # Categories count as the numbers 0, 1, ..., for which NumPyro gives no moments.
@@ -75,7 +75,13 @@ def simulate_outcomes(
     traced: TracedModel, data: ModelData, values: tracing.Sites, gamma: np.ndarray, seed: int
 ) -> np.ndarray:
     """Given gamma, and with new unit effects and drift."""
-    levels = simulate_levels(traced, data, values, gamma, seed)
+    return outcomes_at(traced, data, values, simulate_levels(traced, data, values, gamma, seed), seed)
+
+
+def outcomes_at(
+    traced: TracedModel, data: ModelData, values: tracing.Sites, levels: np.ndarray, seed: int
+) -> np.ndarray:
+    """Given each row's whole level."""
     return _by_row(traced, "sample", lambda outcome, _, key: tracing.sample(outcome, key), data, values, levels, seed)
 
 
@@ -123,7 +129,9 @@ def _by_row(
             return read(outcome, jnp.asarray(chunk.y), jax.random.fold_in(jax.random.key(seed), start)).astype(float)
 
     check_generative(traced)
-    run, size, parts = traced.once(name, lambda: compiled(kernel)), len(data.y), []
+    run = traced.once(name, lambda: compiled(kernel))
+    size = len(data.y)
+    parts = []
     own = {site: values[site] for site in traced.structure.row_sites}
     for start in range(0, size, CHUNK_ROWS):
         rows = slice(start, start + CHUNK_ROWS)

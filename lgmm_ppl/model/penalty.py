@@ -4,13 +4,15 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpyro
-from numpyro import handlers
 
 from lgmm_ppl.model.data import Model, ModelData
+from lgmm_ppl.model.sites import Recorded
 from lgmm_ppl.support.compilation import Array
 
 
 class Penalty(NamedTuple):
+    """Its numbers."""
+
     strength: float  # a_n
     pilots: Array  # (components,) variances
 
@@ -22,7 +24,7 @@ def penalized(model: Model, penalty: Penalty) -> Model:
     """
 
     def with_penalty(data: ModelData, components: int) -> None:
-        with handlers.trace() as sites:
+        with Recorded() as sites:
             model(data, components)
         ratio = penalty.pilots / sites["sds"]["value"] ** 2
         numpyro.factor("variance_penalty", -penalty.strength * jnp.sum(ratio - jnp.log(ratio) - 1))

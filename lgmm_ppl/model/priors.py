@@ -1,21 +1,22 @@
-"""Replacing a model's priors from outside it."""
+"""The priors that a user states, and replacing a model's priors from outside it."""
 
+import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from dataclasses import dataclass
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from numpyro import handlers
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import AffineTransform
 from numpyro.handlers import Messenger
 
 from lgmm_ppl.errors import InputError
 from lgmm_ppl.model.data import Model, ModelData
+from lgmm_ppl.model.sites import Recorded, Site
 
-Site: TypeAlias = dict[str, Any]  # NumPyro's record of one statement of a model
 # A distribution, or a function from the number of components to one
 Prior: TypeAlias = dist.Distribution | Callable[[int], dist.Distribution]
 _PLAIN_SUPPORTS = (constraints.real, constraints.positive, constraints.simplex)
@@ -58,7 +59,8 @@ class OnSupport(dist.Distribution):
     """A density cut down to a smaller support, up to a constant, as a prior on a constrained parameter is in Stan."""
 
     def __init__(self, whole: dist.Distribution, support: constraints.Constraint) -> None:
-        self.whole, self._support = whole, support
+        self.whole = whole
+        self._support = support
         super().__init__(event_shape=whole.shape())
 
     @property
@@ -92,7 +94,8 @@ class ByEntry(dist.Distribution):
     def __init__(self, rest: dist.Distribution, own: Mapping[int, dist.Distribution]) -> None:
         if base_support(rest) is not constraints.real or not (is_improper(rest) or unwrapped(rest).event_dim == 0):
             raise InputError("A prior on one entry of a site needs a site whose entries are independent and unbounded.")
-        self.rest, self.own = rest, own
+        self.rest = rest
+        self.own = own
         super().__init__(event_shape=rest.shape())
 
     def log_prob(self, value: jax.Array) -> jax.Array:
@@ -126,13 +129,14 @@ def with_named_priors(model: Model, named: Sequence[NamedPrior]) -> Model:
             for each in (each for each in named if each.site == site["name"]):
                 if any(each.centering) and "beta" not in earlier:
                     raise InputError("A prior on 'mean[1]' needs a model that declares beta before the means.")
-                shift = earlier["beta"]["value"] @ np.array(each.centering) if any(each.centering) else 0.0
+                # Not a matrix product, since a trace that needs only the rows may give beta as one number.
+                shift = jnp.sum(earlier["beta"]["value"] * np.array(each.centering)) if any(each.centering) else 0.0
                 own[each.entry] = dist.TransformedDistribution(each.prior, AffineTransform(shift, each.scale))
             if None in own:
                 return own[None].expand(site["fn"].shape())
             return ByEntry(site["fn"], own) if own else None  # type: ignore[arg-type]
 
-        with handlers.trace() as earlier:
+        with Recorded() as earlier:
             ReplacePriors(model, choose)(data, components)
 
     return wrapped if named else model
@@ -140,40 +144,52 @@ def with_named_priors(model: Model, named: Sequence[NamedPrior]) -> Model:
 
 def with_priors(model: Model, priors: Mapping[str, Prior]) -> Model:
     def choose(site: Site, components: int) -> dist.Distribution | None:
-        name, prior = site["name"], site["fn"]
-        is_positive = name == "sds" or base_support(prior) is constraints.positive
-        is_persistence = name == "persistence" and base_support(prior) is constraints.unit_interval
+        name = site["name"]
+        prior = site["fn"]
         if name in priors:
             stated = priors[name]
             stated = stated if isinstance(stated, dist.Distribution) else stated(components)
             prior = _shaped(stated, site, components) or prior
-        if is_positive and base_support(prior) is constraints.real:
-            half = OnSupport(prior, constraints.positive)
-            prior = flat(constraints.positive, *prior.shape()) if is_improper(prior) else half
-        if is_persistence and any(base_support(prior) is wider for wider in (constraints.real, constraints.positive)):
-            return OnSupport(prior, constraints.unit_interval)
         if name == "means" and base_support(prior) is constraints.ordered_vector and is_improper(prior):
             return flat(constraints.real, *prior.shape())  # an order only labels the components, and results are sorted
-        return prior
+        return _cut_to(prior, constraints.positive if name == "sds" else base_support(site["fn"]))
 
     return ReplacePriors(model, choose)
 
 
+def _cut_to(prior: dist.Distribution, support: constraints.Constraint) -> dist.Distribution:
+    """A prior that is wider than its site's range, as a normal one on an sd or a correlation is."""
+    own = base_support(prior)
+    is_interval = isinstance(support, constraints.interval)
+    if own is constraints.positive and is_interval:
+        return OnSupport(prior, constraints.interval(max(support.lower_bound, 0), support.upper_bound))
+    if own is constraints.real and (is_interval or support is constraints.positive):
+        return flat(support, *prior.shape()) if is_improper(prior) else OnSupport(prior, support)
+    return prior
+
+
 def _shaped(prior: dist.Distribution, site: Site, components: int) -> dist.Distribution | None:
-    name, shape = site["name"], site["fn"].shape()
+    name = site["name"]
+    shape = site["fn"].shape()
     if name == "weights" and prior.support is not constraints.simplex:
         raise InputError("The prior on 'weights' must be on the simplex, such as a Dirichlet.")
     if prior.shape() == shape:
         return prior
     if prior.shape() == ():
         return prior.expand(shape)
-    if components == 1 and name != "beta":
-        return None  # the one-component pilot fit goes without a prior that was written for a mixture
+    if components == 1 and is_for_a_mixture(prior, name, shape):
+        return None  # the one-component pilot fit goes without it
     raise InputError(
         f"The prior on {name!r} has shape {prior.shape()}, "
         f"but with {components} components the site has shape {shape}. "
         "Give a scalar prior, or a function from the number of components to a distribution."
     )
+
+
+def is_for_a_mixture(prior: Prior, name: str, shape: tuple[int, ...]) -> bool:
+    """Whether it has an entry for each of several components, where the site has that shape with one component."""
+    is_longer = isinstance(prior, dist.Distribution) and len(prior.shape()) == 1 and prior.shape()[0] > 1
+    return is_longer and shape == (1,) and name != "beta"
 
 
 def is_plain(prior: Prior) -> bool:
@@ -188,6 +204,70 @@ def as_arguments(priors: Mapping[str, dist.Distribution], components: int) -> di
     if isinstance(weights := found.get("weights"), dist.Dirichlet) and np.ptp(weights.concentration) == 0:
         found["weights"] = dist.Dirichlet(np.full(components, weights.concentration.flat[0]), validate_args=False)
     return found
+
+
+@dataclass(frozen=True)
+class Priors:
+    """Those that the user stated. They are hashable, so that equal requests share compiled code."""
+
+    stated: tuple[tuple[str, Prior], ...] = ()  # under the names that the user gave: sites, or parameters
+    by_site: tuple[tuple[str, Prior], ...] = ()  # these two are filled in once the model's sites are known
+    named: tuple[NamedPrior, ...] = ()
+
+    @classmethod
+    def of(cls, priors: Mapping[str, Prior] | None) -> "Priors":
+        priors = {} if priors is None else priors
+        if not isinstance(priors, Mapping) or not all(map(callable, priors.values())):
+            example = "{'beta': dist.Normal(0, 1)}"
+            raise InputError(f"priors must map sites or terms to NumPyro distributions, as in {example}.")
+        return cls(stated=tuple(sorted(priors.items())))
+
+    def apply(self, model: Model) -> Model:
+        return with_named_priors(with_priors(model, dict(self.by_site)), self.named)
+
+    def describe(self) -> dict[str, str]:
+        return {name: in_words(prior) for name, prior in self.stated}
+
+    @property
+    def plain(self) -> dict[str, dist.Distribution]:
+        """Those whose numbers compiled code takes as arguments."""
+        return {site: prior for site, prior in self.by_site if is_plain(prior)}
+
+    def without_numbers(self, is_builtin: bool) -> "Priors":
+        """With each plain prior reduced to its support. Priors that differ only in their numbers then share code."""
+        kept = {site: prior for site, prior in self.by_site if not is_plain(prior)}
+        for site, prior in self.plain.items():
+            narrows_builtin = site in ("beta", "means") and prior.support is constraints.positive
+            if narrows_builtin or not is_builtin:
+                kept.update((site, same) for same in _FLAT if base_support(same) is prior.support)
+        return dataclasses.replace(self, by_site=tuple(sorted(kept.items())), stated=())
+
+
+_FLAT = (flat(constraints.real), flat(constraints.positive))
+
+
+def in_words(prior: Prior) -> str:
+    """With its numbers to four digits, and those of any distribution within it."""
+    if not isinstance(prior, dist.Distribution):
+        return "a function of the number of components"
+    prior = unwrapped(prior)
+    if isinstance(prior, ByEntry):
+        return in_words(prior.rest)
+    if isinstance(prior, OnSupport):
+        return f"{in_words(prior.whole)}, cut to {prior.support}"
+    if type(prior) is dist.TransformedDistribution:
+        transforms = " and ".join(type(each).__name__ for each in prior.transforms)
+        return f"{in_words(prior.base_dist)}, through {transforms}"
+    parts = [f"{name}={_in_digits(vars(prior)[name])}" for name in prior.arg_constraints if name in vars(prior)]
+    # A lognormal is built on a normal, and shows the numbers of that as its own.
+    if "base_dist" in vars(prior) and (not parts or not isinstance(prior, dist.TransformedDistribution)):
+        parts.insert(0, in_words(prior.base_dist))
+    return f"{type(prior).__name__}({', '.join(parts)})"
+
+
+def _in_digits(values: np.ndarray) -> str:
+    texts = [f"{value:.4g}" for value in np.ravel(values)]
+    return texts[0] if len(set(texts)) == 1 else f"[{', '.join(texts)}]"
 
 
 def base_support(distribution: dist.Distribution) -> constraints.Constraint:

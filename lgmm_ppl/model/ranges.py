@@ -20,11 +20,11 @@ _LEVELLING = 0.15  # a variance counts in full until it has grown by about the i
 
 @dataclass(frozen=True, eq=False)
 class Ranges:
-    """Masks and arrays run over theta."""
+    """Which entries of theta have such a range, and how to move in them. Masks and arrays run over theta."""
 
     sds: dict[str, int]  # each site's entry. These may be 0
     persistence: int | None  # its entry. It may be 0 or 1
-    size: int
+    size: int  # of theta
 
     @classmethod
     def of(cls, entries: dict[str, int], size: int, layer_sites: tuple[str, ...], is_gaussian: bool) -> "Ranges":
@@ -32,11 +32,8 @@ class Ranges:
         sds: list[str] = [name for name in ("unit_sd", "drift_sd") if name in layer_sites]
         if sds == ["drift_sd"] and is_gaussian and "dispersion" in entries:
             sds.append("dispersion")
-        return cls(
-            {name: entries[name] for name in sds},
-            entries["persistence"] if "persistence" in layer_sites else None,
-            size,
-        )
+        persistence = entries["persistence"] if "persistence" in layer_sites else None
+        return cls(sds={name: entries[name] for name in sds}, persistence=persistence, size=size)
 
     @property
     def is_sd(self) -> np.ndarray:
@@ -47,6 +44,7 @@ class Ranges:
         return np.arange(self.size) == self.persistence
 
     def floors(self, theta: np.ndarray) -> np.ndarray:
+        """The least value of each entry. Only a dispersion that stands for unit_sd has one."""
         floors = np.full(self.size, -np.inf)
         if "dispersion" in self.sds:
             floors[self.sds["dispersion"]] = theta[self.sds["drift_sd"]] + np.log(LEAST_NOISE)
@@ -58,14 +56,18 @@ class Ranges:
         The likelihood is a parabola around 0 in those. An estimate on the boundary is then reached in a few steps,
         where steps in theta would creep towards infinity. The bend is 0 for the other entries.
         """
-        return self.is_sd - self.is_persistence * np.copysign(0.5, theta)
+        of_persistence = np.where(self.is_persistence, -np.copysign(0.5, theta), 0.0)
+        return np.where(self.is_sd, 1.0, of_persistence)
 
     def stepped(self, theta: np.ndarray, step: np.ndarray) -> np.ndarray:
-        """Where such a step leads."""
+        """Where such a step leads: theta + log|1 + bend step| / bend, which is theta + step where the bend is 0."""
         bends = self.bends(theta)
         factors = np.maximum(np.abs(1 + bends * step), _LEAST_FACTOR)
-        found = theta + np.where(bends, np.log(factors) / np.where(bends, bends, 1), step)
-        return np.maximum(found, np.minimum(self.floors(theta), theta))
+        is_bent = bends != 0
+        bent_step = np.log(factors) / np.where(is_bent, bends, 1)
+        found = theta + np.where(is_bent, bent_step, step)
+        lowest = np.minimum(self.floors(theta), theta)  # an entry that is under its floor already need not rise
+        return np.maximum(found, lowest)
 
     def inside(self, theta: np.ndarray, least_sds: dict[str, float], farthest: float = _FARTHEST_LOGIT) -> np.ndarray:
         """Moved off the boundary."""
@@ -77,15 +79,23 @@ class Ranges:
     def change(self, theta: Array, start: Array) -> Array:
         """Theta less `start`, but in a variance and in the persistence themselves, in which effects are about linear.
 
-        Each is scaled to equal the change in theta when that is small.
+        Each is scaled to equal the change in theta when that is small:
+
+        change = growth / (1 + level growth) / rate, where growth = exp(rate (theta - start)) - 1
+
+        For an sd the rate is 2, so growth is the variance's relative change. For the persistence p the rate is 1 and
+        the level is p at the start, p_0, so the change is (p - p_0) / (p_0 (1 - p_0)).
         """
         if not self.sds:
             return theta - start
-        rates, levels = np.where(self.is_sd, 2, 1), jnp.where(self.is_sd, _LEVELLING, expit(start))
+        rates = np.where(self.is_sd, 2, 1)
+        levels = jnp.where(self.is_sd, _LEVELLING, expit(start))
         is_bounded = self.is_sd | self.is_persistence
-        growth = jnp.expm1(jnp.minimum(rates * (theta - start) * is_bounded, 100))
+        exponents = jnp.where(is_bounded, rates * (theta - start), 0)
+        growth = jnp.expm1(jnp.minimum(exponents, 100))
         return jnp.where(is_bounded, growth / (1 + levels * growth) / rates, theta - start)
 
     def change_bends(self, start: np.ndarray) -> np.ndarray:
-        """The second derivative of `change` at its start."""
-        return 2 * (1 - 2 * _LEVELLING) * self.is_sd - np.tanh(start / 2) * self.is_persistence
+        """The second derivative of `change` at its start: rate (1 - 2 level)."""
+        of_persistence = np.where(self.is_persistence, -np.tanh(start / 2), 0.0)
+        return np.where(self.is_sd, 2 * (1 - 2 * _LEVELLING), of_persistence)

@@ -7,27 +7,27 @@ from dataclasses import dataclass
 
 import cloudpickle
 import numpyro.distributions as dist
-from numpyro.distributions import constraints
 
 from lgmm_ppl.errors import InputError, check_between, check_choice
 from lgmm_ppl.model.data import Model
 from lgmm_ppl.model.families import FAMILIES, KNOWN_ERRORS, Family, Link, Tally
 from lgmm_ppl.model.glmm import glmm
-from lgmm_ppl.model.priors import NamedPrior, Prior, base_support, flat, is_plain, with_named_priors, with_priors
+from lgmm_ppl.model.priors import Prior, Priors
+from lgmm_ppl.model.sites import WholeShapes
+
+_FAMILY_OF_RESPONSE = {"cbind": "binomial", "Surv": "survival"}
 
 
 @dataclass(frozen=True)
 class ModelSpec:
     """Hashable, so that equal requests share compiled code. With a user's `model`, family and link are None."""
 
-    family: str | None
-    link: Link | None
+    family: str | None = None
+    link: Link | None = None
     component_df: float | None = None
-    model: Model | None = None
-    priors: tuple[tuple[str, Prior], ...] = ()
     known_se: bool = False
-    named_priors: tuple[NamedPrior, ...] = ()
-    stated: tuple[tuple[str, Prior], ...] = ()  # both kinds of prior, under the names that the user gave
+    model: Model | None = None
+    priors: Priors = Priors()
 
     def __reduce__(self) -> tuple[object, ...]:
         return _unpickled, (cloudpickle.dumps(vars(self)),)  # pickle alone cannot carry a lambda or a notebook's model
@@ -40,64 +40,65 @@ class ModelSpec:
     def tally(self) -> Tally:
         return self.builtin.tally if self.model is None else Tally()
 
-    def function(self) -> Model:
-        model = self.model or glmm(self.builtin, self.link or "", self.component_df)
-        return with_named_priors(with_priors(model, dict(self.priors)), self.named_priors)
+    def bare_function(self) -> Model:
+        """With the priors that the model itself declares."""
+        if self.model is None:
+            return glmm(self.builtin, self.link or "", self.component_df)
+        return WholeShapes(self.model)
 
-    @property
-    def plain_priors(self) -> dict[str, dist.Distribution]:
-        """Those whose numbers compiled code takes as arguments."""
-        return {site: prior for site, prior in self.priors if is_plain(prior)}
+    def function(self) -> Model:
+        return self.priors.apply(self.bare_function())
+
+    def with_priors(self, priors: Priors) -> "ModelSpec":
+        return dataclasses.replace(self, priors=priors)
 
     def without_numbers(self) -> "ModelSpec":
-        """With each plain prior reduced to its support. Priors that differ only in their numbers then share code."""
-        kept = {site: prior for site, prior in self.priors if not is_plain(prior)}
-        for site, prior in self.plain_priors.items():
-            narrows_builtin = site in ("beta", "means") and prior.support is constraints.positive
-            if self.model is not None or narrows_builtin:
-                kept.update((site, same) for same in _FLAT if base_support(same) is prior.support)
-        return dataclasses.replace(self, priors=tuple(sorted(kept.items())), stated=())
+        return self.with_priors(self.priors.without_numbers(is_builtin=self.model is None))
 
     @property
     def runs_users_code(self) -> bool:
-        functions = [self.model, self.link, *(p for _, p in self.priors if not isinstance(p, dist.Distribution))]
-        return any(map(callable, functions))
-
-
-_FLAT = (flat(constraints.real), flat(constraints.positive))
+        has_prior_function = any(not isinstance(prior, dist.Distribution) for _, prior in self.priors.by_site)
+        return callable(self.model) or callable(self.link) or has_prior_function
 
 
 def _unpickled(fields: bytes) -> ModelSpec:
     return ModelSpec(**pickle.loads(fields))
 
 
-def model_spec(
-    family: str,
-    link: Link | None,
-    model: Model | None,
-    priors: Mapping[str, Prior] | None,
-    component_df: float | None,
-    known_se: bool = False,
-) -> ModelSpec:
-    check_choice("family", family, FAMILIES)
-    if known_se and (family != "gaussian" or model is not None):
-        raise InputError("known_se needs family='gaussian'. A model of your own can read that column itself.")
-    stated = checked_priors(priors)
-    if model is not None:
-        if not callable(model):
-            raise InputError(f"model must be a function model(data, components), not {type(model).__name__}.")
-        if link is not None or component_df is not None:
+@dataclass(frozen=True)
+class ModelOptions:
+    """The options that choose the model. `lgmm.fit` describes them."""
+
+    family: str = "bernoulli"
+    link: Link | None = None
+    model: Model | None = None
+    priors: Mapping[str, Prior] | None = None
+    component_df: float | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("family", self.family, FAMILIES)
+        Priors.of(self.priors)
+        if self.component_df is not None:
+            check_between("component_df", self.component_df, 2, float("inf"))
+        if self.model is None:
+            return
+        if not callable(self.model):
+            raise InputError(f"model must be a function model(data, components), not {type(self.model).__name__}.")
+        if self.link is not None or self.component_df is not None:
             raise InputError("With model=, the link and the components are written in the model. Leave them out.")
-        return ModelSpec(None, None, None, model, stated)
-    links = FAMILIES[family].links
-    if link is not None and not callable(link):
-        check_choice(f"The link of the {family} family", link, links)
-    if component_df is not None:
-        check_between("component_df", component_df, 2, float("inf"))
-    return ModelSpec(family, link or next(iter(links)), component_df, None, stated, known_se)
 
-
-def checked_priors(priors: Mapping[str, Prior] | None) -> tuple[tuple[str, Prior], ...]:
-    if not isinstance(priors or {}, Mapping) or not all(map(callable, (priors or {}).values())):
-        raise InputError("priors must map sites or terms to NumPyro distributions, as in {'beta': dist.Normal(0, 1)}.")
-    return tuple(sorted((priors or {}).items()))
+    def spec(self, response: str | None = None, has_known_errors: bool = False) -> ModelSpec:
+        """`response` is the function on the left of the formula, which may imply the family."""
+        priors = Priors.of(self.priors)
+        if self.model is not None:
+            return ModelSpec(model=self.model, priors=priors)
+        family = self.family
+        if family == "bernoulli":
+            family = _FAMILY_OF_RESPONSE.get(str(response), family)
+        if has_known_errors and family != "gaussian":
+            raise InputError("known_se needs family='gaussian'. A model of your own can read that column itself.")
+        links = FAMILIES[family].links
+        if self.link is not None and not callable(self.link):
+            check_choice(f"The link of the {family} family", self.link, links)
+        link = self.link or next(iter(links))
+        return ModelSpec(family, link, self.component_df, known_se=has_known_errors, priors=priors)

@@ -53,7 +53,9 @@ class TracedModel:
     """`spec` lacks the numbers of its plain priors, which reach compiled code as arguments."""
 
     def __init__(self, spec: ModelSpec, terms: int, columns: tuple[str, ...], structure: Structure | None) -> None:
-        self.spec, self.terms, self.columns = spec, terms, columns
+        self.spec = spec
+        self.terms = terms
+        self.columns = columns
         self.function = spec.function()
         self.example = contract.example_data(terms, columns)
         self.structure = structure or contract.examine(self.function, self.example)
@@ -63,7 +65,7 @@ class TracedModel:
                     lambda d: base_support(tracing.run(self.function, d, 1)["beta"]["fn"]) is constraints.real,
                     self.example,
                 )
-                if spec.priors
+                if spec.priors.by_site
                 else True
             )
             self.structure = dataclasses.replace(self.structure, linear=is_unbounded, additive=True)
@@ -91,6 +93,14 @@ class TracedModel:
 
         return self.once(("shapes", components), build)
 
+    def by_component(self, components: int) -> tuple[str, ...]:
+        """The sites that have one value for each component."""
+        if self.spec.model is None or components == 1:
+            return MIXTURE_SITES
+        return self.once(
+            ("by component", components), lambda: contract.by_component(self.function, self.example, components)
+        )
+
     def __reduce__(self) -> tuple[object, ...]:
         return traced_model, self._key
 
@@ -114,7 +124,7 @@ def _fingerprint(spec: ModelSpec, terms: int, columns: tuple[str, ...]) -> str:
     """A user's function can change while staying the same object, as when it reads a global that a loop varies."""
 
     def densities(data: ModelData) -> list[jax.Array]:
-        trace = contract.checked_trace(spec.function(), data, 1)
+        trace = contract.integrable_trace(spec.function(), data, 1)
         return [tracing.log_prob(site) for site in trace.values() if site["type"] == "sample"]
 
     with jax.enable_x64(True):

@@ -2,7 +2,7 @@
 
 import threading
 import zlib
-from collections.abc import Mapping
+from collections.abc import Collection, Iterable, Mapping
 
 import jax
 import jax.numpy as jnp
@@ -14,8 +14,9 @@ from numpyro.distributions import biject_to
 from lgmm_ppl.errors import InputError
 from lgmm_ppl.model.data import Model, ModelData
 from lgmm_ppl.model.glmm import MIXTURE_SITES
-from lgmm_ppl.model.priors import Site, is_effect, unwrapped
-from lgmm_ppl.support.compilation import Array
+from lgmm_ppl.model.priors import is_effect, unwrapped
+from lgmm_ppl.model.sites import Site
+from lgmm_ppl.support.compilation import Array, abstractly
 
 Trace = Mapping[str, Site]
 Sites = Mapping[str, Array]  # values by site name
@@ -34,10 +35,11 @@ def run(
     free: Sites | None = None,
     fixed: Sites | None = None,
     key: jax.Array | None = None,
+    redrawn: Collection[str] = (),
 ) -> Trace:
     """Trace with `fixed` sites at the values given, and `free` sites at the given unconstrained values (else 0).
 
-    With a `key`, the effects that are not fixed are drawn from their laws.
+    With a `key`, the effects that are not fixed are drawn from their laws, and so are the sites `redrawn`.
     """
 
     def value(site: Site) -> Array | None:
@@ -49,7 +51,7 @@ def run(
             return None
         if fixed and name in fixed:
             return fixed[name]
-        if key is not None and is_effect(site):
+        if key is not None and (is_effect(site) or name in redrawn):
             return site["fn"].sample(jax.random.fold_in(key, _STREAMS.get(name, zlib.crc32(name.encode()))))
         if site["fn"].support.is_discrete:
             raise InputError(
@@ -67,9 +69,24 @@ def free_shape(site: Site) -> tuple[int, ...]:
     return tuple(biject_to(site["fn"].support).inverse_shape(site["fn"].shape()))
 
 
+def unconstrained(trace: Trace, names: Iterable[str]) -> dict[str, jax.Array]:
+    """The values of these sites, each taken from its support to the whole line."""
+    return {name: biject_to(trace[name]["fn"].support).inv(trace[name]["value"]) for name in names}
+
+
 def parameter_sites(trace: Trace) -> dict[str, Site]:
     latent = {name: site for name, site in trace.items() if site["type"] == "sample" and not site["is_observed"]}
     return {name: site for name, site in latent.items() if not (is_effect(site) or site["infer"].get(_IS_CONSTANT))}
+
+
+def outline(model: Model, data: ModelData, components: int) -> Trace:
+    """A trace that holds shapes and distributions, but no numbers. Nothing is computed or compiled."""
+    return abstractly(lambda rows: run(model, rows, components), data)
+
+
+def parameter_shapes(model: Model, data: ModelData, components: int) -> dict[str, tuple[int, ...]]:
+    """Of their values, and not of their unconstrained coordinates."""
+    return {name: site["fn"].shape() for name, site in parameter_sites(outline(model, data, components)).items()}
 
 
 def observed_sites(trace: Trace) -> list[Site]:

@@ -1,7 +1,8 @@
-"""The parametric bootstrap, and the rules that stop it early."""
+"""The order test's parametric bootstrap, and the rules that stop it early."""
 
 import dataclasses
 import math
+from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass
 
@@ -11,78 +12,39 @@ from scipy import stats
 from lgmm_ppl.errors import InputError
 from lgmm_ppl.estimation.estimate import Estimate, one_component, with_components
 from lgmm_ppl.estimation.profile import ascend
+from lgmm_ppl.fitting.simulation import Simulator
 from lgmm_ppl.likelihood.base import Likelihood
 from lgmm_ppl.likelihood.curves import Curves
 from lgmm_ppl.likelihood.integral import integrate
-from lgmm_ppl.model.outcomes import as_observed, simulate_outcomes
 from lgmm_ppl.order.statistic import Procedure, compute_statistic
-from lgmm_ppl.support.executors import Executor, run_tasks
-from lgmm_ppl.support.progress import progress_bar
+from lgmm_ppl.support.executors import Executor
+from lgmm_ppl.support.replicates import run_replicates
 
 _LEAST_EXCEEDANCES = 10  # Besag and Clifford's (1991) h; the p-value's relative error is then about a third
-_LARGEST_SCORE = 6.0  # in standard errors. A choice
-_BATCH = 4  # replicates in one task for an executor
 
 
-@dataclass(frozen=True, eq=False)
-class Replicator:
-    """Simulates from the fitted null, and computes the statistic again."""
-
-    null: Estimate
-    procedure: Procedure
-
-    @classmethod
-    def of(cls, null: Estimate, procedure: Procedure) -> "Replicator":
-        """Refuses a model that cannot be simulated from."""
-        _check_generative(null)
-        return cls(null, procedure)
-
-    def simulate(self, replicate: int) -> Likelihood:
-        """New centre effects and outcomes on the user's own design. The seed belongs to the replicate."""
-        for_gamma, for_outcome = np.random.SeedSequence([self.procedure.seed, replicate]).generate_state(2).tolist()
-        at = self.null.integral
-        values = at.parameterization.decode(at.position, at.hyper)[0]
-        gamma = at.parameterization.draw_gamma(values, at.hyper, len(at.masses), for_gamma)
-        return _with_new_outcomes(self.null, gamma, for_outcome)
-
-    def __call__(self, replicates: range) -> list[float]:
-        return [self._statistic(replicate) for replicate in replicates]
-
-    def _statistic(self, replicate: int) -> float:
-        """NaN if the replicate cannot be fitted, as under separation."""
-        try:
-            null = with_components(_one_component_near(self.null, self.simulate(replicate)), self.null.components)
-            statistic = compute_statistic(null, self.procedure)
-        except (InputError, np.linalg.LinAlgError):
-            return math.nan
-        return statistic.value if statistic.converged else math.nan
-
-
-def _with_new_outcomes(null: Estimate, gamma: np.ndarray, seed: int) -> Likelihood:
-    at, traced, data = null.integral, null.likelihood.traced, null.likelihood.data
-    y = simulate_outcomes(traced, data, at.parameterization.decode(at.position, at.hyper)[0], gamma, seed)
-    return null.likelihood.with_outcomes(as_observed(traced, data, y, seed))
-
-
-def _check_generative(null: Estimate) -> None:
-    """The score has mean 0 in data from the model. It fails if `sample` ignores what `log_prob` knows."""
-    at = null.integral
-    gamma = float(at.mixture.weights @ at.mixture.means)
-    _, scores, in_gamma, _ = _with_new_outcomes(null, np.full(len(at.masses), gamma), 0).pooled(at.curves.theta, gamma)
-    se = math.sqrt(max(abs(in_gamma.sum()), scores[:, -1] @ scores[:, -1] / 2))
-    if abs(scores[:, -1].sum()) > _LARGEST_SCORE * se:
-        raise InputError(
-            "Outcomes simulated from the model do not follow its own likelihood, so it cannot be bootstrapped. "
-            "This happens when censoring is in log_prob but not in sample: see models/weibull.py."
-        )
+def null_statistic(simulator: Simulator, procedure: Procedure, replicate: int) -> float:
+    """The test's statistic, on a table simulated from the fitted null."""
+    null = simulator.view.estimate
+    y = simulator.draw(procedure.seed, replicate).y
+    one = _one_component_near(null, null.likelihood.with_outcomes(y))
+    statistic = compute_statistic(with_components(one, null.components), procedure)
+    if not statistic.converged:
+        raise InputError("A fit did not converge.")
+    return statistic.value
 
 
 def _one_component_near(null: Estimate, likelihood: Likelihood) -> Estimate:
-    """A replicate's one-component fit, started from that of the data. Near an sd of 0 it is fitted from scratch."""
-    gaussian, top = null.gaussian, null.gaussian.solution.point
+    """A replicate's one-component fit, started from that of the data. Near an sd of 0 it is fitted from scratch.
+
+    This saves a third of the time. It keeps the data's pooled fit, which the statistic reads only as a scale.
+    """
+    gaussian = null.gaussian
+    top = null.gaussian.solution.point
     at = top.integral
     if at.mixture.sds[0] > gaussian.detectable_sd:
-        curves = Curves(likelihood, at.curves.theta, tolerance_factor=at.rough_if_costly().curves.tolerance_factor)
+        factor = at.rough_if_costly().curves.tolerance_factor
+        curves = Curves(likelihood, at.curves.theta, tolerance_factor=factor)
         start = integrate(curves, at.parameterization, at.hyper, at.position)
         found = ascend(start, top.space, gaussian.theta_scale, likelihood.costs.theta_tolerance)
         if found.converged and found.point.integral.mixture.sds[0] > gaussian.detectable_sd:
@@ -92,40 +54,54 @@ def _one_component_near(null: Estimate, likelihood: Likelihood) -> Estimate:
 
 @dataclass(frozen=True, eq=False)
 class Bootstrap:
+    """What the replicates say of the observed statistic."""
+
     statistics: np.ndarray  # of the replicates that could be fitted
-    failed: int
+    failed: int  # the number of the others
     p_value: float
-    se: float
+    se: float  # its Monte Carlo error
 
 
 def run_bootstrap(
-    replicator: Replicator, observed: float, most: int, alpha: float | None, executor: Executor | None, clear: int = 0
+    statistic: Callable[[int], float],
+    observed: float,
+    most: int,
+    alpha: float | None,
+    executor: Executor | None,
+    clear: int = 0,
 ) -> Bootstrap:
     """Stops once so many replicates have reached `observed` that p <= alpha has become impossible, or once none of the
     first `clear` has.
 
     Replicates count in their own order, so the result does not depend on the workers. With alpha None, all run.
     """
-    enough = math.inf if alpha is None else max(_LEAST_EXCEEDANCES, math.floor(alpha * (most + 1) + 1e-9))
-    size = 1 if executor is None else _BATCH
-    batches = [range(start, min(start + size, most)) for start in range(0, most, size)]
-    statistics, exceeded, failed = [], 0, 0
-    with closing(run_tasks(replicator, batches, executor)) as results, progress_bar("Bootstrap", most) as bar:
-        for value in (value for batch in results for value in batch):
-            bar.update()
-            if math.isnan(value):
+    enough = math.inf
+    if alpha is not None:
+        enough = max(_LEAST_EXCEEDANCES, math.floor(alpha * (most + 1) + 1e-9))
+    statistics = []
+    exceeded = 0
+    failed = 0
+    with closing(run_replicates(statistic, most, executor, "Bootstrap")) as outcomes:
+        for outcome in outcomes:
+            if (value := outcome.value) is None:
                 failed += 1
                 continue
             statistics.append(value)
-            exceeded += value >= observed
-            if exceeded >= enough or (exceeded == 0 and len(statistics) == clear):
+            if value >= observed:
+                exceeded += 1
+            is_clear = exceeded == 0 and len(statistics) == clear
+            if exceeded >= enough or is_clear:
                 break
+
     count = len(statistics)
     if count == 0:
-        return Bootstrap(np.zeros(0), failed, math.nan, math.nan)
-    last = int(exceeded >= enough)  # the replicate that stops a run always exceeds, and so says nothing
-    p_value = sequential_p_value(exceeded - last, count - last, clear)
-    return Bootstrap(np.array(statistics), failed, p_value, math.sqrt(p_value * (1 - p_value) / count))
+        return Bootstrap(statistics=np.zeros(0), failed=failed, p_value=math.nan, se=math.nan)
+    if exceeded >= enough:  # the replicate that stops a run always exceeds, and so says nothing
+        p_value = sequential_p_value(exceeded - 1, count - 1, clear)
+    else:
+        p_value = sequential_p_value(exceeded, count, clear)
+    se = math.sqrt(p_value * (1 - p_value) / count)
+    return Bootstrap(statistics=np.array(statistics), failed=failed, p_value=p_value, se=se)
 
 
 def sequential_p_value(exceeded: int, count: int, clear: int) -> float:
@@ -136,4 +112,6 @@ def sequential_p_value(exceeded: int, count: int, clear: int) -> float:
     plain = (exceeded + 1) / (count + 1)
     if not 0 < clear < count:
         return plain
-    return plain + float(stats.betabinom.sf(exceeded, count - clear, 1, clear + 1)) / (clear + 1)
+    # One run in clear + 1 has none in its first `clear`. This is the chance that it then has more than `exceeded`.
+    then_more = float(stats.betabinom.sf(exceeded, count - clear, 1, clear + 1))
+    return plain + then_more / (clear + 1)

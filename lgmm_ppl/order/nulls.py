@@ -23,6 +23,7 @@ def hermite_scores(null: Integral) -> np.ndarray:
 
 
 def score_count(null: Integral) -> int:
+    """The number of scores behind the null: the parameters', and two lambdas' for each component."""
     return len(null.position) + 2 * null.parameterization.components
 
 
@@ -32,21 +33,29 @@ def null_draws(null: Integral, seed: int) -> np.ndarray:
     max_c S_c' I_c^-1 S_c, where S ~ Normal(0, I) and I = I_ll - I_le I_ee^-1 I_el is the information in the lambdas
     (l) that the other parameters (e) leave. Here that is the covariance of the residuals of a regression of scores.
     """
-    rng, count = np.random.default_rng(seed), null.parameterization.components
+    rng = np.random.default_rng(seed)
+    count = null.parameterization.components
     if count == 1:
         return rng.chisquare(2, _DRAWS)
     order = np.argsort(null.mixture.means)
-    split, nuisance = hermite_scores(null)[:, order].reshape(-1, 2 * count), center_scores(null)
+    in_lambdas = hermite_scores(null)[:, order].reshape(-1, 2 * count)
+    nuisance = center_scores(null)
     nuisance = nuisance / (np.linalg.norm(nuisance, axis=0) + 1e-300)
-    residual = split - nuisance @ np.linalg.lstsq(nuisance, split, rcond=1e-10)[0]
+    coefficients, *_ = np.linalg.lstsq(nuisance, in_lambdas, rcond=1e-10)
+    residuals = in_lambdas - nuisance @ coefficients
+
     # Orthonormal within each pair, so that a pair's quadratic form is a sum of squares
-    pairs = np.hstack([np.linalg.qr(pair)[0] for pair in np.split(residual, count, axis=1)])
+    pairs = np.hstack([np.linalg.qr(pair).Q for pair in np.split(residuals, count, axis=1)])
     eigenvalues, axes = np.linalg.eigh(pairs.T @ pairs)
-    normals = rng.standard_normal((_DRAWS, 2 * count)) @ ((axes * np.sqrt(np.maximum(eigenvalues, 0))) @ axes.T)
-    return (normals**2).reshape(_DRAWS, count, 2).sum(axis=2).max(axis=1)
+    root = (axes * np.sqrt(np.maximum(eigenvalues, 0))) @ axes.T
+    normals = rng.standard_normal((_DRAWS, 2 * count)) @ root
+    chi_squares = (normals**2).reshape(_DRAWS, count, 2).sum(axis=2)
+    return chi_squares.max(axis=1)
 
 
 def asymptotic_p_value(statistic: float, draws: np.ndarray, components: int) -> float:
     """Between one chi-square(2) tail and Bonferroni's bound, which take over where simulation runs out."""
     tail = math.exp(-statistic / 2)
-    return float(np.clip((1 + (draws >= statistic).sum()) / (1 + len(draws)), tail, min(1, components * tail)))
+    bonferroni = min(1, components * tail)
+    simulated = (1 + (draws >= statistic).sum()) / (1 + len(draws))
+    return float(np.clip(simulated, tail, bonferroni))

@@ -19,6 +19,8 @@ from lgmm_ppl.support.compilation import Array
 
 
 class Split(NamedTuple):
+    """Which component is split in two daughters, and how its weight is shared."""
+
     component: int  # c, from 0
     tau: float  # the first daughter's share
 
@@ -26,7 +28,7 @@ class Split(NamedTuple):
 def parents(components: int, split: int) -> np.ndarray:
     """The reduced model's component that each of the full model's comes from."""
     index = np.arange(components)
-    return index - (index > split)
+    return index - (index > split)  # one less after the split. It is arithmetic, since JAX may be tracing `split`
 
 
 def split_mixture(weights: Array, nu_mu: Array, nu_sigma: Array, lambdas: Array, split: Split) -> Mixture:
@@ -37,8 +39,10 @@ def split_mixture(weights: Array, nu_mu: Array, nu_sigma: Array, lambdas: Array,
     sigma_c^2 = nu_sigma + (1 - tau) (2 lambda_sigma - (1 + tau) / 3 lambda_mu^2)
     sigma_c+1^2 = nu_sigma - tau (2 lambda_sigma + (2 - tau) / 3 lambda_mu^2)
     """
-    (c, tau), (lambda_mu, lambda_sigma) = split, lambdas
-    index, parent = np.arange(len(nu_mu) + 1), parents(len(nu_mu) + 1, c)
+    c, tau = split
+    lambda_mu, lambda_sigma = lambdas
+    index = np.arange(len(nu_mu) + 1)
+    parent = parents(len(nu_mu) + 1, c)
 
     def daughters(first: Array | float, second: Array | float, others: float) -> jax.Array:
         return jnp.where(index == c, first, jnp.where(index == c + 1, second, others))
@@ -54,28 +58,30 @@ def split_mixture(weights: Array, nu_mu: Array, nu_sigma: Array, lambdas: Array,
 
 def merge_mixture(mixture: Mixture, c: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, Split]:
     """The inverse of `split_mixture`. The nus are the mean and variance of components c and c + 1 together."""
-    (weights, means, sds), parent = mixture, parents(len(mixture.means), c)
+    weights, means, sds = mixture
+    parent = parents(len(mixture.means), c)
     totals = np.bincount(parent, weights)
     nu_mu = np.bincount(parent, weights * means) / totals
     nu_sigma = np.bincount(parent, weights * (sds**2 + (means - nu_mu[parent]) ** 2)) / totals
-    tau, lambda_mu = weights[c] / totals[c], means[c] - means[c + 1]
+    tau = weights[c] / totals[c]
+    lambda_mu = means[c] - means[c + 1]
     lambda_sigma = (sds[c] ** 2 - sds[c + 1] ** 2 - (2 * tau - 1) / 3 * lambda_mu**2) / 2
     return totals, nu_mu, nu_sigma, np.array([lambda_mu, lambda_sigma]), Split(int(c), float(tau))
 
 
 class Restricted(Parameterization):
-    """`components` counts the full model's. `hyper.constants` is the `Split`."""
+    """Positions in (nu, lambda). `components` counts the full model's, and `hyper.constants` is the `Split`."""
 
     def shapes(self) -> dict[str, tuple[int, ...]]:
-        count, shapes = self.components - 1, super().shapes()
+        count = self.components - 1
+        others = {name: shape for name, shape in super().shapes().items() if name not in Mixture._fields}
         own = {"_log_odds": (count - 1,), "_nu_mu": (count,), "_log_nu_sigma": (count,), "_lambdas": (2,)}
-        return {**{name: shape for name, shape in shapes.items() if name not in Mixture._fields}, **own}
+        return others | own
 
     def wrap(self, model: Model, free: tracing.Sites, hyper: Hyperparameters) -> Model:
         weights = jax.nn.softmax(jnp.append(free["_log_odds"], 0))
-        mixture = split_mixture(
-            weights, free["_nu_mu"], jnp.exp(free["_log_nu_sigma"]), free["_lambdas"], hyper.constants
-        )
+        nu_sigma = jnp.exp(free["_log_nu_sigma"])
+        mixture = split_mixture(weights, free["_nu_mu"], nu_sigma, free["_lambdas"], hyper.constants)
         return handlers.substitute(model, data=mixture._asdict())
 
     def encode(self, mixture: Mixture, others: tracing.Sites, hyper: Hyperparameters) -> np.ndarray:
@@ -94,15 +100,28 @@ class Restricted(Parameterization):
 
     def search_space(self, split: Split, cuts: np.ndarray, scales: np.ndarray) -> SearchSpace:
         """N_C+1(c, tau) of section 4.2: each mean is held between the cuts around its parent. That is linear here."""
-        layout, parent = self.layout, parents(self.components, split.component)
-        scale, unit = np.ones(layout.size), scales[split.component]
-        scale[layout.slices["_nu_mu"]], scale[layout.slices["_lambdas"]] = scales, (2 * unit, unit**2)
+        layout = self.layout
+        parent = parents(self.components, split.component)
+        scale = np.ones(layout.size)
+        unit = scales[split.component]
+        scale[layout.slices["_nu_mu"]] = scales
+        scale[layout.slices["_lambdas"]] = (2 * unit, unit**2)
+
+        # means = to_means @ position
+        c, tau = split
+        [lambda_mu, _] = layout.positions("_lambdas")
         to_means = np.eye(layout.size)[layout.positions("_nu_mu")[parent]]
-        to_means[split.component : split.component + 2, layout.positions("_lambdas")[0]] = (1 - split.tau, -split.tau)
-        matrix, limits = np.vstack([to_means, -to_means]), np.concatenate([cuts[1:][parent], -cuts[:-1][parent]])
-        if self.traced.structure.ordered_means:
-            in_order = to_means[split.component] - to_means[split.component + 1]
-            matrix, limits = np.vstack([matrix, in_order]), np.append(limits, -1e-3 * unit)
+        to_means[c : c + 2, lambda_mu] = (1 - tau, -tau)
+
+        # means <= upper cuts, and -means <= -lower cuts
+        matrix = np.vstack([to_means, -to_means])
+        limits = np.concatenate([cuts[1:][parent], -cuts[:-1][parent]])
+        if self.traced.structure.ordered_means:  # mu_c < mu_c+1
+            matrix = np.vstack([matrix, to_means[c] - to_means[c + 1]])
+            limits = np.append(limits, -1e-3 * unit)
+
+        after_theta = slice(self.theta_size, None)
         finite = np.isfinite(limits)
-        bounds = Bounds(matrix[finite, self.theta_size :], limits[finite]) if finite.any() else None
-        return SearchSpace(scale[self.theta_size :], bounds)
+        if not finite.any():
+            return SearchSpace(scale[after_theta])
+        return SearchSpace(scale[after_theta], Bounds(matrix[finite, after_theta], limits[finite]))

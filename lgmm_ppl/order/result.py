@@ -49,10 +49,11 @@ class OrderTest(Displayed):
 
     def _sections(self) -> list[Section]:
         count = self.fit.components
+        p_value = "not valid here" if math.isnan(self.p_value) else f"{self.p_value:.3g}"
         lines = [
             f"Restricted likelihood ratio test of {count} against {count + 1} components",
             f"Statistic: {self.statistic:.3f}   (a_n = {self.penalty:.3g})",
-            f"Asymptotic p-value: {'not valid here' if math.isnan(self.p_value) else f'{self.p_value:.3g}'}",
+            f"Asymptotic p-value: {p_value}",
         ]
         if self.bootstrap_p_value is not None:
             lines.append(
@@ -89,9 +90,5 @@ class OrderSelection(Displayed):
         return self.fit.components
 
     def _sections(self) -> list[Section]:
-        return [
-            Section(
-                f"Chosen number of components: {self.components}. Each row tests its order against the next.",
-                self.table,
-            )
-        ]
+        title = f"Chosen number of components: {self.components}. Each row tests its order against the next."
+        return [Section(title, self.table)]

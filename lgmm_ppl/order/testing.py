@@ -1,6 +1,7 @@
 """`order_test`: C components against C + 1."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 
@@ -10,20 +11,26 @@ import pandas as pd
 from lgmm_ppl.errors import InputError, Note, check_between, check_count, check_seed, warn, without
 from lgmm_ppl.estimation.estimate import DEFAULT_STARTS, Estimate, with_components
 from lgmm_ppl.fitting.fit import assemble, check_enough_centers
-from lgmm_ppl.fitting.result import Fit, check_nothing_fixed, design_of, estimate_of, model_of
+from lgmm_ppl.fitting.result import Fit
+from lgmm_ppl.fitting.simulation import Simulator
+from lgmm_ppl.fitting.view import View, view_of
 from lgmm_ppl.order import nulls
-from lgmm_ppl.order.bootstrap import Replicator, run_bootstrap
+from lgmm_ppl.order.bootstrap import null_statistic, run_bootstrap
 from lgmm_ppl.order.restriction import Restricted, merge_mixture
 from lgmm_ppl.order.result import OrderTest
 from lgmm_ppl.order.statistic import Procedure, Statistic, compute_statistic
 from lgmm_ppl.support import limits
 from lgmm_ppl.support.executors import Executor, check_executor
+from lgmm_ppl.support.public import public
 from lgmm_ppl.support.threads import serial_blas
 
-NEEDS_BOOTSTRAP, REFITTED = "needs bootstrap", "refitted"  # kinds of note
+# Kinds of note
+NEEDS_BOOTSTRAP = "needs bootstrap"
+REFITTED = "refitted"
 _CENTERS_PER_SCORE = 5  # with fewer, Appendix A's outer products are a poor estimate. A choice
 
 
+@public
 def order_test(
     fit: Fit,
     *,
@@ -78,7 +85,16 @@ def order_test(
     check_executor(executor)
     if alpha is not None:
         check_between("alpha", alpha)
-    procedure = _procedure(fit, taus, starts, free_steps, penalty, pilots, intervals, seed)
+    procedure = _procedure(
+        view_of(fit, takes_draws=False),
+        taus=taus,
+        starts=starts,
+        free_steps=free_steps,
+        penalty=penalty,
+        pilots=pilots,
+        intervals=intervals,
+        seed=seed,
+    )
     test = asymptotic_test(fit, procedure)
     if bootstrap:
         test = with_bootstrap(test, procedure, bootstrap, alpha, executor)
@@ -87,7 +103,7 @@ def order_test(
 
 
 def _procedure(
-    fit: Fit,
+    view: View,
     taus: Sequence[float],
     starts: int,
     free_steps: int,
@@ -96,7 +112,8 @@ def _procedure(
     intervals: Sequence[float] | None,
     seed: int,
 ) -> Procedure:
-    count = estimate_of(fit).components
+    """The options of `order_test`, checked."""
+    count = view.estimate.components
     check_count("starts", starts, 1, limits.MAX_STARTS)
     check_count("free_steps", free_steps, 0, 1000)
     check_seed(seed)
@@ -106,29 +123,32 @@ def _procedure(
         check_between("penalty", penalty, 0, np.inf)
     if pilots is not None and (np.shape(pilots) != (count,) or not min(pilots) > 0):
         raise InputError(f"pilots must be {count} positive variances, one for each component.")
-    cuts, means = np.asarray(intervals, float), fit.mixture["mean"].to_numpy()
+    cuts = np.asarray(intervals, float)
+    means = view.mixture["mean"].to_numpy()
     if intervals is not None and (cuts.shape != (count + 1,) or not ((cuts[:-1] < means) & (means < cuts[1:])).all()):
         raise InputError(f"intervals must be {count + 1} rising numbers with one fitted mean between each pair.")
     return Procedure(
-        tuple(dict.fromkeys(map(float, taus))),
-        int(starts),
-        int(free_steps),
-        None if penalty is None else float(penalty),
-        None if pilots is None else tuple(map(float, pilots)),
-        None if intervals is None else tuple(cuts + model_of(fit).shift),
-        int(seed),
+        taus=tuple(dict.fromkeys(map(float, taus))),  # each once
+        starts=int(starts),
+        free_steps=int(free_steps),
+        penalty=None if penalty is None else float(penalty),
+        pilots=None if pilots is None else tuple(map(float, pilots)),
+        cuts=None if intervals is None else tuple(cuts + view.shift),
+        seed=int(seed),
     )
 
 
 @serial_blas()
 def asymptotic_test(fit: Fit, procedure: Procedure) -> OrderTest:
-    check_nothing_fixed(fit, "An order test")
-    design, null = design_of(fit), estimate_of(fit)
+    view = view_of(fit)
+    view.check_nothing_fixed("An order test")
+    design = view.design
+    null = view.estimate
     count = null.components
     notes: list[str] = []
     check_count("The number of components under test", count, 1, limits.MAX_COMPONENTS - 1)
     check_enough_centers(design.rows.n_centers, count + 1)
-    null.likelihood.traced.shapes(count + 1)
+    null.likelihood.traced.shapes(count + 1)  # a model that cannot take one more component fails here
     if null.settings.method == "paper":  # plain EM stops short of the maximum, which would inflate the statistic
         settings = dataclasses.replace(null.settings, method="newton", starts=DEFAULT_STARTS)
         null = with_components(dataclasses.replace(null, settings=settings), count)
@@ -146,7 +166,8 @@ def asymptotic_test(fit: Fit, procedure: Procedure) -> OrderTest:
             f"A fit in the test of {count} against {count + 1} components did not converge; the statistic may be off."
         )
     if (reason := _why_not_asymptotic(statistic.null)) is not None:
-        draws, p_value = np.zeros(0), math.nan
+        draws = np.zeros(0)
+        p_value = math.nan
         text = f"The asymptotic p-value is not valid {reason}. Use the bootstrap: order_test(fit, bootstrap=199)."
         notes.append(Note(text, NEEDS_BOOTSTRAP))
     else:
@@ -158,17 +179,24 @@ def asymptotic_test(fit: Fit, procedure: Procedure) -> OrderTest:
                 "near the level, prefer the bootstrap."
             )
             notes.append(Note(text, NEEDS_BOOTSTRAP))
-    table = _table(statistic, model_of(fit).shift)
-    return OrderTest(fit, statistic.value, p_value, table, statistic.strength, statistic.converged, tuple(notes), draws)
+    return OrderTest(
+        fit=fit,
+        statistic=statistic.value,
+        p_value=p_value,
+        table=_table(statistic, view_of(fit).shift),
+        penalty=statistic.strength,
+        converged=statistic.converged,
+        notes=tuple(notes),
+        null_statistics=draws,
+    )
 
 
 @serial_blas()
 def with_bootstrap(
     test: OrderTest, procedure: Procedure, most: int, alpha: float | None, executor: Executor | None, clear: int = 0
 ) -> OrderTest:
-    result = run_bootstrap(
-        Replicator.of(estimate_of(test.fit), procedure), test.statistic, most, alpha, executor, clear
-    )
+    statistic = functools.partial(null_statistic, Simulator.of(view_of(test.fit)), procedure)
+    result = run_bootstrap(statistic, test.statistic, most, alpha, executor, clear)
     notes = without(test.notes, NEEDS_BOOTSTRAP)
     if result.failed:
         notes.append(
@@ -191,7 +219,8 @@ def has_few_centers(null: Estimate) -> bool:
 
 def _why_not_asymptotic(null: Estimate) -> str | None:
     """Priors on the rows' parameters fade with n. Those on the mixture act on the weakly identified split itself."""
-    integral, structure = null.integral, null.likelihood.traced.structure
+    integral = null.integral
+    structure = null.likelihood.traced.structure
     if not structure.gaussian_components:
         return "for components that are not Gaussian"
     # In the full model, since one component has no weight for a prior to act on

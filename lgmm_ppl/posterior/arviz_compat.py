@@ -45,9 +45,21 @@ def container(
         return az.from_dict(dict(groups), coords=dict(coords), dims=dict(dims))
 
 
+def pooled_draws(idata: InferenceData, name: str) -> np.ndarray:
+    """A variable of the posterior with its chains end to end: (draws, ...)."""
+    values = np.asarray(idata.posterior[stored_name(name)])
+    return values.reshape(values.shape[0] * values.shape[1], *values.shape[2:])
+
+
 def number_draws(idata: InferenceData, group: str, numbers: np.ndarray) -> None:
     """xarray joins groups by these labels, and not by position."""
     idata[group] = _dataset(idata[group]).assign_coords(draw=numbers)
+
+
+def as_coordinate(idata: InferenceData, groups: Iterable[str], name: str) -> None:
+    """The variable can still be read by its name, but ArviZ's functions pass over it."""
+    for group in groups:
+        idata[group] = _dataset(idata[group]).set_coords(name)
 
 
 def add_scalars(idata: InferenceData, group: str, values: Mapping[str, np.ndarray]) -> None:
@@ -60,13 +72,15 @@ def extend(idata: InferenceData, other: InferenceData, groups: Iterable[str]) ->
         idata[group] = _dataset(other[group])
 
 
-def _dataset(group: Any) -> Any:
+def _dataset(group: InferenceData) -> InferenceData:
     return group.to_dataset() if hasattr(group, "to_dataset") else group
 
 
 def diagnostics(idata: InferenceData, names: Sequence[str]) -> pd.DataFrame:
     """R-hat, bulk and tail ESS and the mean's Monte Carlo error: a row for each element of the variables, in order."""
-    az, posterior, names = _arviz(), idata.posterior, list(map(stored_name, names))
+    az = _arviz()
+    posterior = idata.posterior
+    names = list(map(stored_name, names))
     draws = _dataset(posterior)[list(names)]
     if draws.sizes["chain"] == 1:  # R-hat needs two, so the chain's halves are compared
         halves = {name: np.array(np.split(np.asarray(x)[0, draws.sizes["draw"] % 2 :], 2)) for name, x in draws.items()}

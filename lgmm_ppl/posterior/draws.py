@@ -8,32 +8,34 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from lgmm_ppl.data.files.sources import Data, ReadingOptions
-from lgmm_ppl.errors import InputError
-from lgmm_ppl.fitting.inference.names import centering
-from lgmm_ppl.fitting.result import Fit, estimate_of, model_of
+from lgmm_ppl.data.new_rows import new_grouping_notes
+from lgmm_ppl.errors import InputError, warn
+from lgmm_ppl.fitting.result import Fit
 from lgmm_ppl.fitting.tables import TAILS
-from lgmm_ppl.model.coefficients import seen
+from lgmm_ppl.fitting.view import Null
 from lgmm_ppl.posterior import arviz_compat
-from lgmm_ppl.posterior.arviz_compat import InferenceData
-from lgmm_ppl.posterior.lfdr import Null, plugin_lfdr
-from lgmm_ppl.posterior.predictive import predicted_means
+from lgmm_ppl.posterior.arviz_compat import InferenceData, pooled_draws
+from lgmm_ppl.posterior.lfdr import plugin_lfdr
+from lgmm_ppl.posterior.view import PosteriorView
 from lgmm_ppl.support.display import Displayed, Section
+from lgmm_ppl.support.public import public
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Draws(Displayed):
     """The posterior, as `lgmm.sample_posterior`, `lgmm.sample` and `lgmm.from_numpyro` return it.
 
     Attributes
     ----------
     fit : Fit
-        From `lgmm.sample`, it is the simpler fit that gave the starts and default priors.
+        From `lgmm.sample`, it is the simpler fit that gave the starts. It is not of the model that was sampled.
     idata
         ArviZ's own container. Its `posterior` holds the model's sites, `gamma`, `gamma_mean`, `alpha` for any centre
         terms, and with several components `membership` and `lfdr`.
         In `log_likelihood`, `y` is each centre's marginal log-likelihood, so
         `az.loo` leaves out centres. In `observed_data` and `posterior_predictive`, `y` is each centre's mean outcome.
-        If gamma was sampled as a site, `log_likelihood` holds `y_by_row` instead, and `az.loo` leaves out rows.
+        If gamma was sampled as a site, all three hold `y_by_row`, so `az.loo` and `az.loo_pit` leave out rows. The
+        centres' `y` is then a coordinate of the last two.
     parameters : pandas.DataFrame
         Each parameter's MAP value, posterior mean, sd, 95% interval and diagnostics.
     null
@@ -51,8 +53,9 @@ class Draws(Displayed):
     divergences: int
     notes: tuple[str, ...]
     priors: dict[str, str]
-    _sites: dict[str, np.ndarray] | None  # the parameters on the model's scale; None if the model is not the fit's
+    _view: PosteriorView
 
+    @public
     def summary(self) -> pd.DataFrame:
         """Each centre's gamma and lFDR.
 
@@ -65,9 +68,10 @@ class Draws(Displayed):
         if self.fit.components > 1:
             plugin["lfdr"] = plugin_lfdr(self.fit, self.null)
         index = pd.MultiIndex.from_product([list(plugin), self.fit.centers.index], names=["quantity", "center"])
-        at_map = np.concatenate(list(plugin.values())) if self._sites else np.nan
+        at_map = np.concatenate(list(plugin.values())) if self._view.has_estimate else np.nan
         return describe(self.idata, list(plugin), pd.Series(at_map, index))
 
+    @public
     def predict(
         self, data: Data, scale: str = "response", *, time: ArrayLike | None = None, **reading: Unpack[ReadingOptions]
     ) -> pd.DataFrame:
@@ -91,14 +95,27 @@ class Draws(Displayed):
         >>> draws.predict(sim.data.head()).columns.tolist()
         ['mean', 'lower', 'upper']
         """
-        sites, fit = _sites_of(self, "Prediction"), self.fit
-        rows = model_of(fit).new_rows(fit.centers.index, fit.units.index, data, scale, time, reading)
-        means = predicted_means(fit, sites, pooled_draws(self.idata, "gamma"), rows)
+        view = self._view
+        request = view.model.request(view, data, scale, time, reading, view.further_columns)
+        new = request.new
+        if earlier := np.count_nonzero((new.lag > 0) & (new.center >= 0)):
+            remedy = " Predict those rows with the fit's own predict." if view.has_estimate else ""
+            raise InputError(
+                f"{earlier:,} rows are from earlier periods, and the draws give a centre's level only in the latest."
+                + remedy
+            )
+        means = view.predicted(request)
+        warn([*new.notes, *new_grouping_notes(view.design, new.table)])
+        known = np.count_nonzero(new.unit >= 0 if view.has_estimate else new.center >= 0)
+        if view.coding.has_unit_effect and known:
+            warn([f"The draws hold no units' own effects, so {known:,} rows were predicted as from new units."])
         lower, upper = np.quantile(means, TAILS, axis=0)
-        return pd.DataFrame({"mean": means.mean(axis=0), "lower": lower, "upper": upper}, rows.labels)
+        return pd.DataFrame({"mean": means.mean(axis=0), "lower": lower, "upper": upper}, request.labels)
 
     def predictive_check(self) -> pd.DataFrame:
         """Features of the centres' mean outcomes, observed and as replicated with new centre effects.
+
+        Counts that have an exposure are taken as rates.
 
         Returns
         -------
@@ -106,9 +123,15 @@ class Draws(Displayed):
             By feature. `p_value` is the share of replicates at least as large; values near 0 or 1 show misfit.
         """
         if not hasattr(self.idata, "posterior_predictive"):
-            raise InputError("These draws have no predictive replicates. Sample with predictive above 0.")
+            raise InputError(
+                "These draws have no predictive replicates. "
+                "For some, call lgmm.sample or lgmm.sample_posterior with predictive above 0."
+            )
         replicated = np.asarray(self.idata.posterior_predictive["y"]).reshape(-1, len(self.fit.centers))
         outcomes = np.vstack([np.asarray(self.idata.observed_data["y"]), replicated])
+        design = self._view.design
+        if design.kind == "count":  # a mean count by row would show little but the rows' exposures
+            outcomes = outcomes * design.rows.sizes / np.bincount(design.rows.center, design.cases)
         quantiles = np.quantile(outcomes, [0, 0.05, 0.5, 0.95, 1], axis=1)
         features = np.vstack([outcomes.std(axis=1), quantiles])
         lower, upper = np.quantile(features[:, 1:], TAILS, axis=1)
@@ -124,43 +147,6 @@ class Draws(Displayed):
         heading += f", target_accept {about['target_accept']:g}" if about["route"] != "numpyro" else ""
         priors = "".join(f"\n  {site} ~ {prior}" for site, prior in self.priors.items())
         return [Section(f"{heading}, {self.divergences} divergent", self.parameters), Section(f"Priors:{priors}")]
-
-
-def _sites_of(draws: Draws, work: str) -> dict[str, np.ndarray]:
-    if (sites := draws._sites) is None:  # noqa: SLF001
-        raise InputError(
-            f"{work} is not available for draws from lgmm.sample: it would come from the simpler fit, and not from "
-            "the model that was sampled. lgmm.screen, lgmm.ranks and lgmm.exceedance use the draws alone."
-        )
-    return {name: np.concatenate(values) for name, values in sites.items()}
-
-
-def is_richer(draws: Draws) -> bool:
-    """Whether the model that was sampled is not that of `draws.fit`."""
-    return draws._sites is None  # noqa: SLF001
-
-
-def fit_of(draws: Draws, work: str) -> Fit:
-    """The fit, if its model is the one that was sampled."""
-    _sites_of(draws, work)
-    return draws.fit
-
-
-def values_at_mean(draws: Draws) -> tuple[dict[str, np.ndarray], float]:
-    """The parameters' posterior means on the model's scale, and the model's gamma less the user's."""
-    sites, likelihood = _sites_of(draws, "A comparison with expected outcomes"), estimate_of(draws.fit).likelihood
-    values = {name: x.mean(axis=0) for name, x in sites.items()}
-    if likelihood.traced.structure.rescaled:  # the mean of tau * beta is not the product of their means
-        at, slopes = seen(likelihood.traced, likelihood.data, {name: x[None] for name, x in values.items()})
-        wanted = seen(likelihood.traced, likelihood.data, sites)[0].mean(axis=0)
-        values["beta"] = values["beta"] + np.linalg.lstsq(slopes["beta"][0], wanted - at[0], rcond=None)[0]
-    return values, float(values["beta"] @ centering(model_of(draws.fit).coding, likelihood.traced.structure.additive))
-
-
-def pooled_draws(idata: InferenceData, name: str) -> np.ndarray:
-    """A variable with its chains end to end: (draws, ...)."""
-    values = np.asarray(idata.posterior[arviz_compat.stored_name(name)])
-    return values.reshape(values.shape[0] * values.shape[1], *values.shape[2:])
 
 
 def describe(idata: InferenceData, names: list[str], plugin: pd.Series) -> pd.DataFrame:

@@ -5,28 +5,32 @@ from typing import Any
 
 import jax
 import numpy as np
-from numpyro.distributions import biject_to
 
 from lgmm_ppl.errors import InputError, check_seed, listing, warn
-from lgmm_ppl.fitting.export.models import marginal_rule
+from lgmm_ppl.fitting.export import marginal_rule
 from lgmm_ppl.fitting.result import Fit
+from lgmm_ppl.fitting.view import Null, view_of
+from lgmm_ppl.likelihood.integral import Integral
 from lgmm_ppl.model import tracing
 from lgmm_ppl.posterior import health
-from lgmm_ppl.posterior.assembly import Arrays, Subject
+from lgmm_ppl.posterior.assembly import Record, parameter_table, to_draws
+from lgmm_ppl.posterior.bound import Arrays, BoundModel
 from lgmm_ppl.posterior.draws import Draws
-from lgmm_ppl.posterior.joint_draws import joint_groups, parameters_among
-from lgmm_ppl.posterior.lfdr import Null, null_components
+from lgmm_ppl.posterior.joint_draws import joint_groups
+from lgmm_ppl.posterior.lfdr import null_components
 from lgmm_ppl.posterior.predictive import default_count
 from lgmm_ppl.posterior.sampler.recovery import recover
 from lgmm_ppl.posterior.sampler.target import build_target
 from lgmm_ppl.posterior.sampling import marginal_groups
 from lgmm_ppl.support.compilation import compiled, over_draws
-from lgmm_ppl.support.threads import serial_blas
+from lgmm_ppl.support.public import public
 
 _CONSTANT = {"beta": (0,), "weights": (1,)}  # with these shapes, there is nothing to draw
+# From NumPyro's names to ArviZ's
+_STATISTICS = {"diverging": "diverging", "energy": "energy", "num_steps": "n_steps", "accept_prob": "acceptance_rate"}
 
 
-@serial_blas()
+@public
 def from_numpyro(fit: Fit, samples: Any, *, null: Null = None, seed: int = 0) -> Draws:
     """Bring back draws of `fit.numpyro_model()`, so that they can be screened, ranked and plotted.
 
@@ -56,36 +60,53 @@ def from_numpyro(fit: Fit, samples: Any, *, null: Null = None, seed: int = 0) ->
     >>> len(lgmm.ranks(lgmm.from_numpyro(fit, mcmc)))
     20
     """
-    subject, statistics = Subject.of(fit), {}
+    estimate = view_of(fit, takes_draws=False).estimate
+    bound = BoundModel.of(fit, estimate)
     null_components(fit, null)
     check_seed(seed)
+    statistics = {}
+    thinning = 1
     if hasattr(samples, "get_samples"):
-        statistics = {name: np.asarray(x) for name, x in samples.get_extra_fields(True).items() if name == "diverging"}
+        fields = samples.get_extra_fields(group_by_chain=True)
+        statistics = {name: np.asarray(fields[field]) for field, name in _STATISTICS.items() if field in fields}
+        thinning = samples.thinning
         samples = samples.get_samples(group_by_chain=True)
-    sites, at = _checked(subject, samples), subject.estimate.integral
-    own, is_generative = parameters_among(subject, sites), at.parameterization.traced.structure.generative
-    positions = _positions(subject, own)
-    count = min(default_count(len(subject.data.y), *positions.shape[:2]), positions.shape[1]) if is_generative else 0
+    sites = _checked(bound, samples)
+    at = estimate.integral
+    parameters = bound.parameters_among(sites)
+    positions = _positions(at, parameters)
+    chains, draws = positions.shape[:2]
+    count = 0
+    if at.parameterization.traced.structure.generative:
+        count = min(default_count(len(bound.data.y), chains, draws), draws)
     if "gamma" in sites:
-        groups, notes = joint_groups(subject, sites, null, count, seed)
+        groups, notes = joint_groups(bound, sites, null, count, seed)
     else:
-        target = build_target(at, subject.estimate.gaussian)._replace(
-            rows=subject.data, rule=marginal_rule(subject.estimate)
-        )
+        rule, doubts = marginal_rule(estimate)
+        target = build_target(at, estimate.gaussian)._replace(rows=bound.data, rule=rule)
         found = recover(at.parameterization, target, np.concatenate(positions), seed)
-        groups, notes = marginal_groups(subject, at, own, found, null, count, seed)
-    table, divergences = subject.table(own), np.sum(statistics.get("diverging", 0))
-    notes += ([f"{divergences} draws diverged."] if divergences else []) + health.mixing_cautions(table)
+        groups, notes = marginal_groups(bound, parameters, found, null, count, seed)
+        notes += doubts
+    groups["sample_stats"] = statistics
+    table = parameter_table(bound, parameters)
+    if divergences := np.sum(statistics.get("diverging", 0)):
+        notes.append(f"{divergences} draws diverged.")
+    notes += health.mixing_cautions(table)
     warn(notes)
-    about = {"route": "numpyro", "log_weight_sd": np.nan, "target_accept": np.nan, "thinning": 1}
-    return subject.draws(own, table, groups | {"sample_stats": statistics}, null, notes, **about)
+    record = Record(route="numpyro", log_weight_sd=np.nan, target_accept=np.nan, thinning=thinning)
+    return to_draws(bound, sites, groups, table=table, null=null, notes=notes, record=record)
 
 
-def _checked(subject: Subject, samples: object) -> Arrays:
+def _checked(bound: BoundModel, samples: object) -> Arrays:
     if not isinstance(samples, Mapping):
         raise InputError(f"samples must be a NumPyro MCMC, or a dict of arrays by site, not {type(samples).__name__}.")
-    shapes = {name: np.shape(value) for name, value in subject.fit.site_values.items()}
-    if "gamma" not in samples and not subject.data.is_layered:
+    if "gamma_mean" in samples:
+        raise InputError(
+            "samples has the site 'gamma_mean', as the draws of this library do. Those are on your own scale already, "
+            "and from_numpyro needs NumPyro's draws of fit.numpyro_model()."
+        )
+    shapes = {name: np.shape(value) for name, value in bound.fit.site_values.items()}
+    if "gamma" not in samples and not bound.data.is_layered:
         del shapes["gamma"]
     sites = {name: np.array(samples[name], float) for name in shapes if name in samples}
     if missing := [name for name, shape in shapes.items() if name not in sites and shape != _CONSTANT.get(name)]:
@@ -103,13 +124,12 @@ def _checked(subject: Subject, samples: object) -> Arrays:
     return sites
 
 
-def _positions(subject: Subject, sites: Arrays) -> np.ndarray:
-    at = subject.estimate.integral
+def _positions(at: Integral, sites: Arrays) -> np.ndarray:
     names = list(at.parameterization.layout.shapes)
 
     def one(values: tracing.Sites) -> tracing.Sites:
         trace = at.parameterization.trace(at.position, at.hyper, values)
-        return {name: biject_to(trace[name]["fn"].support).inv(values[name]).ravel() for name in names}
+        return {name: free.ravel() for name, free in tracing.unconstrained(trace, names).items()}
 
     free = over_draws(compiled(jax.vmap(one), runs_often=False), sites)
     if outside := [name for name, values in free.items() if np.isnan(values).any()]:

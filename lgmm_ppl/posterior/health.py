@@ -1,6 +1,8 @@
 """Whether draws can be trusted, and how to sample on if they cannot."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from typing import Generic, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -9,20 +11,60 @@ from lgmm_ppl.posterior.sampler.joint import JointRun
 from lgmm_ppl.posterior.sampler.nuts import Sampler
 from lgmm_ppl.posterior.sampler.routes import LARGEST_MISMATCH, Run
 
-_LARGEST_R_HAT, _LEAST_ESS = 1.01, 400  # as Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021) advise
+# As Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021) advise
+_LARGEST_R_HAT = 1.01
+_LEAST_ESS = 400
 # The rest are choices. Work is a count and not a clock, so that results repeat.
 MOST_WORK = 4e9  # of all runs together: about a minute of one core
 USABLE_MISMATCH = 0.3  # a bias of so many sds lowers a 95% interval's coverage to 94%
-_MOST_ACCEPT, _MOST_THINNING = 0.995, 9
+_MOST_ACCEPT = 0.995
+_MOST_THINNING = 9
 _SHORTER_STEPS_WORK = 1.6  # how many times more steps a raised target_accept takes
 
 
-def next_sampler(sampler: Sampler, run: Run | JointRun, parameters: pd.DataFrame) -> Sampler:
+AnyRun = TypeVar("AnyRun", Run, JointRun)
+
+
+@dataclass(frozen=True, eq=False)
+class Attempt(Generic[AnyRun]):
+    """One run of the sampler, with its diagnostics."""
+
+    sampler: Sampler
+    run: AnyRun
+    parameters: pd.DataFrame  # their summaries, with R-hat and the effective sample size
+    further: pd.DataFrame | None = None  # the same, of anything else whose mixing is checked
+
+    @property
+    def checked(self) -> pd.DataFrame:
+        return pd.concat([self.parameters, self.further])
+
+
+def until_healthy(
+    attempt: Callable[[Sampler], Attempt[AnyRun]],
+    sampler: Sampler,
+    *,
+    spent: float = 0.0,
+    patience: float = 1,
+    is_hopeless: Callable[[AnyRun], bool] = lambda run: False,
+) -> tuple[Attempt[AnyRun], float]:
+    """Sample again for as long as that would help and can be afforded. Gives the last attempt, and all the work."""
+    while True:
+        last = attempt(sampler)
+        spent += last.run.work
+        sampler = next_sampler(last)
+        would_help = sampler != last.sampler and not is_hopeless(last.run)
+        if not would_help or not is_affordable(sampler, last, spent, patience):
+            return last, spent
+
+
+def next_sampler(last: Attempt[AnyRun]) -> Sampler:
     """Shorter steps for divergences, and longer chains for poor mixing. The same sampler if neither would help.
 
     Longer chains are thinned, so the number of draws stays as it was asked for.
     """
-    if run.statistics["diverging"].any() and sampler.target_accept < _MOST_ACCEPT:
+    sampler = last.sampler
+    parameters = last.checked
+    if last.run.statistics["diverging"].any() and sampler.target_accept < _MOST_ACCEPT:
         sampler = sampler._replace(target_accept=min(1 - (1 - sampler.target_accept) / 5, _MOST_ACCEPT))
     mixes_poorly = parameters["r_hat"].max() > _LARGEST_R_HAT or parameters["ess_bulk"].min() < _LEAST_ESS
     could_pass = sampler.chains * sampler.draws >= 5 * _LEAST_ESS
@@ -31,16 +73,18 @@ def next_sampler(sampler: Sampler, run: Run | JointRun, parameters: pd.DataFrame
     return sampler
 
 
-def is_affordable(following: Sampler, sampler: Sampler, run: Run | JointRun, spent: float, times: float = 1) -> bool:
+def is_affordable(following: Sampler, last: Attempt[AnyRun], spent: float, patience: float = 1) -> bool:
     """Whether the work so far, with that of another run, stays within the limit."""
-    growth = following.iterations / sampler.iterations
-    growth *= _SHORTER_STEPS_WORK if following.target_accept > sampler.target_accept else 1
-    return spent + growth * run.work <= times * MOST_WORK
+    growth = following.iterations / last.sampler.iterations
+    if following.target_accept > last.sampler.target_accept:
+        growth *= _SHORTER_STEPS_WORK
+    return spent + growth * last.run.work <= patience * MOST_WORK
 
 
-def cautions(
-    sampler: Sampler, run: Run | JointRun, parameters: pd.DataFrame, shares: Collection[float] = ()
-) -> list[str]:
+def cautions(last: Attempt[AnyRun], shares: Collection[float] = ()) -> list[str]:
+    """`shares` are those of the posterior's modes."""
+    sampler = last.sampler
+    run = last.run
     notes = []
     if len(shares) > 1:
         notes.append(
@@ -56,8 +100,8 @@ def cautions(
             f"{deep} draws reached the limit of {2**sampler.tree_depth - 1} steps (tree depth {sampler.tree_depth}). "
             "That does not bias the draws, but it slows mixing, so check R-hat and the effective sample size."
         )
-    notes += mixing_cautions(parameters)
-    if next_sampler(sampler, run, parameters) != sampler:
+    notes += mixing_cautions(last.checked)
+    if next_sampler(last) != sampler:
         notes.append("The sampler was not rerun to fix these problems, because the estimated cost was over its limit.")
     if run.mismatch == np.inf:
         notes.append("The draws are far from the true posterior. Do not use them; lgmm.sample samples every site.")

@@ -7,7 +7,7 @@ import numpy as np
 
 from lgmm_ppl.estimation.estimate import Estimate, em_leaders, integral_at, reference_integral, search_space
 from lgmm_ppl.estimation.profile import Profile, maximize_all, maximize_mixture
-from lgmm_ppl.fitting.export.priors import Sampled, default_priors
+from lgmm_ppl.fitting.default_priors import Sampled, posterior_hyperparameters
 from lgmm_ppl.fitting.inference.stated import inside
 from lgmm_ppl.likelihood import derivatives
 from lgmm_ppl.likelihood.integral import Integral
@@ -22,18 +22,25 @@ _TOLERANCE = 0.01  # in log density. A mode only centres the sampler, so it need
 
 @dataclass(frozen=True, eq=False)
 class Mode:
+    """A maximum of the posterior density, with Laplace's approximation there."""
+
     integral: Integral
     root: np.ndarray  # root @ root.T is the covariance of Laplace's approximation
 
     @property
     def log_mass(self) -> float:
-        return self.integral.value + float(np.linalg.slogdet(self.root)[1])
+        """Laplace's approximation to the log of the mass around it, up to a constant."""
+        _, log_volume = np.linalg.slogdet(self.root)
+        return self.integral.value + float(log_volume)
 
     @functools.cached_property
     def beta_hessians(self) -> np.ndarray:
         """Of each centre's log-likelihood: (centres, beta, beta)."""
-        at, terms = self.integral, self.integral.parameterization.traced.terms
-        return derivatives.center_hessians(at)[:, :terms, :terms] if terms else np.zeros((len(at.masses), 0, 0))
+        at = self.integral
+        terms = at.parameterization.traced.terms
+        if not terms:
+            return np.zeros((len(at.masses), 0, 0))
+        return derivatives.center_hessians(at)[:, :terms, :terms]
 
     def draws(self, count: int, spread: float, rng: np.random.Generator) -> np.ndarray:
         """From Laplace's approximation, made `spread` times as wide."""
@@ -42,42 +49,50 @@ class Mode:
 
 def find_modes(estimate: Estimate) -> tuple[list[Mode], np.ndarray]:
     """The modes that hold some mass, heaviest first, and their approximate shares."""
-    gaussian, count = estimate.gaussian, estimate.components
+    gaussian = estimate.gaussian
+    count = estimate.components
     reference = reference_integral(gaussian)
     parameterization = Sampled.of(estimate.likelihood.traced, count)
-    hyper = estimate.integral.hyper._replace(constants=default_priors(estimate))
-    if count == 1:  # the reference is as wide as the widest peak in the sd, so a narrower fit starts a search too
-        starts = [reference.mixture, *([gaussian.integral.mixture, *gaussian.rivals] if gaussian.rivals else [])]
-    else:
-        starts = [estimate.integral.mixture, *em_leaders(estimate, reference, _STARTS)]
+    hyper = posterior_hyperparameters(estimate)
+    starts = _starts(estimate, reference)
     reference = reference.rough_if_costly()
-    if not np.array_equal(position := inside(estimate, reference.position), reference.position):
+    position = inside(estimate, reference.position)
+    if not np.array_equal(position, reference.position):
         reference = reference.moved(position)
     space = search_space(parameterization, hyper, estimate.integral.position, gaussian.sd, gaussian.detectable_sd)
+
+    # First in the mixture alone, which needs no pass over the rows
     tops: list[Profile] = []
     for start in starts:
-        top = maximize_mixture(
-            integral_at(reference, parameterization, hyper, _pulled_in(start, reference)), space
-        ).point
+        integral = integral_at(reference, parameterization, hyper, _pulled_in(start, reference))
+        top = maximize_mixture(integral, space).point
         if not any(_is_relabelled(top.integral.mixture, other.integral.mixture) for other in tops):
             tops.append(top)
+
+    # Then in everything, from those that could hold some mass
     highest = max(top.value for top in tops)
-    tops = [
-        maximize_all(
-            replace(top, nearby_hessian=estimate.solution.point.hessian), gaussian.theta_scale, _TOLERANCE
-        ).point
-        for top in tops
-        if top.value > highest - _LARGEST_DEFICIT
-    ]
     scale = np.concatenate([gaussian.theta_scale, space.scale])
-    modes = sorted(
-        (Mode(top.integral, _root(top.quick_hessian, scale)) for top in tops),
-        key=lambda mode: -mode.log_mass,
-    )
+    modes = []
+    for top in tops:
+        if top.value > highest - _LARGEST_DEFICIT:
+            near = replace(top, nearby_hessian=estimate.solution.point.hessian)
+            end = maximize_all(near, gaussian.theta_scale, _TOLERANCE).point
+            modes.append(Mode(end.integral, root=_root(end.quick_hessian, scale)))
+
+    modes.sort(key=lambda mode: -mode.log_mass)
     modes = [mode for i, mode in enumerate(modes) if not any(_is_within(mode, other) for other in modes[:i])]
-    shares = np.exp([mode.log_mass - modes[0].log_mass for mode in modes])
-    kept = int((shares >= _SMALLEST_SHARE * shares.sum()).sum())
-    return modes[:kept], shares[:kept] / shares[:kept].sum()
+    masses = np.exp([mode.log_mass - modes[0].log_mass for mode in modes])
+    kept = int((masses >= _SMALLEST_SHARE * masses.sum()).sum())
+    return modes[:kept], masses[:kept] / masses[:kept].sum()
+
+
+def _starts(estimate: Estimate, reference: Integral) -> list[Mixture]:
+    gaussian = estimate.gaussian
+    if estimate.components > 1:
+        return [estimate.integral.mixture, *em_leaders(estimate, reference, _STARTS)]
+    if gaussian.rivals:  # the reference is as wide as the widest peak in the sd, so a narrower fit starts a search too
+        return [reference.mixture, gaussian.integral.mixture, *gaussian.rivals]
+    return [reference.mixture]
 
 
 def _pulled_in(start: Mixture, reference: Integral) -> Mixture:
@@ -88,14 +103,20 @@ def _pulled_in(start: Mixture, reference: Integral) -> Mixture:
 
 
 def _is_relabelled(a: Mixture, b: Mixture) -> bool:
-    a, b = (mixture.select(np.argsort(mixture.means + mixture.sds)) for mixture in (a, b))
-    return bool((np.abs(np.subtract(a, b)) < 0.05 * np.array([np.ones(len(a.sds)), a.sds, a.sds])).all())
+    """Whether two mixtures are about the same, once their components are in one order."""
+    a = a.select(np.argsort(a.means + a.sds))
+    b = b.select(np.argsort(b.means + b.sds))
+    allowed = 0.05 * np.array([np.ones(len(a.sds)), a.sds, a.sds])  # in the weights, the means and the sds
+    return bool((np.abs(np.subtract(a, b)) < allowed).all())
 
 
 def _root(hessian: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """Of the inverse of minus the Hessian. In a flat direction, the sd is held to two of the large steps `scale`."""
     eigenvalues, axes = np.linalg.eigh(-hessian * scale * scale[:, None])
     return scale[:, None] * axes / np.sqrt(np.maximum(np.abs(eigenvalues), 0.25))
 
 
 def _is_within(mode: Mode, other: Mode) -> bool:
-    return bool(np.linalg.norm(np.linalg.solve(other.root, mode.integral.position - other.integral.position)) < 1)
+    """Whether it is less than one sd from the other, in the other's Laplace approximation."""
+    z = np.linalg.solve(other.root, mode.integral.position - other.integral.position)
+    return bool(np.linalg.norm(z) < 1)

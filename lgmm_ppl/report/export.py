@@ -1,25 +1,26 @@
 """The files that an analysis writes."""
 
 import csv
+import hashlib
 import importlib.metadata
 import json
 import math
 import platform
 import re
-from collections.abc import Collection
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 import lgmm_ppl
-from lgmm_ppl.fitting.result import model_of
+from lgmm_ppl.errors import warn
 from lgmm_ppl.fitting.storage import Json, to_json
-from lgmm_ppl.fitting.units import COLUMNS as UNIT_COLUMNS
+from lgmm_ppl.posterior.draws import Draws
 from lgmm_ppl.posterior.lfdr import null_components
 from lgmm_ppl.report.findings import Findings, as_shown
 from lgmm_ppl.report.named import conventional_counts, named_centers
 from lgmm_ppl.report.verdict import parts as verdict
+from lgmm_ppl.support.files import check_spared, is_same_file, write_atomically
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 # Where a spreadsheet would start a formula: at the start of a label, or after what it may take for the end of a cell
@@ -27,28 +28,49 @@ _FORMULA_START = re.compile(r"""(?:^|(?<=[;\t\r\n|]))(?=[" ]*[-=+@\uff0b\uff0d\u
 _LIBRARIES = ("numpyro", "jax", "arviz", "numpy", "scipy", "pandas", "formulaic")
 
 
+def write(found: Findings, folder: Path) -> None:
+    """Write the files. One that an earlier run left, and this run does not make, is removed if nobody has edited it."""
+    files = {folder / name: text for name, text in output_files(found).items()}
+    source = found.view.design.path
+    check_spared(source, files)
+    unwritten = [folder / name for name in ("units.csv", "fit.json") if folder / name not in files]
+    stale = [path for path in unwritten if path.is_file() and not is_same_file(path, source)]
+    ours = [path for path in stale if _digest(path.read_bytes()) == _recorded_digest(path)]
+    write_atomically(files, ours)
+    for path in stale:
+        if path not in ours:
+            warn([f"{path} is not part of these results. It was left in place, since it may hold your own work."])
+
+
 def output_files(found: Findings) -> dict[str, str]:
     from lgmm_ppl.report.page import render  # Matplotlib is slow to import, and only this needs it
 
-    facts, level = summary(found), "period" if model_of(found.fit).coding.period else "unit"
-    return {
+    facts = summary(found)
+    files = {
         "report.html": render(as_shown(found), facts),
         "centers.csv": to_csv(found.centers.rename_axis("center")),
-        **({"units.csv": to_csv(found.units.rename_axis(["center", level]))} if len(found.units) else {}),
-        "coefficients.csv": to_csv(found.fit.coefficients),
-        "summary.json": json.dumps(facts, indent=2, allow_nan=False, ensure_ascii=False) + "\n",
-        "fit.json": to_json(found.fit, model_of(found.fit)),
+        "coefficients.csv": to_csv(found.view.coefficients),
     }
+    if found.fit:
+        files["fit.json"] = to_json(found.fit, found.view.model)
+    if len(found.units):
+        level = "period" if found.view.coding.period else "unit"
+        files["units.csv"] = to_csv(found.units.rename_axis(["center", level]))
+    facts["sha256"] = {name: _digest(text.encode()) for name, text in files.items() if name != "report.html"}
+    return files | {"summary.json": json.dumps(facts, indent=2, allow_nan=False, ensure_ascii=False) + "\n"}
 
 
-def stale(folder: Path, written: Collection[str]) -> list[Path]:
-    """An earlier run's units.csv, if this run has none. Its header tells it from a user's own file of that name."""
-    path = folder / "units.csv"
-    if path.name in written or not path.is_file():
-        return []
-    with path.open(encoding="utf-8-sig", errors="replace") as file:
-        header = file.readline(1000)
-    return [path] if re.match(rf"center,(unit|period),{','.join(UNIT_COLUMNS)}\b", header) else []
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()
+
+
+def _recorded_digest(path: Path) -> str | None:
+    """As the summary.json beside the file has it, if that is of the run which wrote the file."""
+    try:
+        earlier = json.loads((path.parent / "summary.json").read_bytes())
+        return str(earlier["sha256"][path.name])
+    except (OSError, ValueError, LookupError, TypeError):
+        return None
 
 
 def to_csv(table: pd.DataFrame) -> str:
@@ -62,64 +84,84 @@ def to_csv(table: pd.DataFrame) -> str:
 
 
 def _as_text(label: object) -> object:
-    return _FORMULA_START.sub("'", label) if isinstance(label, str) and not _NUMBER.fullmatch(label) else label
+    """An apostrophe stops a spreadsheet from running a label as a formula. A number, such as -1, needs none."""
+    if not isinstance(label, str) or _NUMBER.fullmatch(label):
+        return label
+    return _FORMULA_START.sub("'", label)
 
 
 def summary(found: Findings) -> Json:
-    fit, centers, draws = found.fit, found.centers, found.draws
-    sampling = draws and {
+    """The content of summary.json."""
+    view = found.view
+    fit = found.fit
+    named = named_centers(found).rename(columns={"named because": "questions"})
+    reference = null_components(view, found.settings["null"]) if view.components > 1 else None
+    content = {
+        "conclusion": verdict.paragraphs(as_shown(found)),
+        "named": named.rename_axis("center"),
+        "formula": view.coding.formula,
+        "event": view.coding.event,
+        "rows_used": view.coding.rows_used,
+        "rows_dropped": view.coding.rows_dropped,
+        "missing": view.coding.missing,
+        "centers": len(found.centers),
+        "components": view.components,
+        "loglik": fit and fit.loglik,
+        "aic": fit and fit.aic,
+        "bic": fit and fit.bic,
+        "converged": fit and fit.converged,
+        "mixture": view.mixture,
+        "parameters": view.parameters,
+        "center_coefficients": view.center_coefficients,
+        "distinct_groups": found.shape.distinct_groups,
+        "order_tests": found.selection and found.selection.table,
+        **_flagged_labels(found.centers),
+        "reference": reference,
+        "conventional_flags": conventional_counts(found),
+        "power": found.power and found.power.rules,
+        "posterior": found.draws and _sampling_diagnostics(found.draws),
+        "notes": found.notes,
+        "settings": _settings(found),
+        "versions": _versions(),
+    }
+    return dict(_plain(content))
+
+
+def _flagged_labels(centers: pd.DataFrame) -> dict[str, object]:
+    """The centres that each rule flags. The first three keys are always there, and the others only with periods."""
+    labels: dict[str, object] = {"flagged": None, "outlier_flagged": None, "margin_flagged": None}
+    for name in ("flagged", "outlier_flagged", "margin_flagged", "change_flagged", "trend_flagged"):
+        if name in centers:
+            labels[name] = centers.index[centers[name]].tolist()
+    return labels
+
+
+def _sampling_diagnostics(draws: Draws) -> dict[str, object]:
+    attributes = draws.idata.posterior.attrs
+    return {
         "divergences": draws.divergences,
         "tree_depth_hits": int(draws.idata.sample_stats["reached_max_treedepth"].sum()),
         "largest_r_hat": draws.parameters["r_hat"].max(),
         "smallest_ess": draws.parameters["ess_bulk"].min(),
-        **{name: draws.idata.posterior.attrs[name] for name in ("route", "log_weight_sd", "target_accept", "thinning")},
+        "route": attributes["route"],
+        "log_weight_sd": attributes["log_weight_sd"],
+        "target_accept": attributes["target_accept"],
+        "thinning": attributes["thinning"],
     }
-    content = {
-        "conclusion": verdict.paragraphs(as_shown(found)),
-        "named": named_centers(found).rename(columns={"named because": "questions"}).rename_axis("center"),
-        "formula": fit.formula,
-        "event": fit.event,
-        **{name: getattr(model_of(fit).coding, name) for name in ("rows_used", "rows_dropped", "missing")},
-        "centers": len(centers),
-        **{
-            name: getattr(fit, name)
-            for name in (
-                "components",
-                "loglik",
-                "aic",
-                "bic",
-                "converged",
-                "mixture",
-                "parameters",
-                "center_coefficients",
-            )
-        },
-        "distinct_groups": found.shape.distinct_groups,
-        "order_tests": found.selection and found.selection.table,
-        "flagged": centers.index[centers["flagged"]].tolist(),
-        "outlier_flagged": centers.index[centers["outlier_flagged"]].tolist(),
-        "margin_flagged": centers.index[centers["margin_flagged"]].tolist() if "margin_flagged" in centers else None,
-        **{
-            name: centers.index[centers[name]].tolist()
-            for name in ("change_flagged", "trend_flagged")
-            if name in centers
-        },
-        "reference": null_components(fit, found.settings["null"]) if fit.components > 1 else None,
-        "conventional_flags": conventional_counts(found),
-        "posterior": sampling,
-        "notes": found.notes,
-        "settings": {
-            **{name: value for name, value in model_of(fit).description.items() if name != "dispersion"},
-            **({"priors": model_of(fit).description["priors"] | draws.priors} if draws else {}),
-            **found.settings,
-        },
-        "versions": {
-            "lgmm-ppl": lgmm_ppl.__version__,
-            "python": platform.python_version(),
-            **{name: importlib.metadata.version(name) for name in _LIBRARIES},
-        },
-    }
-    return dict(_plain(content))
+
+
+def _settings(found: Findings) -> dict[str, object]:
+    """The model's description, and then the arguments of the analysis."""
+    description = found.view.description
+    model = {name: value for name, value in description.items() if name != "dispersion"}
+    if found.draws:
+        model["priors"] = description["priors"] | found.draws.priors
+    return {**model, **found.settings}
+
+
+def _versions() -> dict[str, str]:
+    libraries = {name: importlib.metadata.version(name) for name in _LIBRARIES}
+    return {"lgmm-ppl": lgmm_ppl.__version__, "python": platform.python_version(), **libraries}
 
 
 def _plain(value: object) -> Json:

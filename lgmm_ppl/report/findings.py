@@ -1,20 +1,23 @@
 """What an analysis found: all that the report and the exported files are made from."""
 
 from dataclasses import dataclass, replace
-from typing import Any, TypedDict
+from typing import Any, TypedDict, TypeVar
 
 import pandas as pd
 
-from lgmm_ppl.fitting.result import Fit, model_of
+from lgmm_ppl.fitting.result import Fit
+from lgmm_ppl.fitting.view import Null, View, view_of
 from lgmm_ppl.order.result import OrderSelection
 from lgmm_ppl.posterior.draws import Draws
-from lgmm_ppl.posterior.lfdr import Null
 from lgmm_ppl.report.words import Noun, noun_of
+from lgmm_ppl.screening.directions import direction_words
+from lgmm_ppl.screening.error_rates import ErrorRates
 from lgmm_ppl.screening.shape import Shape
-from lgmm_ppl.screening.stepup import direction_words
 from lgmm_ppl.screening.usual.detectable import Detectable
 from lgmm_ppl.screening.within.misfit import Misfit
 from lgmm_ppl.screening.within.units import Variation
+
+Shown = TypeVar("Shown", Fit, Draws)
 
 
 class Settings(TypedDict):
@@ -35,12 +38,16 @@ class Settings(TypedDict):
     target_accept: float
     names: str | None
     target: float | None
+    center: str | None
+    power: float | None
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Findings:
-    fit: Fit
-    gaussian: Fit  # the one-component fit, for comparison
+    """The fields of an `Analysis`, which documents the public ones."""
+
+    fit: Fit | None  # None if the model could only be sampled
+    gaussian: Fit | None  # the one-component fit, for comparison
     selection: OrderSelection | None  # None if the order was stated
     draws: Draws | None
     centers: pd.DataFrame
@@ -53,11 +60,16 @@ class Findings:
     units: pd.DataFrame  # `fit.units`, and for units the columns of their outlier test
     variation: Variation | None  # only with units
     misfit: Misfit | None
+    power: ErrorRates | None = None
     smoothed_rates: pd.Series | None = None  # by centre and period
+
+    @property
+    def view(self) -> View:
+        return view_of(self.draws or self.fit)
 
 
 def as_shown(found: Findings) -> Findings:
-    """The one view that words and pictures are made from: centres go by their names, and their codes are in `code`."""
+    """What words and pictures are made from: centres go by their names, and their codes are in `code`."""
     codes = found.centers.index
     centers = found.centers.assign(code=codes.astype(str))
     if "name" not in centers:
@@ -74,12 +86,23 @@ def as_shown(found: Findings) -> Findings:
         index = pd.MultiIndex.from_arrays(levels, names=[column, table.index.names[-1]])
         return table.set_axis(index if table.index.nlevels > 1 else index.get_level_values(0))
 
-    fit, gaussian = (
-        replace(f, centers=renamed(f.centers), units=renamed(f.units)) for f in (found.fit, found.gaussian)
+    def relabelled(result: Shown) -> Shown:
+        """A fit has the tables itself, as well as in its view."""
+        view = view_of(result)
+        tables = {"centers": renamed(view.centers), "units": renamed(view.units)}
+        own = tables if isinstance(result, Fit) else {}
+        return replace(result, _view=replace(view, **tables), **own)  # type: ignore[arg-type]
+
+    return replace(
+        found,
+        fit=found.fit and relabelled(found.fit),
+        gaussian=found.gaussian and relabelled(found.gaussian),
+        draws=found.draws and relabelled(found.draws),
+        centers=renamed(centers),
+        units=renamed(found.units),
+        conventional=renamed(found.conventional),
+        smoothed_rates=renamed(found.smoothed_rates),
     )
-    tables = {name: renamed(getattr(found, name)) for name in ("units", "conventional", "smoothed_rates")}
-    draws = found.draws and replace(found.draws, fit=fit)
-    return replace(found, fit=fit, gaussian=gaussian, draws=draws, centers=renamed(centers), **tables)
 
 
 def sides(found: Findings) -> list[str]:
@@ -89,8 +112,9 @@ def sides(found: Findings) -> list[str]:
 
 def places(found: Findings) -> pd.DataFrame:
     """The ranks and their intervals, counted from the best if it is known which way is better."""
-    ranks, higher_is = found.centers[["rank", "rank_lower", "rank_upper"]], found.settings["higher_is"]
-    if higher_is is None or (higher_is == "worse") != model_of(found.fit).mean_falls:
+    ranks = found.centers[["rank", "rank_lower", "rank_upper"]]
+    higher_is = found.settings["higher_is"]
+    if higher_is is None or (higher_is == "worse") != found.view.model.mean_falls:
         return ranks
     return (ranks["rank"].count() + 1 - ranks).iloc[:, [0, 2, 1]].set_axis(ranks.columns, axis=1)
 

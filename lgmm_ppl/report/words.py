@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 
 from lgmm_ppl.data.formula.grammar import names_in
-from lgmm_ppl.fitting.result import Fit, design_of, model_of
-from lgmm_ppl.screening.totals import outcome_type
+from lgmm_ppl.fitting.view import View
 from lgmm_ppl.support.display import number
 
 # A column's name is used only if it is one of these, since "provnum" or "g" would make nonsense of a sentence.
@@ -23,43 +22,58 @@ _NOUNS = (
     "month period quarter week year "
 )
 _IDENTIFIER = r"[\W_]*(id|code|name|number|num|no|key|label)?[\W_\d]*"
-_MOST_NAMED, _MOST_IN_HEADLINE = 8, 3
+_MOST_NAMED = 8
+_MOST_IN_HEADLINE = 3
 
 
 class Noun(NamedTuple):
+    """A word for a centre or a unit, in the singular and the plural."""
+
     one: str
     many: str
 
     def counted(self, count: int) -> str:
-        return f"{count:,} {self.one if count == 1 else self.many}"
+        word = self.one if count == 1 else self.many
+        return f"{count:,} {word}"
 
 
 def noun_of(column: object) -> Noun:
     """The user's own word for a centre: "hospital" from hospital, HospitalID or nhs_hospital_code."""
-    name = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(column)).lower()
+    name = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(column)).lower()  # camelCase is split into words
     for one in _NOUNS.split():
-        many = re.sub(r"(?<![aeiou])y$", "ie", one) + ("es" if one.endswith(("s", "ch")) else "s")
+        many = _plural(one)
         if re.fullmatch(rf"(.*[\W_])?({one}|{many}){_IDENTIFIER}", name):
             return Noun(one, many)
     return Noun("centre", "centres")
 
 
+def _plural(word: str) -> str:
+    if word.endswith(("s", "ch")):
+        return word + "es"
+    return re.sub(r"(?<![aeiou])y$", "ie", word) + "s"
+
+
 def article(word: str) -> str:
-    return f"{'an' if word[0] in 'aeio' else 'a'} {word}"
+    """The word after "a" or "an". The nouns that begin with u, such as unit, take "a"."""
+    return f"an {word}" if word[0] in "aeio" else f"a {word}"
 
 
 def amount(value: float) -> str:
     """Three significant digits, and all the digits before the point."""
-    return f"{value:,.0f}" if abs(value) >= 99.95 or float(value).is_integer() else _small(value)
-
-
-def _small(value: float) -> str:
-    return f"{value:#.3g}" if abs(value) >= 1e-4 else np.format_float_positional(value, 3, fractional=False)
+    if abs(value) >= 99.95 or float(value).is_integer():
+        return f"{value:,.0f}"
+    if abs(value) >= 1e-4:
+        return f"{value:#.3g}"
+    return np.format_float_positional(value, 3, fractional=False)  # "g" would give an exponent
 
 
 def ratio(value: float) -> str:
     """Far from 1, a ratio's digits say only where an estimate stopped on its way to 0 or infinity."""
-    return "<0.001" if 0 < value < 0.001 else ">1,000" if value > 1000 else amount(value)
+    if 0 < value < 0.001:
+        return "<0.001"
+    if value > 1000:
+        return ">1,000"
+    return amount(value)
 
 
 def percent(rate: float) -> str:
@@ -75,7 +89,8 @@ def labels(centers: pd.Index) -> str:
     """Bare numbers or codes need their column's name, or they read as counts."""
     texts = list(map(str, centers))
     are_names = any(sum(map(str.isalpha, text)) > 2 for text in texts)
-    return ("" if are_names else f"{centers.name} ") + ", ".join(texts)
+    listed = ", ".join(texts)
+    return listed if are_names else f"{centers.name} {listed}"
 
 
 def label(center: object, kind: str) -> str:
@@ -84,10 +99,12 @@ def label(center: object, kind: str) -> str:
 
 def by_direction(directions: pd.Series) -> str:
     """How many are flagged each way, and the first few of them."""
+    groups = directions[directions != ""].groupby(directions)
     parts = []
-    for word, group in sorted(directions[directions != ""].groupby(directions), key=lambda pair: pair[0] != "worse"):
+    for side, group in sorted(groups, key=_worse_first):
+        first_few = labels(group.index[:_MOST_NAMED])
         more = f" and {len(group) - _MOST_NAMED:,} more" if len(group) > _MOST_NAMED else ""
-        parts.append(f"{len(group):,} {word} ({labels(group.index[:_MOST_NAMED])}{more})")
+        parts.append(f"{len(group):,} {side} ({first_few}{more})")
     return " and ".join(parts)
 
 
@@ -97,37 +114,53 @@ def in_brief(directions: pd.Series) -> str:
         return ", ".join(f"{labels(directions.index[[i]])} ({side})" for i, side in enumerate(directions))
     if directions.nunique() == 1:
         return f"all {directions.iloc[0]}"
-    return " and ".join(
-        f"{count:,} {side}"
-        for side, count in sorted(directions.value_counts().items(), key=lambda pair: pair[0] != "worse")
-    )
+    counts = sorted(directions.value_counts().items(), key=_worse_first)
+    return " and ".join(f"{count:,} {side}" for side, count in counts)
 
 
-def outcome_words(fit: Fit) -> str:
-    coding = model_of(fit).coding
-    name, adjusted = coding.event_name, ("risk-adjusted " if len(fit.coefficients) > len(coding.periods[1:]) else "")
-    if fit.event:
-        rate = "hazard" if model_of(fit).tally.time_at_risk else "rate"
-        return f"{adjusted}{rate} of {name} = {fit.event}"
-    return f"{adjusted}{'level' if outcome_type(fit) == 'amounts' else 'rate'} of {name}"
+def _worse_first(pair: tuple[object, object]) -> bool:
+    """A key that sorts pairs by their direction."""
+    side, _ = pair
+    return side != "worse"
 
 
-def rate_text(fit: Fit, value: float) -> str:
+def is_adjusted(view: View) -> bool:
+    """Whether there is a covariate besides the periods."""
+    return len(view.coding.recipe.names) > len(view.coding.periods[1:])
+
+
+def outcome_words(view: View) -> str:
+    name = view.coding.event_name
+    adjusted = "risk-adjusted " if is_adjusted(view) else ""
+    if view.coding.event:
+        rate = "hazard" if view.model.tally.time_at_risk else "rate"
+        return f"{adjusted}{rate} of {name} = {view.coding.event}"
+    measure = "level" if view.outcome_type == "amounts" else "rate"
+    return f"{adjusted}{measure} of {name}"
+
+
+def rate_text(view: View, value: float) -> str:
     """A share of cases is a percentage."""
     if not np.isfinite(value):
         return cell_text(None)
-    if outcome_type(fit) != "events":
+    if view.outcome_type != "events":
         return amount(value)
-    return f"{value:.1%}" if value >= 0.01 or value == 0 else f"{100 * value:.2g}%" if value >= 1e-5 else "<0.001%"
+    if value >= 0.01 or value == 0:
+        return f"{value:.1%}"
+    if value >= 1e-5:
+        return f"{100 * value:.2g}%"
+    return "<0.001%"
 
 
-def result_text(fit: Fit, observed: float, cases: float, rate: float) -> str:
+def result_text(view: View, observed: float, cases: float, rate: float) -> str:
     """A result as it can be checked by hand."""
-    design, shown = design_of(fit), rate_text(fit, rate)
-    if outcome_type(fit) == "events":
+    design = view.design
+    shown = rate_text(view, rate)
+    if view.outcome_type == "events":
         return f"{amount(observed)} of {amount(cases)} cases, {shown}"
-    if outcome_type(fit) == "amounts":
-        return f"a mean of {shown} in {amount(cases)} {'row' if cases == 1 else 'rows'}"
+    if view.outcome_type == "amounts":
+        rows = "row" if cases == 1 else "rows"
+        return f"a mean of {shown} in {amount(cases)} {rows}"
     if design.kind == "survival":
         return f"{amount(observed)} events in {amount(cases)} cases, {shown} per unit of time"
     offsets = design.formula.fixed.offsets

@@ -4,15 +4,17 @@ import numpy as np
 import pandas as pd
 
 from lgmm_ppl.errors import InputError, check_between, warn
-from lgmm_ppl.fitting.result import Fit, model_of
+from lgmm_ppl.fitting.result import Fit
+from lgmm_ppl.fitting.view import View, view_of
 from lgmm_ppl.posterior.draws import Draws
-from lgmm_ppl.screening.source import Source, source_of
-from lgmm_ppl.screening.stepup import close_call_note, close_calls, directions, step_up
-from lgmm_ppl.screening.totals import is_compared
+from lgmm_ppl.posterior.lfdr import close_call_note, close_calls, step_up
+from lgmm_ppl.screening.directions import directions
+from lgmm_ppl.support.public import public
 
 _RATIO_OF: dict[str | None, str] = {"logit": "odds", "log": "mean", "cloglog": "hazard"}
 
 
+@public
 def exceedance(
     source: Fit | Draws,
     *,
@@ -48,30 +50,30 @@ def exceedance(
     >>> bool(lgmm.exceedance(fit, ratio=1.25)["flagged"].any())
     True
     """
-    table, notes = exceedance_with_notes(source_of(source), ratio, difference, fdr, higher_is)
+    table, notes = exceedance_with_notes(view_of(source), ratio, difference, fdr, higher_is)
     warn(notes)
     return table
 
 
 def exceedance_with_notes(
-    source: Source, ratio: float | None, difference: float | None, fdr: float, higher_is: str | None
+    view: View, ratio: float | None, difference: float | None, fdr: float, higher_is: str | None
 ) -> tuple[pd.DataFrame, list[str]]:
-    fit = source.fit
-    margin = margin_in_gamma(ratio, difference, model_of(fit).description["link"])
-    sides = source.beyond(margin)
-    below, above = (np.where(is_compared(fit), side.mean(axis=0), np.nan) for side in sides)
+    margin = margin_in_gamma(ratio, difference, view.description["link"])
+    sides = view.beyond(margin)
+    below, above = (np.where(view.is_compared, side.mean(axis=0), np.nan) for side in sides)
     error = 1 - np.maximum(below, above)
-    flagged, is_close = step_up(error, fdr), close_calls(error, np.where(above > below, sides[1], sides[0]) == 0, fdr)
-    notes = close_call_note(fit.centers.index, is_close, flagged, "the margin")
+    flagged = step_up(error, fdr)
+    is_close = close_calls(error, np.where(above > below, sides[1], sides[0]) == 0, fdr)
+    notes = close_call_note(view.centers.index, is_close, flagged, "the margin")
     columns = {"p_below": below, "p_above": above, "margin_error": error, "flagged": flagged}
     return pd.DataFrame(
-        {**columns, "direction": directions(fit, flagged, above > below, higher_is)}, fit.centers.index
+        {**columns, "direction": directions(view, flagged, above > below, higher_is)}, view.centers.index
     ), notes
 
 
-def ratio_measure(fit: Fit) -> str | None:
+def ratio_measure(view: View) -> str | None:
     """What exp(gamma) multiplies."""
-    fitted = model_of(fit)
+    fitted = view.model
     return "hazard" if fitted.tally.time_at_risk else _RATIO_OF.get(fitted.description["link"])
 
 
@@ -82,6 +84,15 @@ def margin_in_gamma(ratio: float | None, difference: float | None, link: object)
         check_between("The margin's difference", difference, 0, np.inf)
         return difference
     check_between("The margin's ratio", ratio, 1, np.inf)
-    if link in ("identity", "probit"):
-        raise InputError(f"With the {link} link gamma is not the log of a ratio. Give the margin as a difference.")
+    check_has_ratios(link, "the margin")
     return float(np.log(np.asarray(ratio)))
+
+
+def has_ratios(link: object) -> bool:
+    """A user's own link or model is trusted to."""
+    return link not in ("identity", "probit")
+
+
+def check_has_ratios(link: object, what: str) -> None:
+    if not has_ratios(link):
+        raise InputError(f"With the {link} link gamma is not the log of a ratio. Give {what} as a difference.")

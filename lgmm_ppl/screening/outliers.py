@@ -6,14 +6,15 @@ import pandas as pd
 from lgmm_ppl.errors import check_between, check_choice, warn
 from lgmm_ppl.estimation.estimate import GaussianFit, reference_integral
 from lgmm_ppl.estimation.profile import absolute_inverse
-from lgmm_ppl.fitting.result import Fit, check_nothing_fixed, estimate_of, model_of
+from lgmm_ppl.fitting.result import Fit
+from lgmm_ppl.fitting.view import View, view_of
 from lgmm_ppl.likelihood import centers
-from lgmm_ppl.screening.stepup import direction_words, directions
-from lgmm_ppl.screening.totals import Totals, is_compared, unexposed_note
-from lgmm_ppl.screening.usual.law import tails_of_centers
+from lgmm_ppl.likelihood.tails import tails_of_centers
+from lgmm_ppl.screening.directions import direction_words, directions
 from lgmm_ppl.screening.usual.roots import signed_roots
 from lgmm_ppl.screening.usual.tails import OutlierTest, tail_test
 from lgmm_ppl.screening.within.units import unit_outlier_test
+from lgmm_ppl.support.public import public
 from lgmm_ppl.support.threads import serial_blas
 
 # These are choices.
@@ -23,6 +24,7 @@ _MOST_LEVERAGE = 0.9  # at 1, a residual would be scaled up without limit
 _LEAST_INFORMATION = 1e-12  # as a share of the prior's, so that a flat curve can be divided by
 
 
+@public
 def outliers(fit: Fit, fdr: float = 0.05, *, higher_is: str | None = None, level: str = "center") -> pd.DataFrame:
     """Flag the centres that stand apart from the usual spread of centres. One outlier among a dozen is enough.
 
@@ -60,28 +62,30 @@ def outliers(fit: Fit, fdr: float = 0.05, *, higher_is: str | None = None, level
     check_between("fdr", fdr)
     direction_words(higher_is)
     check_choice("level", level, ("center", "unit"))
-    test, notes = (outlier_test if level == "center" else unit_outlier_test)(fit)
+    view = view_of(fit, takes_draws=False)
+    test, notes = outlier_test(view) if level == "center" else unit_outlier_test(view)
     warn(notes)
-    return outlier_table(test, fit, fdr, higher_is, level)
+    return outlier_table(test, view, fdr, higher_is, level)
 
 
 def outlier_table(
-    test: OutlierTest, fit: Fit, fdr: float, higher_is: str | None, level: str = "center"
+    test: OutlierTest, view: View, fdr: float, higher_is: str | None, level: str = "center"
 ) -> pd.DataFrame:
     flagged = test.q_values <= fdr
     columns = {"p_value": test.p_values, "q_value": test.q_values, "flagged": flagged}
     return pd.DataFrame(
-        {**columns, "direction": directions(fit, flagged, test.is_higher, higher_is)},
-        (fit.centers if level == "center" else fit.units).index,
+        {**columns, "direction": directions(view, flagged, test.is_higher, higher_is)},
+        (view.centers if level == "center" else view.units).index,
     )
 
 
 @serial_blas()
-def outlier_test(fit: Fit) -> tuple[OutlierTest, list[str]]:
+def outlier_test(view: View) -> tuple[OutlierTest, list[str]]:
     """The test of the one-component fit's curves."""
-    check_nothing_fixed(fit, "The outlier test estimates the centres' spread itself, and", mixture_only=True)
-    gaussian, tested = estimate_of(fit).gaussian, is_compared(fit)
-    notes = unexposed_note(fit)
+    view.check_nothing_fixed("The outlier test estimates the centres' spread itself, and", mixture_only=True)
+    gaussian = view.estimate.gaussian
+    tested = view.is_compared
+    notes = view.unexposed_notes()
     if tested.sum() < FEWEST_CENTERS:
         note = f"The outlier test needs {FEWEST_CENTERS} centres or more to see their usual spread, so it flags nobody."
         return OutlierTest.of_nobody(len(tested)), [*notes, note]
@@ -89,7 +93,7 @@ def outlier_test(fit: Fit) -> tuple[OutlierTest, list[str]]:
     curves = reference_integral(gaussian).rough(_ROUGH).curves.without_gradients()
     roots, scale = signed_roots(curves, tested, shifts)
     power = 1 - round(leverages[tested].mean(), 2)  # rounded, since a power of exactly 1 is much quicker
-    at_bound = Totals(fit, model_of(fit).values, every_period=True).is_at_bound
+    at_bound = view.totals_of("all").is_at_bound
     tails, doubts = tails_of_centers(gaussian.integral)
     return tail_test(roots, scale, tested, at_bound, tails, power), [*notes, *doubts]
 

@@ -48,15 +48,23 @@ def _shared_part(folder: Path) -> Path | None:
     """The folder if others can write to it, or a folder above it in which they could swap it for their own."""
     if _is_foreign(folder.stat()):
         return folder
-    modes = {parent: parent.stat().st_mode for parent in folder.parents if sys.platform != "win32"}
-    return next((parent for parent, mode in modes.items() if mode & stat.S_IWOTH and not mode & stat.S_ISVTX), None)
+    if sys.platform == "win32":
+        return None
+    for parent in folder.parents:
+        mode = parent.stat().st_mode
+        is_sticky = mode & stat.S_ISVTX  # as /tmp is: only an entry's owner can then rename it
+        if mode & stat.S_IWOTH and not is_sticky:
+            return parent
+    return None
 
 
 def _is_foreign(status: os.stat_result) -> bool:
+    """Whether another user owns it or can write to it."""
     if sys.platform == "win32":  # its permissions are not in the mode, and a user's cache folder is private
         return False
     by_group = bool(status.st_mode & stat.S_IWGRP) and not _is_own_group(status.st_gid)
-    return status.st_uid != os.geteuid() or bool(status.st_mode & stat.S_IWOTH) or by_group
+    by_anyone = bool(status.st_mode & stat.S_IWOTH)
+    return status.st_uid != os.geteuid() or by_anyone or by_group
 
 
 def _is_own_group(gid: int) -> bool:
@@ -65,7 +73,8 @@ def _is_own_group(gid: int) -> bool:
     import pwd
 
     try:
-        group, user = grp.getgrgid(gid), pwd.getpwuid(os.geteuid()).pw_name
+        group = grp.getgrgid(gid)
+        user = pwd.getpwuid(os.geteuid()).pw_name
     except KeyError:
         return False
     return group.gr_name == user and set(group.gr_mem) <= {user}

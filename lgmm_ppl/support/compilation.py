@@ -19,7 +19,10 @@ Found = TypeVar("Found")
 _QUICK_EMITTERS: dict[str, object] = {"xla_cpu_use_fusion_emitters": False}
 _UNOPTIMIZED: dict[str, object] = {"xla_backend_optimization_level": 0}
 # Our own threads use the cores, and the rounding must not depend on how many there are.
-_ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner", "xla_cpu_multi_thread_eigen": False}
+_ONE_THREAD: dict[str, object] = {
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_multi_thread_eigen": False,
+}
 
 
 def compiled(function: Kernel, runs_often: bool = True, is_long: bool = False) -> Kernel:
@@ -27,7 +30,11 @@ def compiled(function: Kernel, runs_often: bool = True, is_long: bool = False) -
 
     What seldom runs is compiled quickly rather than well, and so, in part, is a long program of small steps.
     """
-    wanted = _ONE_THREAD | (_QUICK_EMITTERS if is_long or not runs_often else {}) | ({} if runs_often else _UNOPTIMIZED)
+    wanted = dict(_ONE_THREAD)
+    if is_long or not runs_often:
+        wanted |= _QUICK_EMITTERS
+    if not runs_often:
+        wanted |= _UNOPTIMIZED
     options = {name: value for name, value in wanted.items() if _is_known(name, value)}
     jitted = jax.jit(function, compiler_options=options or None)
 
@@ -72,9 +79,18 @@ def blocks(array: np.ndarray, size: int) -> list[np.ndarray]:
     return [padded(array[start : start + size], size) for start in range(0, len(array), size)]
 
 
-def over_draws(kernel: Any, draws: Any, size: int = 250) -> Any:
+def over_draws(kernel: Kernel, draws: Any, size: int = 250) -> Any:
     """A kernel of a block of draws, applied to arrays that begin (chains, draws)."""
     shape = jax.tree.leaves(draws)[0].shape[:2]
-    flat = jax.tree.map(lambda x: x.reshape(math.prod(shape), *x.shape[2:]), draws)
-    parts = [kernel(jax.tree.map(lambda x, at=at: x[at], flat)) for at in blocks(np.arange(math.prod(shape)), size)]
-    return jax.tree.map(lambda *x: np.concatenate(x)[: math.prod(shape)].reshape(*shape, *x[0].shape[1:]), *parts)
+    count = math.prod(shape)
+    flat = jax.tree.map(lambda x: x.reshape(count, *x.shape[2:]), draws)
+
+    def at(block: np.ndarray) -> object:
+        return jax.tree.map(lambda x: x[block], flat)
+
+    def joined(*parts: np.ndarray) -> np.ndarray:
+        unpadded = np.concatenate(parts)[:count]
+        return unpadded.reshape(*shape, *unpadded.shape[1:])
+
+    results = [kernel(at(block)) for block in blocks(np.arange(count), size)]
+    return jax.tree.map(joined, *results)

@@ -9,11 +9,15 @@ _MOST_ROWS = 60
 
 
 class Section(NamedTuple):
+    """A paragraph, and any table that goes under it."""
+
     text: str
     table: pd.DataFrame | None = None
 
 
 class Displayed:
+    """A result that prints as its `_sections`, and then its notes."""
+
     notes: tuple[str, ...]
 
     def _sections(self) -> list[Section]:
@@ -21,22 +25,27 @@ class Displayed:
 
     def _shown(self) -> list[Section]:
         sections = [section for section in self._sections() if section.table is None or len(section.table)]
-        return sections + ([Section("\n".join(f"Note: {note}" for note in self.notes))] if self.notes else [])
+        if self.notes:
+            sections.append(Section("\n".join(f"Note: {note}" for note in self.notes)))
+        return sections
 
     def __repr__(self) -> str:
-        return "\n\n".join(
-            text
-            if table is None
-            else f"{text}\n{table.to_string(float_format=number, max_rows=_MOST_ROWS, na_rep='-')}".removeprefix("\n")
-            for text, table in self._shown()
-        )
+        parts = []
+        for text, table in self._shown():
+            if table is None:
+                parts.append(text)
+            else:
+                rows = table.to_string(float_format=number, max_rows=_MOST_ROWS, na_rep="-")
+                parts.append(f"{text}\n{rows}".removeprefix("\n"))
+        return "\n\n".join(parts)
 
     def _repr_html_(self) -> str:
-        return "".join(
-            f'<p style="white-space: pre-wrap">{html.escape(text)}</p>'
-            + ("" if table is None else table.to_html(float_format=number, max_rows=_MOST_ROWS, na_rep="-", border=0))
-            for text, table in self._shown()
-        )
+        parts = []
+        for text, table in self._shown():
+            parts.append(f'<p style="white-space: pre-wrap">{html.escape(text)}</p>')
+            if table is not None:
+                parts.append(table.to_html(float_format=number, max_rows=_MOST_ROWS, na_rep="-", border=0))
+        return "".join(parts)
 
 
 def sections_of(result: Displayed) -> list[Section]:

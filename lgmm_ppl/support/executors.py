@@ -30,7 +30,7 @@ def run_tasks(
         return
     check_executor(executor)
     payload: object = cloudpickle.dumps(task)  # unlike pickle, it carries models defined in a script or notebook
-    if hasattr(executor, "scatter"):
+    if hasattr(executor, "scatter"):  # a Dask client
         payload = executor.submit(bytes, payload, pure=False)  # sent once, and recomputed if its worker is lost
     futures = [executor.submit(_run, payload, item) for item in items]
     try:
@@ -54,7 +54,8 @@ def check_executor(executor: object) -> None:
 
 def _run(payload: bytes, item: object) -> bytes:
     with serial_blas():
-        return bytes(cloudpickle.dumps(_unpacked(payload)(item)))
+        task = _unpacked(payload)
+        return bytes(cloudpickle.dumps(task(item)))
 
 
 @functools.lru_cache(maxsize=2)

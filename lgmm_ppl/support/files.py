@@ -24,6 +24,17 @@ def check_writable(folder: StrPath) -> None:
         raise InputError(f"Cannot write to the folder {folder}: {error.strerror}. Choose another.") from None
 
 
+def is_same_file(path: Path, other: Path | None) -> bool:
+    """By whatever name or link each is reached."""
+    return other is not None and path.exists() and other.exists() and path.samefile(other)
+
+
+def check_spared(source: Path | None, outputs: Iterable[Path]) -> None:
+    """Refuse outputs that would overwrite the input."""
+    if any(is_same_file(path, source) for path in outputs):
+        raise InputError(f"The results would overwrite the input {source}. Choose another folder (--out).")
+
+
 def write_atomically(contents: Mapping[Path, str], stale: Iterable[Path] = ()) -> None:
     """Write every file in full under a temporary name, and only then rename them all and remove the stale."""
     staged = {path: path.with_name(f".{path.name}.{uuid.uuid4().hex}.tmp") for path in contents}

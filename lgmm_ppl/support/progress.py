@@ -12,7 +12,8 @@ Item = TypeVar("Item")
 
 def progress_bar(description: str, total: int, delay: float = 1.5) -> tqdm:
     """A task on a worker thread, such as one bootstrap replicate, shows none of its own."""
-    return tqdm(desc=description, total=total, disable=is_worker() or None, delay=delay, leave=False)
+    disable = True if is_worker() else None  # None leaves it to tqdm, which looks for a terminal
+    return tqdm(desc=description, total=total, disable=disable, delay=delay, leave=False)
 
 
 def with_progress(description: str, items: Sequence[Item]) -> Iterator[Item]:

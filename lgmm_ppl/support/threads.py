@@ -6,17 +6,18 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
-from typing import Any, Generic, TypeVar
+from typing import Generic, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
+Instance = TypeVar("Instance")
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _MOST_THREADS = 8
 _local = threading.local()
 _blas_lock = threading.Lock()
-_blas_users = 0
+_blas_users = 0  # the calls that are inside `serial_blas`. The first sets the limit, and the last lifts it
 _blas_limit = ExitStack()
 
 
@@ -27,7 +28,9 @@ def is_worker() -> bool:
 def thread_count() -> int:
     if is_worker():
         return 1
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = os.cpu_count() or 1
+    if hasattr(os, "sched_getaffinity"):  # this process may be held to fewer
+        cores = len(os.sched_getaffinity(0))
     return min(cores, _MOST_THREADS)
 
 
@@ -49,7 +52,7 @@ def _mark(is_worker: bool) -> None:
 
 @functools.cache
 def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(thread_count(), "lgmm", _mark, (True,))
+    return ThreadPoolExecutor(thread_count(), thread_name_prefix="lgmm", initializer=_mark, initargs=(True,))
 
 
 @functools.cache
@@ -78,11 +81,12 @@ def serial_blas() -> Iterator[None]:
                 _blas_limit.close()
 
 
-class lazy(Generic[Result]):
+class lazy(Generic[Instance, Result]):
     """`functools.cached_property` without the lock that Python 3.11 shares between all instances and threads."""
 
-    def __init__(self, compute: Callable[[Any], Result]) -> None:
-        self.compute, self.__doc__ = compute, compute.__doc__
+    def __init__(self, compute: Callable[[Instance], Result]) -> None:
+        self.compute = compute
+        self.__doc__ = compute.__doc__
 
-    def __get__(self, instance: object, owner: type) -> Result:
+    def __get__(self, instance: Instance, owner: type) -> Result:
         return vars(instance).setdefault(self.compute.__name__, self.compute(instance))

@@ -36,6 +36,6 @@ def test_a_subset_of_rows_is_coded_as_in_the_whole(accepted):
     for j, (terms, read) in enumerate(accepted.items()):
         subset = np.arange(j % 170, j % 170 + 1 + j % 3)
         plain = rows.iloc[subset].astype({"f": str, "ord": str, "code": int})  # as from a file
-        again = code_new_rows(read.coding, read_table(plain, []), read.labels)[0]
+        again = code_new_rows(read.coding, read_table(plain, []), read.labels).rows
         np.testing.assert_allclose(again.X, read.rows.X[subset], atol=1e-8, err_msg=terms)
         np.testing.assert_allclose(again.offset, read.rows.offset[subset], atol=1e-8, err_msg=terms)

@@ -62,7 +62,7 @@ def test_fitted_transforms_are_reused_for_new_rows(term, width):
     read = design(clean(), f"died ~ {term} + (1 | center)")
     assert read.rows.X.shape[1] == width
     np.testing.assert_allclose(
-        code_new_rows(read.coding, read_table(clean().iloc[5:7], []), read.labels)[0].X, read.rows.X[5:7]
+        code_new_rows(read.coding, read_table(clean().iloc[5:7], []), read.labels).rows.X, read.rows.X[5:7]
     )
 
 

@@ -8,11 +8,9 @@ import pandas as pd
 import pytest
 from reading import assert_same, clean, design
 
+import benchmarks.totals
 import lgmm_ppl as lgmm
-from lgmm_ppl.data.centers import parse_center_terms
-from lgmm_ppl.data.design import Request, build_design
 from lgmm_ppl.data.files.sources import read_table
-from lgmm_ppl.data.formula.parser import parse_formula
 from lgmm_ppl.data.new_rows import code_new_rows
 
 EVENTS, COUNTS = "cbind(ev, n - ev) ~ (1 | site)", "ev ~ offset(log(e)) + (1 | site)"
@@ -61,24 +59,63 @@ def layouts():
 LAYOUTS = layouts()
 
 
-@pytest.mark.parametrize(
-    ("layout", "formula", "kind"),
-    [(layout, *outcome) for layout in LAYOUTS for outcome in [(EVENTS, "binary"), (COUNTS, "count")]]
-    # With one column, a first few rows often equal the rest by chance.
-    + [(layout, "ev ~ (1 | site)", "count") for layout in LAYOUTS if "together" not in layout],
+ON_ARITHMETIC_ALONE = (
+    "a label for each year",
+    "each centre and year",
+    *(name for name in LAYOUTS if "subtotals" in name),
 )
-def test_totals_are_left_out_and_named(layout, formula, kind):
-    plain, published = LAYOUTS[layout]
-    read = design(published.round({"e": 1}), formula, kind)
+OUTCOMES = [(EVENTS, "binary"), (COUNTS, "count"), ("ev ~ (1 | site)", "count")]
+
+
+def labelled(published):
+    """With each total's label saying so."""
+    is_made_up = published["site"].notna() & ~published["site"].str.startswith("H", na=False)
+    return published.assign(site=published["site"].mask(is_made_up, published["site"] + " total"))
+
+
+def assert_only_hospitals(read, plain):
     assert list(read.labels) == [f"H{j}" for j in range(20)]
     assert (len(read.rows.y), read.rows.y.sum()) == (len(plain), plain["ev"].sum())
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.parametrize(("formula", "kind"), OUTCOMES)
+def test_labelled_totals_are_left_out_and_named(layout, formula, kind):
+    plain, published = LAYOUTS[layout]
+    read = design(labelled(published).round({"e": 1}), formula, kind)
+    assert_only_hospitals(read, plain)
     [note] = read.notes
     assert note.startswith(f"Left out {len(published) - len(plain)} of {len(published)} rows as totals")
+
+
+@pytest.mark.parametrize(
+    ("layout", "formula", "kind"),
+    [(layout, *outcome) for layout in ("top", "bottom") for outcome in OUTCOMES[:2]]
+    + [("each year", *outcome) for outcome in OUTCOMES],
+)
+def test_one_centre_that_equals_all_the_others_twice_over_needs_no_label(layout, formula, kind):
+    plain, published = LAYOUTS[layout]
+    assert_only_hospitals(design(published.round({"e": 1}), formula, kind), plain)
+    kept = design(published, formula, kind, totals="keep")
+    assert len(kept.rows.y) == len(published) and not kept.notes
+
+
+@pytest.mark.parametrize(
+    ("layout", "formula", "kind"),
+    [(layout, *outcome) for layout in ON_ARITHMETIC_ALONE for outcome in OUTCOMES[:2]] + [("top", *OUTCOMES[2])],
+)
+def test_any_other_match_is_kept_and_the_subset_that_is_offered_removes_it(layout, formula, kind):
+    plain, published = LAYOUTS[layout]
+    read = design(published.round({"e": 1}), formula, kind)
+    assert len(read.labels) > 20
+    [note] = [note for note in read.notes if "about the sum of other rows, and were kept" in note]
+    assert_only_hospitals(design(published, formula, kind, subset=note.rpartition("to: ")[2]), plain)
 
 
 @pytest.mark.parametrize("layout", ["top", "each year", "subtotals below"])
 def test_totals_are_found_among_rounded_and_suppressed_counts(layout):
     plain, published = LAYOUTS[layout]
+    published = labelled(published) if layout in ON_ARITHMETIC_ALONE else published
     rounded = published.assign(n=(published["n"] / 5).round() * 5, ev=(published["ev"] / 5).round() * 5)
     assert len(design(rounded, EVENTS).rows.y) == len(plain)
     read = design(published.assign(ev=published["ev"].where(published["ev"] >= 5)), EVENTS)
@@ -88,10 +125,105 @@ def test_totals_are_found_among_rounded_and_suppressed_counts(layout):
 
 @pytest.mark.parametrize("layout", ["top", "each year", "each centre", "subtotals below", "subtotals by a column"])
 @pytest.mark.parametrize("off", [-2, 3])
-def test_a_total_that_is_a_few_cases_off_the_sum_is_a_total(layout, off):
+def test_a_row_that_is_a_few_cases_off_the_sum_is_a_total_only_if_it_says_so(layout, off):
     plain, published = LAYOUTS[layout]
     is_total = ~published["site"].str.startswith("H") | (published["year"] == "All")
-    assert len(design(published.assign(n=published["n"] + off * is_total), EVENTS).rows.y) == len(plain)
+    published = published.assign(n=published["n"] + off * is_total)
+    assert len(design(labelled(published), EVENTS).rows.y) == len(plain)
+    unlabelled = design(published.replace({"All": "2020-22"}), EVENTS)
+    assert len(unlabelled.rows.y) == len(published) and "were kept" in unlabelled.notes[0]
+
+
+@pytest.mark.parametrize("label", ["England", "Total"])
+@pytest.mark.parametrize("subset", ["year == 2022", "n > 100", "year == 2022 & n > 100"])
+def test_a_subset_hides_no_total(label, subset):
+    plain, published = LAYOUTS["each year"]
+    published = published.query("site != 'England' or year == 2022").replace({"England": label})
+    assert len(design(published, EVENTS, subset=subset).rows.y) == len(plain.query(subset))
+
+
+@pytest.mark.parametrize(("layout", "subset"), [("subtotals below", "n > 150"), ("each centre", "year != 2020")])
+def test_a_subset_that_leaves_out_some_parts_hides_no_subtotal(layout, subset):
+    plain, published = LAYOUTS[layout]
+    assert len(design(labelled(published), EVENTS, subset=subset).rows.y) == len(plain.query(subset))
+    assert "were kept" in design(published.replace({"All": "2020-22"}), EVENTS, subset=subset).notes[0]
+
+
+@pytest.mark.parametrize("other", [["2001", "2002", "2003", None], ["Children", "Cancer", "Heart", "All ages"]])
+def test_a_column_that_describes_one_hospital_does_not_make_it_a_total(other):
+    table = {"site": list("ABCD"), "n": [200, 310, 451, 990], "ev": [21, 30, 44, 97], "other": other}
+    assert len(design(table, EVENTS).labels) == 4
+
+
+@pytest.mark.parametrize("cell", ["<5", "*", "3"])
+def test_whatever_a_row_outside_the_subset_holds_it_hides_no_total(cell):
+    events = [21, 30, 3, 44, 17, 25]
+    table = {"site": [*"ABCDEF", "England"], "n": [200, 310, 41, 451, 190, 222, 1414], "ev": [*map(str, events), "140"]}
+    table["ev"][2] = cell
+    assert list(design(table, EVENTS, subset='site != "C"').labels) == list("ABDEF")
+
+
+def test_a_total_that_fails_in_one_year_is_named_whole():
+    plain, published = LAYOUTS["each year"]
+    [note] = design(published.drop(index=0), EVENTS, period="year").notes
+    assert note.endswith('!(site %in% c("England"))')
+
+
+def test_the_totals_themselves_can_be_chosen():
+    read = design(LAYOUTS["each centre"][1], EVENTS, subset='year == "All"')
+    assert len(read.rows.y) == 20 and not read.notes
+
+
+def banded(first, second, share):
+    table = hospitals((2020, 2021, 2022))
+    part = table.assign(n=(table["n"] * share).astype(int), ev=(table["ev"] * share).astype(int))
+    return stacked(table.assign(band=first), part.assign(band=second))
+
+
+@pytest.mark.parametrize(
+    ("table", "is_warned"),
+    [
+        (banded("All ages", "0-9", 0.2), True),
+        (banded("Everyone", "Children", 0.2), "with periods"),
+        (banded("1-1.5l", "1.5-2l", 0.6), False),
+        (banded("5-14 years", "6-11 months", 0.2), False),
+        (banded("All other", "Elective", np.tile([0.8, 1.2], 30)), False),
+        (banded("65+", "75 and over", 0.6), True),
+        (banded("65+", "75 years and over", 0.6), True),
+        (banded("0-17", "Under 5s", 0.3), True),
+        (banded("Age: 0-17", "Age: 5-9 years", 0.3), True),
+        (banded("0-17", "16-64", 1.3), True),
+        (banded("18-64", "Under 18", 0.2), False),
+        (banded("F", "M", np.tile([0.8, 1.2], 30)), False),
+    ],
+)
+@pytest.mark.parametrize("period", [None, "year"])
+def test_bands_that_may_overlap_are_named_even_in_a_column_that_is_not_read(table, is_warned, period, tmp_path):
+    table.to_csv(tmp_path / "rows.csv")
+    notes = design(tmp_path / "rows.csv", EVENTS, period=period).notes
+    assert [note[:5] for note in notes] == ["band:"] * (bool(period) if is_warned == "with periods" else is_warned)
+    assert not design(table, EVENTS, period=period, totals="keep").notes
+
+
+@pytest.mark.parametrize("per_year", [4, 12])
+@pytest.mark.parametrize(("formula", "kind"), OUTCOMES)
+@pytest.mark.parametrize("period", [None, "year"])
+def test_running_totals_are_told_from_steady_growth(per_year, formula, kind, period):
+    table = hospitals(range(2000, 2000 + 2 * per_year)).eval("n = n * 9").eval("ev = ev * 9")
+    running = table.groupby(["site", (table["year"] - 2000) // per_year])[["n", "ev", "e"]].cumsum()
+    growing = table.assign(n=table["n"] + 3000 + 200 * (table["year"] - 2000))
+    [note] = design(table.assign(**running), formula, kind, period=period).notes
+    assert note.startswith("year: the figures look cumulative")
+    assert not design(growing, formula, kind, period=period).notes
+
+
+@pytest.mark.parametrize("scale", [1, 100])
+def test_the_remedy_for_percentages_gives_back_the_counts(scale):
+    table = hospitals().assign(rate=lambda t: (t["ev"] / t["n"]).round(3) * scale)
+    with pytest.raises(lgmm.InputError, match="percentages" if scale > 1 else "proportions") as refusal:
+        design(table, "rate ~ (1 | site)")
+    outcome = re.search(r"cbind\(.*\)\)", str(refusal.value))[0]
+    assert_same(design(table, f"{outcome} ~ (1 | site)"), design(table, EVENTS))
 
 
 @pytest.mark.parametrize(("mark", "separator"), [(",", ","), (",", ";"), (".", ";")])
@@ -129,13 +261,13 @@ def test_hospitals_that_share_a_name_are_named(years, terms):
 
 def test_a_total_over_periods_is_no_period():
     plain, published = LAYOUTS["each centre"]
-    read = build_design(parse_formula(EVENTS), read_table(published, []), Request("binary", period="year"))
+    read = design(published, EVENTS, period="year")
     assert read.coding.periods == (2020, 2021, 2022) and read.rows.y.tolist() == plain["ev"].tolist()
 
 
 def test_a_total_that_includes_unlisted_centres():
     published = LAYOUTS["top"][1].drop(index=hospitals()["n"].idxmin() + 1)
-    assert "'England' is about as large as all the other" in design(published, EVENTS).notes[0]
+    assert "were kept: site 'England'" in design(published, EVENTS).notes[0]
     assert len(design(published.replace({"England": "Total"}), EVENTS).labels) == 19
 
 
@@ -159,14 +291,8 @@ def test_small_coincidences_are_not_totals(n, ev):
 
 
 def test_ordinary_tables_lose_no_rows():
-    rng = np.random.default_rng(0)
-    for j in range(60):
-        sites, years = rng.integers(3, 15), rng.integers(1, 5)
-        n = np.ceil(rng.lognormal(rng.uniform(1, 4), 1, sites * years)).astype(int) + 1
-        table = pd.DataFrame({"site": np.arange(len(n)) // years, "year": np.arange(len(n)) % years, "n": n})
-        table["ev"] = rng.binomial(n - 2, 0.3) + (table.index == 0)
-        formula, kind = (EVENTS, "binary") if j % 2 else ("ev ~ (1 | site)", "count")
-        assert design(table, formula, kind).coding.rows_dropped == 0
+    found = benchmarks.totals.measure(count=80, seed=0)
+    assert not found["dropped"].any() and found.loc["trial", "warned"] > 0
 
 
 @pytest.mark.parametrize("mark", ["<5", "*", "[c]", "1-4", "Suppressed", "Too Few to Report", ".."])
@@ -212,11 +338,10 @@ def test_merged_cells_apply_to_their_rows_unless_they_are_counts(tmp_path):
 
 def test_a_centre_term_must_not_vary_within_a_new_centre():
     table = clean().assign(beds=np.repeat([1, 5, 2, 9], 15))
-    request = Request("binary", center_terms=parse_center_terms("beds"))
-    read = build_design(parse_formula("died ~ (1 | center)"), read_table(table, []), request)
+    read = design(table, "died ~ (1 | center)", center_terms="beds")
     with pytest.raises(lgmm.InputError, match="'beds' varies within centre 'new'"):
         code_new_rows(read.coding, read_table({"center": ["new", "new"], "beds": [1, 9]}, []), read.labels)
-    unnamed = code_new_rows(read.coding, read_table({"beds": [1, 9]}, []), read.labels)[0]
+    unnamed = code_new_rows(read.coding, read_table({"beds": [1, 9]}, []), read.labels).rows
     np.testing.assert_allclose(unnamed.X[:, 0], read.rows.X[[0, -1], 0])
 
 

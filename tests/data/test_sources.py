@@ -8,6 +8,7 @@ import zipfile
 from pathlib import Path
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import polars as pl
 import pyreadstat
@@ -17,6 +18,7 @@ from hypothesis import strategies as st
 from reading import assert_same, clean, design
 
 import lgmm_ppl as lgmm
+from lgmm_ppl.data.files.sources import read_table
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
@@ -149,6 +151,45 @@ def test_ragged_rows_are_refused(tmp_path, tail, message):
     (tmp_path / "table.csv").write_text(clean().to_csv(index=False) + tail, encoding="utf-8")
     with pytest.raises(lgmm.InputError, match=message):
         design(tmp_path / "table.csv")
+
+
+def ragged(tmp_path, short, tail=""):
+    """The last two columns are not in use, and these rows leave them out."""
+    header, *lines = clean().to_csv(index=False).splitlines()
+    lines = [line if j in short else f"{line},a,b" for j, line in enumerate(lines)]
+    (tmp_path / "table.csv").write_text("\n".join([f"{header},p,q", *lines, tail]), encoding="utf-8")
+    return tmp_path / "table.csv"
+
+
+@pytest.mark.parametrize("short", [[0], [3, 4, 30], [3, 59], range(60)])
+def test_rows_that_stop_early_are_read_and_named(tmp_path, short):
+    read = design(ragged(tmp_path, short))
+    assert_same(read, design(clean()))
+    assert (
+        read.notes[0].startswith(f"{len(short)} rows of table.csv stop early") and f"s {short[0] + 2}" in read.notes[0]
+    )
+
+
+@pytest.mark.parametrize(("short", "tail"), [([], "Source: a, b\nand c, d\n"), ([3], "Source: a\n"), ([], "1,20.5,ea")])
+def test_a_footnote_or_a_cut_is_not_a_row_that_stops_early(tmp_path, short, tail):
+    with pytest.raises(lgmm.InputError, match="Line 62 .* footnote.* cut off"):
+        design(ragged(tmp_path, short, tail))
+
+
+@pytest.mark.parametrize("suffix", WRITERS)
+def test_only_the_columns_in_use_are_read_until_another_is_asked_for(tmp_path, suffix):
+    WRITERS[suffix](clean(), tmp_path / f"table.{suffix}")
+    table = read_table(tmp_path / f"table.{suffix}", ["died"])
+    assert list(table.frame) == ["died"]
+    np.testing.assert_allclose(table.column("cost").astype(float), clean()["cost"])
+
+
+def test_a_formatted_empty_cell_adds_no_rows(tmp_path):
+    clean().to_excel(tmp_path / "book.xlsx", index=False)
+    book = openpyxl.load_workbook(tmp_path / "book.xlsx")
+    book.active["XFD1048576"].font = openpyxl.styles.Font(bold=True)
+    book.save(tmp_path / "book.xlsx")
+    assert_same(design(tmp_path / "book.xlsx"), design(clean()))
 
 
 @pytest.mark.parametrize(("text", "message"), [("", "empty"), ("died,cost,ward,center\n", "no rows")])

@@ -33,7 +33,7 @@ def test_a_labelled_column_is_compared_with_numbers_by_its_codes(labelled, term)
     read = design(labelled, formula := f"died == 1 ~ {term} + (1 | center)")
     assert_same(read, design(STAGED, formula))
     np.testing.assert_allclose(
-        code_new_rows(read.coding, read_table(labelled, ["stage"]), read.labels)[0].X, read.rows.X
+        code_new_rows(read.coding, read_table(labelled, ["stage"]), read.labels).rows.X, read.rows.X
     )
 
 

@@ -11,10 +11,11 @@ import pyreadstat
 import pytest
 
 import lgmm_ppl as lgmm
-from lgmm_ppl.data.design import Request, build_design, wanted_columns
+from lgmm_ppl.data.design import Needs, build_design, wanted_columns
 from lgmm_ppl.data.files.sources import read_table
 from lgmm_ppl.data.formula.parser import parse_formula, parse_terms
-from lgmm_ppl.data.new_rows import code_new_rows, new_units
+from lgmm_ppl.data.new_rows import code_new_rows
+from lgmm_ppl.data.options import DataOptions
 from lgmm_ppl.data.periods import checked_order, looks_like_periods
 
 PLAIN = "y ~ x + (1 | site)"
@@ -30,8 +31,8 @@ def table(within=(10, 2, 1), repeats=2):
 
 def built(data, formula=PLAIN, period=None, kind="binary", **request):
     parsed = parse_formula(formula)
-    read = read_table(data, wanted_columns(parsed, None, None, period))
-    return build_design(parsed, read, Request(kind, period=period, **request))
+    options = DataOptions(period=period, **request)
+    return build_design(parsed, read_table(data, wanted_columns(parsed, options, Needs(kind))), options, Needs(kind))
 
 
 def unscaled(rows, coding):
@@ -74,10 +75,12 @@ def test_other_groupings_are_refused_with_a_formula_that_works(groups, message):
 def test_a_grouping_may_be_two_columns_or_a_term():
     found = built(table(), "y ~ x + (1 | site:t)")
     assert found.labels[found.rows.center].tolist() == (table()["site"] + ":" + table()["t"].astype(str)).tolist()
-    assert code_new_rows(found.coding, read_table({"site": ["A"], "t": [2], "x": [0]}, []), found.labels)[1] == [1]
+    assert code_new_rows(found.coding, read_table({"site": ["A"], "t": [2], "x": [0]}, []), found.labels).center == [1]
     found = built(table(), "y ~ I(t > 1) + (1 | site/I(t > 1))")
     assert list(found.units[:2]) == [("A", "FALSE"), ("A", "TRUE")]
-    assert new_units(found.coding, read_table({"site": ["B", "B"], "t": [0, 7]}, []), found.units).tolist() == [2, 3]
+    assert code_new_rows(
+        found.coding, read_table({"site": ["B", "B"], "t": [0, 7]}, []), found.labels, found.units
+    ).unit.tolist() == [2, 3]
 
 
 def test_crossed_years_are_pointed_to_period():
@@ -103,9 +106,11 @@ def test_a_unit_effect_that_cannot_be_told_is_left_out(data, kind, is_kept):
 
 def test_new_rows_find_their_units():
     found = built(table(), "y ~ x + (1 | site/t)")
-    new = read_table({"site": ["B", "B", "Z", "A"], "t": [2.0, 7, 2, np.nan]}, [])
-    assert new_units(found.coding, new, found.units).tolist() == [4, -1, -1, -1]
-    assert new_units(found.coding, read_table({"site": ["B"]}, []), found.units).tolist() == [-1]
+    new = read_table({"site": ["B", "B", "Z", "A"], "t": [2.0, 7, 2, np.nan], "x": [0] * 4}, [])
+    assert code_new_rows(found.coding, new, found.labels, found.units).unit.tolist() == [4, -1, -1, -1]
+    assert code_new_rows(
+        found.coding, read_table({"site": ["B"], "x": [0]}, []), found.labels, found.units
+    ).unit.tolist() == [-1]
 
 
 @pytest.mark.parametrize(
@@ -231,8 +236,10 @@ def test_new_rows_get_their_periods_from_what_is_saved(written):
 
     def coded(**columns):
         new = read_table(pd.DataFrame(columns).assign(site="B"), [])
-        rows = code_new_rows(coding, new, found.labels)[0]
-        return unscaled(rows, coding)[:, 1:].tolist(), new_units(coding, new, found.units).tolist()
+        rows = code_new_rows(coding, new, found.labels).rows
+        return unscaled(rows, coding)[:, 1:].tolist(), code_new_rows(
+            coding, new, found.labels, found.units
+        ).unit.tolist()
 
     assert coded(x=0, t=[second, later, last, first]) == ([[0, 1], [0, 0], [0, 0], [1, 0]], [4, -1, 5, 3])
     assert coded(x=[0]) == ([[0, 0]], [5])
@@ -319,7 +326,7 @@ def test_overlapping_periods_get_a_warning(labels, overlap):
 
 def test_a_later_period_keeps_its_own_value_inside_a_term():
     found = built(table([2018, 2019, 2020]), "y ~ I(t - x) + (1 | site)", "t")
-    rows = code_new_rows(found.coding, read_table({"t": [2020, 2025], "x": [20, 25]}, []), found.labels)[0]
+    rows = code_new_rows(found.coding, read_table({"t": [2020, 2025], "x": [20, 25]}, []), found.labels).rows
     assert unscaled(rows, found.coding).tolist() == [[2000, 0, 0]] * 2
     found = built(table(["2020Q1", "2020Q2"]), 'y ~ x:I(t == "2020Q2") + (1 | site)', "t")
     with pytest.raises(lgmm.InputError, match="within a term"):

@@ -86,6 +86,7 @@ def shortfall(family, seed):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.may_warn("about the sum of other rows", "no detectable variation")
 def test_no_sd_has_a_higher_likelihood(family):
     assert max(shortfall(family, seed) for seed in range(8 if family in TOTALS else 3)) < 2e-3
 
@@ -94,6 +95,7 @@ PRECISE = {"site": range(10), "y": [0, 0.9, -0.8, 1.1, -1.0, 0.7, -0.9, 1.2, -0.
 
 
 @pytest.mark.parametrize("spread", [1, 0.62, 0.5])
+@pytest.mark.may_warn("no detectable variation")
 def test_one_precise_estimate_among_rough_ones(spread):
     y, se = spread * np.array(PRECISE["y"]), np.array(PRECISE["se"])
     fit = lgmm.fit("y ~ (1 | site)", PRECISE | {"y": y}, 1, family="gaussian", known_se="se")

@@ -6,7 +6,7 @@ import pytest
 from scipy import special, stats
 
 import lgmm_ppl as lgmm
-from lgmm_ppl.fitting.result import design_of
+from lgmm_ppl.fitting.view import view_of
 
 FORMULA, TERMS = "y ~ x1 + (1 | center)", "log(n())"
 
@@ -67,6 +67,7 @@ def test_the_posterior_and_the_report_agree_with_the_fit(data, fit, tmp_path):
     assert "with centres that have similar values" in (tmp_path / "report.html").read_text("utf-8") and not result.notes
 
 
+@pytest.mark.may_warn("predicted as from new")
 def test_a_saved_fit_predicts_known_and_new_centres(data, fit, as_covariate, tmp_path):
     fit.save(tmp_path / "fit.json")
     loaded, new = lgmm.load(tmp_path / "fit.json"), data[data["center"] <= 2].assign(center=lambda t: t["center"] + 99)
@@ -75,6 +76,7 @@ def test_a_saved_fit_predicts_known_and_new_centres(data, fit, as_covariate, tmp
         np.testing.assert_allclose(loaded.predict(rows), as_covariate.predict(rows), rtol=1e-6)
 
 
+@pytest.mark.may_warn("Larger centres tend", "Sampling was skipped", "higher predicted outcome tend")
 def test_the_analysis_suggests_the_term_that_is_missing(data, sim):
     def suggestions(formula, rows):
         notes = lgmm.analyze(formula, rows, components=1, posterior=False).notes
@@ -102,7 +104,7 @@ def test_the_mean_of_a_factor_is_its_shares(data):
     ],
 )
 def test_a_summary_is_each_centres_own(data, term, summary):
-    found = design_of(lgmm.fit(FORMULA, data, 1, center_terms=term)).coding.center_matrix[:, 0]
+    found = view_of(lgmm.fit(FORMULA, data, 1, center_terms=term)).design.coding.center_matrix[:, 0]
     np.testing.assert_allclose(found, [summary(x.to_numpy()) for _, x in data.groupby("center")["x1"]])
 
 
@@ -124,3 +126,13 @@ def test_a_summary_is_each_centres_own(data, term, summary):
 def test_refusals(data, terms, message):
     with pytest.raises(lgmm.InputError, match=message):
         lgmm.fit(FORMULA, data, 1, center_terms=terms)
+
+
+@pytest.mark.may_warn("predicted as from new centres", "no detectable variation")
+def test_a_new_centre_needs_no_trials_to_be_predicted(data):
+    totals = data.assign(x=data["x1"] > 0).groupby(["center", "x"])["y"].agg(["sum", "size"]).reset_index()
+    totals.columns = ["center", "x", "events", "n"]
+    fit = lgmm.fit("cbind(events, n - events) ~ x + (1 | center)", totals, 1, center_terms="mean(x)")
+    new = pd.DataFrame({"center": "new", "x": [True, False, False]})
+    with pytest.warns(lgmm.AnalysisWarning, match="each counts as one case"):
+        np.testing.assert_allclose(fit.predict(new), fit.predict(new.assign(n=7)))

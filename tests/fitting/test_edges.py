@@ -7,6 +7,8 @@ from reading import assert_same, clean, design
 
 import lgmm_ppl as lgmm
 
+pytestmark = pytest.mark.may_warn("Sampling was skipped")
+
 
 @pytest.mark.parametrize("far", [9999, -1e6])
 def test_one_far_value_is_not_separation(sim, far):
@@ -23,6 +25,7 @@ def test_counts_rebuilt_from_proportions_are_whole():
     assert (rebuilt.rows.y == table["k"]).all()
 
 
+@pytest.mark.may_warn("The offset days")
 def test_an_offset_without_its_log_is_named(sim):
     rng = np.random.default_rng(0)
     data = sim.data.assign(days=rng.integers(1, 8, len(sim.data)))
@@ -53,6 +56,7 @@ def test_an_outcome_with_no_noise_is_refused(sim, family, spread):
         lgmm.fit(sim.formula, sim.data.assign(y=np.exp(eta) if family == "gamma" else eta), 1, family=family)
 
 
+@pytest.mark.may_warn("not fixed by the data")
 def test_a_component_of_centres_with_no_events_is_said_to_be_arbitrary():
     sim = lgmm.simulate("model0", means=[0], sds=[0.4], centers=30, sizes=20, family="poisson")
     fit = lgmm.fit(sim.formula, sim.data.assign(y=sim.data["y"] * (sim.data["center"] > 4)), 2, family="poisson")

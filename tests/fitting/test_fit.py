@@ -10,29 +10,30 @@ from scipy import integrate, special, stats
 
 import lgmm_ppl as lgmm
 from lgmm_ppl.estimation import em, estimate, profile, starts
-from lgmm_ppl.fitting.result import estimate_of
+from lgmm_ppl.fitting.view import view_of
 from lgmm_ppl.likelihood import derivatives
 
 
 def test_the_fit_is_exact_and_stationary(sim, two):
     assert_meets_contract(two, sim.data)
-    assert np.abs(derivatives.gradient(estimate_of(two).integral)).max() < 5e-3
+    assert np.abs(derivatives.gradient(view_of(two).estimate.integral)).max() < 5e-3
     assert two.aic == pytest.approx(-2 * two.loglik + 14)
     assert two.bic == pytest.approx(-2 * two.loglik + 7 * np.log(60))
 
 
 @settings(max_examples=8)
 @given(st.sampled_from(["model0", "model1", "model3", "near"]), st.integers(0, 10_000), st.integers(1, 3))
+@pytest.mark.may_warn("less than half a centre")
 def test_the_objective_never_falls(scenario, seed, components):
     sim = lgmm.simulate(scenario, centers=40, seed=seed)
     fit = lgmm.fit(sim.formula, sim.data, components)
     assert fit.converged
     assert (np.diff(fit.history) >= 0).all()
-    assert fit.history[-1] == pytest.approx(estimate_of(fit).integral.value, abs=1e-5)
+    assert fit.history[-1] == pytest.approx(view_of(fit).estimate.integral.value, abs=1e-5)
 
 
 def test_an_em_step_is_the_papers_closed_form_and_never_falls(one):
-    source = estimate_of(one)
+    source = view_of(one).estimate
     problem = estimate.em_problem(source.integral, source, 2)
     mixtures = starts.all_starts(problem, source.integral.gamma, source.gaussian.sd, 12, 0)
     constraints, (strength, pilots) = em.unconstrained(12, problem.hyper.penalty.pilots), problem.hyper.penalty
@@ -110,6 +111,7 @@ def test_failure_to_converge_is_a_warning_and_a_field(sim, monkeypatch):
         assert not lgmm.fit(sim.formula, sim.data, 1).converged
 
 
+@pytest.mark.may_warn("predicted as from new")
 def test_predictions_for_known_and_new_centres(two):
     new = pd.DataFrame({"x1": [0.5, 0.5], "x2": [-1.0, -1.0], "center": ["3", "elsewhere"]}, index=["a", "b"])
     eta = two.coefficients["estimate"] @ [0.5, -1]
@@ -147,7 +149,7 @@ def test_hard_but_valid_data_are_fitted_exactly():
         ({"components": 11}, "from 1 to 10"),
         ({"starts": 10**6}, "from 1 to 10,000"),
         ({"family": "normal"}, "'gaussian'"),
-        ({"link": "log"}, "'cloglog'"),
+        ({"link": "identity"}, "'cloglog'"),
         ({"pilot": 0}, "above 0"),
         ({"seed": -1}, "seed"),
     ],
@@ -157,6 +159,7 @@ def test_bad_options(sim, options, message):
         lgmm.fit(sim.formula, sim.data, **options)
 
 
+@pytest.mark.may_warn("too few to test")
 def test_too_few_centres_for_the_order(sim):
     data = sim.data[sim.data["center"] <= 5]
     with pytest.raises(lgmm.InputError, match="5 centres are too few for 2 components"):

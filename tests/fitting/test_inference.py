@@ -40,6 +40,7 @@ def test_the_end_of_a_profile_is_where_a_fixed_fit_is_that_much_worse(sim, two, 
     assert held.n_parameters == two.n_parameters - 1
 
 
+@pytest.mark.may_warn("no detectable variation", "stays flat")
 def test_a_profile_that_stays_flat_says_so():
     sim = lgmm.simulate(weights=[1], means=[0], sds=[0.01], centers=20, sizes=20)
     found = lgmm.profile(lgmm.fit(sim.formula, sim.data, 1), ["sd[1]"])
@@ -53,6 +54,21 @@ def test_anova_matches_lme4_and_halves_the_p_value_on_a_boundary(women, full):
     pooled = lgmm.anova(lgmm.fit(USE, women, 1, fixed={"sd[1]": 0}), full)
     assert pooled["loglik"].tolist() == pytest.approx([-1269.424, -1250.063], abs=0.002)
     assert pooled["p_value"].iloc[1] == pytest.approx(stats.chi2.sf(pooled["statistic"].iloc[1], 1) / 2)
+
+
+def test_anova_gives_an_ordinary_p_value_where_the_fits_differ_in_no_sd(women, full):
+    """lme4 gives 0.0952. An sd that both fits hold at 0 is no part of the null either."""
+    assert lgmm.anova(lgmm.fit("use ~ urban + (1 | district)", women, 1), full)["p_value"].iloc[1] == pytest.approx(
+        0.0952, abs=2e-4
+    )
+    glms = [lgmm.fit(formula, women, 1, fixed={"sd[1]": 0}) for formula in ("use ~ urban + (1 | district)", USE)]
+    row = lgmm.anova(*glms).iloc[1]
+    assert row["p_value"] == pytest.approx(stats.chi2.sf(row["statistic"], 1))
+
+
+def test_the_last_weight_is_not_a_parameter_to_fix(sim, two):
+    for fixed in ({"weight[1]": 0.7}, {"weight[1]": 0.7, "weight[2]": 0.3}):
+        assert lgmm.fit(sim.formula, sim.data, 2, fixed=fixed).n_parameters == two.n_parameters - 1
 
 
 def test_anova_refuses_what_it_cannot_test(women, full, one, two):

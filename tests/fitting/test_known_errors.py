@@ -32,6 +32,7 @@ def test_it_is_metafors_maximum_likelihood_fit(trials, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.may_warn("With so few centres")
 def test_the_whole_analysis_names_a_planted_outlier(tmp_path):
     errors = {"se": np.tile([0.1, 0.2, 0.3], 10)}
     sim = lgmm.simulate("model0", sds=[0.2], centers=30, sizes=1, beta=[], columns=errors, **OPTIONS)
@@ -43,6 +44,7 @@ def test_the_whole_analysis_names_a_planted_outlier(tmp_path):
     np.testing.assert_allclose(result.centers["expected_sd"], errors["se"])
 
 
+@pytest.mark.may_warn("none of their rows is complete", "rows for missing values")
 def test_bad_standard_errors_are_refused_and_missing_ones_counted(trials):
     def fit(value):
         return lgmm.fit(

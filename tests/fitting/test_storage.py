@@ -1,3 +1,4 @@
+import functools
 import json
 from pathlib import Path
 
@@ -30,6 +31,7 @@ def test_a_loaded_fit_prints_screens_and_predicts_as_before(sim, tmp_path):
         lgmm.order_test(loaded)
 
 
+@pytest.mark.may_warn("predicted as from new")
 def test_a_version_1_file_still_opens():
     """The fixtures are a fit to simulated data and its predictions, in format version 1. Never remake them."""
     fit, rows = lgmm.load(FIXTURES / "fit-v1.json"), pd.read_csv(FIXTURES / "fit-v1-predictions.csv")
@@ -39,6 +41,7 @@ def test_a_version_1_file_still_opens():
 
 
 @pytest.mark.parametrize("path", sorted(FIXTURES.glob("v?/*.json")), ids=lambda path: f"{path.parent.name}-{path.stem}")
+@pytest.mark.may_warn("predicted as from new")
 def test_fits_saved_in_every_format_predict_the_same_and_survive_saving_again(path, tmp_path):
     """Simulated data, fitted, saved and predicted by the code that first wrote each format. Never remake them."""
     rows, model = pd.read_csv(path.with_name("predictions.csv")), robit.model if path.stem == "own-model" else None
@@ -105,3 +108,32 @@ def test_endless_brackets_are_refused(tmp_path, depth):
     path.write_text('{"format": "lgmm-ppl fit", "version": 2, "notes": ' + "[" * depth + "]" * depth + "}")
     with pytest.raises(lgmm.InputError, match="fit.json"):
         lgmm.load(path)
+
+
+def keys_in(content, path=()):
+    if isinstance(content, dict):
+        for key, value in content.items():
+            if not key.startswith("$"):  # which is a value's type, and not one of its parts
+                yield (*path, key)
+            yield from keys_in(value, (*path, key))
+
+
+@pytest.mark.may_warn("predicted as from new")
+def test_a_missing_key_is_named_when_the_file_is_loaded_unless_nothing_depends_on_it(sim, tmp_path):
+    data = sim.data.assign(ward=np.tile(["a", "b", "c"], 800), x3=np.tile([1.0, 2, 5, 7, 9], 480))
+    formula = "y ~ bs(x1, df=3) + ns(x2, 2) + ward + I(x3 > median(x3)) + poly(x3, 2):scale(x1) + (1 | center)"
+    fit, path = lgmm.fit(formula, data, 1, center_terms="mean(x1)"), tmp_path / "fit.json"
+    rows = data.head(4).assign(center=[1, 1, -1, -1])
+    fit.save(path)
+    text = path.read_text("utf-8")
+    for *parents, key in keys_in(json.loads(text)):
+        content = json.loads(text)
+        del functools.reduce(dict.get, parents, content)[key]
+        path.write_text(json.dumps(content))
+        try:
+            loaded = lgmm.load(path)
+        except lgmm.InputError as error:
+            assert repr(key) in str(error), (parents, key)
+        else:
+            assert str(loaded) == str(fit), (parents, key)
+            assert loaded.predict(rows).equals(fit.predict(rows)), (parents, key)

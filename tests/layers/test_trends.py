@@ -6,6 +6,7 @@ from scipy import optimize, stats
 import lgmm_ppl as lgmm
 
 
+@pytest.mark.may_warn("no rows for the period after")
 def test_slopes_are_those_of_one_weighted_regression():
     """With a gap in time, missing cells and known errors, against a regression with a column for every effect."""
     rng, count, years = np.random.default_rng(0), 12, np.array([2010, 2011, 2012, 2014, 2015])
@@ -57,6 +58,7 @@ def test_a_fit_without_three_periods_is_refused(one):
         lgmm.trends(one)
 
 
+@pytest.mark.may_warn("Sampling was skipped")
 def test_units_are_graded_by_their_own_level():
     rng = np.random.default_rng(0)
     center, unit = np.indices((20, 4)).reshape(2, -1)
@@ -68,3 +70,27 @@ def test_units_are_graded_by_their_own_level():
     z = np.log(units["observed"] / units["observed"].median()) * np.sqrt(units["observed"])
     assert (units["grade"][z > 4] == "higher").all() and (units["grade"][z < -4] == "lower").all()
     assert units["observed"].tolist() == rows["y"].tolist() and (units["grade"][abs(z) < 0.5] == "unclear").all()
+
+
+def counts(expected, seed, changed=()):
+    """Five years at constant rates, but for the centres whose counts are given."""
+    rng = np.random.default_rng(seed)
+    events = rng.poisson((expected * rng.lognormal(0, 0.2, len(expected)))[:, None], (len(expected), 5))
+    events[: len(changed)] = np.reshape(changed, (-1, 5))
+    site, year = np.indices(events.shape).reshape(2, -1)
+    rows = {"y": events.ravel(), "e": expected[site], "site": site, "year": year}
+    return lgmm.trends(lgmm.fit("y ~ offset(log(e)) + (1 | site)", rows, 1, family="poisson", period="year"))
+
+
+@pytest.mark.may_warn("persistence is estimated at", "no detectable variation")
+@pytest.mark.parametrize("odd", [[240, 240, 240, 240, 0], [900, 240, 240, 240, 240], [240, 235, 245, 240, 480]])
+def test_one_odd_period_is_no_drift_and_hides_none(odd):
+    found = counts(np.full(24, 240), 2, [[170, 195, 220, 245, 280], odd])
+    assert found.query("flagged").index.tolist() == [0]
+
+
+@pytest.mark.may_warn("persistence is estimated at")
+def test_a_large_centres_slope_is_no_surer_than_the_median_of_the_small_ones():
+    found = counts(np.array([20000] + [15] * 19), 0)
+    of_median = np.sqrt(np.pi / 2 / 20) * np.median((found["upper"] - found["lower"])[1:])
+    assert 0.2 * of_median < (found["upper"] - found["lower"])[0] < 1.2 * of_median

@@ -3,7 +3,7 @@ import pytest
 from oracle import bernoulli, brute_force
 from scipy import special, stats
 
-from lgmm_ppl.fitting.result import estimate_of
+from lgmm_ppl.fitting.view import view_of
 from lgmm_ppl.likelihood import derivatives
 from lgmm_ppl.likelihood.curves import Curves
 from lgmm_ppl.likelihood.integral import integrate
@@ -12,14 +12,14 @@ from lgmm_ppl.likelihood.parameterization import Hyperparameters, Parameterizati
 from lgmm_ppl.likelihood.rows import RowLikelihood
 from lgmm_ppl.model.data import ModelData
 from lgmm_ppl.model.penalty import Penalty
-from lgmm_ppl.model.spec import model_spec
+from lgmm_ppl.model.spec import ModelOptions
 from lgmm_ppl.model.traced import traced_model
 
 BETA = np.array([0.8, -0.5])
 
 
 def integral_at(family, X, y, center, mixture, df=None):
-    traced = traced_model(model_spec(family, None, None, None, df), 2, ())
+    traced = traced_model(ModelOptions(family, component_df=df).spec(), 2, ())
     data = ModelData(X, y, center, 0 * y, 1 + 0 * y, {}, center.max() + 1)
     parameterization, hyper = Parameterization.of(traced, 2), Hyperparameters(Penalty(0.3, np.ones(2)))
     position = parameterization.encode(Mixture(*np.array(mixture, float)), {"beta": BETA}, hyper)
@@ -72,7 +72,7 @@ def test_contract_where_curves_plunge():
 
 
 def test_gradient_and_hessian_match_finite_differences(two):
-    at = estimate_of(two).integral
+    at = view_of(two).estimate.integral
     at = at.moved(at.position + 0.1)
     steps = 1e-4 * np.eye(len(at.position))
     sides = [(at.moved(at.position + step), at.moved(at.position - step)) for step in steps]
@@ -95,7 +95,7 @@ def test_the_curves_gradients_are_the_logistic_scores_for_centres_of_any_size(la
     rng = np.random.default_rng(largest)
     center = np.repeat(np.arange(9000), rng.integers(1, largest + 1, 9000))[:9000]  # three chunks
     X, y = rng.standard_normal((9000, 2)), rng.integers(0, 2, 9000).astype(float)
-    traced, nodes = traced_model(model_spec("bernoulli", None, None, None, None), 2, ()), np.linspace(-3, 3, 16)
+    traced, nodes = traced_model(ModelOptions().spec(), 2, ()), np.linspace(-3, 3, 16)
     likelihood = RowLikelihood(traced, ModelData(X, y, center, 0 * y, 1 + 0 * y, {}, center.max() + 1))
     (values, grads), scores = likelihood.tabulate(BETA, nodes), np.zeros((center.max() + 1, 2, 16))
     np.add.at(scores, center, X[..., None] * (y[:, None] - special.expit((X @ BETA)[:, None] + nodes))[:, None])

@@ -34,7 +34,7 @@ def usual(data, beta, gamma, _):
 
 
 BROKEN = {
-    "no sample site 'y'": model_with(lambda *_: None),
+    "observes nothing": model_with(lambda *_: None),
     "'label' is discrete": model_with(
         lambda d, b, g, m: (numpyro.sample("label", dist.Bernoulli(0.5)), usual(d, b, g, m))
     ),

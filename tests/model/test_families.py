@@ -61,6 +61,7 @@ def test_gaussian_family_matches_its_closed_form_on_any_scale(components, unit, 
         np.testing.assert_allclose(fit.centers["gamma_sd"], sd, rtol=1e-6)
 
 
+@pytest.mark.may_warn("at the end of its range")
 def test_negative_binomial_on_poisson_counts_reaches_the_poisson_fit():
     sim = lgmm.simulate(**MIXTURE, family="poisson", seed=3)
     under = sim.data.assign(
@@ -77,6 +78,7 @@ def test_student_t_components_without_writing_a_model():
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.may_warn("at the end of its range")
 def test_the_negative_binomial_becomes_the_poisson_without_overdispersion(seed):
     sim = lgmm.simulate("model0", means=[1], beta=[0.2, 0], centers=15, sizes=20, family="poisson", seed=seed)
     wide, poisson = (lgmm.fit(sim.formula, sim.data, 1, family=name) for name in ("negative_binomial", "poisson"))

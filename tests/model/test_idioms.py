@@ -16,10 +16,7 @@ from scipy import special, stats
 
 import lgmm_ppl as lgmm
 from lgmm_ppl.fitting import fit as fitting
-from lgmm_ppl.fitting.result import estimate_of
 from lgmm_ppl.model.priors import with_priors
-from lgmm_ppl.order.bootstrap import Replicator
-from lgmm_ppl.order.statistic import Procedure
 
 
 def flat(name, support, *shape):
@@ -90,6 +87,7 @@ def test_flat_ordered_means_are_the_usual_model(sim, one, two):
     np.testing.assert_allclose(lgmm.fit(sim.formula, sim.data, 2, model=model).centers, two.centers, atol=1e-7)
 
 
+@pytest.mark.may_warn("not valid with a prior")
 def test_a_prior_that_orders_the_means_still_lets_the_upper_group_be_the_smaller(sim, one):
     def means(count):
         wide = dist.Normal(0, 100).expand([count]).to_event(1)
@@ -100,6 +98,7 @@ def test_a_prior_that_orders_the_means_still_lets_the_upper_group_be_the_smaller
 
 
 @pytest.mark.slow
+@pytest.mark.may_warn("does not add gamma")
 def test_a_beta_outcome_whose_precision_depends_on_a_covariate(sim, eta):
     def observe(data, eta):
         precision = jnp.exp(3 + 0.7 * data.X[:, 0])
@@ -117,6 +116,7 @@ def test_a_beta_outcome_whose_precision_depends_on_a_covariate(sim, eta):
     assert_meets_contract(fit, few, row_log)
 
 
+@pytest.mark.may_warn("Sampling was skipped")
 def test_an_ordinal_outcome_is_analysed_and_predicted_by_its_mean_score(sim, eta, tmp_path):
     def observe(data, eta):
         numpyro.sample("y", dist.OrderedLogistic(eta, jnp.append(0, flat("cut", constraints.positive))), obs=data.y)
@@ -130,6 +130,7 @@ def test_an_ordinal_outcome_is_analysed_and_predicted_by_its_mean_score(sim, eta
 
 
 @pytest.mark.slow
+@pytest.mark.may_warn("Take more draws")
 def test_scoped_and_deterministic_sites_and_a_scale_on_the_whole_line(sim, eta, tmp_path):
     def observe(data, eta):
         with handlers.scope(prefix="noise"):
@@ -155,6 +156,7 @@ def test_a_prior_on_the_whole_line_for_an_sd_is_its_positive_half(sim):
     np.testing.assert_allclose(whole.mixture, half.mixture, atol=1e-6)
 
 
+@pytest.mark.may_warn("Sampling was skipped", "no standardized ratios")
 def test_censoring_that_sampling_ignores_stops_the_bootstrap_and_not_the_analysis(sim, eta, tmp_path):
     def observe(data, eta):
         numpyro.sample("y", dist.RightCensoredDistribution(dist.Exponential(jnp.exp(eta)), data.y >= 9), obs=data.y)
@@ -167,6 +169,7 @@ def test_censoring_that_sampling_ignores_stops_the_bootstrap_and_not_the_analysi
         lgmm.order_test(result.fit, bootstrap=3, starts=2, taus=[0.5])
 
 
+@pytest.mark.may_warn("mean outcome falls")
 def test_a_flags_direction_is_the_outcomes_when_the_mean_falls_with_gamma(sim, two, tmp_path):
     fit = lgmm.fit(sim.formula, sim.data, 2, model=model_with(lambda data, eta: logit(data, -eta)))
     fit.save(tmp_path / "fit.json")
@@ -184,7 +187,7 @@ def test_a_column_can_be_a_binomials_totals(sim, one):
     model = model_with(lambda data, eta: numpyro.sample("y", dist.Binomial(data.n, logits=eta), obs=data.y))
     fit = lgmm.fit(sim.formula, sim.data.assign(n=1), 1, model=model)
     assert fit.loglik == pytest.approx(one.loglik)
-    assert Replicator.of(estimate_of(fit), Procedure()).simulate(0).data.y.max() == 1
+    assert fit.simulate().outcome.max() == 1
 
 
 def test_a_link_the_wrong_way_round_is_refused(sim):

@@ -11,8 +11,8 @@ from oracle import BRISTOL, TOTALS
 from scipy import special, stats
 
 import lgmm_ppl as lgmm
-from lgmm_ppl.fitting.result import estimate_of
-from lgmm_ppl.screening.usual.law import tails_of_centers
+from lgmm_ppl.fitting.view import view_of
+from lgmm_ppl.likelihood.tails import tails_of_centers
 
 
 def flat(name, support, *shape):
@@ -33,6 +33,7 @@ def model_with(predictor=lambda data, beta, gamma: data.X @ beta + gamma, law=di
     return model
 
 
+@pytest.mark.may_warn("Sampling was skipped")
 def test_students_tails_written_out_give_the_flags_of_component_df():
     own = lgmm.analyze(
         TOTALS, BRISTOL, components=1, model=model_with(law=lambda *at: dist.StudentT(4, *at)), fdr=0.1, posterior=False
@@ -45,9 +46,10 @@ def test_students_tails_written_out_give_the_flags_of_component_df():
 @pytest.mark.parametrize(
     ("law", "reference"), [(dist.Gumbel, stats.gumbel_r), (dist.Cauchy, stats.cauchy), (dist.Laplace, stats.laplace)]
 )
+@pytest.mark.may_warn("did not converge", "is not smooth", "se='scores' needs")
 def test_the_tails_are_those_of_the_law(law, reference):
     fit = lgmm.fit(TOTALS, BRISTOL, 1, model=model_with(law=law))
-    tails, notes = tails_of_centers(estimate_of(fit).integral)
+    tails, notes = tails_of_centers(view_of(fit).estimate.integral)
     z = np.array([-2.0, -0.5, 1, 4, 12])
     wanted = np.where(z > 0, reference.sf(z + reference.median()), reference.cdf(z + reference.median()))
     np.testing.assert_allclose(tails.beyond(z), wanted, rtol=2e-3)
@@ -67,6 +69,7 @@ class Unnormalized(dist.Logistic):
         (lambda *at: dist.StudentT(numpyro.sample("df", dist.Gamma(20, 4)), *at), "takes 'df' as known"),
     ],
 )
+@pytest.mark.may_warn("cannot follow", "follows the model's law")
 def test_what_the_outlier_test_cannot_follow_is_said(law, words):
     study = lgmm.sensitivity(
         TOTALS, BRISTOL, {"own": {"model": model_with(law=law)}}, components=1, posterior=False, bootstrap=0
@@ -78,6 +81,7 @@ def ridge(data, beta, gamma):
     return data.X @ (numpyro.sample("tau", dist.LogNormal(-1, 0.3)) * beta) + gamma
 
 
+@pytest.mark.may_warn("Take more draws", "beta rescaled")
 def test_the_coefficients_are_those_that_the_rows_see(sim, one):
     fit = lgmm.fit(sim.formula, sim.data, 1, model=model_with(ridge))
     np.testing.assert_allclose(fit.coefficients.iloc[:, :2], one.coefficients.iloc[:, :2], rtol=1e-3)
@@ -87,12 +91,14 @@ def test_the_coefficients_are_those_that_the_rows_see(sim, one):
     np.testing.assert_allclose(*(lgmm.standardized_ratios(each)["predicted"] for each in (draws, one)), rtol=0.05)
 
 
+@pytest.mark.may_warn("does not add gamma")
 def test_a_scale_on_gamma_leaves_the_coefficients_alone(sim, one):
     fit = lgmm.fit(sim.formula, sim.data, 1, model=model_with(lambda data, beta, gamma: data.X @ beta + 2 * gamma))
     np.testing.assert_allclose(fit.coefficients["estimate"], one.coefficients["estimate"], rtol=1e-4)
 
 
 @pytest.mark.parametrize("is_centred", [False, True])
+@pytest.mark.may_warn("maximized together")
 def test_further_effects_that_are_maximized_are_named(sim, is_centred):
     def predictor(data, beta, gamma):
         sd = numpyro.sample("ward_sd", dist.LogNormal(-1, 0.3))
@@ -103,6 +109,7 @@ def test_further_effects_that_are_maximized_are_named(sim, is_centred):
     assert "'wards' are maximized together with their scale 'ward_sd'" in fit.notes[0]
 
 
+@pytest.mark.may_warn("not positive definite")
 def test_another_intercept_is_named_only_if_there_is_one(sim, one):
     model = model_with(lambda data, beta, gamma: data.X @ beta + gamma + flat("level", constraints.real))
     assert "'level' acts as another intercept" in lgmm.fit(sim.formula, sim.data, 1, model=model).notes[0]

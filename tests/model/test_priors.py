@@ -33,6 +33,7 @@ def standardized(sim, fit):
 
 
 @pytest.mark.slow
+@pytest.mark.may_warn("not valid with a prior")
 def test_map_is_stationary_on_the_scale_of_the_priors(sim):
     priors = {
         "beta": dist.Normal(0, 0.2),
@@ -57,6 +58,7 @@ def test_map_is_stationary_on_the_scale_of_the_priors(sim):
     assert np.isnan(test.p_value) and "bootstrap" in str(test)
 
 
+@pytest.mark.may_warn("at exactly 0")
 def test_a_laplace_prior_can_hold_a_coefficient_at_zero(sim):
     data = sim.data.assign(x2=np.random.default_rng(0).standard_normal(len(sim.data)))
     fit = lgmm.fit(sim.formula, data, 1, priors={"beta": dist.Laplace(0, 0.01)})
@@ -91,3 +93,17 @@ def test_a_strong_penalty_pulls_the_variances_to_the_pilot(sim):
 def test_unusable_priors_are_refused(sim, priors, message):
     with pytest.raises(lgmm.InputError, match=message):
         lgmm.fit(sim.formula, sim.data, priors=priors)
+
+
+@pytest.mark.parametrize(
+    ("site", "shape"), [("dispersion", (1,)), ("dispersion", (2,)), ("sds", (1, 1)), ("beta", (1,))]
+)
+def test_a_prior_of_another_shape_is_refused(sim, site, shape):
+    with pytest.raises(lgmm.InputError, match=f"prior on '{site}' has shape"):
+        lgmm.fit(sim.formula, sim.data, 1, family="gaussian", priors={site: dist.LogNormal(np.zeros(shape))})
+
+
+def test_one_component_says_that_it_goes_without_a_prior_for_two(sim, one):
+    with pytest.warns(lgmm.AnalysisWarning, match="prior on 'means' is written for several components"):
+        fit = lgmm.fit(sim.formula, sim.data, 1, priors={"means": dist.Normal(np.array([5.0, 9.0]), 0.1)})
+    assert fit.loglik == pytest.approx(one.loglik)

@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 
 import lgmm_ppl as lgmm
-from lgmm_ppl.fitting.result import estimate_of
+from lgmm_ppl.fitting.simulation import Simulator
+from lgmm_ppl.fitting.view import view_of
 from lgmm_ppl.order import budget, selection
-from lgmm_ppl.order.bootstrap import Replicator, run_bootstrap
+from lgmm_ppl.order.bootstrap import null_statistic, run_bootstrap
 from lgmm_ppl.order.statistic import Procedure
 
 
@@ -16,8 +17,10 @@ class Scripted:
     def __init__(self, values):
         self.values = values
 
-    def __call__(self, replicates):
-        return [self.values[i] for i in replicates]
+    def __call__(self, replicate):
+        if math.isnan(self.values[replicate]):
+            raise lgmm.InputError("A fit did not converge.")
+        return self.values[replicate]
 
 
 def test_stopping_early_keeps_the_p_value_valid_and_the_decision_the_same():
@@ -51,8 +54,10 @@ def test_stopping_on_a_clear_rejection_keeps_the_level(choice):
 
 
 def test_replicates_left_unfinished_are_those_below_the_statistic(one):
+    simulator = Simulator.of(view_of(one))
     exact, quick = (
-        np.array(Replicator(estimate_of(one), Procedure(starts=20, exact_above=floor))(range(8))) for floor in (0, 4)
+        np.array([null_statistic(simulator, Procedure(starts=20, exact_above=floor), i) for i in range(8)])
+        for floor in (0, 4)
     )
     assert (exact != quick).any()
     np.testing.assert_allclose(np.maximum(quick, 4), np.maximum(exact, 4))
@@ -68,9 +73,9 @@ def test_failed_replicates_are_counted():
 
 def test_a_replicate_repeats_the_whole_statistic(sim, one):
     test = lgmm.order_test(one, bootstrap=2, starts=10, seed=5)
-    simulated = Replicator.of(estimate_of(one), Procedure(seed=5)).simulate(1).data.y
+    simulated = one.simulate(seed=5).outcome
     refitted = lgmm.fit(sim.formula, sim.data.assign(y=simulated), 1)
-    assert test.bootstrap_statistics[1] == pytest.approx(
+    assert test.bootstrap_statistics[0] == pytest.approx(
         lgmm.order_test(refitted, starts=10, seed=5).statistic, abs=1e-3
     )
     assert abs(refitted.mixture.loc[1, "sd"] - one.mixture.loc[1, "sd"]) < 4 * one.mixture.loc[1, "sd_se"]
@@ -82,11 +87,14 @@ def test_the_default_bootstrap_is_bounded_by_its_work_and_a_stated_one_is_not(on
     monkeypatch.setattr(selection, "_DOUBT", (0, 20))
     monkeypatch.setattr(selection, "with_bootstrap", lambda test, _, most, *rest: asked.append(most) or test)
     for replicates, stated in ((500, None), (100, None), (38, 500), (38, None)):
-        test = selection.decided_test(one, 0.05, stated, None, replicates * budget.replicate_work(estimate_of(one)))
+        test = selection.decided_test(
+            one, 0.05, stated, None, replicates * budget.replicate_work(view_of(one).estimate)
+        )
     assert 199 < asked[0] < 220 and 79 < asked[1] <= 100 and asked[2:] == [500]
     assert "set bootstrap to 199" in test.notes[-1]
 
 
+@pytest.mark.may_warn("To limit its cost", "decided the test")
 def test_the_tests_of_a_sequence_share_one_budget(sim, one, monkeypatch):
     def rejecting(test, _, most, *rest):
         return dataclasses.replace(test, bootstrap_p_value=0.04, bootstrap_statistics=np.full(most, 1e3))

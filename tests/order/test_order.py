@@ -6,7 +6,7 @@ from scipy import optimize, special, stats
 import lgmm_ppl as lgmm
 from lgmm_ppl.estimation import estimate
 from lgmm_ppl.fitting.fit import assemble
-from lgmm_ppl.fitting.result import estimate_of, model_of
+from lgmm_ppl.fitting.view import view_of
 from lgmm_ppl.likelihood.mixture import Mixture
 from lgmm_ppl.order import selection
 from lgmm_ppl.order.statistic import Procedure, compute_statistic
@@ -89,12 +89,12 @@ def test_the_statistic_for_two_components_is_that_of_scipys_optimiser():
 def test_free_steps_are_plain_em_steps(small):
     """One step frees tau to the mean membership."""
     fit = lgmm.fit(small.formula, small.data, 1)
-    [found] = compute_statistic(estimate_of(fit), Procedure(taus=(0.1,), free_steps=1)).fits
+    [found] = compute_statistic(view_of(fit).estimate, Procedure(taus=(0.1,), free_steps=1)).fits
     assert found.restricted.weights[0] == pytest.approx(0.1)
     eta = (
         fit.predict(small.data, scale="link")
         - fit.centers["gamma"].loc[small.data["center"]].to_numpy()
-        - model_of(fit).shift
+        - view_of(fit).model.shift
     )
     memberships = brute_force(small.data["y"], eta, small.data["center"], found.restricted)[2]
     assert found.released.weights[0] == pytest.approx(memberships[:, 0].mean(), abs=2e-3)
@@ -135,7 +135,7 @@ def test_the_means_stay_in_their_intervals(two):
 def test_a_null_at_a_local_maximum_is_refitted():
     sim = lgmm.simulate(weights=[0.45, 0.4, 0.15], means=[-3, 0, 2.5], sds=[0.2] * 3, centers=60, sizes=80)
     best = lgmm.fit(sim.formula, sim.data, 2)
-    design, source, _ = best._source
+    design, source = view_of(best).design, view_of(best).estimate
     hills = [
         Mixture(*np.array(m)) for m in ([[0.45, 0.55], [-3, 0.7], [0.2, 1.2]], [[0.85, 0.15], [-1.6, 2.5], [1.5, 0.2]])
     ]
@@ -149,6 +149,7 @@ def test_a_null_at_a_local_maximum_is_refitted():
         assert lgmm.order_test(stuck, starts=30).fit.loglik == pytest.approx(best.loglik, abs=1e-4)
 
 
+@pytest.mark.may_warn("The search stopped")
 def test_select_order(sim, two):
     choice = lgmm.select_order(sim.formula, sim.data, halve_alpha=True, bootstrap=0)
     assert choice.components == 2 and choice.fit.loglik == pytest.approx(two.loglik)
@@ -159,6 +160,7 @@ def test_select_order(sim, two):
     assert capped.components == 2 and len(capped.tests) == 1 and "max_components" in capped.notes[0]
 
 
+@pytest.mark.may_warn("The search stopped", "not fixed by the data")
 def test_a_component_of_centres_with_only_events_is_named_and_ends_the_tests():
     sim = lgmm.simulate("model0", means=[0], sds=[0.5], centers=60, sizes=40)
     choice = lgmm.select_order(sim.formula, sim.data.assign(y=sim.data["y"].where(sim.data["center"] > 9, 1)))

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from lgmm_ppl.fitting.result import estimate_of
+from lgmm_ppl.fitting.view import view_of
 from lgmm_ppl.likelihood.integral import integrate
 from lgmm_ppl.likelihood.mixture import Mixture
 from lgmm_ppl.likelihood.parameterization import Hyperparameters
@@ -24,7 +24,7 @@ def test_the_map_round_trips(seed, c):
 
 @pytest.mark.parametrize("split", [Split(0, 0.1), Split(1, 0.5)])
 def test_lambda_zero_is_the_reduced_density(two, split):
-    null = estimate_of(two).integral
+    null = view_of(two).estimate.integral
     restricted, (weights, means, sds) = Restricted.of(null.parameterization.traced, 3), null.mixture
     own = {
         "beta": null.curves.theta,
@@ -41,7 +41,7 @@ def test_lambda_zero_is_the_reduced_density(two, split):
 @pytest.mark.parametrize("c", [0, 1])
 def test_hermite_scores_are_derivatives_in_lambda(two, c):
     """In these coordinates, the mixed second derivative gives H3, and the second in lambda_sigma gives H4."""
-    null, tau = estimate_of(two).integral, 0.3
+    null, tau = view_of(two).estimate.integral, 0.3
     weights, means, sds = null.mixture
     ratios = null.masses / np.exp(null.density.log_density)
 

@@ -11,6 +11,8 @@ from scipy.special import expit
 
 import lgmm_ppl as lgmm
 
+pytestmark = pytest.mark.may_warn("Take more draws", "Monte Carlo error")
+
 PANEL = {"periods": 3, "parameters": {"unit_sd": 0.3, "drift_sd": 0.3, "persistence": 0.8}}
 
 
@@ -40,6 +42,8 @@ def test_plain_nuts_agrees_with_the_librarys_sampler(two, draws, marginal):
 
 
 @pytest.mark.slow
+@pytest.mark.may_warn("draws diverged")
+@pytest.mark.by_hand
 def test_plain_nuts_agrees_over_periods_with_small_counts():
     sim = lgmm.simulate("model0", centers=25, sizes=4, family="poisson", beta=[0.2, 0.2], **PANEL)
     fit = lgmm.fit(sim.formula, sim.data, 1, family="poisson", period="period")
@@ -105,6 +109,7 @@ def test_priors_are_stated_drawn_from_and_open_to_arviz(one):
     assert conflict.sel(term="x1") > 0.1
 
 
+@pytest.mark.may_warn("predicted as from new")
 def test_predictions_are_those_of_the_draws(sim, draws):
     rows, at = sim.data.head(2).assign(center=[sim.data["center"].iloc[0], -1]), draws.idata.posterior
     found = draws.predict(rows)

@@ -14,6 +14,10 @@ from scipy.special import expit
 import lgmm_ppl as lgmm
 from lgmm_ppl.report.findings import places
 
+pytestmark = pytest.mark.may_warn(
+    "taken as missing", "rows for missing values", "Sampling was skipped", "no rows in the latest period"
+)
+
 FORMULA = "cbind(y, n - y) ~ (1 | code)"
 NAMES = {
     0: "Guy's H\u00f4pital St. Anne",

@@ -1,3 +1,4 @@
+import contextlib
 import io
 import json
 import re
@@ -11,6 +12,8 @@ from matplotlib.figure import Figure
 
 import lgmm_ppl as lgmm
 from lgmm_ppl.support import files
+
+pytestmark = pytest.mark.may_warn("rows for missing values", "Monte Carlo error")
 
 AWKWARD = ["=1+1", "+a", "-b", "@c", "-5", "<img src=x onerror=\"document.title='ran'\">", "$\\bad{$", "Zoë"]
 NAMES = {"report.html", "centers.csv", "coefficients.csv", "summary.json", "fit.json"}
@@ -113,3 +116,32 @@ def test_a_failed_write_leaves_earlier_results_whole(tmp_path, monkeypatch, fail
     with pytest.raises((lgmm.InputError, KeyboardInterrupt)):
         files.write_atomically(dict.fromkeys(paths, "later"))
     assert {path: path.read_text() for path in Path(tmp_path).iterdir()} == dict.fromkeys(paths, "earlier")
+
+
+@pytest.fixture(scope="module")
+def with_units():
+    sim = lgmm.simulate("model0", centers=12, units=3, sizes=30, parameters={"unit_sd": 0.5})
+    return lgmm.analyze(sim.formula, sim.data, components=1, posterior=False)
+
+
+@pytest.mark.may_warn("Sampling was skipped", "by more than chance")
+@pytest.mark.parametrize("case", ["unchanged", "edited", "read"])
+def test_an_earlier_runs_units_are_removed_only_if_they_are_unchanged_and_were_not_read(with_units, case, tmp_path):
+    with_units.write(tmp_path)
+    units = tmp_path / "units.csv"
+    if case == "edited":
+        units.write_text(units.read_text().replace("\n", ",checked\n"))
+    data = units if case == "read" else pd.read_csv(units)
+    later = lgmm.analyze("cbind(observed, cases - observed) ~ (1 | center)", data, components=1, posterior=False)
+    with pytest.warns(lgmm.AnalysisWarning, match="left in place") if case == "edited" else contextlib.nullcontext():
+        later.write(tmp_path)
+    assert units.exists() == (case != "unchanged")
+
+
+@pytest.mark.may_warn("Sampling was skipped")
+def test_results_never_overwrite_their_input_by_whatever_name_it_was_read(sim, tmp_path):
+    sim.data.to_csv(tmp_path / "centers.csv")
+    (tmp_path / "link.csv").symlink_to(tmp_path / "centers.csv")
+    with pytest.raises(lgmm.InputError, match="would overwrite the input"):
+        lgmm.analyze(sim.formula, tmp_path / "link.csv", components=1, posterior=False).write(tmp_path)
+    assert len(pd.read_csv(tmp_path / "centers.csv")) == len(sim.data)

@@ -15,6 +15,8 @@ import lgmm_ppl as lgmm
 from lgmm_ppl.report.export import summary, to_csv
 from lgmm_ppl.report.words import noun_of
 
+pytestmark = pytest.mark.may_warn("Sampling was skipped")
+
 
 def of_estimates(law, components, **options):
     """Schools at the law's exact quantiles, measured precisely."""
@@ -33,11 +35,12 @@ def of_estimates(law, components, **options):
 )
 def test_components_of_one_peak_are_a_shape_and_not_groups(law, words):
     facts = summary(result := of_estimates(law, 2))
-    assert facts["distinct_groups"] is False and f"has {words}" in facts["conclusion"][-2]
+    assert facts["distinct_groups"] is False and f"has {words}" in facts["conclusion"][-3]
     assert "group" not in facts["conclusion"][0] and len(facts["named"]) == result.centers["outlier_flagged"].sum()
 
 
 @pytest.mark.parametrize(("gap", "is_distinct"), [(1.8, False), (2.4, True)])
+@pytest.mark.may_warn("weigh about the same")
 def test_equal_components_are_groups_once_their_means_are_over_two_sds_apart(gap, is_distinct):
     x = np.linspace(-6, 9, 3000)
     facts = summary(of_estimates(lambda level: np.interp(level, stats.norm.cdf([x, x - gap]).mean(axis=0), x), 2))
@@ -52,7 +55,7 @@ def test_grades_and_their_expected_errors_are_those_of_the_normal_posterior():
     np.testing.assert_array_equal(
         result.centers["grade"], np.select([z > 1.96, z < -1.96], ["better", "worse"], "unclear")
     )
-    headline, _, grades, _ = summary(result)["conclusion"]
+    headline, _, grades, *_ = summary(result)["conclusion"]
     count, wrong = (z > 1.96).sum(), stats.norm.sf(z[z.abs() > 1.96].abs()).sum()
     assert headline == (
         f"None of the 300 schools stands apart. {count} are clearly worse than typical, and {count} clearly better."
@@ -109,6 +112,7 @@ def written(result, folder):
 
 
 @pytest.mark.parametrize("status", [0, 1])
+@pytest.mark.may_warn("nothing is expected of them")
 def test_a_centre_with_no_follow_up_has_no_measures(status, tmp_path):
     sim = lgmm.simulate("model0", centers=20, family="survival")
     extra = pd.DataFrame({"center": [99], "x1": 0.0, "x2": 0.0, "time": 0.0, "status": status})
@@ -121,6 +125,7 @@ def test_a_centre_with_no_follow_up_has_no_measures(status, tmp_path):
     assert "of the 20 centres" in str(result)
 
 
+@pytest.mark.may_warn("not fixed by the data", "nothing is expected of them")
 def test_centres_with_no_trials_no_events_only_events_or_one_case(tmp_path):
     extra = pd.DataFrame({"hospital": range(13, 18), "deaths": [0, 0, 6, 1, 0], "operations": [0, 30, 6, 1, 1]})
     table = written(lgmm.analyze(TOTALS, pd.concat([BRISTOL, extra]), components=2, posterior=False), tmp_path)
@@ -129,6 +134,7 @@ def test_centres_with_no_trials_no_events_only_events_or_one_case(tmp_path):
     assert table.loc[14, "observed_ratio"] == 0 and table.loc[16, "outlier_p_value"] > 0.05
 
 
+@pytest.mark.may_warn("expects no events")
 def test_a_centre_with_no_expected_events_has_no_ratio(tmp_path):
     expected = np.append(1e-12, BRISTOL["operations"][1:] / 8)  # a stand-in for 0, which has no log
     table = BRISTOL.assign(expected=expected, deaths=BRISTOL["deaths"] * (BRISTOL["hospital"] > 1))
@@ -138,6 +144,7 @@ def test_a_centre_with_no_expected_events_has_no_ratio(tmp_path):
     assert any("expects no events" in note for note in result.notes)
 
 
+@pytest.mark.may_warn("not fixed by the data")
 def test_a_group_of_centres_with_no_events_is_called_that_and_does_not_inflate_reliability():
     deaths = np.append(np.zeros(4), stats.binom.ppf((np.arange(36) + 0.5) / 36, 60, 0.5))
     table = {"hospital": range(40), "deaths": deaths, "operations": np.full(40, 60)}

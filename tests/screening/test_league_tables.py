@@ -7,7 +7,7 @@ from oracle import BRISTOL, TOTALS
 from scipy import special, stats
 
 import lgmm_ppl as lgmm
-from lgmm_ppl.screening.measures.reliability import reliability
+from lgmm_ppl.fitting.view import view_of
 
 
 @pytest.fixture(scope="module")
@@ -32,6 +32,7 @@ def test_ranks_from_draws_are_near_the_plug_in_ones(two, draws):
     assert (lgmm.ranks(draws) - lgmm.ranks(two))[["rank", "lower", "upper"]].abs().mean(axis=None) < 1
 
 
+@pytest.mark.may_warn("Sampling was skipped")
 def test_reliability_is_the_textbook_ratio(gaussian):
     sim, fit = gaussian
     between, within = fit.mixture.loc[1, "sd"] ** 2, fit.parameters.loc["dispersion", "estimate"] ** 2
@@ -45,9 +46,9 @@ def test_reliability_is_the_textbook_ratio(gaussian):
 def test_the_direct_rate_treats_everyones_patients(sim, two):
     linear = (sim.data[["x1", "x2"]] @ two.coefficients["estimate"]).to_numpy()
     table = lgmm.standardized_ratios(two)
-    for column, gamma in (("direct_rate", "gamma"), ("direct_rate_upper", "upper")):
-        rates = special.expit(linear + two.centers[[gamma]].to_numpy()).mean(axis=1)
-        np.testing.assert_allclose(table[column], rates, rtol=1e-6)
+    rate, upper = (special.expit(linear + two.centers[[end]].to_numpy()).mean(axis=1) for end in ("gamma", "upper"))
+    np.testing.assert_allclose(table["direct_rate"], rate, rtol=1e-6)
+    assert (table["direct_rate_upper"] - upper).between(0, 2e-4).all()  # the doubt about the population's mean
 
 
 def test_the_conventional_rules_by_hand():
@@ -82,6 +83,7 @@ def test_an_offset_can_be_the_benchmark_and_thresholds_can_change():
 
 
 @pytest.mark.parametrize(("low", "high"), [(0.3, 3), (3, 6)])
+@pytest.mark.may_warn("no detectable variation")
 def test_the_overdispersed_rule_takes_square_roots_and_keeps_its_rate_with_small_counts(low, high):
     rng = np.random.default_rng(0)
     expected = rng.uniform(low, high, 3000)
@@ -100,6 +102,7 @@ def test_a_centre_with_no_cases_has_no_rank():
     np.testing.assert_array_equal(found["rank"], [np.nan, 1, 3, 2, 4, np.nan])
 
 
+@pytest.mark.may_warn("not fixed by the data")
 def test_a_component_that_the_data_do_not_place_adds_no_reliability():
     rng = np.random.default_rng(0)
     expected = rng.uniform(2, 12, 200)
@@ -110,4 +113,32 @@ def test_a_component_that_the_data_do_not_place_adds_no_reliability():
     }
     one, two = (lgmm.fit("y ~ offset(log(e)) + (1 | site)", table, count, family="poisson") for count in (1, 2))
     assert "not fixed by the data" in " ".join(two.notes)
-    np.testing.assert_allclose(reliability(two), reliability(one))
+    np.testing.assert_allclose(view_of(two).reliability, view_of(one).reliability)
+
+
+@pytest.mark.may_warn("Sampling was skipped", "no detectable variation", "Take more draws")
+@pytest.mark.parametrize("posterior", [False, True])
+@pytest.mark.parametrize(
+    ("cases", "events"), [(20000, [1200, 1600, 2000, 2800, 3200, 4000]), (200, [16, 19, 20, 21, 22, 24])]
+)
+def test_a_rates_interval_lies_between_that_of_all_the_cases_and_that_of_its_own(cases, events, posterior):
+    """So a large centre's is its own, whatever the doubt about the typical centre; and an sd of 0 leaves a width."""
+    table = pd.DataFrame({"site": range(6), "n": cases, "y": events})
+    found = lgmm.analyze("cbind(y, n - y) ~ (1 | site)", table, components=1, posterior=posterior).centers
+    rate, width = found["direct_rate"], found["direct_rate_upper"] - found["direct_rate_lower"]
+    shares = width / (2 * 1.96 * np.sqrt(rate * (1 - rate) / cases))
+    assert shares.between(0.93 if cases > 200 else 0.97 * 6**-0.5, 1.07).all()
+
+
+@pytest.mark.may_warn("Take more draws")
+def test_a_rates_interval_is_that_of_the_rate_in_each_draw():
+    """The mean of x by row is far from its mean by case, so the doubt about beta bears on the rate."""
+    rng = np.random.default_rng(0)
+    site, x = np.divmod(np.arange(60), 5)
+    table = pd.DataFrame({"site": site, "x": x, "n": np.where(x == 0, 3000, 4)})
+    table["y"] = rng.binomial(table["n"], special.expit(rng.normal(-1, 0.5, 12)[site] + 0.2 * x))
+    draws = lgmm.sample_posterior(lgmm.fit("cbind(y, n - y) ~ x + (1 | site)", table, 1), chains=2, draws=500)
+    gamma, beta = (np.concatenate(draws.idata.posterior[name].values) for name in ("gamma", "beta"))
+    rates = special.expit(gamma[..., None] + beta[..., None] * x) @ table["n"].to_numpy() / table["n"].sum()
+    found = lgmm.standardized_ratios(draws)[["direct_rate_lower", "direct_rate_upper"]]
+    np.testing.assert_allclose(found.T, np.quantile(rates, [0.025, 0.975], axis=0), atol=5e-4)

@@ -7,7 +7,7 @@ from oracle import BRISTOL, TOTALS
 from scipy import stats
 
 import lgmm_ppl as lgmm
-from lgmm_ppl.screening.usual.law import Tails, tabulated
+from lgmm_ppl.likelihood.tails import Tails, tabulated
 from lgmm_ppl.screening.usual.scale import scale_of
 from lgmm_ppl.screening.usual.tails import tail_test
 from models import paper
@@ -78,6 +78,7 @@ def test_too_few_centres_flag_nobody_and_say_so():
         assert not lgmm.outliers(lgmm.fit(TOTALS, BRISTOL.head(3), 1))["flagged"].any()
 
 
+@pytest.mark.may_warn("Sampling was skipped")
 def test_the_analysis_names_bristol_without_the_posterior(bristol):
     result = lgmm.analyze(TOTALS, BRISTOL, posterior=False, bootstrap=0)
     np.testing.assert_allclose(result.centers["outlier_q_value"], bristol["q_value"])
@@ -87,17 +88,40 @@ def test_the_analysis_names_bristol_without_the_posterior(bristol):
     assert study.agreement["outlier_robust"].tolist() == [True] + [False] * 11
 
 
-def test_the_result_said_to_be_needed_is_about_where_flags_begin():
-    others = BRISTOL.iloc[1:]
-    reach = lgmm.analyze(TOTALS, others, components=1, posterior=False).detectable
-    for share, expected in ((0.75, False), (1.25, True)):
-        deaths = round(reach.usual + share * (reach.highest - reach.usual))
-        added = pd.DataFrame({"hospital": [1], "deaths": deaths, "operations": reach.trials})
-        assert lgmm.outliers(lgmm.fit(TOTALS, pd.concat([added, others]), 1))["flagged"].iloc[0] == expected
+@pytest.mark.may_warn("Sampling was skipped", "no detectable variation")
+@pytest.mark.parametrize("scale", [1, 10])
+def test_the_result_said_to_be_needed_is_where_flags_begin(scale):
+    """With a tenth of the operations, no result on the low side is enough."""
+    table = BRISTOL.iloc[1:].assign(
+        deaths=lambda t: t["deaths"] // scale, operations=lambda t: t["operations"] // scale
+    )
+    reach = lgmm.analyze(TOTALS, table, components=1, posterior=False).detectable
+    is_median = table["operations"] == reach.trials
+
+    def is_flagged(deaths):
+        fit = lgmm.fit(TOTALS, table.assign(deaths=table["deaths"].mask(is_median, deaths)), 1)
+        return lgmm.outliers(fit)["flagged"][is_median.to_numpy()].item()
+
+    assert is_flagged(reach.highest) and not is_flagged(reach.highest - 1)
+    assert np.isnan(reach.lowest) == (scale == 10)
+    assert not is_flagged(np.nan_to_num(reach.lowest + 1))
+    assert scale == 10 or is_flagged(reach.lowest)
+
+
+@pytest.mark.may_warn("Sampling was skipped", "no detectable variation")
+@pytest.mark.parametrize("outcome", ["cbind(y, n - y)", "cbind(n - y, y)"])
+def test_the_result_said_to_be_needed_is_right_with_rare_events(outcome):
+    table = pd.DataFrame({"site": range(15), "n": range(100, 115), "y": [1] + [0] * 14})
+    reach = lgmm.analyze(f"{outcome} ~ (1 | site)", table, components=1, posterior=False).detectable
+    needed = reach.highest if outcome.startswith("cbind(y") else reach.trials - reach.lowest
+    for y in (needed - 1, needed):
+        fit = lgmm.fit(f"{outcome} ~ (1 | site)", table.assign(y=table["y"].mask(table["n"] == reach.trials, y)), 1)
+        assert lgmm.outliers(fit)["flagged"].any() == (y == needed)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("family", ["gamma", "negative_binomial"])
+@pytest.mark.may_warn("no detectable variation")
 def test_skewed_outcomes_in_small_centres_keep_the_error_rate(family):
     """A low centre's curve is nearly straight there, so nothing may be divided by its curvature."""
     options, p_values = {"family": family, "parameters": {"dispersion": 6}, "centers": 30, "sizes": 5}, []
@@ -119,17 +143,20 @@ def test_a_lone_outlier_among_centres_with_no_events_or_only_events(others, own)
     assert found["q_value"].iloc[-1] == pytest.approx(0.005, rel=0.35)  # as by a separate plain lattice
 
 
+@pytest.mark.may_warn("no detectable variation")
 def test_centres_with_no_events_or_only_events_get_their_exact_mid_p_values():
     found = of_totals([2000] * 30 + [0, 1, 3], [10000] * 30 + [20, 1, 3])
     np.testing.assert_allclose(found["p_value"].iloc[30:], [0.8**20, 0.2, 0.2**3], rtol=0.02)
 
 
+@pytest.mark.may_warn("no detectable variation")
 def test_one_event_among_none_is_no_outlier():
     assert not of_totals([0] * 19 + [1], [100] * 20)["flagged"].any()
 
 
 @settings(max_examples=6)
 @given(st.integers(12, 60), st.sampled_from([100, 400, 5000]), st.sampled_from([0, 0.01, 0.1, 0.3]), st.booleans())
+@pytest.mark.may_warn("no detectable variation")
 def test_a_centre_far_beyond_identical_ones_is_flagged_and_stays_so_further_out(count, size, rate, mirrored):
     others, flags = round(rate * size), []
     for own in np.linspace(others + 2, 0.95 * size, 4).round():
@@ -184,6 +211,7 @@ def test_an_untested_centre_informs_the_population_and_is_left_out_of_the_rate()
 
 
 @pytest.mark.parametrize(("mean", "sd", "size"), [(-7, 0.3, 30), (-6, 4, 100)])
+@pytest.mark.may_warn("no detectable variation")
 def test_a_bell_curve_of_mostly_eventless_centres_has_no_outlier(mean, sd, size):
     rng = np.random.default_rng(0)
     deaths = rng.binomial(size, stats.logistic.cdf(mean + sd * quantiles(stats.norm, 200)))

@@ -6,7 +6,7 @@ from oracle import brute_force
 from scipy import optimize, special, stats
 
 import lgmm_ppl as lgmm
-from lgmm_ppl.screening.stepup import step_up
+from lgmm_ppl.posterior.lfdr import step_up
 
 
 def test_the_papers_three_centres_are_all_flagged():
@@ -155,6 +155,7 @@ def test_ratios_from_draws_use_the_posterior_throughout(sim, draws):
 
 
 @pytest.mark.parametrize(("offset", "term"), [("log(expected)", "log(sum(expected))"), ("z", "log(sum(exp(z)))")])
+@pytest.mark.may_warn("Larger centres tend", "Sampling was skipped")
 def test_a_trend_with_size_suggests_the_plain_term(offset, term):
     expected = np.geomspace(20, 2000, 40)
     counts = np.random.default_rng(0).poisson(expected**1.2 * np.exp(0.1 * np.sin(np.arange(40))))

@@ -1,122 +1,140 @@
 """CSV and TSV files as people save them. Every cell is read as text, so nothing is guessed yet."""
 
-import bz2
-import codecs
 import csv
-import gzip
-import io
-import lzma
-import re
-import zipfile
-from collections.abc import Callable, Sequence
+import itertools
+import sys
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
 
 import pandas as pd
 
-from lgmm_ppl.data.table import Table, header_position
-from lgmm_ppl.errors import InputError
+from lgmm_ppl.data.files.text import check_unpacked_size, encoding_of, lines_of
+from lgmm_ppl.data.table import Table, header_position, positions_in_use
+from lgmm_ppl.errors import InputError, listing
+
+if TYPE_CHECKING:
+    from _csv import Reader
 
 _DELIMITERS = ",;\t| "
 _HEADER_SEARCH_LINES = 100
-_UTF8_RUN = rb"(?:[\xc2-\xdf][\x80-\xbf]|[\xe0-\xef][\x80-\xbf]{2}|[\xf0-\xf4][\x80-\xbf]{3})+"
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 
 
-def read_delimited(path: Path, wanted: Sequence[str], encoding: str | None) -> Table:
-    text, notes = _decode(_decompress(path.read_bytes()), encoding)
-    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
-    if not text.strip():
-        raise InputError(f"{path.name} is empty.")
-    lines = text.split("\n", _HEADER_SEARCH_LINES)
-    delimiter, position = _layout(lines[:_HEADER_SEARCH_LINES], wanted)
-    reader = csv.reader(io.StringIO("\n".join(lines[position:])), delimiter=delimiter, skipinitialspace=True)
-    header = next(reader)
-    while len(header) > 1 and not header[-1].strip():
-        header.pop()
-    rows, line = [], position + 2
-    for row in reader:
-        breaks = position + reader.line_num - line
-        if breaks and any(
-            "\n" in cell and cell.count(delimiter) >= (len(header) - 1) * max(breaks - 1, 1) for cell in row
-        ):
-            raise InputError(
-                f"A quote on line {line} of {path.name} is not closed, and swallows the rows after it. "
-                "Close or remove it."
-            )
-        if len(row) < len(header) and "".join(row).strip() or "".join(row[len(header) :]).strip():
-            raise InputError(
-                f"Line {line} of {path.name} has {len(row)} fields but the header has {len(header)}: "
-                f"{delimiter.join(row)[:80]!r}. Remove footnotes, and quote values that hold {delimiter!r}."
-            )
-        if "".join(row).strip():
-            rows.append(row[: len(header)])
-        line = position + reader.line_num + 1
-    return Table(pd.DataFrame(rows, columns=header, dtype=object), delimiter=delimiter, notes=notes)
+class _Layout(NamedTuple):
+    """How a file is written."""
+
+    delimiter: str
+    title_lines: int  # above the header
+    header: list[str]
 
 
-def _layout(lines: list[str], wanted: Sequence[str]) -> tuple[str, int]:
+class _Record(NamedTuple):
+    """A row that is not empty."""
+
+    line: int  # on which it begins, from 1
+    cells: list[str]
+
+
+def read_delimited(path: Path, wanted: Sequence[str], encoding: str | None) -> tuple[Table, list[str]]:
+    """The wanted columns, and the names of all."""
+    check_unpacked_size(path, len(set(wanted)))
+    encoding, notes = encoding_of(path, encoding)
+    with lines_of(path, encoding) as lines:
+        first_lines = list(itertools.islice(lines, _HEADER_SEARCH_LINES))
+        if not "".join(first_lines).strip():
+            raise InputError(f"{path.name} is empty.")
+        layout = _layout(first_lines, wanted)
+        positions = positions_in_use(layout.header, wanted)
+        columns: list[list[str]] = [[] for _ in positions]
+        short_lines: list[int] = []
+        for cells in _full_rows(itertools.chain(first_lines, lines), layout, path.name, short_lines):
+            for column, position in zip(columns, positions, strict=True):
+                column.append(sys.intern(cells[position]))  # most cells repeat, and are then stored once
+    frame = pd.DataFrame(dict(enumerate(columns)), dtype=object)
+    frame.columns = pd.Index([layout.header[position] for position in positions])
+    if short_lines:
+        notes += (
+            f"{len(short_lines):,} rows of {path.name} stop early, and the fields that they lack were read as empty "
+            f"(lines {listing(short_lines)}). Check that none is a footnote, was cut off, or has lost a field from "
+            "its middle.",
+        )
+    return Table(frame, delimiter=layout.delimiter, notes=notes), layout.header
+
+
+def _layout(lines: list[str], wanted: Sequence[str]) -> _Layout:
     """The delimiter and header line under which the most wanted names appear."""
     candidates = []
     for delimiter in _DELIMITERS:
-        rows = [next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), []) for line in lines]
+        rows = [next(_reader([line], delimiter), []) for line in lines]
         # A title may mention the columns, but only a header is as wide as the rows below it.
         widths = [len(row) for row in rows if row]
-        usual = max(set(widths), key=widths.count, default=0)
-        if usual < 2 and delimiter == " ":
+        usual_width = max(set(widths), key=widths.count, default=0)
+        if usual_width < 2 and delimiter == " ":
             continue
         position, matches = header_position(rows, wanted)
-        candidates.append((usual > 1 and matches > 0, matches, delimiter != " ", usual, delimiter, position))
-    return max(candidates, key=lambda candidate: candidate[:4])[4:]
+        merit = (usual_width > 1 and matches > 0, matches, delimiter != " ", usual_width)
+        candidates.append((merit, delimiter, position))
+    _, delimiter, position = max(candidates, key=lambda candidate: candidate[0])
+    header = next(_reader(lines[position:], delimiter))
+    while len(header) > 1 and not header[-1].strip():
+        header.pop()
+    return _Layout(delimiter, position, header)
 
 
-def _unzip(raw: bytes) -> bytes:
-    with zipfile.ZipFile(io.BytesIO(raw)) as archive:
-        members = [m for m in archive.namelist() if not m.endswith("/") and not m.startswith("__MACOSX")]
-        if len(members) != 1:
-            raise InputError(f"The archive holds {len(members)} files; it must hold one. Name a workbook .xlsx.")
-        return archive.read(members[0])
+def _full_rows(lines: Iterable[str], layout: _Layout, name: str, short_lines: list[int]) -> Iterator[list[str]]:
+    """Rows that stop early are filled with empty cells, and their lines are added to `short_lines`.
+
+    Some publishers leave out the empty fields at the end of a row. But a footnote, or the last line of a file that was
+    cut off, looks the same. So a table may end in short rows only if it has some higher up.
+    """
+    width = len(layout.header)
+    widest = 0  # of the rows so far
+    at_end: list[_Record] = []  # the rows since the last that was as wide
+    for record in _records(lines, layout, name):
+        if "".join(record.cells[width:]).strip():
+            raise _width_error(record, layout, name, f"Quote the values that hold {layout.delimiter!r}.")
+        if len(record.cells) < width:
+            short_lines.append(record.line)
+        if len(record.cells) < widest:
+            at_end.append(record)
+        else:
+            widest = min(len(record.cells), width)
+            at_end.clear()
+        yield record.cells + [""] * (width - len(record.cells))
+    is_the_custom = len(short_lines) > len(at_end)
+    for record in at_end:
+        if not is_the_custom or len(record.cells) == 1:
+            remedy = "If it is a footnote, remove it. If the file was cut off, get it again. Otherwise complete it."
+            raise _width_error(record, layout, name, remedy)
 
 
-def _decompress(raw: bytes) -> bytes:
-    openers: dict[bytes, Callable[[bytes], bytes]] = {
-        b"\x1f\x8b": gzip.decompress,
-        b"BZh": bz2.decompress,
-        b"\xfd7zXZ": lzma.decompress,
-        b"PK\x03\x04": _unzip,
-    }
-    return next((opener(raw) for magic, opener in openers.items() if raw.startswith(magic)), raw)
+def _records(lines: Iterable[str], layout: _Layout, name: str) -> Iterator[_Record]:
+    reader = _reader(itertools.islice(lines, layout.title_lines, None), layout.delimiter)
+    next(reader)
+    line = layout.title_lines + reader.line_num + 1
+    for cells in reader:
+        following = layout.title_lines + reader.line_num + 1
+        if following > line + 1 and _swallows_rows(cells, following - line - 1, layout):
+            raise InputError(
+                f"A quote on line {line} of {name} is not closed, and swallows the rows after it. Close or remove it."
+            )
+        if any(map(str.strip, cells)):
+            yield _Record(line, cells)
+        line = following
 
 
-def _has_many_zeros(head: bytes) -> bool:
-    """More than the few stray ones that databases leave: UTF-16 has a zero beside every line break and delimiter."""
-    # In some scripts, such as Gujarati, every letter holds the byte of a line break, so that count is capped.
-    return b"\x00" in head[:200] and head.count(0) > min(head.count(b"\n"), len(head) / 100)
+def _swallows_rows(cells: list[str], line_breaks: int, layout: _Layout) -> bool:
+    """Whether a cell of several lines holds as many delimiters as those lines would as rows."""
+    least = (len(layout.header) - 1) * max(line_breaks - 1, 1)
+    return any("\n" in cell and cell.count(layout.delimiter) >= least for cell in cells)
 
 
-def _decode(raw: bytes, encoding: str | None) -> tuple[str, tuple[str, ...]]:
-    known = encoding or next((name for mark, name in _MARKS if raw.startswith(mark)), None)
-    if known is None and _has_many_zeros(raw[:10_000]):
-        even, odd = raw[:200:2].count(0), raw[1:200:2].count(0)
-        if min(even, odd) > 0.2 * max(even, odd):
-            raise InputError("The file is not text. Give it the extension of its format, such as .xlsx or .parquet.")
-        known = "utf-16-le" if odd > even else "utf-16-be"
-    try:
-        return raw.decode(known or "utf-8").lstrip("\ufeff"), ()
-    except (UnicodeDecodeError, LookupError) as error:
-        if known:
-            raise InputError(f"The file cannot be read as {known}: {error}. State the right encoding.") from None
-    non_ascii = re.findall(rb"[\x80-\xff]+", raw[:10_000_000])
-    if sum(bool(re.fullmatch(_UTF8_RUN, run)) for run in non_ascii) > 0.2 * len(non_ascii):
-        # Read as either, one centre's name could come out in two spellings.
-        raise InputError("The file mixes UTF-8 with another encoding. Save it again as UTF-8, or state the encoding.")
-    try:
-        note = "The file is not UTF-8 and was read as Windows-1252. If letters look wrong, state the encoding."
-        return raw.decode("cp1252"), (note,)
-    except UnicodeDecodeError:
-        raise InputError("The file is neither UTF-8 nor Windows-1252. State the encoding, such as cp1250.") from None
+def _width_error(record: _Record, layout: _Layout, name: str, remedy: str) -> InputError:
+    return InputError(
+        f"Line {record.line} of {name} has {len(record.cells)} fields but the header has {len(layout.header)}: "
+        f"{layout.delimiter.join(record.cells)[:80]!r}. {remedy}"
+    )
+
+
+def _reader(lines: Iterable[str], delimiter: str) -> "Reader":
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)

@@ -1,31 +1,30 @@
 """Data frames, arrays and files of every supported format, as one `Table`."""
 
 import dataclasses
+import functools
 import importlib.util
 from collections.abc import Mapping, Sequence
 from os import PathLike
 from pathlib import Path
-from typing import Any, TypeAlias, TypedDict
+from typing import TYPE_CHECKING, Any, TypeAlias, TypedDict
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from pandas.api.extensions import ExtensionArray
 
 from lgmm_ppl.data.files import statistical
 from lgmm_ppl.data.files.delimited import read_delimited
 from lgmm_ppl.data.files.workbooks import read_workbook
-from lgmm_ppl.data.table import Table, name_key
-from lgmm_ppl.errors import InputError, check_choice
+from lgmm_ppl.data.table import Table, Unread, check_size, name_key, positions_in_use
+from lgmm_ppl.errors import InputError, check_choice, reason
+
+if TYPE_CHECKING:  # Polars is optional
+    import polars as pl
 
 Data: TypeAlias = Any  # a pandas or Polars frame, a dict of columns, or a path
-# suffix -> (the module that reads it, the extra that installs the module)
-_OPTIONAL_READERS = {
-    ".xlsx": ("openpyxl", "excel"),
-    ".xlsm": ("openpyxl", "excel"),
-    ".xls": ("xlrd", "excel"),
-    ".parquet": ("pyarrow", "parquet"),
-    ".pq": ("pyarrow", "parquet"),
-}
+# By suffix, the module that reads it
+_OPTIONAL_READERS = {".xlsx": "openpyxl", ".xlsm": "openpyxl", ".xls": "xlrd", ".parquet": "pyarrow", ".pq": "pyarrow"}
 
 
 class ReadingOptions(TypedDict, total=False):
@@ -55,10 +54,10 @@ def read_table(
         table = _read_file(Path(data).expanduser(), wanted, encoding, sheet)
     else:
         table = Table(_as_frame(data))
-    for level in table.frame.index.names:  # as groupby() leaves the centre, and as Parquet then stores it
+    for level in table.frame.index.names:  # as groupby() leaves the centre
         if isinstance(level, str) and name_key(level) in map(name_key, wanted) and not table.has(level):
             table = table.with_column(level, pd.Series(table.frame.index.get_level_values(level)))
-    if table.frame.empty:
+    if not len(table):
         raise InputError("The data have no rows.")
     return dataclasses.replace(table, decimal=decimal, wanted=tuple(wanted))
 
@@ -110,7 +109,7 @@ def _as_frame(data: Data) -> pd.DataFrame:
     )
 
 
-def _from_polars(column: Any) -> Any:
+def _from_polars(column: "pl.Series") -> np.ndarray | ExtensionArray:
     """Polars' own conversion needs pyarrow, which is only an extra here."""
     if hasattr(column.dtype, "categories") and type(column.dtype).__name__ == "Enum":
         return pd.Categorical(column.to_list(), categories=column.dtype.categories.to_list(), ordered=True)
@@ -122,21 +121,50 @@ def _from_polars(column: Any) -> Any:
 
 
 def _read_file(path: Path, wanted: Sequence[str], encoding: str | None, sheet: str | None) -> Table:
+    """Only the wanted columns are read, since an extract may have hundreds, and a fault in another must not matter."""
     if not path.is_file():
         raise InputError(f"There is no file {path}.")
     suffix = path.suffix.lower()
-    module, extra = _OPTIONAL_READERS.get(suffix, ("pandas", ""))
-    if importlib.util.find_spec(module) is None:
+    module = _OPTIONAL_READERS.get(suffix)
+    if module and importlib.util.find_spec(module) is None:
         raise InputError(f"Reading {suffix} files needs {module}. Install it with: pip install {module}")
+    table, header = _read_columns(path, wanted, encoding, sheet)
+    read_more = functools.partial(_read_more, path.absolute(), wanted, encoding, sheet)
+    unread = Unread(tuple(name.strip() for name in header), read_more)
+    return dataclasses.replace(table, unread=unread, path=path.absolute())
+
+
+def _read_more(
+    path: Path, wanted: Sequence[str], encoding: str | None, sheet: str | None, more: Sequence[str]
+) -> Table:
+    """The wanted columns are read again, so that the same sheet and header are found."""
+    return _read_columns(path, [*wanted, *more], encoding, sheet)[0]
+
+
+def _read_columns(
+    path: Path, wanted: Sequence[str], encoding: str | None, sheet: str | None
+) -> tuple[Table, list[str]]:
+    """The wanted columns, and the names of all."""
+    suffix = path.suffix.lower()
     try:
-        if extra == "excel":
+        if suffix in (".xlsx", ".xlsm", ".xls"):
             return read_workbook(path, wanted, sheet)
-        if extra == "parquet":
-            return Table(pd.read_parquet(path))
+        if suffix in (".parquet", ".pq"):
+            return _read_parquet(path, wanted)
         if suffix in statistical.SUFFIXES:
             return statistical.read(path, wanted, encoding)
         return read_delimited(path, wanted, encoding)
-    except InputError:
+    except (InputError, MemoryError):
         raise
     except Exception as error:  # each reader has its own exceptions for a damaged file
-        raise InputError(f"Cannot read {path.name}: {error}") from error
+        raise InputError(f"Cannot read {path.name}: {reason(error)}.") from error
+
+
+def _read_parquet(path: Path, wanted: Sequence[str]) -> tuple[Table, list[str]]:
+    from pyarrow import parquet
+
+    header = [name for name in parquet.read_schema(path).names if not name.startswith("__index_level_")]
+    names = [header[j] for j in positions_in_use(header, wanted)]
+    check_size(parquet.read_metadata(path).num_rows, len(names), path.name)
+    frame = pd.read_parquet(path, columns=names)
+    return Table(frame.reset_index([level for level in frame.index.names if level in names])), header

@@ -25,23 +25,31 @@ def _size(size: Vector) -> int:
     return int(size.constant())
 
 
-def _plain(options: dict[str, Vector]) -> dict[str, Any]:
+def _formulaic_options(options: dict[str, Vector]) -> dict[str, float | str]:
     """R's Boundary.knots and intercept, or formulaic's own options, as formulaic takes them."""
-    ends = options.pop("Boundary_knots", None)
-    found = {"include_intercept" if name == "intercept" else name: value.constant() for name, value in options.items()}
-    return (
-        found
-        if ends is None
-        else found | dict(zip(("lower_bound", "upper_bound"), sorted(ends.constants()), strict=True))
-    )
+    boundary = options.pop("Boundary_knots", None)
+    renamed = {"intercept": "include_intercept"}
+    found = {renamed.get(name, name): value.constant() for name, value in options.items()}
+    if boundary is not None:
+        ends = sorted(boundary.constants())
+        found.update(zip(("lower_bound", "upper_bound"), ends, strict=True))
+    return found
 
 
-def _inner_knots(x: np.ndarray, count: int, knots: Vector | None, options: dict[str, Any], state: State) -> list[float]:
-    if "knots" in state:
+def _inner_knots(
+    x: np.ndarray, count: int, knots: Vector | None, options: dict[str, float | str], state: State
+) -> list[float]:
+    """The knots that were stated, or else `count` of them at the quantiles of x."""
+    if "knots" in state:  # these are new rows, for which formulaic takes the fit's knots
         return []
-    low, high = options.get("lower_bound", x.min()), options.get("upper_bound", x.max())
+    low = options.get("lower_bound", x.min())
+    high = options.get("upper_bound", x.max())
     inside = x[(x >= low) & (x <= high)]
-    found = np.quantile(inside, np.linspace(0, 1, count + 2)[1:-1]) if knots is None else np.sort(knots.constants())
+    if knots is None:
+        probabilities = np.linspace(0, 1, count + 2)[1:-1]
+        found = np.quantile(inside, probabilities)
+    else:
+        found = np.sort(knots.constants())
     if ((found <= low) | (found >= high)).any():
         raise ValueError(f"its knots must lie strictly between {low:g} and {high:g}. Give knots=, or a smaller df")
     return found.tolist()
@@ -56,29 +64,42 @@ def _bs(
     state: State,
     **more: Vector,
 ) -> Vector:
-    values, options, order = _finite(x), _plain(more), 3 if degree is None else _size(degree)
+    """A B-spline, with df = inner knots + degree, and one more with an intercept."""
+    values = _finite(x)
+    options = _formulaic_options(more)
+    order = 3 if degree is None else _size(degree)
     if order < 1:
         raise ValueError("its degree must be at least 1. For steps, use cut()")
-    count = 0 if df is None else _size(df) - order - bool(options.get("include_intercept"))
+    count = 0
+    if df is not None:
+        intercepts = 1 if options.get("include_intercept") else 0
+        count = _size(df) - order - intercepts
     if count < 0 and knots is None:
         raise ValueError("df is too small for its degree")
     inner = _inner_knots(values, count, knots, options, state)
-    return Vector("basis", TRANSFORMS["bs"](values, knots=inner, degree=order, _state=state, **options), True)
+    columns = TRANSFORMS["bs"](values, knots=inner, degree=order, _state=state, **options)
+    return Vector("basis", columns, is_column=True)
 
 
 def _cubic(kind: str) -> Callable[..., Vector]:
-    """`df` columns that are centred, with knots at quantiles."""
+    """A natural ("cr") or cyclic ("cc") cubic spline: `df` columns that are centred, with knots at quantiles."""
 
     def spline(
         x: Vector, df: Vector | None = None, knots: Vector | None = None, *, state: State, **more: Vector
     ) -> Vector:
         if knots is None and (df is None or _size(df) < 2):
             raise ValueError("a spline needs knots, or df of at least 2")
-        values, options = _finite(x), _plain(more)
-        inner = _inner_knots(values, 0 if df is None else _size(df) - (kind == "cr"), knots, options, state)
-        return Vector(
-            "basis", TRANSFORMS[kind](values, knots=inner, constraints="center", _state=state, **options), True
-        )
+        values = _finite(x)
+        options = _formulaic_options(more)
+        if df is None:
+            count = 0
+        elif kind == "cr":
+            count = _size(df) - 1
+        else:  # a cyclic spline's two boundary knots are one
+            count = _size(df)
+        inner = _inner_knots(values, count, knots, options, state)
+        columns = TRANSFORMS[kind](values, knots=inner, constraints="center", _state=state, **options)
+        return Vector("basis", columns, is_column=True)
 
     return spline
 
@@ -90,21 +111,31 @@ def from_lower_boundary(spline: Vector, state: State) -> Vector:
 
 
 def _poly(x: Vector, *more: Vector, degree: Vector | None = None, raw: Vector | None = None, state: State) -> Vector:
-    if len(more) + (degree is not None) > 1:
+    if len(more) > 1 or (more and degree is not None):
         raise ValueError("it takes one column and its degree. For two, write poly(x, 2) * poly(z, 2)")
-    degree = more[0] if more else degree
-    values, order = _finite(x), 1 if degree is None else _size(degree)
+    if more:
+        degree = more[0]
+    values = _finite(x)
+    order = 1 if degree is None else _size(degree)
     is_raw = raw is not None and raw.truth()
     if not (state or is_raw or 0 < order < len(np.unique(values))):
         raise ValueError("its degree must be at least 1, and less than the number of distinct values")
-    return Vector("basis", TRANSFORMS["poly"](values, order, is_raw, _state=state), True)
+    columns = TRANSFORMS["poly"](values, order, is_raw, _state=state)
+    return Vector("basis", columns, is_column=True)
 
 
 def _scale(
     x: Vector, center: Vector | None = None, scale: Vector | None = None, *, state: State, **more: Vector
 ) -> Vector:
-    options = _plain({name: value for name, value in {"center": center, "scale": scale, **more}.items() if value})
-    return Vector("number", TRANSFORMS["scale"](_finite(x), _state=state, **options), True)
+    arguments = {"center": center, "scale": scale, **more}
+    options = _formulaic_options({name: value for name, value in arguments.items() if value is not None})
+    scaled = TRANSFORMS["scale"](_finite(x), _state=state, **options)
+    return Vector("number", scaled, is_column=True)
+
+
+def _center(x: Vector, *, state: State) -> Vector:
+    centered = TRANSFORMS["center"](_finite(x), _state=state)
+    return Vector("number", centered, is_column=True)
 
 
 FUNCTIONS: dict[str, Callable[..., Vector]] = {
@@ -114,5 +145,5 @@ FUNCTIONS: dict[str, Callable[..., Vector]] = {
     "cc": _cubic("cc"),
     "poly": _poly,
     "scale": _scale,
-    "center": lambda x, *, state: Vector("number", TRANSFORMS["center"](_finite(x), _state=state), True),
+    "center": _center,
 }

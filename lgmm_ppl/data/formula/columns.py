@@ -18,7 +18,7 @@ Column = tuple[Kind, pd.Series]  # missing cells are NaN
 
 
 class ColumnType(TypedDict):
-    """It is saved with a fit, so that new rows are read alike."""
+    """How a column was read. It is saved with a fit, so that new rows are read alike."""
 
     kind: Kind
     levels: list[str]
@@ -26,14 +26,26 @@ class ColumnType(TypedDict):
 
 def read_columns(table: Table, expressions: Sequence[ast.expr], numeric: Sequence[ast.expr] = ()) -> dict[str, Column]:
     """The columns of `numeric` expressions must hold numbers, unless those expressions mention text."""
-    calls = [node for tree in expressions for node in ast.walk(tree) if isinstance(node, ast.Call) and node.args]
-    factors = [vars(node.args[0]).get("id") for node in calls if called(node) in ("C", "relevel", "ordered")]
+    factors = _declared_factors(expressions)
     numbers = names_in(*(tree for tree in numeric if not _mentions_text(tree)))
     names = [name for name in names_in(*numeric, *expressions) if name in table.names or name not in CONSTANTS]
     if table.codes:
         labelled = [name for name in names if table.column(name).name in table.codes]
         numbers += [name for name in labelled if _means_codes(name, [*numeric, *expressions], expressions)]
-    return {name: _read(table.column(name), table, name in numbers, name in factors) for name in names}
+    return {
+        name: _read(table.column(name), table, is_number=name in numbers, is_factor=name in factors) for name in names
+    }
+
+
+def _declared_factors(expressions: Sequence[ast.expr]) -> list[str]:
+    """The columns that are made factors just as they stand, as in factor(stage)."""
+    names = []
+    for tree in expressions:
+        for node in ast.walk(tree):
+            match node:
+                case ast.Call(ast.Name("C" | "relevel" | "ordered"), [ast.Name(name), *_]):
+                    names.append(name)
+    return names
 
 
 def _means_codes(name: str, trees: Sequence[ast.expr], terms: Sequence[ast.expr]) -> bool:
@@ -42,7 +54,8 @@ def _means_codes(name: str, trees: Sequence[ast.expr], terms: Sequence[ast.expr]
     constants = [node.value for other in against for node in ast.walk(other) if isinstance(node, ast.Constant)]
     if all(isinstance(value, str) for value in constants):
         return False
-    if any(isinstance(value, str) for value in constants) or any(vars(term).get("id") == name for term in terms):
+    is_a_term = any(isinstance(term, ast.Name) and term.id == name for term in terms)
+    if is_a_term or any(isinstance(value, str) for value in constants):
         raise InputError(
             f"Column {name!r} has value labels, and the formula uses both its labels and its codes. Compare it with "
             f"labels, in quotes, or use codes throughout and write factor({name}) for the term."
@@ -60,10 +73,13 @@ def _set_against(name: str, node: ast.AST) -> list[ast.expr]:
 
     if isinstance(node, ast.Compare):
         sides = [node.left, *node.comparators]
-        return [side for side in sides if not names_in(side)] if any(map(is_column, sides)) else []
-    if isinstance(node, ast.Call) and called(node) in ("C", "ordered", "relevel", "isin") and node.args:
-        stated = [*node.args[1:2], *(k.value for k in node.keywords if k.arg in ("levels", "ref", "table"))]
-        return [v for v in stated if not str(called(v)).startswith("contr.")] if is_column(node.args[0]) else []
+        if any(map(is_column, sides)):
+            return [side for side in sides if not names_in(side)]
+    takes_levels = called(node) in ("C", "ordered", "relevel", "isin")
+    if isinstance(node, ast.Call) and takes_levels and node.args and is_column(node.args[0]):
+        by_keyword = [keyword.value for keyword in node.keywords if keyword.arg in ("levels", "ref", "table")]
+        stated = [*node.args[1:2], *by_keyword]
+        return [value for value in stated if not str(called(value)).startswith("contr.")]
     return []
 
 
@@ -74,7 +90,8 @@ def _mentions_text(tree: ast.expr) -> bool:
 def _read(column: pd.Series, table: Table, is_number: bool, is_factor: bool) -> Column:
     found = values.as_numbers(column, table) if is_number else values.as_covariate(column, table, is_factor)
     if not isinstance(found.dtype, pd.CategoricalDtype):
-        return "logical" if values.holds_truths(column) else "number", found
+        kind: Kind = "logical" if values.holds_truths(column) else "number"
+        return kind, found
     if not isinstance(column.dtype, pd.CategoricalDtype):
         return "text", found
     if column.cat.ordered:  # levels that no row has still take part in comparisons
@@ -96,21 +113,24 @@ def reread_columns(table: Table, types: Mapping[str, ColumnType]) -> dict[str, C
             continue
         column = values.as_levels(table.column(name))
         levels = list(dict.fromkeys([*stated["levels"], *column.cat.categories]))
-        if stated["kind"] == "ordered" and (new := levels[len(stated["levels"]) :]):
+        new = levels[len(stated["levels"]) :]
+        if stated["kind"] == "ordered" and new:
             raise InputError(f"Column {name!r} has levels that the fit never saw: {listing(new)}.")
         found[name] = stated["kind"], column.cat.set_categories(levels)
     return found
 
 
 def as_vectors(columns: Mapping[str, Column], rows: np.ndarray, drops_levels: bool = True) -> dict[str, Vector]:
-    """At rows that are complete."""
+    """The columns at `rows`, in which no cell is missing."""
     found = {}
     for name, (kind, whole) in columns.items():
         column = whole.iloc[rows]
         if kind in CATEGORICAL:
-            column = column.cat.remove_unused_categories() if drops_levels and kind != "ordered" else column
-            found[name] = Vector(kind, column.cat.codes.to_numpy(), True, tuple(column.cat.categories), is_plain=True)
+            if drops_levels and kind != "ordered":
+                column = column.cat.remove_unused_categories()
+            codes = column.cat.codes.to_numpy()
+            found[name] = Vector(kind, codes, is_column=True, levels=tuple(column.cat.categories), is_plain=True)
         else:
             values.check_finite(column.to_numpy(), f"Column {name!r}", rows)
-            found[name] = Vector(kind, column.to_numpy(), True, is_plain=True)
+            found[name] = Vector(kind, column.to_numpy(), is_column=True, is_plain=True)
     return found

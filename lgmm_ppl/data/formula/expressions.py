@@ -11,16 +11,30 @@ from lgmm_ppl.data.formula import bases, vectors
 from lgmm_ppl.data.formula.bases import State
 from lgmm_ppl.data.formula.functions import FUNCTIONS
 from lgmm_ppl.data.formula.grammar import called, label, source
-from lgmm_ppl.data.formula.summaries import BY_CENTER, summary_by_center
+from lgmm_ppl.data.formula.summaries import BY_CENTER, Centers, summary_by_center
 from lgmm_ppl.data.formula.vectors import Vector
 from lgmm_ppl.data.values import check_finite
-from lgmm_ppl.errors import InputError
+from lgmm_ppl.errors import InputError, reason
 
 CONSTANTS = {"T": True, "F": False, "pi": np.pi, "Inf": np.inf}  # unless a column has exactly that name
-_ARITHMETIC = {ast.Add: np.add, ast.Sub: np.subtract, ast.Mult: np.multiply, ast.Div: np.divide}
-_ARITHMETIC |= {ast.Pow: np.float_power, ast.Mod: np.mod, ast.FloorDiv: np.floor_divide}
-_TESTS = {ast.Lt: np.less, ast.LtE: np.less_equal, ast.Gt: np.greater, ast.GtE: np.greater_equal}
-_TESTS |= {ast.Eq: np.equal, ast.NotEq: np.not_equal}
+_ARITHMETIC = {
+    ast.Add: np.add,
+    ast.Sub: np.subtract,
+    ast.Mult: np.multiply,
+    ast.Div: np.divide,
+    ast.Pow: np.float_power,
+    ast.Mod: np.mod,
+    ast.FloorDiv: np.floor_divide,
+}
+_TESTS = {
+    ast.Lt: np.less,
+    ast.LtE: np.less_equal,
+    ast.Gt: np.greater,
+    ast.GtE: np.greater_equal,
+    ast.Eq: np.equal,
+    ast.NotEq: np.not_equal,
+}
+# Advice for those who call a function of R's that formulas lack
 _INSTEAD = {
     "interaction": "Write a * b.",
     "is.na": "Rows with missing values are dropped. To keep them, recode the column beforehand.",
@@ -31,14 +45,19 @@ _ALIASES = {":": "seq", "{": "I", "as.ordered": "ordered", "as.double": "as.nume
 
 @dataclass(frozen=True, eq=False)
 class Scope:
+    """What an expression is evaluated on."""
+
     columns: Mapping[str, Vector]
     rows: np.ndarray  # each row's position in the user's table
     states: dict[str, State]  # by call: empty when fitting, and filled as the calls are met
-    center: np.ndarray | None = None  # given for centre terms, in which a summary is each centre's own
+    centers: Centers | None = None  # given for centre terms, in which a summary is each centre's own
 
 
-def check_functions(*nodes: ast.expr) -> None:
+def check_functions(*nodes: ast.expr, also: Sequence[str] = ()) -> None:
+    """`also` names any further functions that the caller works out itself."""
     for function in (called(child) for node in nodes for child in ast.walk(node)):
+        if function in also:
+            continue
         if function in _INSTEAD:
             raise InputError(f"Formulas cannot call {function}(). {_INSTEAD[function]}")
         if function and function != "n" and _name(function) not in FUNCTIONS:
@@ -49,8 +68,9 @@ def check_functions(*nodes: ast.expr) -> None:
 
 
 def check_offsets(offsets: Sequence[ast.expr]) -> None:
-    if fitted := [name for node in offsets for child in ast.walk(node) if (name := called(child)) in bases.FUNCTIONS]:
-        raise InputError(f"An offset cannot use {fitted[0]}(), which would change its units. Compute it beforehand.")
+    for function in (called(child) for node in offsets for child in ast.walk(node)):
+        if function in bases.FUNCTIONS:
+            raise InputError(f"An offset cannot use {function}(), which would change its units. Compute it beforehand.")
 
 
 def column_of(node: ast.expr, scope: Scope) -> Vector:
@@ -59,12 +79,13 @@ def column_of(node: ast.expr, scope: Scope) -> Vector:
     if value.is_column:
         return value
     if value.kind in ("number", "logical") and value.values.size == 1:
-        return Vector(value.kind, np.repeat(value.values, len(scope.rows)), True)
+        return Vector(value.kind, np.repeat(value.values, len(scope.rows)), is_column=True)
     raise InputError(f"{source(node)} is not a column. Put a column's name in `backticks`, not in quotes.")
 
 
 def numbers_of(node: ast.expr, scope: Scope) -> np.ndarray:
-    if (value := column_of(node, scope)).kind not in ("number", "logical"):
+    value = column_of(node, scope)
+    if value.kind not in ("number", "logical"):
         raise InputError(f"{source(node)} must be one column of numbers.")
     check_finite(value.numbers, repr(label(node)), scope.rows)
     return value.numbers.astype(float)
@@ -75,14 +96,9 @@ def _evaluate(node: ast.expr, scope: Scope) -> Vector:
         return _value(node, scope)
     except InputError:
         raise
-    except (
-        ValueError,
-        TypeError,
-        IndexError,
-        ArithmeticError,
-        AttributeError,
-    ) as error:  # also formulaic's and NumPy's
-        raise InputError(f"Cannot compute {source(node)}: {str(error).rstrip('.')}.") from error
+    except (ValueError, TypeError, IndexError, ArithmeticError, AttributeError) as error:
+        # Ours, and also formulaic's and NumPy's
+        raise InputError(f"Cannot compute {source(node)}: {reason(error)}.") from error
 
 
 def _value(node: ast.expr, scope: Scope) -> Vector:
@@ -98,11 +114,13 @@ def _value(node: ast.expr, scope: Scope) -> Vector:
             return vectors.elementwise(_ARITHMETIC[type(operator)], *of(left, right))
         case ast.UnaryOp(ast.Not(), operand):
             return vectors.negated(*of(operand))
-        case ast.UnaryOp(operator, operand):
-            return vectors.elementwise(np.negative if isinstance(operator, ast.USub) else np.positive, *of(operand))
+        case ast.UnaryOp(ast.USub(), operand):
+            return vectors.elementwise(np.negative, *of(operand))
+        case ast.UnaryOp(ast.UAdd(), operand):
+            return vectors.elementwise(np.positive, *of(operand))
         case ast.BoolOp(ast.And(), operands):
             return vectors.both(*of(*operands))
-        case ast.BoolOp(ast.Or(), operands):
+        case ast.BoolOp(ast.Or(), operands):  # a | b is !(!a & !b)
             return vectors.negated(vectors.both(*map(vectors.negated, of(*operands))))
         case ast.Compare(left, [ast.In()], [right]):
             return vectors.is_in(*of(left, right))
@@ -111,23 +129,28 @@ def _value(node: ast.expr, scope: Scope) -> Vector:
         case ast.List(items):
             return FUNCTIONS["c"](*of(*items))
     assert isinstance(node, ast.Call)
-    return _call(
-        node, of(*node.args), {str(k.arg).replace(".", "_"): _evaluate(k.value, scope) for k in node.keywords}, scope
-    )
+    arguments = of(*node.args)
+    options = {str(keyword.arg).replace(".", "_"): _evaluate(keyword.value, scope) for keyword in node.keywords}
+    return _call(node, arguments, options, scope)
 
 
 def _name(function: str) -> str:
-    return function if function in FUNCTIONS else _ALIASES.get(function, function.removeprefix("np."))
+    """The name under which `FUNCTIONS` would list it."""
+    if function in FUNCTIONS:
+        return function
+    return _ALIASES.get(function, function.removeprefix("np."))
 
 
 def _call(node: ast.Call, arguments: list[Vector], options: dict[str, Vector], scope: Scope) -> Vector:
     name = _name(str(called(node)))
-    if scope.center is not None and name in BY_CENTER:
-        return summary_by_center(name, scope.center, arguments, options)
+    if scope.centers is not None and name in BY_CENTER:
+        return summary_by_center(name, scope.centers, arguments, options)
     if name == "n":
         raise ValueError("n(), a centre's number of rows, belongs in center_terms")
     options = {"start" if key == "from" else key: value for key, value in options.items()}  # a keyword of Python's
     signature = inspect.signature(FUNCTIONS[name])
-    state = {"state": scope.states.setdefault(label(node), {})} if "state" in signature.parameters else {}
+    state = {}
+    if "state" in signature.parameters:
+        state["state"] = scope.states.setdefault(label(node), {})
     signature.bind(*arguments, **options, **state)  # its error names the argument, and not our function
     return FUNCTIONS[name](*arguments, **options, **state)

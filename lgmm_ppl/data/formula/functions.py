@@ -7,7 +7,6 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 from scipy import special
@@ -21,24 +20,34 @@ _NO = of(False)
 
 
 def _combined(*items: Vector) -> Vector:
+    """R's c()."""
     parts = [item.constants() for item in items]
     if any(item.kind in CATEGORICAL for item in items):
         return of(np.concatenate([item.texts for item in items]))
-    is_logical = items and all(item.kind == "logical" for item in items)
-    return Vector("logical" if is_logical else "number", np.concatenate(parts or [np.zeros(0)]))
+    if not items:
+        return Vector("number", np.zeros(0))
+    is_logical = all(item.kind == "logical" for item in items)
+    return Vector("logical" if is_logical else "number", np.concatenate(parts))
 
 
 def _sequence(start: Vector, to: Vector, by: Vector | None = None) -> Vector:
-    first, last = start.constant(), to.constant()
-    step = (1 if last >= first else -1) if by is None else by.constant()
-    if not 0 <= (last - first) / step <= 100 * MAX_TERMS:
+    first = start.constant()
+    last = to.constant()
+    direction = 1 if last >= first else -1
+    step = direction if by is None else by.constant()
+    steps = (last - first) / step
+    if not 0 <= steps <= 100 * MAX_TERMS:
         raise ValueError("that sequence is too long, or its step has the wrong sign")
-    found = first + step * np.arange(int((last - first) / step + 1e-10) + 1)
-    return of(np.minimum(found, last) if step > 0 else np.maximum(found, last))  # 0.1 + 2 * 0.1 is above 0.3
+    found = first + step * np.arange(int(steps + 1e-10) + 1)
+    # Rounding must not carry it past its end: 0.1 + 2 * 0.1 is above 0.3.
+    if step > 0:
+        return of(np.minimum(found, last))
+    return of(np.maximum(found, last))
 
 
 def _ifelse(test: Vector, yes: Vector, no: Vector) -> Vector:
-    is_column, kinds = any_column(test, yes, no), {yes.kind, no.kind}
+    is_column = any_column(test, yes, no)
+    kinds = {yes.kind, no.kind}
     if is_column and not test.is_column:
         raise ValueError("its test is the same for all rows")
     if kinds & {"factor", "ordered"}:
@@ -47,16 +56,21 @@ def _ifelse(test: Vector, yes: Vector, no: Vector) -> Vector:
         vectors.categorical(test)  # which refuses an undefined test
         return of(np.where(test.numbers, yes.texts, no.texts), is_column)
     chosen = np.where(test.numbers, yes.numbers, no.numbers)
-    chosen = np.where(np.isnan(test.numbers), np.nan, chosen) if np.isnan(test.numbers).any() else chosen
+    is_undefined = np.isnan(test.numbers)
+    if is_undefined.any():  # otherwise whole numbers keep their type
+        chosen = np.where(is_undefined, np.nan, chosen)
     return Vector("logical" if kinds == {"logical"} else "number", chosen, is_column)
 
 
 def _round(x: Vector, digits: Vector = _NO) -> Vector:
     """R takes the nearer of the two decimals as they are stored, and NumPy that of the scaled number."""
-    values, scale = x.numbers, 10.0 ** math.floor(digits.constant() + 0.5)
+    values = x.numbers
+    scale = 10.0 ** math.floor(digits.constant() + 0.5)
     floor = np.floor(values * scale)
-    down, up = floor / scale, np.ceil(values * scale) / scale
-    is_down = (values - down < up - values) | ((values - down == up - values) & (floor % 2 == 0))
+    down = floor / scale
+    up = np.ceil(values * scale) / scale
+    is_tie = values - down == up - values
+    is_down = (values - down < up - values) | (is_tie & (floor % 2 == 0))  # a tie goes to the even digit
     return Vector("number", np.where(is_down, down, up), x.is_column)
 
 
@@ -73,7 +87,7 @@ def _of_numbers(function: Callable[[np.ndarray], np.ndarray]) -> Callable[[Vecto
     return lambda x: elementwise(lambda values: function(values.astype(float)), x)
 
 
-def _summary(name: str, function: Callable[..., Any]) -> Callable[..., Vector]:
+def _summary(name: str, function: Callable[[np.ndarray], float]) -> Callable[..., Vector]:
     def summarized(x: Vector, *more: Vector, na_rm: Vector = _NO, state: State) -> Vector:
         check_one_column(name, more, na_rm)
         return of(state.setdefault("value", float(function(x.numbers))))
@@ -83,7 +97,9 @@ def _summary(name: str, function: Callable[..., Any]) -> Callable[..., Vector]:
 
 def check_one_column(name: str, more: Sequence[Vector], na_rm: Vector = _NO) -> None:
     """In R the second argument of median and sd is na.rm. That of mean is a trim, and that of max another number."""
-    if len(more) > (name in ("median", "sd")) or any(x.kind != "logical" or x.is_column for x in (*more, na_rm)):
+    allowed = 1 if name in ("median", "sd") else 0
+    are_switches = all(x.kind == "logical" and not x.is_column for x in (*more, na_rm))
+    if len(more) > allowed or not are_switches:
         raise ValueError("it summarizes one column. To compare columns row by row, use pmin() or pmax()")
 
 
@@ -91,17 +107,31 @@ def _quantile(x: Vector, probs: Vector, na_rm: Vector = _NO, *, state: State) ->
     return of(state.setdefault("value", np.quantile(x.numbers, probs.constants()).tolist()))
 
 
+def _sd(x: np.ndarray) -> float:
+    return np.std(x, ddof=1) if len(x) > 1 else np.nan
+
+
+# Functions of one number: those that NumPy has under the same name, and the others
 _SAME_NAME = ("log2", "log10", "log1p", "exp", "expm1", "sqrt", "abs", "sin", "cos", "tan", "tanh", "floor", "ceil")
-_OTHERS: dict[str, Callable[..., Any]] = {
+_OTHERS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "sign": np.sign,
     "trunc": np.trunc,
     "as.integer": _as_integer,
     "as.numeric": np.asarray,
     "atan": np.arctan,
+    "qlogis": special.logit,
+    "plogis": special.expit,
+    "qnorm": special.ndtri,
+    "pnorm": special.ndtr,
 }
-_OTHERS |= {"qlogis": special.logit, "plogis": special.expit, "qnorm": special.ndtri, "pnorm": special.ndtr}
-SUMMARIES: dict[str, Callable[..., Any]] = {"mean": np.mean, "median": np.median, "min": np.min, "max": np.max}
-SUMMARIES |= {"sum": np.sum, "sd": lambda x: np.std(x, ddof=1) if len(x) > 1 else np.nan}
+SUMMARIES: dict[str, Callable[[np.ndarray], float]] = {
+    "mean": np.mean,
+    "median": np.median,
+    "min": np.min,
+    "max": np.max,
+    "sum": np.sum,
+    "sd": _sd,
+}
 
 FUNCTIONS: dict[str, Callable[..., Vector]] = {
     **{name: _of_numbers(getattr(np, name)) for name in _SAME_NAME},

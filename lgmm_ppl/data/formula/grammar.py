@@ -38,8 +38,19 @@ QUOTED: /`[^`]+`/
 TEXT: /"[^"]*"|'[^']*'/
 %ignore /\s+/
 """
-_ARITHMETIC = {"+": ast.Add, "-": ast.Sub, "*": ast.Mult, "/": ast.Div, "^": ast.Pow, "**": ast.Pow}
-_ARITHMETIC |= {"%%": ast.Mod, "%": ast.Mod, "%/%": ast.FloorDiv, "//": ast.FloorDiv}
+_ARITHMETIC = {
+    "+": ast.Add,
+    "-": ast.Sub,
+    "*": ast.Mult,
+    "/": ast.Div,
+    "^": ast.Pow,
+    "**": ast.Pow,
+    "%%": ast.Mod,
+    "%": ast.Mod,
+    "%/%": ast.FloorDiv,
+    "//": ast.FloorDiv,
+}
+_UNARY = {"!": ast.Not, "-": ast.USub, "+": ast.UAdd}
 COMPARISONS = {"<": ast.Lt, "<=": ast.LtE, ">": ast.Gt, ">=": ast.GtE, "==": ast.Eq, "!=": ast.NotEq, "%in%": ast.In}
 _TRUTHS = {"TRUE": True, "FALSE": False, "True": True, "False": False}
 _SPELLINGS = {"factor": "C", "as.factor": "C", "ceiling": "ceil"}
@@ -51,15 +62,16 @@ def _parser() -> lark.Lark:
 
 
 def parse(text: str, start: str = "either") -> ast.expr:
-    """A formula is a tuple of its two sides."""
+    """The tree of an expression or, with start="formula", a tuple of the trees of a formula's two sides."""
     try:
         return _Builder(text).transform(_parser().parse(text, start))
     except lark.UnexpectedInput as error:
         bare = re.sub(r"""`[^`]*`|"[^"]*"|'[^']*'""", "", text)
         if bare.count("(") != bare.count(")"):
             raise InputError(f"The parentheses of the formula {text!r} do not match.") from None
+        rest = text[error.pos_in_stream or 0 :]
         raise InputError(
-            f"Cannot parse the formula {text!r} at {text[error.pos_in_stream or 0 :][:12]!r}. Put a name that holds "
+            f"Cannot parse the formula {text!r} at {rest[:12]!r}. Put a name that holds "
             "spaces or signs in `backticks`, write equality as ==, and put a comparison or a ! inside a longer "
             "expression in parentheses."
         ) from None
@@ -73,7 +85,9 @@ def call(function: str, *arguments: ast.expr) -> ast.Call:
 
 def called(node: ast.AST) -> str | None:
     """The name of the function, if the node is a call."""
-    return node.func.id if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) else None
+    if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
+        return node.func.id
+    return None
 
 
 def source(node: ast.expr) -> str:
@@ -89,12 +103,15 @@ def names_in(*nodes: ast.AST) -> list[str]:
 
 
 class _Builder(lark.visitors.Transformer_NonRecursive):
+    """Turns Lark's tree into `ast` nodes, each of which keeps its own text. A method is named after a grammar rule."""
+
     def __init__(self, typed: str) -> None:
         super().__init__()
         self.typed = typed
 
     def __default__(self, rule: str, children: list, meta: lark.tree.Meta) -> ast.AST:
-        node = getattr(self, f"_{rule}")(*(child for child in children if child is not None))
+        build = getattr(self, f"_{rule}")
+        node = build(*(child for child in children if child is not None))
         vars(node)["source"] = self.typed[meta.start_pos : meta.end_pos]
         return node
 
@@ -103,16 +120,19 @@ class _Builder(lark.visitors.Transformer_NonRecursive):
             return ast.BinOp(left, _ARITHMETIC[sign](), right)
         if sign in COMPARISONS:
             return ast.Compare(left, [COMPARISONS[sign]()], [right])
-        return (
-            call(":", left, right) if sign == ":" else ast.BoolOp(ast.And() if "&" in sign else ast.Or(), [left, right])
-        )
+        if sign == ":":
+            return call(":", left, right)
+        operator = ast.And() if "&" in sign else ast.Or()
+        return ast.BoolOp(operator, [left, right])
 
     def _unary(self, sign: str, operand: ast.expr) -> ast.expr:
-        return ast.UnaryOp({"!": ast.Not, "-": ast.USub, "+": ast.UAdd}[sign](), operand)
+        return ast.UnaryOp(_UNARY[sign](), operand)
 
     def _number(self, digits: str) -> ast.expr:
         digits = digits.removesuffix("L")
-        return ast.Constant(int(digits) if digits.isdigit() and len(digits) < 16 else float(digits))
+        if digits.isdigit() and len(digits) < 16:
+            return ast.Constant(int(digits))
+        return ast.Constant(float(digits))
 
     def _text(self, quoted: str) -> ast.expr:
         return ast.Constant(str(quoted[1:-1]))
@@ -122,7 +142,9 @@ class _Builder(lark.visitors.Transformer_NonRecursive):
             raise InputError("'.' for all other columns is not supported. List the covariates.")
         if name in ("contr.sum", "contr.treatment"):
             return call(str(name))
-        return ast.Constant(_TRUTHS[name]) if name in _TRUTHS else ast.Name(str(name))
+        if name in _TRUTHS:
+            return ast.Constant(_TRUTHS[name])
+        return ast.Name(str(name))
 
     def _quoted(self, name: str) -> ast.expr:
         return ast.Name(str(name[1:-1]))
@@ -131,10 +153,9 @@ class _Builder(lark.visitors.Transformer_NonRecursive):
         plain = [argument for argument in arguments if not isinstance(argument, ast.keyword)]
         if name == "Q" and len(plain) == 1 and isinstance(plain[0], ast.Constant):
             return ast.Name(str(plain[0].value))
-        name = str(name).rpartition("::")[2]
-        return ast.Call(
-            ast.Name(_SPELLINGS.get(name, name)), plain, [a for a in arguments if isinstance(a, ast.keyword)]
-        )
+        keywords = [argument for argument in arguments if isinstance(argument, ast.keyword)]
+        _package, _, function = str(name).rpartition("::")
+        return ast.Call(ast.Name(_SPELLINGS.get(function, function)), plain, keywords)
 
     def _keyword(self, name: str, _: str, value: ast.expr) -> ast.keyword:
         return ast.keyword(str(name), value)
@@ -158,6 +179,8 @@ def label(node: ast.expr) -> str:
 
 
 class _Named(ast.NodeTransformer):
+    """Rewrites a tree as its label spells it: !x as x == 0, x %in% y as isin(x, y), and a summed truth as 1 * it."""
+
     def visit_BoolOp(self, node: ast.BoolOp) -> ast.expr:
         sign = ast.BitAnd() if isinstance(node.op, ast.And) else ast.BitOr()
         return functools.reduce(lambda left, right: ast.BinOp(left, sign, right), map(self._as_truth, node.values))
@@ -172,24 +195,34 @@ class _Named(ast.NodeTransformer):
 
     def visit_Compare(self, node: ast.Compare) -> ast.expr:
         self.generic_visit(node)
-        return call("isin", node.left, *node.comparators) if isinstance(node.ops[0], ast.In) else node
+        if isinstance(node.ops[0], ast.In):
+            return call("isin", node.left, *node.comparators)
+        return node
 
     def visit_Call(self, node: ast.Call) -> ast.expr:
         self.generic_visit(node)
-        return node.args[0] if called(node) == "{" else call("seq", *node.args) if called(node) == ":" else node
+        if called(node) == "{":
+            return node.args[0]
+        if called(node) == ":":
+            return call("seq", *node.args)
+        return node
 
     def _as_truth(self, node: ast.expr) -> ast.expr:
-        return (
-            self.visit(node) if _is_logical(node) else ast.Compare(self.visit(node), [ast.NotEq()], [ast.Constant(0)])
-        )
+        if is_logical(node):
+            return self.visit(node)
+        return ast.Compare(self.visit(node), [ast.NotEq()], [ast.Constant(0)])
 
     def _as_number(self, node: ast.expr) -> ast.expr:
-        return ast.BinOp(ast.Constant(1), ast.Mult(), self.visit(node)) if _is_logical(node) else self.visit(node)
+        if is_logical(node):
+            return ast.BinOp(ast.Constant(1), ast.Mult(), self.visit(node))
+        return self.visit(node)
 
 
-def _is_logical(node: ast.expr) -> bool:
-    if isinstance(node, ast.Call):
-        return called(node) == "I" and any(map(_is_logical, node.args))
-    return isinstance(node, ast.Compare | ast.BoolOp) or (
-        isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Not)
-    )
+def is_logical(node: ast.expr) -> bool:
+    """Whether the expression's form shows that it is true or false."""
+    match node:
+        case ast.Compare() | ast.BoolOp() | ast.UnaryOp(ast.Not()):
+            return True
+        case ast.Call(ast.Name("I"), arguments):
+            return any(map(is_logical, arguments))
+    return False

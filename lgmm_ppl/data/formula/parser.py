@@ -23,7 +23,7 @@ class Terms:
     variables: dict[str, ast.expr]  # by label
     terms: tuple[Term, ...]  # main effects first
     offsets: tuple[ast.expr, ...]
-    groups: tuple[ast.BoolOp, ...]
+    groups: tuple[ast.BoolOp, ...]  # the terms with a bar, such as (1 | hospital)
     notes: tuple[str, ...]
 
     @property
@@ -33,6 +33,8 @@ class Terms:
 
 @dataclass(frozen=True, eq=False)
 class Formula:
+    """A whole formula whose random effects can be integrated out: a centre, and at most one level of units."""
+
     text: str
     response: str | None  # "cbind", "Surv", or None for a plain outcome
     outcome: tuple[ast.expr, ...]  # that function's arguments, or the one expression
@@ -44,8 +46,11 @@ class Formula:
 
     @property
     def columns(self) -> list[str]:
-        unit = [] if self.unit is None or self.unit_term else [self.unit]
-        return [*names_in(*self.outcome, *self.fixed.expressions), *(self.center_parts or [self.center]), *unit]
+        names = names_in(*self.outcome, *self.fixed.expressions)
+        names += self.center_parts or [self.center]
+        if self.unit is not None and self.unit_term is None:
+            names.append(self.unit)
+        return names
 
     @property
     def unit_term(self) -> ast.expr | None:
@@ -54,15 +59,39 @@ class Formula:
         return None if isinstance(node, ast.Name) else node
 
     @property
+    def trials(self) -> str | None:
+        """The text of events + others, which for cbind(y, n - y) is n."""
+        if self.response != "cbind":
+            return None
+        events, others = self.outcome
+        if isinstance(others, ast.BinOp) and isinstance(others.op, ast.Sub) and source(others.right) == source(events):
+            return source(others.left)
+        return f"({source(events)}) + ({source(others)})"
+
+    @property
+    def exposure(self) -> str | None:
+        """The text of exp(offset), which for log(expected) is expected."""
+        match self.fixed.offsets:
+            case []:
+                return None
+            case [ast.Call(func=ast.Name(id="log"), args=[exposure], keywords=[])]:
+                return source(exposure)
+        return f"exp({' + '.join(map(source, self.fixed.offsets))})"
+
+    @property
     def event_name(self) -> str:
         """The expression whose value is the event or is counted."""
-        return label(self.outcome[-1 if self.response == "Surv" else 0])
+        if self.response == "Surv":
+            _time, status = self.outcome
+            return label(status)
+        return label(self.outcome[0])
 
 
 def _sides(text: str) -> list[ast.expr]:
     if not isinstance(text, str):
         raise InputError(f"The formula must be text such as {_EXAMPLE!r}, not {type(text).__name__}.")
-    if not text.partition("~")[0].strip() or "~" not in text:
+    left, tilde, _ = text.partition("~")
+    if not tilde or not left.strip():
         raise InputError(f"The formula needs an outcome and one '~', as in {_EXAMPLE!r}.")
     return vars(parse(text, "formula"))["elts"]
 
@@ -71,7 +100,17 @@ def parse_formula(text: str) -> Formula:
     left, right = _sides(text)
     fixed = _terms(right)
     response, outcome = _outcome(left)
-    return Formula(text, response, outcome, fixed, *_groupings(text, fixed))
+    center, unit, states_nesting, center_parts = _groupings(text, fixed)
+    return Formula(
+        text=text,
+        response=response,
+        outcome=outcome,
+        fixed=fixed,
+        center=center,
+        unit=unit,
+        states_nesting=states_nesting,
+        center_parts=center_parts,
+    )
 
 
 def parse_terms(text: str) -> Terms:
@@ -80,6 +119,7 @@ def parse_terms(text: str) -> Terms:
 
 
 def _outcome(node: ast.expr) -> tuple[str | None, tuple[ast.expr, ...]]:
+    """A `Formula`'s response and outcome."""
     if not isinstance(node, ast.Call) or called(node) not in ("cbind", "Surv"):
         return None, (node,)
     named = {keyword.arg: keyword.value for keyword in node.keywords}
@@ -87,13 +127,16 @@ def _outcome(node: ast.expr) -> tuple[str | None, tuple[ast.expr, ...]]:
         if len(node.args) + len(named) != 2 or (node.args and named):
             raise InputError("cbind() takes two counts: cbind(events, non_events).")
         return "cbind", (*node.args, *named.values())
-    parts = (named.pop("time"), *node.args) if "time" in named else tuple(node.args)
-    parts += (named.pop("event"),) if "event" in named else ()
+    parts = list(node.args)
+    if "time" in named:
+        parts.insert(0, named.pop("time"))
+    if "event" in named:
+        parts.append(named.pop("event"))
     if len(parts) == 3 or "time2" in named:
         raise InputError("Delayed entry and interval censoring, Surv(start, stop, status), are not supported.")
     if len(parts) != 2 or named:
         raise InputError("Surv() takes a time and a status, for right censoring: Surv(time, status).")
-    return "Surv", parts
+    return "Surv", tuple(parts)
 
 
 def regrouped(text: str, groups: tuple[ast.BoolOp, ...], replacement: str) -> str:
@@ -115,30 +158,40 @@ def sample_call(text: str, option: str = "") -> str:
 class Varying(NamedTuple):
     """One random-effects term."""
 
-    grouping: Term
+    grouping: Term  # the right of the bar
     has_intercept: bool
     slopes: Terms
-    is_correlated: bool
+    is_correlated: bool  # False with ||
 
 
 def split_effects(text: str, center: str | None) -> tuple[str, list[Varying]]:
     """The formula with the centre's intercept as its only random effect; and all its effects, the centre's first."""
-    fixed = _terms(_sides(text)[1])
+    _, right = _sides(text)
+    fixed = _terms(right)
     _check_groups(fixed.groups)
     found = []
     for group in fixed.groups:
         slopes = _terms(group.values[0])
         if slopes.offsets or slopes.groups:
             raise InputError(f"{source(group)} can hold only terms before its bar.")
-        has_intercept, is_correlated = _NO_INTERCEPT not in slopes.notes, "||" not in source(group)
-        found += [Varying(level, has_intercept, slopes, is_correlated) for level in _levels(group.values[1], None)]
+        has_intercept = _NO_INTERCEPT not in slopes.notes
+        is_correlated = "||" not in source(group)
+        for grouping in _levels(group.values[1], None):
+            found.append(Varying(grouping, has_intercept=has_intercept, slopes=slopes, is_correlated=is_correlated))
+
     names = [":".join(each.grouping) for each in found if each.has_intercept]
-    if (center or ":".join(found[0].grouping)) not in names:
+    if not names or (center and center not in names):
         raise InputError(
             f"The centre must be a grouping with a random intercept. Those are: {listing(names) or 'none'}."
         )
-    found.sort(key=lambda each: (":".join(each.grouping), each.has_intercept) != (center or names[0], True))
-    return regrouped(text, fixed.groups, f"(1 | {':'.join(map(quoted, found[0].grouping))})"), found
+    center = center or names[0]
+
+    def is_center(effect: Varying) -> bool:
+        return effect.has_intercept and ":".join(effect.grouping) == center
+
+    found.sort(key=is_center, reverse=True)
+    center_term = f"(1 | {':'.join(map(quoted, found[0].grouping))})"
+    return regrouped(text, fixed.groups, center_term), found
 
 
 def _check_groups(groups: tuple[ast.BoolOp, ...]) -> None:
@@ -149,23 +202,31 @@ def _check_groups(groups: tuple[ast.BoolOp, ...]) -> None:
 
 
 def _groupings(text: str, fixed: Terms) -> tuple[str, str | None, bool, tuple[str, ...]]:
-    """The last four fields of a `Formula`."""
-    _check_groups(groups := fixed.groups)
-    levels = sorted(_distinct([level for group in groups for level in _levels(group.values[1], fixed)]), key=len)
+    """A `Formula`'s center, unit, states_nesting and center_parts."""
+    groups = fixed.groups
+    _check_groups(groups)
+    levels = _distinct([level for group in groups for level in _levels(group.values[1], fixed)])
+    levels.sort(key=len)
     names = list(dict.fromkeys(name for level in levels for name in level))
     states_nesting = len(levels[-1]) > 1
+
+    # The nearest random effects that can be fitted, for the messages
     shown = [quoted(name) for name in names[:2]]
-    nearest = f"(1 | {('/' if states_nesting else ') + (1 | ').join(shown)})"
-    if slopes := [group.values[0] for group in groups if source(group.values[0]) != "1"]:
+    nested = f"(1 | {'/'.join(shown)})"
+    separate = " + ".join(f"(1 | {name})" for name in shown)
+    nearest = nested if states_nesting else separate
+
+    slopes = [group.values[0] for group in groups if source(group.values[0]) != "1"]
+    if slopes:
         absent = [":".join(term) for slope in slopes for term in _terms(slope).terms if term not in fixed.terms]
         raise NeedsSampling(
             f"Random slopes cannot be integrated out. {sample_call(text)} A model with one slope for all centres is "
             f"{regrouped(text, groups, ' + '.join([*absent, nearest]))!r}, but if slopes differ, its standard error "
             "for that slope is too small. (For a term that means 'or', write I(a | b).)"
         )
-    if len(levels) == 1 and len(names) > 1:
+    if len(levels) == 1 and len(names) > 1:  # (1 | a:b)
         return ":".join(names), None, False, tuple(names)
-    if len(levels) == 2 and len(levels[0]) > 1 and levels[1][:-1] == levels[0]:
+    if len(levels) == 2 and len(levels[0]) > 1 and levels[1][:-1] == levels[0]:  # (1 | a:b) + (1 | a:b:c)
         return ":".join(levels[0]), levels[1][-1], True, levels[0]
     if len(names) > 2 or len(levels) > 2:
         raise NeedsSampling(
@@ -173,7 +234,8 @@ def _groupings(text: str, fixed: Terms) -> tuple[str, str | None, bool, tuple[st
             f"{sample_call(text)} Or keep two, as in {regrouped(text, groups, nearest)!r}, or enter one as a fixed "
             "factor."
         )
-    return names[0], names[1] if len(names) > 1 else None, states_nesting, ()
+    unit = names[1] if len(names) > 1 else None
+    return names[0], unit, states_nesting, ()
 
 
 def _levels(node: ast.expr, fixed: Terms | None, is_inner: bool = False) -> list[Term]:
@@ -198,8 +260,14 @@ def _terms(node: ast.expr) -> Terms:
     algebra = _Algebra()
     terms = sorted(algebra.expand(node, is_added=True), key=len)
     used = {variable: algebra.variables[variable] for term in terms for variable in term}
-    offsets, notes = tuple(algebra.offsets.values()), tuple(dict.fromkeys(algebra.notes))
-    return Terms(source(node), used, tuple(terms), offsets, tuple(algebra.groups), notes)
+    return Terms(
+        text=source(node),
+        variables=used,
+        terms=tuple(terms),
+        offsets=tuple(algebra.offsets.values()),
+        groups=tuple(algebra.groups),
+        notes=tuple(dict.fromkeys(algebra.notes)),
+    )
 
 
 class _Algebra:
@@ -217,28 +285,30 @@ class _Algebra:
             case ast.BinOp(left, ast.Add(), right):
                 return _distinct(self.expand(left, is_added, is_removed) + self.expand(right, is_added, is_removed))
             case ast.BinOp(left, ast.Sub(), right):
-                kept, removed = self.expand(left, is_added, is_removed), self.expand(right, is_removed, is_added)
+                kept = self.expand(left, is_added, is_removed)
+                removed = self.expand(right, is_added=is_removed, is_removed=is_added)
                 return [term for term in kept if set(term) not in map(set, removed)]
             case ast.UnaryOp(ast.UAdd(), operand):
                 return self.expand(operand, is_added, is_removed)
             case ast.UnaryOp(ast.USub(), ast.Constant() as operand):
-                return self.expand(operand, is_removed, is_added)
-            case ast.BinOp(left, ast.Mult(), right):
-                first, second = self.expand(left), self.expand(right)
+                return self.expand(operand, is_added=is_removed, is_removed=is_added)
+            case ast.BinOp(left, ast.Mult(), right):  # a * b is a + b + a:b
+                first = self.expand(left)
+                second = self.expand(right)
                 return _distinct(first + second + _crossed(first, second))
             case ast.Call(ast.Name(":"), [left, right]):
                 return _crossed(self.expand(left), self.expand(right))
-            case ast.BinOp(left, ast.Div(), right):
+            case ast.BinOp(left, ast.Div(), right):  # (a + b) / c is a + b + a:b:c
                 outer = self.expand(left)
                 return _distinct(outer + _crossed([sum(outer, ())], self.expand(right)))
             case ast.Compare(_, [ast.In()], [right]) if not names_in(right):
                 raise InputError(f"Between terms, %in% nests one in another. To test values, write I({source(node)}).")
-            case ast.Compare(left, [ast.In()], [right]):
+            case ast.Compare(left, [ast.In()], [right]):  # c %in% (a + b) is a:b:c
                 return _crossed([sum(self.expand(right), ())], self.expand(left))
             case ast.BinOp(left, ast.Pow(), ast.Constant(int(power))) if power >= 1:
                 return self._power(node, self.expand(left), power)
             case ast.Constant(0 | 1 as number) if (is_added or is_removed) and not isinstance(number, bool):
-                if bool(number) == is_removed:
+                if bool(number) == is_removed:  # + 0 or - 1
                     self.notes.append(_NO_INTERCEPT)
             case ast.BoolOp(ast.Or()) if is_added:
                 self.groups.append(node)
@@ -254,6 +324,7 @@ class _Algebra:
         return []
 
     def _power(self, node: ast.expr, terms: list[Term], power: int) -> list[Term]:
+        """(a + b + c)^2 is the terms and their interactions up to that order."""
         if len(terms) == 1:
             self.notes.append(
                 f"As in R, {source(node)} is only the term itself. For the power, write I({source(node)})."
@@ -269,6 +340,7 @@ def _crossed(first: list[Term], second: list[Term]) -> list[Term]:
 
 
 def _distinct(terms: list[Term]) -> list[Term]:
+    """Without repeats: b:a is a:b, and a:a is a."""
     found: dict[frozenset[str], Term] = {}
     for term in terms:
         found.setdefault(frozenset(term), tuple(dict.fromkeys(term)))

@@ -17,59 +17,65 @@ from lgmm_ppl.data.formula.columns import ColumnType, types_of
 from lgmm_ppl.data.formula.expressions import Scope, check_functions, check_offsets, column_of, numbers_of
 from lgmm_ppl.data.formula.grammar import called, names_in, source
 from lgmm_ppl.data.formula.parser import Terms
+from lgmm_ppl.data.formula.summaries import Centers
 from lgmm_ppl.data.formula.vectors import CATEGORICAL, Vector
 from lgmm_ppl.data.values import check_finite
 from lgmm_ppl.errors import InputError, listing
 from lgmm_ppl.support.limits import MAX_DESIGN_CELLS, MAX_TERMS
+from lgmm_ppl.support.memory import check_memory
 
-_TRUTHS, _SIDES = ("FALSE", "TRUE"), ("False", "True")
+_TRUTHS = ("FALSE", "TRUE")
+_SIDES = ("False", "True")
+_CELL_BYTES = 16  # the matrix, and its standardized copy
 
 
 @dataclass(frozen=True, eq=False)
 class Recipe:
+    """All that it takes to build the same matrix from new rows."""
+
     terms: Terms
     names: tuple[str, ...]  # of the matrix's columns
     types: Mapping[str, ColumnType]  # of the table's columns
     levels: Mapping[str, list[str]]  # by variable
     states: Mapping[str, State]  # by call: spline knots, means, and the like
+    has_intercept: bool = True  # if not, the first factor has a column for every level
 
 
 def build_terms(
     terms: Terms,
     columns: Mapping[str, Vector],
     rows: np.ndarray,
-    center: np.ndarray | None = None,
+    centers: Centers | None = None,
     stated_levels: Mapping[str, list[str]] | None = None,
+    has_intercept: bool = True,
 ) -> tuple[np.ndarray, np.ndarray, Recipe]:
     """The matrix (rows, terms) without intercept, the offset, and the recipe.
 
     `stated_levels` puts the levels of some factors in another order.
     """
-    scope = Scope(columns, rows, {}, center)
+    scope = Scope(columns, rows, {}, centers)
     variables, offset = _evaluated(terms, scope)
     levels = {
         name: [x.levels[i] for i in np.unique(x.values)] for name, x in variables.items() if x.kind in CATEGORICAL
     } | dict(stated_levels or {})
     _check_size(terms, variables, levels, len(rows))
     _check_margins(terms, variables)
-    matrix, names = _coded(terms, variables, levels, rows)
+    matrix, names = _coded(terms, variables, levels, rows, has_intercept)
     types = types_of({name: columns[name] for name in names_in(*terms.expressions) if name in columns})
-    return (
-        matrix,
-        offset,
-        Recipe(terms, names, types, levels, {key: state for key, state in scope.states.items() if state}),
-    )
+    states = {key: state for key, state in scope.states.items() if state}
+    recipe = Recipe(terms=terms, names=names, types=types, levels=levels, states=states, has_intercept=has_intercept)
+    return matrix, offset, recipe
 
 
 def variables_of(
-    recipe: Recipe, columns: Mapping[str, Vector], rows: np.ndarray, center: np.ndarray | None = None
+    recipe: Recipe, columns: Mapping[str, Vector], rows: np.ndarray, centers: Centers | None = None
 ) -> tuple[dict[str, Vector], np.ndarray]:
     """Each variable's values and the offset, with the recipe's own knots, means and the like."""
-    return _evaluated(recipe.terms, Scope(columns, rows, copy.deepcopy(dict(recipe.states)), center))
+    return _evaluated(recipe.terms, Scope(columns, rows, copy.deepcopy(dict(recipe.states)), centers))
 
 
 def rebuild_terms(recipe: Recipe, variables: Mapping[str, Vector], rows: np.ndarray) -> np.ndarray:
-    matrix = _coded(recipe.terms, variables, recipe.levels, rows)[0]
+    matrix, _ = _coded(recipe.terms, variables, recipe.levels, rows, recipe.has_intercept)
     if matrix.shape[1] != len(recipe.names):
         raise InputError("The new rows have levels that the fit never saw.")
     return matrix
@@ -96,18 +102,27 @@ def _lacks_margin(terms: Terms, variable: str) -> bool:
 
 
 def _coded(
-    terms: Terms, variables: Mapping[str, Vector], levels: Mapping[str, list[str]], rows: np.ndarray
+    terms: Terms,
+    variables: Mapping[str, Vector],
+    levels: Mapping[str, list[str]],
+    rows: np.ndarray,
+    has_intercept: bool,
 ) -> tuple[np.ndarray, tuple[str, ...]]:
     """formulaic codes the factors and interactions. It sees only numbered variables and levels."""
-    symbols, order = {name: f"v{j}_" for j, name in enumerate(variables)}, list(variables)
+    symbols = {name: f"v{j}_" for j, name in enumerate(variables)}
+    order = list(variables)
     context = {symbols[name]: _for_formulaic(name, x, levels.get(name)) for name, x in variables.items()}
-    formula = formulaic.Formula(["1", *(":".join(map(symbols.__getitem__, term)) for term in terms.terms)])
+    intercept = ["1"] if has_intercept or not terms.terms else []
+    products = [":".join(symbols[name] for name in term) for term in terms.terms]
+    formula = formulaic.Formula(intercept + products)
     built = formula.get_model_matrix(
         pd.DataFrame(index=range(len(rows))), context=context, na_action="ignore", output="numpy"
     )
 
     def named(match: re.Match[str]) -> str:
-        name, coding, position = order[int(match[1])], match[2] or "", match[3]
+        name = order[int(match[1])]
+        coding = match[2] or ""
+        position = match[3]
         if position is None or name not in levels:
             return name + ("" if position is None else f"[{position}]")
         x = variables[name]
@@ -116,10 +131,9 @@ def _coded(
         level = levels[name][int(position)]
         return f"{name}[{coding}{dict(zip(x.levels, x.names, strict=False)).get(level, level)}]"
 
-    names = tuple(
-        re.sub(r"v(\d+)_(?:\[([TS]\.)?(.*?)\](?=:v\d|$))?", named, name) for name in built.model_spec.column_names[1:]
-    )
-    matrix = np.asarray(built, float)[:, 1:]
+    numbered = built.model_spec.column_names[len(intercept) :]
+    names = tuple(re.sub(r"v(\d+)_(?:\[([TS]\.)?(.*?)\](?=:v\d|$))?", named, name) for name in numbered)
+    matrix = np.asarray(built, float)[:, len(intercept) :]
     if not np.isfinite(matrix).all():
         for name, values in zip(names, matrix.T, strict=True):
             check_finite(values, f"The term {name!r}", rows)
@@ -172,3 +186,8 @@ def _check_size(terms: Terms, variables: Mapping[str, Vector], levels: Mapping[s
             f"{MAX_DESIGN_CELLS:,} cells. {widest!r} alone makes {sizes[widest]:,}. "
             "If it is an identifier, remove it; otherwise merge its levels."
         )
+    check_memory(
+        total * rows * _CELL_BYTES,
+        f"The formula makes {total:,} columns for {rows:,} rows, which",
+        "Use fewer rows or terms, or merge a factor's levels.",
+    )

@@ -1,6 +1,5 @@
 """The values of expressions, and R's rules for their types. Where R would recycle, or give NA, this refuses."""
 
-import functools
 import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -18,6 +17,8 @@ _NUMERAL = re.compile(r"-?[\d.]+(e[-+]\d+)?")
 
 @dataclass(frozen=True, eq=False)
 class Vector:
+    """The value of an expression: a column, one or more constants, a basis of several columns, or a contrast."""
+
     kind: Kind
     values: Any  # numbers; 0, 1 or NaN if logical; positions among `levels` if categorical; columns if a basis
     is_column: bool = False  # one value a row, and not constants
@@ -30,7 +31,9 @@ class Vector:
     @property
     def numbers(self) -> np.ndarray:
         if self.kind not in ("number", "logical"):
-            found = f"text such as {listing(self.levels, 2)}" if self.kind in CATEGORICAL else f"a {self.kind}"
+            found = f"a {self.kind}"
+            if self.kind in CATEGORICAL:
+                found = f"text such as {listing(self.levels, 2)}"
             raise ValueError(f"it needs numbers, and was given {found}")
         return np.asarray(self.values)
 
@@ -43,7 +46,7 @@ class Vector:
         """One number, truth or text."""
         if self.is_column or np.size(self.values) != 1:
             raise ValueError("an option must be one value, not a column or a list")
-        value = (self.texts if self.kind in CATEGORICAL else self.numbers).item()
+        value = self.constants().item()
         return bool(value) if self.kind == "logical" else value
 
     def truth(self) -> bool:
@@ -62,17 +65,20 @@ def of(value: Any, is_column: bool = False) -> Vector:
     array = np.atleast_1d(value)
     if array.dtype.kind in "OU":
         levels, codes = np.unique(array.astype(str), return_inverse=True)
-        return Vector("text", codes, is_column, tuple(levels.tolist()))
-    return (
-        Vector("logical", array.astype(float), is_column) if array.dtype == bool else Vector("number", array, is_column)
-    )
+        return Vector("text", codes, is_column, levels=tuple(levels.tolist()))
+    if array.dtype == bool:
+        return Vector("logical", array.astype(float), is_column)
+    return Vector("number", array, is_column)
 
 
 def printed(value: object) -> str:
     """As R's as.character."""
     if isinstance(value, bool | np.bool_):
         return str(value).upper()
-    return value if isinstance(value, str) else f"{value + 0:.15g}"  # type: ignore[operator]
+    if isinstance(value, str):
+        return value
+    # Adding 0 turns -0.0 into 0.0.
+    return f"{value + 0:.15g}"  # type: ignore[operator]
 
 
 def categorical(x: Vector) -> Vector:
@@ -80,16 +86,19 @@ def categorical(x: Vector) -> Vector:
     if np.isnan(x.numbers).any():
         raise ValueError(f"it is undefined in {np.isnan(x.numbers).sum():,} rows")
     distinct, codes = np.unique(x.numbers, return_inverse=True)
-    values = (distinct.astype(bool) if x.kind == "logical" else distinct).tolist()
-    levels, merged = list(dict.fromkeys(map(printed, values))), list(map(printed, values))
     is_whole = x.is_plain and (distinct % 1 == 0).all()
-    names = dict(zip(merged, (str(int(value) if is_whole else value) for value in values), strict=True))
-    positions = np.array([*map({level: i for i, level in enumerate(levels)}.get, merged)])
-    return Vector("factor", positions[codes], x.is_column, tuple(levels), tuple(names.values()))
+    if x.kind == "logical":
+        distinct = distinct.astype(bool)
+    values = distinct.tolist()
+    texts = [printed(value) for value in values]  # numbers that print alike are one level
+    names = {text: str(int(value) if is_whole else value) for text, value in zip(texts, values, strict=True)}
+    place_of = {level: i for i, level in enumerate(names)}
+    places = np.array([place_of[text] for text in texts])
+    return Vector("factor", places[codes], x.is_column, levels=tuple(names), names=tuple(names.values()))
 
 
 def any_column(*operands: Vector) -> bool:
-    """Whether a result of these is a column."""
+    """Whether a result of these is a column. It refuses operands that R would recycle."""
     sizes = {np.size(x.values) for x in operands if not x.is_column} - {1}
     if len(sizes) > 1 or (sizes and any(x.is_column for x in operands)):
         raise ValueError("a list of values would be recycled along the rows. To match any of them, write x %in% c(...)")
@@ -105,7 +114,8 @@ def logical(truths: np.ndarray, undefined: np.ndarray, *operands: Vector) -> Vec
 
 
 def both(a: Vector, b: Vector) -> Vector:
-    any_column(a, b)
+    """a & b. As in R, it is false if either is false, even where the other is undefined."""
+    any_column(a, b)  # to refuse unequal lengths before NumPy does
     truths = (a.numbers != 0) & (b.numbers != 0)
     return logical(truths, truths & np.isnan(a.numbers + b.numbers), a, b)
 
@@ -114,29 +124,34 @@ def negated(x: Vector) -> Vector:
     return logical(x.numbers == 0, np.isnan(x.numbers), x)
 
 
-def compared(test: Callable[[Any, Any], np.ndarray], a: Vector, b: Vector) -> Vector:
-    any_column(a, b)
+def compared(test: Callable[[np.ndarray, np.ndarray], np.ndarray], a: Vector, b: Vector) -> Vector:
+    is_column = any_column(a, b)
     if a.kind not in CATEGORICAL and b.kind not in CATEGORICAL:
         return logical(test(a.numbers, b.numbers), np.isnan(a.numbers) | np.isnan(b.numbers), a, b)
     if test in (np.equal, np.not_equal):
-        return of(test(*_as_texts(a, b)).astype(bool), any_column(a, b))
+        return of(test(*_as_texts(a, b)).astype(bool), is_column)
     orders = {x.levels for x in (a, b) if x.kind == "ordered"}
     if len(orders) != 1 or any(x.is_column and x.kind != "ordered" for x in (a, b)):
         raise ValueError("text has no order. Compare numbers, or declare one: ordered(x, levels = c(...))")
     [order] = orders
-    return of(test(positions(a.texts, order), positions(b.texts, order)), any_column(a, b))
+    return of(test(positions(a.texts, order), positions(b.texts, order)), is_column)
 
 
 def is_in(x: Vector, table: Vector) -> Vector:
-    table.constants()
-    is_text = x.kind in CATEGORICAL or table.kind in CATEGORICAL
-    values, wanted = _as_texts(x, table) if is_text else (x.numbers, table.numbers)
-    return of(
-        functools.reduce(np.logical_or, (values == each for each in wanted), np.zeros(len(values), bool)), x.is_column
-    )
+    table.constants()  # which refuses a column
+    if x.kind in CATEGORICAL or table.kind in CATEGORICAL:
+        values, wanted = _as_texts(x, table)
+    else:
+        values = x.numbers
+        wanted = table.numbers
+    is_found = np.zeros(len(values), bool)
+    for each in wanted:
+        is_found = np.logical_or(is_found, values == each)
+    return of(is_found, x.is_column)
 
 
 def positions(texts: np.ndarray, levels: Sequence[str], problem: str = "that are not among its levels") -> np.ndarray:
+    """Each text's position among the levels. `problem` describes, for the message, those that have none."""
     if len(set(levels)) < len(levels):
         raise ValueError(f"its levels are repeated: {listing(map(_shown, levels), 20)}")
     found = pd.Index(levels).get_indexer(texts)
@@ -150,15 +165,19 @@ def respelled(texts: Iterable[str], x: Vector) -> list[str]:
     """As the levels that were made from numbers spell them: R's 1e+05 is 100000, and (0,1000] is R's (0,1e+03]."""
 
     def key(text: str) -> str:
-        return printed(float(text)) if re.fullmatch(r"-?(\d(\.\d+)?e[-+]\d+|Inf)", text) else text.strip("[]()")
+        if re.fullmatch(r"-?(\d(\.\d+)?e[-+]\d+|Inf)", text):
+            return printed(float(text))
+        return text.strip("[]()")
 
     known = {key(name): level for level, name in zip(x.levels, x.names, strict=False) if name[:1] in "[("}
-    known |= {level: level for level in x.levels if x.names}
+    if x.names:
+        known |= {level: level for level in x.levels}
     levels = set(x.levels)
     return [text if text in levels else known.get(key(text), text) for text in texts]
 
 
 def _shown(text: str) -> object:
+    """For a message, in which a whole number has no quotes."""
     return int(text) if text.isdecimal() and str(int(text)) == text else text
 
 
@@ -173,5 +192,11 @@ def _as_texts(a: Vector, b: Vector) -> tuple[np.ndarray, np.ndarray]:
         numbers = pd.to_numeric(pd.Series(text.levels), errors="coerce").dropna()
         if odd := [text.levels[i] for i, number in numbers.items() if printed(number) != text.levels[i]]:
             raise ValueError(f"it compares a column of numbers with the text {listing(odd)}. Leave out the quotes")
-    first, second = (x.texts if x.is_column else np.array(respelled(x.texts, y), object) for x, y in ((a, b), (b, a)))
-    return first, second
+    return _spelled_like(a, b), _spelled_like(b, a)
+
+
+def _spelled_like(x: Vector, other: Vector) -> np.ndarray:
+    """The texts of x. Constants take the spelling of the other's levels."""
+    if x.is_column:
+        return x.texts
+    return np.array(respelled(x.texts, other), object)

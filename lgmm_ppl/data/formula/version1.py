@@ -7,11 +7,12 @@ import ast
 import keyword
 import re
 from collections.abc import Mapping
-from typing import Any
+from typing import TypedDict
 
 import formulaic
 
 from lgmm_ppl.data.formula import grammar
+from lgmm_ppl.data.formula.bases import State
 from lgmm_ppl.data.formula.columns import ColumnType
 from lgmm_ppl.data.formula.parser import parse_terms
 from lgmm_ppl.data.formula.terms import Recipe
@@ -44,7 +45,16 @@ _BASES = ("bs(", "ns(", "cr(", "cc(", "poly(")
 _RENAMED = {"ns": "cr", "round": "np.round"}
 
 
-def migrated(text: str, saved: Mapping[str, Any]) -> Recipe:
+class SavedRecipe(TypedDict):
+    """A recipe as version 1 saved it. The keys of `levels` and `transforms` are expressions in Python."""
+
+    names: tuple[str, ...]  # of the columns of the model matrix
+    text_symbols: tuple[str, ...]  # the symbols that stand for columns of text
+    levels: dict[str, list[object]]
+    transforms: dict[str, State]
+
+
+def migrated(text: str, saved: SavedRecipe) -> Recipe:
     parts, columns = _as_python(text)
     texts = {columns[symbol] for symbol in saved["text_symbols"]}
 
@@ -61,7 +71,8 @@ def migrated(text: str, saved: Mapping[str, Any]) -> Recipe:
         is_number = label(python) not in levels and not python.startswith(_BASES)
         return f"as.numeric({restated(python)})" if is_number else restated(python)
 
-    fixed, offsets = "1", []
+    fixed = "1"
+    offsets = []
     for sign, part in parts:
         if match := re.fullmatch(r"offset\s*\((.*)\)", part, re.DOTALL):
             offsets.append(f"{sign}{restated(match[1])}")
@@ -81,10 +92,13 @@ def migrated(text: str, saved: Mapping[str, Any]) -> Recipe:
 def _as_python(text: str) -> tuple[list[tuple[str, str]], dict[str, str]]:
     """The signed parts of the right side, and the column behind each of their symbols."""
     columns: dict[str, str] = {}
-    parts, word = [("+", "")], ""
+    parts = [("+", "")]
+    word = ""
     calls: list[bool] = []  # whether each open bracket lies within a call
     for token in _TOKEN.finditer(text):
-        follows_name, word, following = word.isidentifier() or "." in word, token[0], text[token.end() :].lstrip()
+        follows_name = word.isidentifier() or "." in word
+        word = token[0]
+        following = text[token.end() :].lstrip()
         if word.isspace():
             word = "f" * follows_name
             continue
@@ -147,7 +161,8 @@ def _in_r(node: ast.AST, columns: Mapping[str, str], texts: set[str]) -> str:
         case ast.List(items) | ast.Tuple(items):
             return f"c({', '.join(map(of, items))})"
         case ast.Call(function, arguments, keywords):
-            name, listed = ast.unparse(function), [*map(of, arguments), *(f"{k.arg}={of(k.value)}" for k in keywords)]
+            name = ast.unparse(function)
+            listed = [*map(of, arguments), *(f"{k.arg}={of(k.value)}" for k in keywords)]
             if name == "relevel":  # a number was a level, not a place among the levels
                 listed[1] = f"as.character({listed[1].removeprefix('ref=')})"
             return f"{_RENAMED.get(name, name)}({', '.join(listed)})"

@@ -27,10 +27,13 @@ def check_outcome(formula: Formula, table: Table) -> None:
 def check_filled(formula: Formula, columns: Mapping[str, pd.Series], rows: np.ndarray) -> None:
     """Missing cells are NaN, and `rows` is a mask of the rows that count."""
     of_outcome = names_in(*formula.outcome)
-    for name in [name for name, column in columns.items() if column.hasnans and name not in of_outcome]:
-        column, centers = columns[name][rows], columns[formula.center][rows]
+    with_blanks = [name for name, column in columns.items() if column.hasnans and name not in of_outcome]
+    for name in with_blanks:
+        column = columns[name][rows]
+        centers = columns[formula.center][rows]
         filled = np.flatnonzero(column.notna())
-        if not _FEWEST_BLOCKS <= len(filled) <= (1 - _LEAST_BLANK) * len(column) or filled[0] > 0:
+        is_sparse = _FEWEST_BLOCKS <= len(filled) <= (1 - _LEAST_BLANK) * len(column)
+        if not is_sparse or filled[0] > 0:  # merged cells would fill the first row
             continue
         if _heads_blocks(column, filled) or _heads_centers(filled, centers):
             raise InputError(
@@ -42,13 +45,21 @@ def check_filled(formula: Formula, columns: Mapping[str, pd.Series], rows: np.nd
 
 def _heads_blocks(column: pd.Series, filled: np.ndarray) -> bool:
     """Labels that are missing by chance repeat, and are not all followed by blanks. Measurements need not repeat."""
-    lengths, cells = np.diff(filled, append=len(column)), column.to_numpy()[filled]
+    lengths = np.diff(filled, append=len(column))
+    cells = column.to_numpy()[filled]
     is_label = isinstance(column.dtype, pd.CategoricalDtype)
     are_years = not is_label and (np.abs(np.diff(cells)) == 1).all()
-    return bool((is_label or are_years) and (cells[1:] != cells[:-1]).all() and (lengths > 1).mean() > 0.5)
+    if not (is_label or are_years):
+        return False
+    always_changes = (cells[1:] != cells[:-1]).all()
+    most_precede_blanks = (lengths > 1).mean() > 0.5
+    return bool(always_changes and most_precede_blanks)
 
 
 def _heads_centers(filled: np.ndarray, centers: pd.Series) -> bool:
     """Whether these are the first rows of centres, and of most of them."""
     firsts = np.flatnonzero(~centers.duplicated() & centers.notna())
-    return bool(np.isin(filled, firsts).all() and len(filled) > len(firsts) / 2 and centers.count() > 1.5 * len(firsts))
+    are_firsts = np.isin(filled, firsts).all()
+    are_most = len(filled) > len(firsts) / 2
+    centers_repeat = centers.count() > 1.5 * len(firsts)
+    return bool(are_firsts and are_most and centers_repeat)

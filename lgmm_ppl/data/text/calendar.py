@@ -1,6 +1,7 @@
 """Labels of periods as places on a time line. Labels with no reading, or with two, get no places."""
 
 import datetime
+import itertools
 import re
 from collections.abc import Callable, Sequence
 
@@ -17,7 +18,8 @@ _LONGEST_SPAN = 10  # years in a label such as 2015-19; a choice
 # A choice. Three labels such as 2009-10, 2010-11 and 2011-12 are not months that happen to lie 13 apart.
 _SPANS_THAT_DECIDE = 3
 _SHORTEST_MONTH = 25  # days between the first working days of two months
-_SERIAL_ORIGIN, _SERIALS = np.datetime64("1899-12-30"), range(25_569, 73_051)  # Excel's; 1970 to 2099, a choice
+_SERIAL_ORIGIN = np.datetime64("1899-12-30")  # from which Excel counts days
+_SERIALS = range(25_569, 73_051)  # 1970 to 2099, a choice
 _CYCLES = {12: 2, 52: 3, 53: 3, 100: 10}  # a cycle's length, and the longest likely step over its end; choices
 _MIDNIGHT = r"(?i)[ t:](0?0:00(:00(\.0+)?)?|12:00(:00(\.0+)?)? ?am) ?(z|(?![ap]m)[a-z]{3,4})? ?([+-]\d\d(:?\d\d)?)?$"
 
@@ -31,7 +33,8 @@ class Ambiguous(ValueError):
 def steps_of(labels: Sequence[str]) -> np.ndarray | None:
     """Whole numbers that rise with time, or None if the labels are not of the calendar."""
     texts = list(map(_plain, labels))
-    spans, months = _spans(texts), _months(texts)
+    spans = _spans(texts)
+    months = _months(texts)
     if spans is not None and months is not None and 1 < len(set(texts)) < _SPANS_THAT_DECIDE:
         raise Ambiguous(f"{listing(labels)} could be months or financial years")
     candidates = (spans, months, _years(texts), _quarters(texts), _halves(texts), _weeks(texts), _days(labels))
@@ -44,18 +47,23 @@ def steps_of_numbers(labels: Sequence[str]) -> np.ndarray | None:
     words = {match["word"] or "" for match in found}
     if len(words) != 1:
         return None
-    if re.fullmatch(r"\w ?- ?", word := words.pop()):
+    word = words.pop()
+    if re.fullmatch(r"\w ?- ?", word):
         raise Ambiguous(f"{listing(labels)} could count forwards or backwards")
     numbers = np.array([int(match["number"]) for match in found])
-    if _may_wrap(np.unique(numbers), is_quarter=word.strip("-. ") in ("q", "qtr", "quarter")):
-        raise Ambiguous(f"{listing(np.unique(numbers), 60)} could be numbers that start again")
-    _check_no_carry(np.unique(numbers))
-    return numbers if (steps := _serials(numbers)) is None else steps
+    rising = np.unique(numbers)
+    if _may_wrap(rising, is_quarter=word.strip("-. ") in ("q", "qtr", "quarter")):
+        raise Ambiguous(f"{listing(rising, 60)} could be numbers that start again")
+    _check_no_carry(rising)
+    as_dates = _serials(numbers)
+    return numbers if as_dates is None else as_dates
 
 
 def _may_wrap(rising: np.ndarray, is_quarter: bool) -> bool:
     """Whether the numbers would lie closer together around a cycle, as weeks 51, 52, 1 and years 98, 99, 00 do."""
-    gap, first, last = np.diff(rising).max(initial=0), rising[0], rising[-1]
+    gap = np.diff(rising).max(initial=0)
+    first = rising[0]
+    last = rising[-1]
     if is_quarter and last <= 4:
         return bool(gap > first + 4 - last)
     over_ends = [(first + cycle - last, longest) for cycle, longest in _CYCLES.items() if last <= cycle]
@@ -66,12 +74,19 @@ def _check_no_carry(rising: np.ndarray) -> None:
     """A year and its part can be written as one number, which then jumps at the new year, as 201952 to 202001 does."""
     if len(set(np.diff(rising))) < 2:
         return
-    for before, after in zip(map(str, rising), map(str, rising[1:]), strict=False):
-        has_years = all(re.fullmatch(rf"{_YEAR}\d{{1,3}}", text) for text in (before, after))
-        short = re.fullmatch(r"(\d\d)(?:12|5[23]) (\d\d)01|(\d\d)[24] (\d\d)1", f"{before} {after}")
-        is_next = short and int(short[2] or short[4]) == int(short[1] or short[3]) + 1
-        if (has_years and before[:4] != after[:4]) or is_next:
+    for before, after in itertools.pairwise(map(str, rising)):
+        if _crosses_new_year(before, after):
             raise Ambiguous(f"{after} could come straight after {before}, or {int(after) - int(before):,} steps later")
+
+
+def _crosses_new_year(before: str, after: str) -> bool:
+    if all(re.fullmatch(rf"{_YEAR}\d{{1,3}}", text) for text in (before, after)) and before[:4] != after[:4]:
+        return True
+    # With years of two digits: from the last month or week to the first, or from the last half or quarter
+    for pattern in (r"(\d\d)(?:12|5[23]) (\d\d)01", r"(\d\d)[24] (\d\d)1"):
+        if years := re.fullmatch(pattern, f"{before} {after}"):
+            return int(years[2]) == int(years[1]) + 1
+    return False
 
 
 def overlapping(labels: Sequence[str]) -> tuple[str, str] | None:
@@ -80,8 +95,13 @@ def overlapping(labels: Sequence[str]) -> tuple[str, str] | None:
     if _spans(texts) is None and (_months(texts) is not None or dates.readings(labels)):
         return None
     ends = [_first_and_last_year(text) for text in texts]
-    for j, ((first, last), (following, _)) in enumerate(zip(ends, ends[1:], strict=False)):
-        if last - first > 1 and first < following <= last - (len(re.findall(_YEAR, texts[j])) > 1 and "/" in texts[j]):
+    for j in range(len(texts) - 1):
+        first, last = ends[j]
+        following, _ = ends[j + 1]
+        # 2015/16-2017/18 ends part of the way through 2018, so the next span may begin in that year.
+        is_financial = len(re.findall(_YEAR, texts[j])) > 1 and "/" in texts[j]
+        last_whole = last - 1 if is_financial else last
+        if last - first > 1 and first < following <= last_whole:
             return labels[j], labels[j + 1]
     return None
 
@@ -90,9 +110,12 @@ def _first_and_last_year(text: str) -> tuple[int, int]:
     found = list(re.finditer(rf"{_YEAR}(?:(?: ?[-/_] ?| to )?(?P<end>\d\d)(?![-/]?\d\d?\b|\d))?", text))
     if not found:
         return 0, 0
-    year, end = int(found[-1]["year"]), found[-1]["end"]
+    year = int(found[-1]["year"])
+    end = found[-1]["end"]
     further = (int(end) - year) % 100 if end else 0
-    return int(found[0]["year"]), year + (further if further <= _LONGEST_SPAN else 0)
+    if further > _LONGEST_SPAN:
+        further = 0
+    return int(found[0]["year"]), year + further
 
 
 def _plain(label: str) -> str:
@@ -103,7 +126,9 @@ def _matches(texts: Sequence[str], *patterns: str) -> list[re.Match[str]]:
     """Empty unless every text fits one of the patterns."""
     found = []
     for text in texts:
-        if not (match := next(filter(None, (re.fullmatch(pattern, text) for pattern in patterns)), None)):
+        attempts = (re.fullmatch(pattern, text) for pattern in patterns)
+        match = next(filter(None, attempts), None)
+        if match is None:
             return []
         found.append(match)
     return found
@@ -132,16 +157,20 @@ def _parts_of_year(letter: str, count: int) -> Reader:
     def read(texts: Sequence[str]) -> np.ndarray | None:
         part = rf"(?:{letter}) ?(?P<part>[1-{count}])"
         found = _matches(texts, _FINANCIAL + _GAP + part, part + _GAP + _FINANCIAL)
-        return np.array([int(match["year"]) * count + int(match["part"]) for match in found]) if found else None
+        if not found:
+            return None
+        return np.array([int(match["year"]) * count + int(match["part"]) for match in found])
 
     return read
 
 
-_quarters, _halves = _parts_of_year("q|qtr|quarter", 4), _parts_of_year("h|s", 2)
+_quarters = _parts_of_year("q|qtr|quarter", 4)
+_halves = _parts_of_year("h|s", 2)
 
 
 def _months(texts: Sequence[str]) -> np.ndarray | None:
-    number, name = r"(?P<month>0?[1-9]|1[0-2])", dates.MONTH_NAME
+    number = r"(?P<month>0?[1-9]|1[0-2])"
+    name = dates.MONTH_NAME
     found = _matches(
         texts,
         rf"{_YEAR}(?:[-/_ ]|-?m|\.?(?=\d\d$)){number}",  # 2019.1 is no month, since it could be a rounded 2019.10
@@ -159,28 +188,34 @@ def _weeks(texts: Sequence[str]) -> np.ndarray | None:
     if not found:
         return None
     years, weeks = np.array([(int(match["year"]), int(match["week"])) for match in found]).T
-    for first_day in (1, 0):  # as remainders of a day's ordinal. Week 1 is the one that holds 4 January
-        starts, ends = (
-            np.array([(datetime.date(year + later, 1, 4).toordinal() - first_day) // 7 for year in years])
-            for later in (0, 1)
-        )
+    for first_day in (1, 0):  # Monday and Sunday, as remainders of a day's ordinal
+        starts = _first_weeks(years, first_day)
+        ends = _first_weeks(years + 1, first_day)
         if ((weeks > 0) & (starts + weeks <= ends)).all():
             return starts + weeks
     return None
 
 
+def _first_weeks(years: np.ndarray, first_day: int) -> np.ndarray:
+    """The place among all weeks of each year's week 1, which is the one that holds 4 January."""
+    return np.array([(datetime.date(year, 1, 4).toordinal() - first_day) // 7 for year in years])
+
+
 def _days(labels: Sequence[str]) -> np.ndarray | None:
     """In months if the dates keep to them, and otherwise in days."""
-    # pandas prints a week as its first and last days, and databases write 20190301.
-    texts = [re.sub(r"/\d{4}-\d\d-\d\d$", "", re.sub(_MIDNIGHT, "", text)) for text in labels]
-    texts = [re.sub(rf"^{_YEAR}(\d\d)(\d\d)$", r"\1-\2-\3", text) for text in texts]
-    readings = [pd.DatetimeIndex(np.array(each, "datetime64[s]")) for each in dates.readings(texts, True)]
-    # 01/02/2020 and 01/03/2020 are the first days of months, and not two days in January.
-    readings = [days for days in readings if (days.day == 1).all() or days.is_month_end.all()] or readings
-    readings = [days for days in readings if len(days) > 2 and _is_regular(days)] or readings
+    texts = [_bare_date(label) for label in labels]
+    readings = [
+        pd.DatetimeIndex(np.array(each, "datetime64[s]")) for each in dates.readings(texts, short_year_first=True)
+    ]
     if not readings:
         return None
-    if len(set(times := readings[0].time)) > 1:
+    # 01/02/2020 and 01/03/2020 are the first days of months, and not two days in January.
+    if monthly := [days for days in readings if (days.day == 1).all() or days.is_month_end.all()]:
+        readings = monthly
+    if regular := [days for days in readings if len(days) > 2 and _is_regular(days)]:
+        readings = regular
+    times = readings[0].time
+    if len(set(times)) > 1:
         raise Ambiguous(f"{labels[times.argmax()]!r} and {labels[times.argmin()]!r} have different times of day")
     first, *others = (in_common_steps(_from_days(days)) for days in readings)
     if any((first != other).any() for other in others):
@@ -188,13 +223,24 @@ def _days(labels: Sequence[str]) -> np.ndarray | None:
     return first
 
 
+def _bare_date(label: str) -> str:
+    text = re.sub(_MIDNIGHT, "", dates.without_zone(label))
+    text = re.sub(r"/\d{4}-\d\d-\d\d$", "", text)  # pandas prints a week as its first and last days
+    return re.sub(rf"^{_YEAR}(\d\d)(\d\d)$", r"\1-\2-\3", text)  # databases write 20190301
+
+
 def _is_regular(days: pd.DatetimeIndex) -> bool:
-    return days.dayofweek.nunique() == 1 or len(set(np.diff(np.unique(_from_days(days))))) == 1
+    """Whether they fall on one day of the week, or are evenly spaced."""
+    if days.day_of_week.nunique() == 1:
+        return True
+    gaps = np.diff(np.unique(_from_days(days)))
+    return len(set(gaps)) == 1
 
 
 def in_common_steps(steps: np.ndarray) -> np.ndarray:
     """From 0, in the greatest common divisor of the gaps, so that decades are one step apart."""
-    return (steps - steps.min()) // max(np.gcd.reduce(steps - steps.min()), 1)
+    elapsed = steps - steps.min()
+    return elapsed // max(np.gcd.reduce(elapsed), 1)
 
 
 def _serials(numbers: np.ndarray) -> np.ndarray | None:
@@ -206,9 +252,13 @@ def _serials(numbers: np.ndarray) -> np.ndarray | None:
 
 
 def _from_days(dated: pd.DatetimeIndex) -> np.ndarray:
-    days, months = dated.to_numpy("datetime64[D]").astype(int), np.asarray(12 * dated.year + dated.month)
+    """A count of months if the dates stand for months, and otherwise a count of days."""
+    days = dated.to_numpy("datetime64[D]").astype(int)
+    months = np.asarray(12 * dated.year + dated.month)
     gaps = np.diff(np.unique(days))
     if dated.day.nunique() == 1 or dated.is_month_end.all() or not len(gaps):
         return months
     is_monthly = len(set(months)) == len(set(days)) and gaps.min() >= _SHORTEST_MONTH
-    return months if is_monthly and (gaps != np.gcd.reduce(gaps)).any() else days
+    if is_monthly and (gaps != np.gcd.reduce(gaps)).any():  # dates that are always 28 days apart are not months
+        return months
+    return days

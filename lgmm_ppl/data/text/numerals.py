@@ -8,13 +8,16 @@ import numpy as np
 from lgmm_ppl.data.table import Table
 from lgmm_ppl.errors import InputError
 
-_SPACES = " \u00a0\u202f\u2009'\u2019"
+_SPACES = " \u00a0\u202f\u2009'\u2019"  # and the apostrophes that also separate thousands
 _INFINITE = re.compile(r"[+-]?inf(inity)?", re.IGNORECASE)
 _COULD_BE_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}\.\d{3}")
 
 
 def _pattern(mark: str, group: str) -> re.Pattern[str]:
-    whole = rf"(?:[1-9]\d{{0,2}}(?:[{group}{_SPACES}]\d{{3}})+|[1-9]\d?(?:,\d\d)+,\d{{3}}|\d+)"
+    """A number with this decimal mark, and perhaps this separator of thousands."""
+    in_threes = rf"[1-9]\d{{0,2}}(?:[{group}{_SPACES}]\d{{3}})+"
+    in_lakhs = r"[1-9]\d?(?:,\d\d)+,\d{3}"  # as in India: 12,34,567
+    whole = rf"(?:{in_threes}|{in_lakhs}|\d+)"
     return re.compile(rf"[+\-\u2212]?(?:{whole}(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][+-]?\d+)?")
 
 
@@ -27,18 +30,15 @@ _TO_PLAIN = {
 
 def parse_numbers(texts: Sequence[str], name: str, table: Table) -> np.ndarray:
     """The value of each text, or NaN where it is no number."""
-    if table.decimal != "," and "_" not in "".join(texts):
-        try:
-            plain = np.array(texts, dtype=float)
-        except ValueError:
-            pass
-        else:
-            dotted = (text for text in texts if "." in text)
-            if table.delimiter == "," or not all(map(_COULD_BE_GROUPED.fullmatch, dotted)):
-                return plain
+    plain = _as_plain(texts, table)
+    if plain is not None:
+        return plain
     if table.decimal:
         return _parse(texts, table.decimal)
-    point, comma = _parse(texts, "."), _parse(texts, ",")
+
+    # Nobody has stated the decimal mark. Take the one that reads more cells, or else the one that other columns use.
+    point = _parse(texts, ".")
+    comma = _parse(texts, ",")
     if np.isnan(point).sum() != np.isnan(comma).sum():
         return min(point, comma, key=lambda values: np.isnan(values).sum())
     differ = ~np.isnan(point + comma) & (point != comma)
@@ -56,11 +56,30 @@ def parse_numbers(texts: Sequence[str], name: str, table: Table) -> np.ndarray:
     return point if marks == {"."} else comma
 
 
+def _as_plain(texts: Sequence[str], table: Table) -> np.ndarray | None:
+    """The quick way, for numbers as Python writes them. None if any is not, or if the points may group thousands."""
+    if table.decimal == "," or "_" in "".join(texts):  # Python would read 1_000
+        return None
+    try:
+        plain = np.array(texts, dtype=float)
+    except ValueError:
+        return None
+    dotted = (text for text in texts if "." in text)
+    if table.delimiter != "," and all(map(_COULD_BE_GROUPED.fullmatch, dotted)):
+        return None
+    return plain
+
+
 def _parse(texts: Iterable[str], mark: str) -> np.ndarray:
-    pattern, to_plain = _PATTERNS[mark], _TO_PLAIN[mark]
-    return np.array(
-        [float(t.translate(to_plain)) if pattern.fullmatch(t) or _INFINITE.fullmatch(t) else np.nan for t in texts]
-    )
+    pattern = _PATTERNS[mark]
+    to_plain = _TO_PLAIN[mark]
+
+    def value(text: str) -> float:
+        if pattern.fullmatch(text) or _INFINITE.fullmatch(text):
+            return float(text.translate(to_plain))
+        return np.nan
+
+    return np.array([value(text) for text in texts])
 
 
 def _marks_in_use(table: Table) -> set[str]:
@@ -75,5 +94,6 @@ def _marks_in_use(table: Table) -> set[str]:
         fitting = [mark for mark, pattern in _PATTERNS.items() if all(map(pattern.fullmatch, cells))]
         if name in table.counts and len(fitting) > 1 and not all(cell.endswith("000") for cell in cells):
             fitting = [mark for mark in fitting if not any(mark in cell for cell in cells)]
-        marks |= set(fitting) if len(fitting) == 1 else set()
+        if len(fitting) == 1:
+            marks.add(fitting[0])
     return marks

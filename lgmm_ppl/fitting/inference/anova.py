@@ -1,21 +1,29 @@
 """`anova`: likelihood ratio tests of nested fits."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
 from scipy import stats
 
+from lgmm_ppl.data.design import Rows
 from lgmm_ppl.errors import InputError, listing, warn
-from lgmm_ppl.fitting.result import Fit, design_of, estimate_of, model_of
+from lgmm_ppl.fitting.result import Fit
+from lgmm_ppl.fitting.view import View, view_of
+from lgmm_ppl.support.public import public
 
 _ROUNDING = 1e-6
-# A fit that lacks one of these has it at that end of its range.
-_ENDS = {"unit_sd": 0.0, "drift_sd": 0.0, "persistence": 1.0, "dispersion": 0.0}
+_AT_BOUNDARY = 1e-3  # a smaller statistic shows only how far the search went towards an sd of 0
+# The ends of each parameter's range. A fit that lacks the parameter is the special case at one of them.
+_ENDS = {"unit_sd": (0,), "drift_sd": (0,), "persistence": (0, 1), "dispersion": (0,), "sd[1]": (0,)}
 
 
+@public
 def anova(smaller: Fit, larger: Fit, *more: Fit) -> pd.DataFrame:
     """Test each fit against the next larger one, by the ratio of their likelihoods.
 
-    If the smaller fit has an sd at 0, the statistic's null is half one chi-square and half the next, and not a plain
+    If the smaller fit holds an sd at 0, or lacks one that the larger has,
+    the statistic's null is half one chi-square and half the next, and not a plain
     chi-square (Self and Liang, 1987). That gives a test of any variation between centres: fix "sd[1]" at 0.
 
     Parameters
@@ -37,105 +45,118 @@ def anova(smaller: Fit, larger: Fit, *more: Fit) -> pd.DataFrame:
     True
     """
     numbered = dict(enumerate((smaller, larger, *more), 1))
-    for number, fit in numbered.items():
-        _check_alone(number, fit)
+    views = {number: _checked_view(number, fit) for number, fit in numbered.items()}
     fits = dict(sorted(numbered.items(), key=lambda pair: pair[1].n_parameters))
-    tests, notes = [(np.nan, np.nan, np.nan)], []
-    for (i, small), (j, large) in zip(fits.items(), list(fits.items())[1:], strict=False):
-        ends, doubts = _boundary(small, large, f"Fits {i} and {j}")
-        statistic, df = 2 * (large.loglik - small.loglik), large.n_parameters - small.n_parameters
-        if statistic < -0.01:
-            doubts.append(f"Fit {j} has a lower log-likelihood than fit {i}, which is a special case of it.")
-        statistic = statistic if statistic > 1e-3 or (statistic > 0 and not ends) else 0.0
-        tails = [stats.chi2.sf(statistic, k) if k else float(statistic == 0) for k in (df, df - bool(ends))]
-        tests.append((statistic, df, np.mean(tails)))
-        notes += doubts
-    warn([*notes, *(f"Fit {number} did not converge." for number, fit in fits.items() if not fit.converged)])
     columns = {name: [getattr(fit, name) for fit in fits.values()] for name in ("n_parameters", "loglik", "aic")}
-    table = pd.DataFrame(columns | dict(zip(("statistic", "df", "p_value"), np.transpose(tests), strict=True)))
-    return table.set_axis(pd.Index(fits, name="fit"))
+    table = pd.DataFrame(columns, pd.Index(fits, name="fit")).assign(statistic=np.nan, df=np.nan, p_value=np.nan)
+    notes = []
+    for i, j in itertools.pairwise(fits):
+        pair = f"Fits {i} and {j}"
+        df = fits[j].n_parameters - fits[i].n_parameters
+        _check_nested(views[i], views[j], df, pair)
+        ends = [name for name in _ENDS if _is_estimated(views[j], name) and _is_at_end(views[i], name)]
+        statistic = 2 * (fits[j].loglik - fits[i].loglik)
+        if len(ends) > 1:
+            notes.append(
+                f"{pair} differ in {listing(ends)}, all at an end of their range. The p-value is an upper bound."
+            )
+        if views[j].description["model"]:
+            notes.append(
+                f"{pair} have your own model. They were taken to be nested, with none of its own sites on a boundary."
+            )
+        if statistic < -0.01:
+            notes.append(f"Fit {j} has a lower log-likelihood than fit {i}, which is a special case of it.")
+        if statistic <= (_AT_BOUNDARY if ends else 0):
+            statistic = 0.0
+        table.loc[j, ["statistic", "df", "p_value"]] = statistic, df, _p_value(statistic, df, bool(ends))
+    warn([*notes, *(f"Fit {number} did not converge." for number, fit in fits.items() if not fit.converged)])
+    return table
 
 
-def _check_alone(number: int, fit: Fit) -> None:
-    if stated := dict(estimate_of(fit).likelihood.spec.stated):
+def _p_value(statistic: float, df: int, is_on_boundary: bool) -> float:
+    """P(chi2_df >= T), or on a boundary the mean of that and P(chi2_(df - 1) >= T), where chi2_0 is always 0."""
+    tail = stats.chi2.sf(statistic, df)
+    if not is_on_boundary:
+        return tail
+    with_one_fewer = stats.chi2.sf(statistic, df - 1) if df > 1 else float(statistic == 0)
+    return (tail + with_one_fewer) / 2
+
+
+def _checked_view(number: int, fit: Fit) -> View:
+    view = view_of(fit, takes_draws=False)
+    if stated := dict(view.estimate.likelihood.spec.priors.stated):
         raise InputError(
             f"Fit {number} has a prior on {listing(stated)}, so its log-likelihood is not a maximum, and the ratio has "
             "no known null. Fit it without priors."
         )
+    return view
 
 
-def _boundary(small: Fit, large: Fit, pair: str) -> tuple[list[str], list[str]]:
-    """The parameters that the smaller fit has at an end of their range, and notes. Refuses fits that are not nested."""
-    _check_same_rows(small, large, pair)
+def _check_nested(small: View, large: View, df: int, pair: str) -> None:
+    _check_same_rows(small.design.rows, large.design.rows, pair)
     if small.components != large.components:
         raise InputError(
             f"{pair} have different numbers of components, for which the ratio is not chi-square. Use lgmm.order_test."
         )
-    if small.n_parameters == large.n_parameters or (reason := _why_not_nested(small, large)):
-        reason = "they have as many parameters" if small.n_parameters == large.n_parameters else reason
+    reason = _why_not_nested(small, large) if df else "they have as many parameters"
+    if reason:
         raise InputError(f"{pair} are not nested: {reason}. Compare their AIC.")
-    about, held = model_of(large).description, _held(small)
-    ends = [
-        name
-        for name in (*_ENDS, "sd[1]")
-        if name in large.covariance.index and name not in _held(large)
-        if (held.get(name) in (0, _ENDS.get(name)) if name in small.covariance.index else name in _ENDS)
-    ]
-    notes = []
-    if len(ends) > 1:
-        notes.append(f"{pair} differ in {listing(ends)}, all at an end of their range. The p-value is an upper bound.")
-    if about["model"]:
-        notes.append(
-            f"{pair} have your own model. They were taken to be nested, with none of its own sites on a boundary."
-        )
-    return ends, notes
 
 
-def _held(fit: Fit) -> dict[str, float]:
-    return dict(estimate_of(fit).settings.fixed)
-
-
-def _check_same_rows(small: Fit, large: Fit, pair: str) -> None:
-    a, b = design_of(small).rows, design_of(large).rows
-    if len(a.y) != len(b.y):
+def _check_same_rows(first: Rows, second: Rows, pair: str) -> None:
+    if len(first.y) != len(second.y):
         raise InputError(
-            f"{pair} are of different rows: {len(a.y):,} and {len(b.y):,}. If one dropped rows with missing values, "
-            "remove those rows before fitting both."
+            f"{pair} are of different rows: {len(first.y):,} and {len(second.y):,}. If one dropped rows with missing "
+            "values, remove those rows before fitting both."
         )
     for what, name in (("outcomes", "y"), ("trials", "trials"), ("centres", "center")):
-        if not np.array_equal(getattr(a, name), getattr(b, name)):
+        if not np.array_equal(getattr(first, name), getattr(second, name)):
             raise InputError(f"{pair} are of different rows, or rows in another order: their {what} differ.")
 
 
-def _why_not_nested(small: Fit, large: Fit) -> str | None:
-    a, b = model_of(small), model_of(large)
-    families = tuple(
-        {"binomial": "bernoulli"}.get(str(each.description["family"]), each.description["family"]) for each in (a, b)
-    )
-    if families[0] != families[1] and families != ("poisson", "negative_binomial"):
+def _has_parameter(view: View, name: str) -> bool:
+    return name in view.parameters.index or name == "sd[1]"
+
+
+def _is_estimated(view: View, name: str) -> bool:
+    return _has_parameter(view, name) and name not in _fixed(view)
+
+
+def _is_at_end(view: View, name: str) -> bool:
+    """By the model itself. An estimate that happens to lie there is no part of the null."""
+    return not _has_parameter(view, name) or _fixed(view).get(name) in _ENDS[name]
+
+
+def _fixed(view: View) -> dict[str, float]:
+    return dict(view.estimate.settings.fixed)
+
+
+def _why_not_nested(small: View, large: View) -> str | None:
+    families = (small.description["family"], large.description["family"])
+    is_same_family = families[0] == families[1] or set(families) == {"binomial", "bernoulli"}
+    if not is_same_family and families != ("poisson", "negative_binomial"):
         return "their families differ"
-    if differing := [
-        key for key in ("link", "component_df", "known_se") if dict(a.description)[key] != dict(b.description)[key]
-    ]:
+    keys = ("link", "component_df", "known_se")
+    if differing := [key for key in keys if small.description[key] != large.description[key]]:
         return f"they differ in {listing(differing)}"
-    if not set(a.coding.cuts or ()) <= set(b.coding.cuts or ()):
+    if not set(small.description["cuts"] or ()) <= set(large.description["cuts"] or ()):
         return "their cuts differ"
-    if design_of(small).units is not None and not np.all(design_of(small).rows.unit == design_of(large).rows.unit):
+    if small.design.units is not None and not np.all(small.design.rows.unit == large.design.rows.unit):
         return "their units or periods differ"
-    terms = set(b.coding.names)
-    if freed := [name for name, value in _held(large).items() if name not in terms and _held(small).get(name) != value]:
+    others = {name: value for name, value in _fixed(large).items() if name not in large.coding.names}
+    if freed := [name for name, value in others.items() if _fixed(small).get(name) != value]:
         return f"only the larger holds {listing(freed)} at that value"
-    (columns, known), (basis, other) = _predictor(small), _predictor(large)
-    columns = np.column_stack([columns, known - other])
-    residuals = columns - basis @ np.linalg.lstsq(basis, columns)[0]
-    is_spanned = np.abs(residuals).max() <= _ROUNDING * (1 + np.abs(columns).max())
+    small_columns, small_known = _predictor(small)
+    basis, large_known = _predictor(large)
+    wanted = np.column_stack([small_columns, small_known - large_known])
+    residuals = wanted - basis @ np.linalg.lstsq(basis, wanted)[0]
+    is_spanned = np.abs(residuals).max() <= _ROUNDING * (1 + np.abs(wanted).max())
     return None if is_spanned else "the larger cannot match the smaller's terms and offset"
 
 
-def _predictor(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
+def _predictor(view: View) -> tuple[np.ndarray, np.ndarray]:
     """The columns whose coefficients are estimated, with the intercept; and the part of the predictor that is known."""
-    rows, coding, held = design_of(fit).rows, model_of(fit).coding, _held(fit)
-    beta = np.array([held.get(name, np.nan) for name in coding.names]) * coding.column_sds
-    return np.column_stack([np.ones(len(rows.y)), rows.X[:, np.isnan(beta)]]), rows.offset + rows.X @ np.nan_to_num(
-        beta
-    )
+    rows = view.design.rows
+    beta = np.array([_fixed(view).get(name, np.nan) for name in view.coding.names]) * view.scale.column_sds
+    estimated = np.column_stack([np.ones(len(rows.y)), rows.X[:, np.isnan(beta)]])
+    return estimated, rows.offset + rows.X @ np.nan_to_num(beta)

@@ -13,18 +13,22 @@ from lgmm_ppl.errors import InputError, listing, warn
 from lgmm_ppl.estimation.estimate import Estimate, reference_integral
 from lgmm_ppl.estimation.held import held_maximum, linked_at, tight_precisions
 from lgmm_ppl.estimation.profile import SearchSpace, absolute_inverse
-from lgmm_ppl.fitting.inference.stated import FARTHEST_LOGIT, Scales, check_holdable, inside, scales_of
-from lgmm_ppl.fitting.result import Fit, estimate_of, model_of
+from lgmm_ppl.fitting.inference.stated import FARTHEST_LOGIT, Links, check_holdable, inside, links_of
+from lgmm_ppl.fitting.result import Fit
 from lgmm_ppl.fitting.tables import TAILS, estimates_of
+from lgmm_ppl.fitting.view import view_of
 from lgmm_ppl.support.display import Displayed, Section
 from lgmm_ppl.support.progress import with_progress
-from lgmm_ppl.support.threads import serial_blas
+from lgmm_ppl.support.public import public
 
 _Z = float(ndtri(TAILS[1]))
 # These choices set only the accuracy and the cost. Steps are in the signed root of the deviance.
-_STEP, _ROOT_ERROR, _TOLERANCE = 1.1, 0.01, 1e-5
+_STEP = 1.1
+_ROOT_ERROR = 0.01
+_TOLERANCE = 1e-5
 _LONGEST_STEP = 1.5  # in a log or a logit
-_MOST_STEPS, _MOST_REFINEMENTS = 16, 5
+_MOST_STEPS = 16
+_MOST_REFINEMENTS = 5
 _HIGHER = 0.01  # in log-likelihood
 
 
@@ -50,7 +54,7 @@ class Profiles(Displayed):
         return [Section("95% profile intervals:", self.intervals)]
 
 
-@serial_blas()
+@public
 def profile(fit: Fit, names: Sequence[str] | None = None) -> Profiles:
     """Profile intervals, which follow the likelihood where Wald's intervals assume that it is a parabola.
 
@@ -74,26 +78,31 @@ def profile(fit: Fit, names: Sequence[str] | None = None) -> Profiles:
     >>> bool(found.eval("upper - estimate > estimate - lower").all())
     True
     """
-    estimate = estimate_of(fit)
-    scales, fixed = scales_of(estimate, model_of(fit).coding), dict(estimate.settings.fixed)
+    view = view_of(fit, takes_draws=False)
+    estimate = view.estimate
+    links = links_of(estimate, view.coding)
+    fixed = dict(estimate.settings.fixed)
     if names is None:
-        weights = [name for name, entry in scales.entries.items() if entry.site == "weights"]
+        weights = [name for name, entry in links.entries.items() if entry.site == "weights"]
         known = [*fixed, *(weights if sum(name not in fixed for name in weights) < 2 else [])]
-        names = [name for name in scales.entries if name not in known]
+        names = [name for name in links.entries if name not in known]
     names = [names] if isinstance(names, str) else list(dict.fromkeys(names))
-    check_holdable("profile", dict.fromkeys(names), estimate, scales, fit.components)
+    check_holdable("profile", dict.fromkeys(names), estimate, links, fit.components)
     if not names or set(names) & set(fixed):
         raise InputError(
             f"profile needs estimated parameters, and not {listing(n for n in names if n in fixed) or 'none'}."
         )
-    estimates, rows, curves, notes = estimates_of(fit), {}, {}, []
+    estimates = estimates_of(fit)
+    rows = {}
+    curves = {}
+    notes = []
     for name in with_progress("Profiles", names):
-        low, high = (_side(estimate, scales, name, direction) for direction in (-1, 1))
-        rows[name] = estimates[name], *scales.unlinked(name, [low.end, high.end])
+        low, high = (_side(estimate, links, name, direction) for direction in (-1, 1))
+        rows[name] = estimates[name], *links.unlinked(name, [low.end, high.end])
         points = np.vstack([low.points[:0:-1], high.points])
         roots = np.sign(points[:, 0] - high.points[0, 0]) * np.sqrt(points[:, 1].clip(0))
         curves[name] = pd.DataFrame(
-            {"value": scales.unlinked(name, points[:, 0]), "deviance": points[:, 1], "signed_root": roots}
+            {"value": links.unlinked(name, points[:, 0]), "deviance": points[:, 1], "signed_root": roots}
         )
         notes += _notes(name, rows[name], low, high)
     warn(notes)
@@ -107,20 +116,24 @@ class _Side(NamedTuple):
     converged: bool
 
 
-def _side(estimate: Estimate, scales: Scales, name: str, direction: int) -> _Side:
-    top, gaussian, place = estimate.solution.point, estimate.gaussian, list(scales.entries).index(name)
-    values, jacobian = linked_at(top.integral, scales.free)
+def _side(estimate: Estimate, links: Links, name: str, direction: int) -> _Side:
+    top = estimate.solution.point
+    gaussian = estimate.gaussian
+    place = list(links.entries).index(name)
+    values, jacobian = linked_at(top.integral, links.free)
     along = absolute_inverse(top.quick_hessian) @ jacobian[place]
     error = np.sqrt(jacobian[place] @ along)
-    targets = {other: scales.linked("fixed", other, value) for other, value in estimate.settings.fixed}
+    targets = {other: links.linked("fixed", other, value) for other, value in estimate.settings.fixed}
     precisions = top.integral.hyper.constants.precisions if targets else 0
-    precisions = np.where(precisions, precisions, tight_precisions(top, gaussian, scales.free))
-    near = replace(top, space=SearchSpace(top.space.scale)) if scales.entries[name].site == "sds" else top
-    is_bounded = np.isfinite(scales.unlinked(name, [-np.inf, np.inf])).any()
+    precisions = np.where(precisions, precisions, tight_precisions(top, gaussian, links.free))
+    near = replace(top, space=SearchSpace(top.space.scale)) if links.entries[name].site == "sds" else top
+    is_bounded = np.isfinite(links.unlinked(name, [-np.inf, np.inf])).any()
     longest = _LONGEST_STEP if is_bounded else np.inf
-    lowest = scales.lowest.get(name, values[place] - FARTHEST_LOGIT if is_bounded else -np.inf)
-    highest = FARTHEST_LOGIT if np.isfinite(scales.unlinked(name, [np.inf])).all() else np.inf
-    tried, positions, converged = [(float(values[place]), 0.0)], {float(values[place]): top.whole}, True
+    lowest = links.lowest.get(name, values[place] - FARTHEST_LOGIT if is_bounded else -np.inf)
+    highest = FARTHEST_LOGIT if np.isfinite(links.unlinked(name, [np.inf])).all() else np.inf
+    tried = [(float(values[place]), 0.0)]
+    positions = {float(values[place]): top.whole}
+    converged = True
 
     def root_at(value: float) -> float:
         """From the nearest maximum, moved along the line to the next nearest, or at first as the Hessian predicts."""
@@ -132,17 +145,21 @@ def _side(estimate: Estimate, scales: Scales, name: str, direction: int) -> _Sid
             sds = top.integral.parameterization.layout.slices["sds"]
             start[sds] = reference_integral(gaussian).position[sds]
         found = held_maximum(
-            near, gaussian, scales.holds(targets | {name: value}, precisions), _TOLERANCE, inside(estimate, start)
+            near, gaussian, links.holds(targets | {name: value}, precisions), _TOLERANCE, inside(estimate, start)
         )
-        positions[value], converged = found.point.whole, converged and found.converged
+        positions[value] = found.point.whole
+        converged = converged and found.converged
         tried.append((value, 2 * (top.value - found.point.value)))
         return float(np.sqrt(max(tried[-1][1], 0)))
 
-    value, root, step = tried[0][0], 0.0, min(_STEP * error, longest) if error > 0 else longest
+    value = tried[0][0]
+    root = 0.0
+    step = min(_STEP * error, longest) if error > 0 else longest
     for _ in range(_MOST_STEPS):
         if root > _Z or not np.isfinite(step) or (value <= lowest if direction < 0 else value >= highest):
             break
-        value, before = max(value + direction * step, lowest), root
+        value = max(value + direction * step, lowest)
+        before = root
         root = root_at(value)
         step = min(step * _STEP / max(root - before, _STEP / 3), longest)
     end = direction * np.inf

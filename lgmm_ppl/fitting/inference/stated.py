@@ -26,52 +26,53 @@ from lgmm_ppl.estimation.newton import Step
 from lgmm_ppl.estimation.paper import paper_estimate
 from lgmm_ppl.estimation.profile import SearchSpace, ascend
 from lgmm_ppl.estimation.starts import paper_start
-from lgmm_ppl.fitting.inference.names import Entry, centering, check_names, entries
+from lgmm_ppl.fitting.names import check_names, scale_of_estimate
 from lgmm_ppl.likelihood.integral import Integral
 from lgmm_ppl.likelihood.mixture import Mixture
 from lgmm_ppl.likelihood.parameterization import Hyperparameters, Parameterization
 from lgmm_ppl.model import tracing
 from lgmm_ppl.model.glmm import MIXTURE_SITES
+from lgmm_ppl.model.scale import Entry
 
 # These are choices.
-_NEAR_ZERO, FARTHEST_LOGIT = (
-    1e-4,
-    18.0,
-)  # stand for an sd of 0, as a share of the least detectable, and for a share of 0
+# Stand for an sd of 0, as a share of the least detectable, and for a share of 0
+_NEAR_ZERO = 1e-4
+FARTHEST_LOGIT = 18.0
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Scales:
+class Links:
     """Between the user's values and the scales on which parameters are held."""
 
     entries: dict[str, Entry]
-    links: dict[str, transforms.Transform]  # by site
+    by_site: dict[str, transforms.Transform]
     lowest: dict[str, float]  # by name: where, on its link's scale, a parameter counts as at the lower end of its range
     free: Holds  # with nothing held
 
     @classmethod
     def of(
         cls, estimate: Estimate, coding: Coding, parameterization: Parameterization, hyper: Hyperparameters
-    ) -> "Scales":
+    ) -> "Links":
         with jax.enable_x64(True):
             sites = tracing.parameter_sites(parameterization.trace(np.zeros(parameterization.layout.size), hyper))
-        known = entries(coding.names, {name: np.shape(site["value"]) for name, site in sites.items()})
-        traced, gaussian = estimate.likelihood.traced, estimate.gaussian
+        scale = scale_of_estimate(coding, estimate, parameterization.components)
+        known = scale.names({name: np.shape(site["value"]) for name, site in sites.items()})
+        traced = estimate.likelihood.traced
+        gaussian = estimate.gaussian
         lowest = {name: np.log(_NEAR_ZERO * least) for name, least in gaussian.least_within_sds.items()}
         lowest |= {"persistence": -FARTHEST_LOGIT} if traced.ranges.persistence is not None else {}
         lowest |= {"dispersion": -FARTHEST_LOGIT} if traced.spec.family == "negative_binomial" else {}
         if parameterization.components == 1 and link(sites["sds"]).codomain is constraints.positive:
             lowest["sd[1]"] = np.log(SD_FLOOR * gaussian.detectable_sd)
-        free = Holds(
-            np.zeros(len(known)), np.zeros(len(known)), coding.column_sds, centering(coding, traced.structure.additive)
-        )
+        free = Holds(targets=np.zeros(len(known)), precisions=np.zeros(len(known)), scale=scale.of_parameters_alone())
         return cls(known, {name: link(site) for name, site in sites.items()}, lowest, free)
 
     def linked(self, option: str, name: str, value: float, allows_ends: bool = True) -> float:
         if allows_ends and name in self.lowest and (value == 0 or (value == 1 and name == "persistence")):
             return FARTHEST_LOGIT if value else self.lowest[name]
         with jax.enable_x64(True):
-            found, ends = float(self.links[self.entries[name].site].inv(value)), self.unlinked(name, [-np.inf, np.inf])
+            found = float(self.by_site[self.entries[name].site].inv(value))
+            ends = self.unlinked(name, [-np.inf, np.inf])
         if not (np.isfinite(found) and ends.min() < value < ends.max()):
             raise InputError(
                 f"{option}: {name!r} must lie between {ends.min():g} and {ends.max():g}, and not at {value:g}."
@@ -80,7 +81,7 @@ class Scales:
 
     def unlinked(self, name: str, values: list[float] | np.ndarray) -> np.ndarray:
         with jax.enable_x64(True):
-            return np.round(np.asarray(self.links[self.entries[name].site](np.asarray(values, float))), 14)
+            return np.round(np.asarray(self.by_site[self.entries[name].site](np.asarray(values, float))), 14)
 
     def holds(self, targets: Mapping[str, float], precisions: np.ndarray) -> Holds:
         """`targets` are on the links' scales."""
@@ -90,33 +91,30 @@ class Scales:
         )
 
 
-def scales_of(estimate: Estimate, coding: Coding) -> Scales:
-    return Scales.of(estimate, coding, estimate.integral.parameterization, estimate.integral.hyper)
+def links_of(estimate: Estimate, coding: Coding) -> Links:
+    return Links.of(estimate, coding, estimate.integral.parameterization, estimate.integral.hyper)
 
 
-def check_holdable(
-    option: str, names: Mapping[str, object], estimate: Estimate, scales: Scales, components: int
-) -> None:
-    check_names(option, names, scales.entries)
+def check_holdable(option: str, names: Mapping[str, object], estimate: Estimate, links: Links, components: int) -> None:
+    check_names(option, names, links.entries)
     if components == 1 and "weight[1]" in names:
         raise InputError(f"{option}: with one component, 'weight[1]' is always 1.")
     if estimate.likelihood.traced.structure.rescaled and (
-        terms := [n for n in names if scales.entries[n].site == "beta"]
+        terms := [n for n in names if links.entries[n].site == "beta"]
     ):
-        raise InputError(
-            f"{option}: the model rescales beta, so {listing(terms)} is no site's value and cannot be set."
-        )
+        raise InputError(f"{option}: the model relinks beta, so {listing(terms)} is no site's value and cannot be set.")
 
 
 def from_start(one: Estimate, components: int, coding: Coding) -> Estimate:
     """What the start leaves out comes from the one-component fit, and from the paper's start for the mixture."""
-    reference, start = reference_integral(one.gaussian), dict(one.settings.start)
+    reference = reference_integral(one.gaussian)
+    start = dict(one.settings.start)
     problem = em_problem(reference, one, components)
     parameterization, hyper = (
         (problem.parameterization, problem.hyper) if components > 1 else (reference.parameterization, reference.hyper)
     )
-    scales = Scales.of(one, coding, parameterization, hyper)
-    check_holdable("start", start, one, scales, components)
+    links = Links.of(one, coding, parameterization, hyper)
+    check_holdable("start", start, one, links, components)
     mixture = (
         paper_start(problem, reference.gamma, one.gaussian.sd).select(0).by_mean()
         if components > 1
@@ -127,11 +125,10 @@ def from_start(one: Estimate, components: int, coding: Coding) -> Estimate:
         for name, value in reference.parameterization.decode(reference.position, reference.hyper)[0].items()
     }
     values |= {site: part.copy() for site, part in mixture._asdict().items()}
-    for name, value in sorted(start.items(), key=lambda pair: scales.entries[pair[0]].site != "beta"):
-        scales.linked("start", name, value, allows_ends=False)
-        site, place = scales.entries[name]
-        shift = scales.free.centering @ values["beta"] if site == "means" else 0
-        values[site].flat[place] = value * (coding.column_sds[place] if site == "beta" else 1) + shift
+    for name, value in sorted(start.items(), key=lambda pair: links.entries[pair[0]].site != "beta"):
+        links.linked("start", name, value, allows_ends=False)
+        entry = links.entries[name]
+        values[entry.site].flat[entry.place] = links.free.scale.to_model(entry, value, values)
     values["weights"] = _completed(values["weights"], [f"weight[{c + 1}]" in start for c in range(components)])
     others = {name: value for name, value in values.items() if name not in MIXTURE_SITES}
     reference = reference.moved(reference.parameterization.with_values(reference.position, reference.hyper, others))
@@ -159,12 +156,14 @@ def _completed(weights: np.ndarray, is_stated: list[bool]) -> np.ndarray:
 
 def with_fixed(free: Estimate, coding: Coding) -> Estimate:
     """The one-component fit, which the outlier test reads, holds whatever is not of the mixture."""
-    fixed, gaussian, scales = dict(free.settings.fixed), free.gaussian, scales_of(free, coding)
-    check_holdable("fixed", fixed, free, scales, free.components)
-    targets = {name: scales.linked("fixed", name, value) for name, value in fixed.items()}
+    fixed = dict(free.settings.fixed)
+    gaussian = free.gaussian
+    links = links_of(free, coding)
+    check_holdable("fixed", fixed, free, links, free.components)
+    targets = {name: links.linked("fixed", name, value) for name, value in fixed.items()}
     starts = [free.integral.position]
     if free.components > 1:
-        if shared := tuple(pair for pair in fixed.items() if scales.entries[pair[0]].site not in MIXTURE_SITES):
+        if shared := tuple(pair for pair in fixed.items() if links.entries[pair[0]].site not in MIXTURE_SITES):
             settings = dataclasses.replace(free.settings, fixed=shared)
             gaussian = with_fixed(Estimate(settings, gaussian, gaussian.solution), coding).gaussian
         at = free.integral
@@ -177,12 +176,12 @@ def with_fixed(free: Estimate, coding: Coding) -> Estimate:
     if free.components == 1:  # an ascent could not leave an sd of 0, and a fixed sd may lie below the floor
         near = dataclasses.replace(near, space=SearchSpace(near.space.scale) if "sd[1]" in fixed else near.space)
         starts = [inside(free, reference_integral(gaussian).position)]
-    holds = scales.holds(targets, tight_precisions(near, gaussian, scales.free))
+    holds = links.holds(targets, tight_precisions(near, gaussian, links.free))
     best = max(
         (held_maximum(near, gaussian, holds, TOLERANCE, start) for start in starts), key=lambda each: each.point.value
     )
     gaps = np.abs(linked_at(best.point.integral, holds)[0] - holds.targets) * np.sqrt(holds.precisions)
-    if missed := [name for name, gap in zip(scales.entries, gaps, strict=True) if gap > 1]:
+    if missed := [name for name, gap in zip(links.entries, gaps, strict=True) if gap > 1]:
         raise InputError(
             f"fixed: the fit found no point at which {listing(missed)} has the value given. "
             "Means are numbered from the lowest, and weights sum to 1."
@@ -192,14 +191,16 @@ def with_fixed(free: Estimate, coding: Coding) -> Estimate:
 
 def inside(estimate: Estimate, position: np.ndarray) -> np.ndarray:
     """With the sds within centres and the persistence off the boundary, which an ascent could not leave."""
-    ranges, least = estimate.likelihood.traced.ranges, estimate.gaussian.least_within_sds
+    ranges = estimate.likelihood.traced.ranges
+    least = estimate.gaussian.least_within_sds
     theta = ranges.inside(position[: ranges.size], {site: sd / 3 for site, sd in least.items()})
     return np.concatenate([theta, position[ranges.size :]])
 
 
 def path_of(estimate: Estimate) -> list[Step]:
     """EM ran on a coarse rule, so its steps are evaluated again here."""
-    at, lead_in = estimate.integral, estimate.solution.lead_in
+    at = estimate.integral
+    lead_in = estimate.solution.lead_in
     if not isinstance(lead_in, EmTrail):
         return [*(lead_in or ()), *estimate.solution.steps]
     trail = np.stack(lead_in.mixtures, axis=1)

@@ -1,9 +1,13 @@
 """From the curves of some centres' units to the centres' own curves, and back.
 
-Units: each unit's curve is smoothed with the law of its effect, and a centre's smoothed curves are added.
+Units: each unit's curve l_j is smoothed with the law of its effect e, and a centre's smoothed curves are added.
+
+S_j(w) = log E(exp(l_j(w + e))), and the centre's curve is sum_j S_j(gamma)
 
 Periods: a centre's periods are its units. Starting at the first, the running curve is smoothed with the law of the
 drift, read at the level that the next period's implies, and added to that period's smoothed curve.
+
+R_t(w) = S_t(w) + log E(exp(R_t-1(origin + persistence (w - origin) + drift))), and the centre's curve is the last R
 """
 
 from dataclasses import dataclass
@@ -14,12 +18,15 @@ import numpy as np
 from lgmm_ppl.likelihood import chebyshev
 from lgmm_ppl.likelihood.chebyshev import NODES
 from lgmm_ppl.likelihood.layers.laws import Law
+from lgmm_ppl.likelihood.layers.slides import Slides
 from lgmm_ppl.likelihood.layers.smoothing import Smoothing, Tabulated, relevance
 from lgmm_ppl.model.layers import regressed
 from lgmm_ppl.support.threads import lazy
 
 
 class Drift(NamedTuple):
+    """How a centre's level moves from one period to the one before."""
+
     law: Law
     persistence: np.ndarray  # with its first two derivatives
     entry: int  # of the persistence in theta
@@ -34,23 +41,36 @@ class Weights(NamedTuple):
     hessians: np.ndarray  # (centres, theta, theta): all of the centres' Hessians but the rows' part
 
 
-def bounded(curves: Tabulated) -> tuple[Tabulated, np.ndarray]:
-    """The curves, with rough ones overwritten by a bound; and their summed errors by piece, where they matter."""
-    tops, errors = curves.values.max(axis=1), []
+class Forward(NamedTuple):
+    """The centres' curves, and how they were reached."""
+
+    centers: Tabulated
+    errors: np.ndarray  # by piece
+    steps: list[tuple[Smoothing, Tabulated]]  # each smoothing with the drift and its result, the earliest first
+
+
+def _bound_rough(curves: Tabulated) -> np.ndarray:
+    """Overwrites rough curves with a bound, and gives the summed errors by piece, where they matter."""
+    tops = curves.values.max(axis=1)
+    errors = []
     for start in range(0, curves.values.shape[1], NODES):
         values = curves.values[:, start : start + NODES]
         error = chebyshev.bound_rough(values, curves.grads[..., start : start + NODES])
         rounding = 1e-13 * np.abs(values).max(axis=1)
-        errors.append(np.maximum(error - rounding, 0) @ relevance(tops - values.max(axis=1)))
-    return curves, np.array(errors)
+        drop = tops - values.max(axis=1)
+        errors.append(np.maximum(error - rounding, 0) @ relevance(drop))
+    return np.array(errors)
 
 
 @dataclass(frozen=True, eq=False)
 class Combination:
-    units: Tabulated
+    """The units of some consecutive centres, and the laws that join them."""
+
+    units: Tabulated  # with gradients in their own entries
+    slides: Slides  # from those to theta
     owner: np.ndarray  # (units,): each one's centre, rising from 0
-    lag: np.ndarray  # (units,)
-    noise: Law | None
+    lag: np.ndarray  # (units,): periods before the latest
+    noise: Law | None  # of a unit's own effect
     drift: Drift | None
     span: tuple[float, float]  # of the gammas that are wanted
     tolerance: float  # for one integral
@@ -58,36 +78,65 @@ class Combination:
     @property
     def breaks(self) -> np.ndarray:
         """Of the centres' curves. Earlier periods need the units' whole range."""
-        return self.units.breaks if self.drift else np.unique(np.clip(self.units.breaks, *self.span))
+        if self.drift:
+            return self.units.breaks
+        return np.unique(np.clip(self.units.breaks, *self.span))
+
+    @property
+    def _size(self) -> int:
+        """Of the centres' gradients, which have no entries if the units' have none."""
+        return len(self.slides.is_sliding) if self.units.grads.shape[1] else 0
 
     @lazy
     def smoothing(self) -> Smoothing | None:
-        return Smoothing(self.units, self.noise, self.breaks, self.span, self.tolerance) if self.noise else None
+        if self.noise is None:
+            return None
+        return Smoothing(self.units, self.noise, self.breaks, self.span, self.tolerance)
 
     @lazy
     def smoothed(self) -> Tabulated:
         return self.smoothing.result() if self.smoothing else self.units
 
-    def forward(self, skips_latest: bool = False) -> tuple[Tabulated, np.ndarray, list[tuple[Smoothing, Tabulated]]]:
-        """The centres' curves, the errors by piece, and each step back in time with its result, the earliest first."""
-        (units, errors), count, steps = bounded(self.smoothed), self.owner[-1] + 1, []
-        running = Tabulated(self.breaks, *(np.zeros((count, *part.shape[1:])) for part in units[1:]))
+    def forward(self, skips_latest: bool = False) -> Forward:
+        """The recursion above. If it skips the latest period's own curve, the result is what the past says of it."""
+        units = self.smoothed
+        errors = _bound_rough(units)
+        count = self.owner[-1] + 1
+        running = Tabulated(
+            breaks=self.breaks,
+            values=np.zeros((count, *units.values.shape[1:])),
+            grads=np.zeros((count, self._size, units.grads.shape[2])),
+        )
+        steps = []
         for lag in range(self.lag.max(), -1, -1):
-            if lag or not skips_latest:
-                own = self.lag == lag
-                centers, starts = np.unique(self.owner[own], return_index=True)
-                for total, part in zip(running[1:], units[1:], strict=True):
-                    total[centers] += np.add.reduceat(part[own], starts) if len(starts) < own.sum() else part[own]
-            if lag and self.drift:
+            if lag > 0 or not skips_latest:
+                self._add_period(running, units, lag)
+            if lag > 0 and self.drift:
                 step = Smoothing(running, self.drift.law, self.breaks, self.span, self.tolerance)
-                earlier, step_errors = bounded(step.result())
+                earlier = step.result()
+                errors = errors + _bound_rough(earlier)
                 steps.append((step, earlier))
-                running, errors = bounded(self._by_later_level(earlier, self.drift))[0], errors + step_errors
-        return running, errors, steps
+                running = self._by_later_level(earlier, self.drift)
+                _bound_rough(running)
+        return Forward(running, errors, steps)
+
+    def _add_period(self, running: Tabulated, units: Tabulated, lag: int) -> None:
+        """Adds the curves of the units at that lag to their centres', in place."""
+        own = self.lag == lag
+        centers, starts = np.unique(self.owner[own], return_index=True)
+        has_several = len(centers) < own.sum()
+        grads = self.slides.of_units(own).in_theta(units.grads[own])
+        for total, part in ((running.values, units.values[own]), (running.grads, grads)):
+            if has_several:
+                part = np.add.reduceat(part, starts)
+            total[centers] += part
 
     def backward(self, weights: np.ndarray) -> Weights:
-        size, steps = self.units.grads.shape[1], self.forward()[2] if self.drift else []
-        hessians, on_smoothed = np.zeros((len(weights), size, size)), weights[self.owner]
+        """The chain rule through `forward`, from weights (centres, nodes) on its curves back to the earliest period."""
+        size = self._size
+        steps = self.forward().steps if self.drift else []
+        hessians = np.zeros((len(weights), size, size))
+        on_smoothed = weights[self.owner]
         for lag, (step, earlier) in enumerate(reversed(steps), 1):
             assert self.drift
             if size:
@@ -95,27 +144,32 @@ class Combination:
             moved = weights @ chebyshev.interpolator(self.breaks, self._earlier(self.drift)).T
             weights, term = step.backward(moved)
             hessians += term
-            on_smoothed[self.lag == lag] = weights[self.owner[self.lag == lag]]
+            own = self.lag == lag
+            on_smoothed[own] = weights[self.owner[own]]
         if self.smoothing is None:
-            return Weights(on_smoothed, on_smoothed, hessians)
+            return Weights(smoothed=on_smoothed, units=on_smoothed, hessians=hessians)
         on_units, term = self.smoothing.backward(on_smoothed)
-        np.add.at(hessians, self.owner, term)
-        return Weights(on_smoothed, on_units, hessians)
+        hessians += self.slides.summed_hessians(term, self.owner)
+        return Weights(smoothed=on_smoothed, units=on_units, hessians=hessians)
 
     def _earlier(self, drift: Drift) -> np.ndarray:
+        """For a level at each node, the expected level one period earlier."""
         return np.asarray(regressed(chebyshev.nodes_of(self.breaks), drift.persistence[0], drift.origin))
 
     def _by_later_level(self, earlier: Tabulated, drift: Drift) -> Tabulated:
+        """The same curves, as functions of the next period's level."""
         points = self._earlier(drift)
         values, grads = earlier.at(points)
         if grads.size:
             moves = drift.persistence[1] * (chebyshev.nodes_of(self.breaks) - drift.origin)
-            grads[:, drift.entry] += earlier.values @ chebyshev.interpolator(self.breaks, points, 1) * moves
+            slopes = earlier.values @ chebyshev.interpolator(self.breaks, points, derivative=1)
+            grads[:, drift.entry] += slopes * moves
         return Tabulated(self.breaks, values, grads)
 
     def _persistence_hessians(self, earlier: Tabulated, drift: Drift, weights: np.ndarray) -> np.ndarray:
         """The chain rule's terms for `_by_later_level`."""
         points = self._earlier(drift)
+        # The points' first two derivatives in the persistence's entry of theta
         moves, bends = drift.persistence[1:, None] * (chebyshev.nodes_of(self.breaks) - drift.origin)
         slopes, cross = earlier.at(points, 1)
         curvatures = earlier.values @ chebyshev.interpolator(self.breaks, points, 2)

@@ -6,7 +6,7 @@ K starts the fit, shapes Newton's steps, and tells the sampler how the exact cur
 """
 
 import copy
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,15 +17,17 @@ from scipy import sparse
 from lgmm_ppl.likelihood import chebyshev
 from lgmm_ppl.likelihood.base import Likelihood
 from lgmm_ppl.likelihood.curves import Curves
-from lgmm_ppl.model import tracing
+from lgmm_ppl.likelihood.layers.laws import trace_at
+from lgmm_ppl.likelihood.layers.slides import Slides
 from lgmm_ppl.model.data import ORIGIN, unit_owners
-from lgmm_ppl.model.priors import Site, unwrapped
+from lgmm_ppl.model.priors import unwrapped
+from lgmm_ppl.model.sites import Site
 from lgmm_ppl.model.traced import TracedModel
 from lgmm_ppl.support.compilation import Array, compiled, rounded_up
 from lgmm_ppl.support.threads import lazy
 
 CENTERS_MULTIPLE = 32  # so that similar data sets share compiled code
-_NODES, _WEIGHTS = hermegauss(3)
+_NODES, _WEIGHTS = hermegauss(3)  # for averaging over a unit's level
 _LEAST_SKEW = 0.02  # of the units' levels, under which K's Hessian is as good as the true one; a choice
 _FLAT = 1e-6  # of the usual unit's information, under which a curve has no peak; a choice
 
@@ -33,9 +35,9 @@ _FLAT = 1e-6  # of the usual unit's information, under which a curve has no peak
 class Parabola(NamedTuple):
     """value + slope x - information x^2 / 2"""
 
-    value: Any
-    slope: Any
-    information: Any
+    value: Array
+    slope: Array
+    information: Array
 
     def at(self, x: Array) -> Array:
         return self.value + x * (self.slope - self.information * x / 2)
@@ -45,7 +47,10 @@ class Parabola(NamedTuple):
         return Parabola(self.at(step), self.slope - self.information * step, self.information)
 
     def smoothed(self, variance: Array) -> "Parabola":
-        """With a Gaussian effect of that variance integrated out."""
+        """With a Gaussian effect e of that variance integrated out: log E(exp(this parabola at x + e)).
+
+        That keeps the share 1 / (1 + information * variance) of the slope and of the information.
+        """
         kept = 1 / (1 + self.information * variance)
         value = self.value + (jnp.log(kept) + self.slope**2 * variance * kept) / 2
         return Parabola(value, self.slope * kept, self.information * kept)
@@ -60,9 +65,9 @@ class Units(NamedTuple):
     rises: np.ndarray  # from there to its peak
     shifts: np.ndarray  # (units, theta): the change in its level that a unit step in theta amounts to
     noise_shares: np.ndarray  # the growth of the log of its error variance, with the log of the dispersion
-    lag: np.ndarray
-    owner: np.ndarray
-    theta: np.ndarray
+    lag: np.ndarray  # periods before the latest
+    owner: np.ndarray  # its centre
+    theta: np.ndarray  # at which they were matched
     origin: float  # a centre's parabola is in gamma less this
     cells: np.ndarray  # zeros, of the shape (periods or 1, centres)
 
@@ -70,44 +75,79 @@ class Units(NamedTuple):
         """Of the centres at these rising positions, padded to `count`."""
         own = np.isin(self.owner, kept)
         part = self._replace(**{name: getattr(self, name)[own] for name in _BY_UNIT})
-        return _padded(part._replace(owner=np.searchsorted(kept, part.owner), cells=np.zeros((len(self.cells), count))))
+        renumbered = np.searchsorted(kept, part.owner)
+        return _padded(part._replace(owner=renumbered, cells=np.zeros((len(self.cells), count))))
 
 
-_BY_UNIT = Units._fields[:8]
+_BY_UNIT = ("levels", "slopes", "information", "rises", "shifts", "noise_shares", "lag", "owner")
 
 
 def _padded(units: Units) -> Units:
+    """To one of a few sizes, so that similar data sets share compiled code."""
     count = len(units.owner)
-    spare = rounded_up(count, max(256, 2 ** (count.bit_length() - 3))) - count
-    arrays = {name: getattr(units, name) for name in _BY_UNIT}
-    longer: dict[str, Any] = {name: np.pad(x, [(0, spare)] + [(0, 0)] * (x.ndim - 1)) for name, x in arrays.items()}
-    return units._replace(**longer)
+    multiple = max(256, 2 ** (count.bit_length() - 3))
+    spare = rounded_up(count, multiple) - count
+    for name in _BY_UNIT:
+        array = getattr(units, name)
+        zeros = np.zeros((spare, *array.shape[1:]), array.dtype)
+        units = units._replace(**{name: np.concatenate([array, zeros])})  # type: ignore[arg-type]
+    return units
 
 
 def center_parabolas(traced: TracedModel, units: Units, theta: Array, tilt: Parabola | None = None) -> Parabola:
-    """K, for each centre. `tilt` is added to the units' parabolas, so that derivatives in it give their moments."""
-    trace, step = tracing.run(traced.function, traced.example, 1, traced.row_layout.split(theta)), theta - units.theta
-    own = Parabola(-units.rises, units.slopes, units.information)
-    if "dispersion" in traced.row_layout.shapes:
-        power = _noise_power(units.noise_shares)
-        kept = 1 / (1 + units.noise_shares * jnp.expm1(power * step[traced.row_layout.slices["dispersion"]][0]) / power)
-        own = Parabola(own.value * kept + jnp.log(kept) / 2, own.slope * kept, own.information * kept)
-    own = own.shifted(units.shifts @ step)
-    own = own if tilt is None else Parabola(*map(jnp.add, own, tilt))
+    """K, for each centre. `tilt` is added to the units' parabolas, so that derivatives in it give their moments.
+
+    Let P_j be unit j's parabola, with its own effect integrated out, and let levels be measured from the origin.
+
+    Units    K(gamma) = sum_j P_j(gamma)
+    Periods  K_t(w) = P_t(w) + log E(exp(K_t-1(persistence * w + drift))), from K_1 = P_1 to the latest, which is K
+
+    The recursion is the Kalman filter in its information form.
+    """
+    trace = trace_at(traced, theta)
+    own = _unit_parabolas(traced, units, theta)
+    if tilt is not None:
+        own = Parabola(own.value + tilt.value, own.slope + tilt.slope, own.information + tilt.information)
     if "unit_effect" in trace:
         own = own.smoothed(_variance(trace["unit_effect"]))
     own = own.shifted(units.origin - units.levels)
-    cells = jnp.zeros((*units.cells.shape, 3)).at[units.lag, units.owner].add(jnp.stack(own, axis=1))
+
+    # The sums of the P_j: (lags, centres, 3)
+    cells = jnp.zeros((*units.cells.shape, 3))
+    cells = cells.at[units.lag, units.owner].add(jnp.stack(own, axis=1))
     if "drift" not in trace:
         return Parabola(*cells[0].T)
-    variance, persistence = _variance(trace["drift"]), trace["persistence"]["value"]
+
+    variance = _variance(trace["drift"])
+    persistence = trace["persistence"]["value"]
 
     def later(running: Parabola, cell: jax.Array) -> tuple[Parabola, None]:
-        value, slope, information = running.smoothed(variance)
-        return Parabola(value + cell[0], slope * persistence + cell[1], information * persistence**2 + cell[2]), None
+        past = running.smoothed(variance)
+        period = Parabola(*cell)
+        combined = Parabola(
+            value=past.value + period.value,
+            slope=past.slope * persistence + period.slope,
+            information=past.information * persistence**2 + period.information,
+        )
+        return combined, None
 
     cells = cells.transpose(0, 2, 1)
-    return jax.lax.scan(later, Parabola(*cells[-1]), cells[:-1], reverse=True)[0]
+    earliest = Parabola(*cells[-1])
+    latest, _ = jax.lax.scan(later, earliest, cells[:-1], reverse=True)
+    return latest
+
+
+def _unit_parabolas(traced: TracedModel, units: Units, theta: Array) -> Parabola:
+    """Each unit's, in its level less the one where it was matched. The dispersion widens it, and the rest slide it."""
+    step = theta - units.theta
+    own = Parabola(value=-units.rises, slope=units.slopes, information=units.information)
+    if "dispersion" in traced.row_layout.shapes:
+        # After a step d in the log dispersion, the error variance is 1 + share (exp(power d) - 1) / power times as big.
+        power = _noise_power(units.noise_shares)
+        d = step[traced.row_layout.slices["dispersion"]][0]
+        kept = 1 / (1 + units.noise_shares * jnp.expm1(power * d) / power)
+        own = Parabola(own.value * kept + jnp.log(kept) / 2, own.slope * kept, own.information * kept)
+    return own.shifted(units.shifts @ step)
 
 
 def _variance(site: Site) -> jax.Array:
@@ -120,112 +160,169 @@ def _noise_power(shares: Array) -> Array:
     return 1 + (shares.max() > 1.5)
 
 
+class _Filtered(NamedTuple):
+    """The centres' parabolas K at one theta, and their gradients in it."""
+
+    theta: np.ndarray
+    values: Parabola
+    grads: Parabola
+
+
 class KalmanLikelihood(Likelihood):
     """K, plus a quadratic in theta for what the rows say within their units. It is matched to the units' `curves`
     where their levels have these means and sds."""
 
-    def __init__(self, exact: Likelihood, curves: Curves, means: np.ndarray, sds: np.ndarray) -> None:
+    def __init__(self, exact: Likelihood, curves: Curves, slides: Slides, means: np.ndarray, sds: np.ndarray) -> None:
         super().__init__(exact.traced, exact.data, exact.spec)
-        self.curves, (self.owner, lag) = curves, unit_owners(exact.data)
-        points = np.clip(means[:, None] + sds[:, None] * _NODES, *curves.breaks[[0, -1]])
-        self._weights = [chebyshev.own_weights(curves.breaks, points, _WEIGHTS / _WEIGHTS.sum(), k) for k in range(4)]
+        self.curves = curves
+        self.slides = slides
+        self.owner, lag = unit_owners(exact.data)
+
+        # The curves' derivatives, averaged over each unit's level. `_weights[k]` does that for the k-th.
+        points = np.clip(means[:, None] + sds[:, None] * _NODES, curves.breaks[0], curves.breaks[-1])
+        masses = _WEIGHTS / _WEIGHTS.sum()
+        self._weights = [chebyshev.own_weights(curves.breaks, points, masses, order) for order in range(4)]
         slopes, curvatures, third = (np.einsum("jk,jk->j", curves.values, weights) for weights in self._weights[1:])
-        self._gradients, cross, bends = (curves.weighted_grads(weights) for weights in self._weights[:3])
-        information, self._variances = np.maximum(-curvatures, 0), sds**2
-        inverse = information / (information**2 + (_FLAT * np.median(information[information > 0])) ** 2)
-        self._is_noise = np.isin(
-            np.arange(self.size), self.traced.row_layout.positions(*{"dispersion"} & set(self.traced.row_layout.shapes))
-        )
-        shares = np.clip(bends @ self._is_noise * inverse, 0, 2)
-        origin = float(self.data.columns.get(ORIGIN, means).mean())
-        cells = np.zeros((lag.max() + 1, rounded_up(self.n_centers, CENTERS_MULTIPLE)))
-        shifts, levels = -cross * inverse[:, None] * ~self._is_noise, points @ _WEIGHTS / _WEIGHTS.sum()
+        # And the gradients in theta of the value, the slope and the curvature
+        own_grads = map(curves.weighted_grads, self._weights[:3])
+        self._gradients, slope_grads, curvature_grads = map(slides.in_theta, own_grads)
+        self._variances = sds**2
+
+        information = np.maximum(-curvatures, 0)
+        least = _FLAT * np.median(information[information > 0])
+        inverse = information / (information**2 + least**2)  # 1 / information, except near 0
+
+        self._is_noise = np.zeros(self.size, bool)  # by entry of theta
+        if "dispersion" in self.traced.row_layout.shapes:
+            self._is_noise = np.isin(np.arange(self.size), self.traced.row_layout.positions("dispersion"))
+
         self._own = Units(
-            levels,
-            slopes,
-            information,
-            slopes**2 * inverse / 2,
-            shifts,
-            shares,
-            lag,
-            self.owner,
-            curves.theta,
-            origin,
-            cells,
+            levels=points @ _WEIGHTS / _WEIGHTS.sum(),
+            slopes=slopes,
+            information=information,
+            rises=slopes**2 * inverse / 2,
+            shifts=np.where(self._is_noise, 0.0, -slope_grads * inverse[:, None]),
+            noise_shares=np.clip(curvature_grads @ self._is_noise * inverse, 0, 2),
+            lag=lag,
+            owner=self.owner,
+            theta=curves.theta,
+            origin=float(self.data.columns.get(ORIGIN, means).mean()),
+            cells=np.zeros((lag.max() + 1, rounded_up(self.n_centers, CENTERS_MULTIPLE))),
         )
         self.units = _padded(self._own)
-        self.is_close = self.traced.structure.gaussian_units and np.mean((third * sds**3) ** 2) < _LEAST_SKEW**2
+        skews = third * sds**3
+        self.is_close = self.traced.structure.gaussian_units and np.mean(skews**2) < _LEAST_SKEW**2
         self._kernels = self.traced.once("kalman", lambda: _Kernels(self.traced))
-        self._last: tuple[np.ndarray, tuple[Parabola, Parabola]] | None = None
+        self._last: _Filtered | None = None  # every piece asks at the same theta
 
     def with_origin(self, origin: float) -> "KalmanLikelihood":
         other = copy.copy(self)
-        other.units, other._last = self.units._replace(origin=float(origin)), None  # noqa: SLF001
+        other.units = self.units._replace(origin=float(origin))
+        other._last = None  # noqa: SLF001
         return other
 
     def parabolas(self, theta: np.ndarray, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """K alone and its gradient, as `tabulate` gives them."""
-        if self._last is None or not np.array_equal(self._last[0], theta):
-            self._last = theta, self._kernels.parabolas(self.units, theta)
-        values, grads = (Parabola(*(part[: self.n_centers, ..., None] for part in each)) for each in self._last[1])
-        return np.asarray(values.at(nodes - self.units.origin)), np.asarray(grads.at(nodes - self.units.origin))
+        if self._last is None or not np.array_equal(self._last.theta, theta):
+            self._last = _Filtered(theta, *self._kernels.parabolas(self.units, theta))
+
+        def at_nodes(padded: Parabola) -> np.ndarray:
+            parabola = Parabola(*(part[: self.n_centers, ..., None] for part in padded))
+            return np.asarray(parabola.at(nodes - self.units.origin))
+
+        last = self._last
+        return at_nodes(last.values), at_nodes(last.grads)
 
     def tabulate(self, theta: np.ndarray, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        (values, grads), step, (gradients, hessians) = (
-            self.parabolas(theta, nodes),
-            theta - self.units.theta,
-            self.within,
-        )
+        """K + g' d + d' H d / 2, where d is the step in theta, and g and H are those of `within`."""
+        values, grads = self.parabolas(theta, nodes)
+        gradients, hessians = self.within
+        step = theta - self.units.theta
         slopes = gradients + hessians @ step
-        return values + ((gradients + slopes) @ step / 2)[:, None], (grads + slopes[..., None])[:, : self.size]
+        rises = (gradients + slopes) @ step / 2
+        grads = grads + slopes[..., None]
+        return values + rises[:, None], grads[:, : self.size]
 
     def hessian(self, theta: np.ndarray, nodes: np.ndarray, weights: np.ndarray, by_center: bool) -> np.ndarray:
         assert not by_center
-        return (self._weighted(theta, nodes, weights)[0] + self.within[1].sum(axis=0))[None]
+        of_parabolas, _ = self._weighted(theta, nodes, weights)
+        _, within = self.within
+        return (of_parabolas + within.sum(axis=0))[None]
 
     def levels(self, theta: np.ndarray, nodes: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and sd of each unit's level, if gamma has these weights (centres, nodes)."""
-        _, first, second = (part[: len(self.owner)] for part in self._weighted(theta, nodes, weights)[1])
-        return self._own.levels + first, np.sqrt(np.maximum(-2 * second - first**2, 0))
+        """The mean and sd of each unit's level, if gamma has these weights (centres, nodes).
+
+        With x the level less the one where it was matched, dK / d slope = E(x) and dK / d information = -E(x^2) / 2.
+        """
+        _, in_tilt = self._weighted(theta, nodes, weights)
+        count = len(self.owner)
+        mean = np.asarray(in_tilt.slope[:count])
+        mean_square = -2 * np.asarray(in_tilt.information[:count])
+        return self._own.levels + mean, np.sqrt(np.maximum(mean_square - mean**2, 0))
 
     @lazy
     def within(self) -> tuple[np.ndarray, np.ndarray]:
         """By centre, the gradient and Hessian of its units' curves in theta, less those of their parabolas."""
-        own, is_noise = self._own, self._is_noise
-        share, power, drop = (
-            own.noise_shares,
-            _noise_power(own.noise_shares),
-            own.information * self._variances / 2 + own.rises,
-        )
-        gradients = self._gradients - own.slopes[:, None] * own.shifts - np.outer(share * (drop - 0.5), is_noise)
-        in_noise = (share**2 - share * power) / 2 - (2 * share**2 - share * power) * drop
-        by_center = sparse.csr_array((np.ones(len(self.owner)), (self.owner, np.arange(len(self.owner)))))
-        hessians = self.curves.hessian(self._weights[0], True)
-        hessians = (by_center @ hessians.reshape(len(hessians), -1)).reshape(-1, *hessians.shape[1:])
-        cross = (by_center @ ((share * own.slopes)[:, None] * own.shifts))[..., None] * is_noise
-        hessians += (
-            cross + cross.transpose(0, 2, 1) - (by_center @ in_noise)[:, None, None] * np.outer(is_noise, is_noise)
-        )
-        parts = np.split(own.shifts * np.sqrt(own.information)[:, None], np.flatnonzero(np.diff(self.owner)) + 1)
-        return by_center @ gradients, hessians + np.array([part.T @ part for part in parts])
+        own = self._own
+        is_noise = self._is_noise
+        share = own.noise_shares
+        power = _noise_power(share)
+        count = len(self.owner)
+        by_center = sparse.csr_array((np.ones(count), (self.owner, np.arange(count))))  # it sums over the units
+
+        # The parabolas' first two derivatives in the log dispersion. `drop` is their mean fall from the peak.
+        drop = own.information * self._variances / 2 + own.rises
+        noise_slopes = share * (drop - 0.5)
+        noise_curvatures = (share**2 - share * power) / 2 - (2 * share**2 - share * power) * drop
+        gradients = self._gradients - own.slopes[:, None] * own.shifts - np.outer(noise_slopes, is_noise)
+
+        by_unit = self.curves.hessian(self._weights[0], by_center=True)
+        hessians = self.slides.summed_hessians(by_unit, self.owner)
+
+        # Less the parabolas' terms in the dispersion, alone and with a slide
+        cross = by_center @ ((share * own.slopes)[:, None] * own.shifts)
+        cross = cross[..., None] * is_noise
+        in_noise = (by_center @ noise_curvatures)[:, None, None] * np.outer(is_noise, is_noise)
+        hessians += cross + cross.transpose(0, 2, 1) - in_noise
+
+        # And less those in the slides, which are -information_j shifts_j shifts_j'
+        scaled_shifts = own.shifts * np.sqrt(own.information)[:, None]
+        first_units = np.flatnonzero(np.diff(self.owner)) + 1
+        in_slides = np.array([part.T @ part for part in np.split(scaled_shifts, first_units)])
+        return by_center @ gradients, hessians + in_slides
 
     def _weighted(self, theta: np.ndarray, nodes: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, Parabola]:
+        """Of K summed with weights (centres, nodes): its Hessian in theta, and its gradient in the tilt.
+
+        K is a parabola, so the weights enter only through their first moments.
+        """
         moments = np.zeros((3, self.units.cells.shape[1]))
         moments[:, : self.n_centers] = [weights @ (nodes - self.units.origin) ** power for power in range(3)]
         return self._kernels.weighted(self.units, theta, moments)
 
 
 class _Kernels:
+    """The compiled code of `parabolas` and `_weighted`."""
+
     def __init__(self, traced: TracedModel) -> None:
         def parabolas(units: Units, theta: jax.Array) -> tuple[Parabola, Parabola]:
-            return jax.jacfwd(lambda at: (center_parabolas(traced, units, at),) * 2, has_aux=True)(theta)[::-1]
+            def twice(theta: jax.Array) -> tuple[Parabola, Parabola]:
+                found = center_parabolas(traced, units, theta)
+                return found, found  # one to differentiate, and one to keep
+
+            grads, values = jax.jacfwd(twice, has_aux=True)(theta)
+            return values, grads
 
         def weighted(units: Units, theta: jax.Array, moments: jax.Array) -> tuple[jax.Array, Parabola]:
             def total(theta: jax.Array, tilt: Parabola) -> jax.Array:
                 value, slope, information = center_parabolas(traced, units, theta, tilt)
                 return value @ moments[0] + slope @ moments[1] - information @ moments[2] / 2
 
-            none = Parabola(*jnp.zeros((3, len(units.owner))))
-            return jax.jacfwd(lambda at: jax.grad(total, (0, 1))(at, none), has_aux=True)(theta)
+            def gradients(theta: jax.Array) -> tuple[jax.Array, Parabola]:
+                no_tilt = Parabola(*jnp.zeros((3, len(units.owner))))
+                return jax.grad(total, argnums=(0, 1))(theta, no_tilt)
 
-        self.parabolas, self.weighted = compiled(parabolas, runs_often=False), compiled(weighted, runs_often=False)
+            return jax.jacfwd(gradients, has_aux=True)(theta)
+
+        self.parabolas = compiled(parabolas, runs_often=False)
+        self.weighted = compiled(weighted, runs_often=False)

@@ -13,11 +13,12 @@ from lgmm_ppl.likelihood.rows import along_axes
 from lgmm_ppl.model import tracing
 from lgmm_ppl.model.priors import unwrapped
 from lgmm_ppl.model.traced import TracedModel
-from lgmm_ppl.support.compilation import Kernel, blocks, compiled
+from lgmm_ppl.support.compilation import Array, Kernel, blocks, compiled
 
 _BLOCK = 4096
 _NEGLIGIBLE = 20.0  # below the peak, in log density; a choice that keeps the mass beyond it under 1e-7
-_MANY_NODES, _EVEN_REACH = 60, 9.0  # choices; the second is spread out to 30 scales
+_MANY_NODES = 60  # from which even steps replace a Gauss-Hermite rule; a choice
+_EVEN_REACH = 9.0  # of those steps, which are then spread out to 30 scales; a choice
 _TAIL_SCALES = 3.0  # past this many scales, the nodes spread out for a law that is not Gaussian; a choice
 
 
@@ -31,24 +32,27 @@ class Law:
 
     @functools.cached_property
     def index(self) -> np.ndarray:
-        """The entries of theta that it depends on."""
-        return self.traced.row_layout.positions(*dict(self.traced.structure.law_sites)[self.site])
+        """The entries of theta that it depends on, counted from the end, so that they serve a unit's own too."""
+        parameters = dict(self.traced.structure.law_sites)[self.site]
+        return self.traced.row_layout.positions(*parameters) - self.traced.row_layout.size
 
     @functools.cached_property
     def scale(self) -> float:
         """The sd of a Gaussian with the same density at 0."""
-        return float(np.exp(-self._traced_logs(np.zeros(1))[0, 0]) / np.sqrt(2 * np.pi))
+        log_density = self._traced_logs(np.zeros(1))[0, 0]
+        return float(np.exp(-log_density) / np.sqrt(2 * np.pi))
 
     @functools.cached_property
     def reach(self) -> float:
         """How far from 0 the density is not negligible."""
         distances = self.scale * np.append(0, np.geomspace(2, 2000, 80))
-        logs = self.logs(np.array([-distances, distances]))[0].max(axis=0)
+        [both_sides] = self.logs(np.array([-distances, distances]))
+        logs = both_sides.max(axis=0)
         return float(distances[logs > logs[0] - _NEGLIGIBLE][-1])
 
     def logs(self, effects: np.ndarray, order: int = 0) -> np.ndarray:
         """Stacked first: the log density, then its gradient if `order` is 1, and its Hessian too if it is 2."""
-        count = np.cumsum([1, len(self.index), len(self.index) ** 2])[order]
+        count = sum(len(self.index) ** k for k in range(order + 1))
         if not self.is_gaussian:
             return self._traced_logs(effects.ravel())[:count].reshape(-1, *effects.shape)
         constant, linear, square = self._parabolas[:, :count].reshape(3, count, *[1] * effects.ndim)
@@ -62,11 +66,14 @@ class Law:
     def _parabolas(self) -> np.ndarray:
         """A Gaussian's log density and its derivatives are parabolas, so three traced points give them everywhere."""
         low, middle, high = self._traced_logs(self.scale * np.array([-1.0, 0, 1])).T
-        return np.array([middle, (high - low) / 2 / self.scale, ((high + low) / 2 - middle) / self.scale**2])
+        linear = (high - low) / 2 / self.scale
+        square = ((high + low) / 2 - middle) / self.scale**2
+        return np.array([middle, linear, square])
 
     def _traced_logs(self, effects: np.ndarray) -> np.ndarray:
         kernel = self.traced.once(("law", self.site), self._kernel)
-        return np.hstack([kernel(self.theta, block) for block in blocks(effects, _BLOCK)])[:, : len(effects)]
+        parts = [kernel(self.theta, block) for block in blocks(effects, _BLOCK)]
+        return np.hstack(parts)[:, : len(effects)]
 
     def standard_rule(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         """Nodes and log weights for integrating something like a standard normal density over the line."""
@@ -75,14 +82,19 @@ class Law:
     def rule(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         """Nodes and masses for averaging over the law itself."""
         nodes, log_weights = self.standard_rule(count)
-        return self.scale * nodes, softmax(log_weights + self.logs(self.scale * nodes)[0])
+        effects = self.scale * nodes
+        [log_density] = self.logs(effects)
+        return effects, softmax(log_weights + log_density)
 
     def _kernel(self) -> Kernel:
-        traced, site, index = self.traced, self.site, self.index
+        traced = self.traced
+        site = self.site
+        index = self.index
 
         def kernel(theta: jax.Array, effects: jax.Array) -> jax.Array:
             def log_density(own: jax.Array) -> jax.Array:
-                law: Distribution = unwrapped(_trace(traced, theta.at[index].set(own))[site]["fn"])
+                trace = trace_at(traced, theta.at[index].set(own))
+                law: Distribution = unwrapped(trace[site]["fn"])
                 return law.log_prob(effects)
 
             (logs, grads), (_, hessians) = along_axes(along_axes(log_density))(theta[index])
@@ -107,12 +119,13 @@ def persistence_at(traced: TracedModel, theta: np.ndarray) -> np.ndarray:
     """The persistence, and its first two derivatives in its own entry of theta."""
 
     def kernel(theta: jax.Array) -> jax.Array:
-        value = biject_to(_trace(traced, theta)["persistence"]["fn"].support)
+        value = biject_to(trace_at(traced, theta)["persistence"]["fn"].support)
         free = traced.row_layout.split(theta)["persistence"]
         return jnp.stack([value(free), jax.grad(value)(free), jax.grad(jax.grad(value))(free)])
 
     return traced.once("persistence", lambda: compiled(kernel, runs_often=False))(theta)
 
 
-def _trace(traced: TracedModel, theta: jax.Array) -> tracing.Trace:
+def trace_at(traced: TracedModel, theta: Array) -> tracing.Trace:
+    """The model on its small example, which is enough to read its laws."""
     return tracing.run(traced.function, traced.example, 1, traced.row_layout.split(theta))

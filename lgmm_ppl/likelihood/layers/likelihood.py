@@ -13,35 +13,65 @@ from lgmm_ppl.likelihood.curves import Curves
 from lgmm_ppl.likelihood.layers.combining import Combination, Drift
 from lgmm_ppl.likelihood.layers.kalman import KalmanLikelihood
 from lgmm_ppl.likelihood.layers.laws import Law, persistence_at
-from lgmm_ppl.likelihood.layers.smoothing import OUTSIDE_WEIGHT, Tabulated, relevance
+from lgmm_ppl.likelihood.layers.slides import UnitLikelihood
+from lgmm_ppl.likelihood.layers.smoothing import Tabulated, piece_weights, relevance
 from lgmm_ppl.likelihood.rows import RowLikelihood
 from lgmm_ppl.model.data import LAG, ORIGIN, UNIT, ModelData, by_unit, unit_owners
 from lgmm_ppl.model.spec import ModelSpec
 from lgmm_ppl.model.traced import TracedModel
+from lgmm_ppl.support.memory import check_memory
 from lgmm_ppl.support.threads import thread_map
 
 Found = TypeVar("Found")
 
 # Choices that keep the log-likelihood within 1e-4. The estimates that they bound overstate the real errors.
-_PIECE_ERROR, _QUADRATURE_ERROR, _ONE_INTEGRAL_ERROR = 1e-4, 1e-4, 1e-7
+_PIECE_ERROR = 1e-4
+_QUADRATURE_ERROR = 1e-4
+_ONE_INTEGRAL_ERROR = 1e-7
 _ROUGHEST = 300.0  # times those, for first steps, which need fewer digits
-_MOST_PIECES, _MOST_ROUNDS = 60, 12
+_MOST_PIECES = 60
+_MOST_ROUNDS = 12
 _UNITS_AT_ONCE = 600
-_NOISE_PER_INTEGRAL, _MOST_NOISE = 2e-9, 1e-5  # of the log-likelihood, as measured
-_ROUGH_FACTOR, _THETA_TOLERANCE = 100.0, 0.01  # choices, which keep the log-likelihood within about 0.01
-_MATCHING_ROUNDS = 3
+_CENTERS_AT_ONCE = 20
+_GRADIENTS_AT_ONCE = 200_000  # units times entries of theta, which are all kept for a Hessian
+_MATCHING_ROUNDS = 3  # of the Gaussian approximation
+_HESSIAN_BYTES = 16  # times the units and the square of theta's size: a cautious bound for a whole fit
+
+# The noise of the log-likelihood, as measured
+_NOISE_PER_INTEGRAL = 2e-9
+_MOST_NOISE = 1e-5
+
+# For rough work (see `Costs`). These choices keep the log-likelihood within about 0.01.
+_ROUGH_FACTOR = 100.0
+_THETA_TOLERANCE = 0.01
 
 
 class _Table(NamedTuple):
+    """What `covering` found."""
+
     theta: np.ndarray
-    span: tuple[float, float]
+    span: tuple[float, float]  # of gamma
     tolerance_factor: float
-    unit_breaks: np.ndarray
+    unit_breaks: np.ndarray  # of the units' curves
     centers: Tabulated
+
+    def serves(self, theta: np.ndarray, low: float, high: float, factor: float) -> bool:
+        is_covered = self.span[0] <= low and high <= self.span[1]
+        return is_covered and self.tolerance_factor <= factor and np.array_equal(self.theta, theta)
+
+
+class _Block(NamedTuple):
+    """The curves of a run of centres."""
+
+    centers: Tabulated
+    errors: np.ndarray  # of interpolation, by piece
+    is_accurate: bool  # whether every quadrature was
 
 
 def likelihood_of(traced: TracedModel, data: ModelData, spec: ModelSpec | None = None) -> Likelihood:
-    return (LayeredLikelihood if data.is_layered else RowLikelihood)(traced, data, spec)
+    if data.is_layered:
+        return LayeredLikelihood(traced, data, spec)
+    return RowLikelihood(traced, data, spec)
 
 
 def layers_of(likelihood: Likelihood) -> "LayeredLikelihood":
@@ -54,23 +84,44 @@ class LayeredLikelihood(Likelihood):
     """`covering` does the work for one theta, and `tabulate` then reads it off."""
 
     has_layers = True
+    _is_rough = False
 
     def __init__(self, traced: TracedModel, data: ModelData, spec: ModelSpec | None = None) -> None:
         super().__init__(traced, data, spec)
-        self.units = RowLikelihood(traced, by_unit(data), spec)
+        self.units = UnitLikelihood(traced, by_unit(data), spec)
         self.owner, self.lag = unit_owners(data)
-        count = len(self.owner) * (UNIT in data.columns) + self.n_centers * int(self.lag.max())
-        self.costs = Costs(count, min(_NOISE_PER_INTEGRAL * count, _MOST_NOISE), _ROUGH_FACTOR, _THETA_TOLERANCE)
-        self._tolerance = min(_ONE_INTEGRAL_ERROR, _QUADRATURE_ERROR / count)
+        check_memory(
+            len(self.owner) * self.size**2 * _HESSIAN_BYTES,
+            f"{len(self.owner):,} units or periods of centres, with {self.size:,} coefficients and other parameters,",
+            "Use fewer terms, or fewer or longer periods, since each period has a coefficient.",
+        )
+        integrals = self.n_centers * int(self.lag.max())  # one for each drift
+        if UNIT in data.columns:
+            integrals += len(self.owner)
+        self.costs = Costs(
+            integrals=integrals,
+            noise=min(_NOISE_PER_INTEGRAL * integrals, _MOST_NOISE),
+            rough_factor=_ROUGH_FACTOR,
+            theta_tolerance=_THETA_TOLERANCE,
+        )
+        self._tolerance = min(_ONE_INTEGRAL_ERROR, _QUADRATURE_ERROR / integrals)
         self._table: _Table | None = None
         self._cuts = {True: np.zeros(0)}  # that served at a nearby theta, by whether the table was rough
 
     def without_gradients(self) -> "LayeredLikelihood":
         other = copy.copy(self)
-        other.size, other.units = 0, self.units.without_gradients()
+        other.size = 0
+        other.units = self.units.without_gradients()
         if table := self._table:
             centers = table.centers._replace(grads=table.centers.grads[:, :0])
             other._table = table._replace(centers=centers)  # noqa: SLF001
+        return other
+
+    def roughly(self) -> "LayeredLikelihood":
+        """Its curves are rough, an ascent on it stops early, and its Hessian is the Gaussian approximation's."""
+        other = copy.copy(self)
+        other._is_rough = True  # noqa: SLF001
+        other.costs = self.costs._replace(noise=_THETA_TOLERANCE)
         return other
 
     def with_origin(self, origin: float) -> "LayeredLikelihood":
@@ -82,59 +133,85 @@ class LayeredLikelihood(Likelihood):
         return other
 
     def covering(self, theta: np.ndarray, low: float, high: float, factor: float = 1.0) -> "LayeredLikelihood":
-        table, factor = self._table, min(factor, _ROUGHEST)
-        is_covered = table and table.span[0] <= low and high <= table.span[1] and table.tolerance_factor <= factor
-        if table and is_covered and np.array_equal(table.theta, theta):
+        factor = float(np.clip(factor, _ROUGH_FACTOR if self._is_rough else 1, _ROUGHEST))
+        if self._table and self._table.serves(theta, low, high, factor):
             return self
+
+        # Pieces are split until the centres' curves are accurate too.
         curves = self._accurate_unit_curves(theta, low, high, factor)
         for _ in range(_MOST_ROUNDS):
-            parts = self.by_blocks(curves, (low, high), _centers_curves, factor)
-            breaks, errors = parts[0][0].breaks, np.sum([part[1] for part in parts], axis=0)
-            weights = np.where((breaks[1:] > low) & (breaks[:-1] < high), 1, OUTSIDE_WEIGHT)
-            splits = _splits(breaks, errors * weights / (_PIECE_ERROR * factor))
+            blocks = self.by_blocks(curves, (low, high), _centers_curves, factor)
+            breaks = blocks[0].centers.breaks
+            errors = np.sum([block.errors for block in blocks], axis=0)
+            excess = errors * piece_weights(breaks, low, high) / (_PIECE_ERROR * factor)
+            splits = chebyshev.splits(breaks, excess)
             if not splits or len(curves.pieces) + len(splits) > _MOST_PIECES:
                 break
             curves = curves.on([*curves.breaks, *splits])
-        centers = Tabulated(breaks, *(np.concatenate([part[0][j] for part in parts]) for j in (1, 2)))
+
+        centers = Tabulated(
+            breaks=breaks,
+            values=np.concatenate([block.centers.values for block in blocks]),
+            grads=np.concatenate([block.centers.grads for block in blocks]),
+        )
+        table = _Table(theta, span=(low, high), tolerance_factor=factor, unit_breaks=curves.breaks, centers=centers)
+        is_rough = factor > 1
         other = copy.copy(self)
-        other._table = _Table(theta, (low, high), factor, curves.breaks, centers)  # noqa: SLF001
-        other._cuts = self._cuts | {factor > 1: curves.breaks[1:-1]}  # noqa: SLF001
-        other.is_accurate = not splits and all(part[2] for part in parts)
+        other._table = table  # noqa: SLF001
+        other._cuts = self._cuts | {is_rough: curves.breaks[1:-1]}  # noqa: SLF001
+        other.is_accurate = not splits and all(block.is_accurate for block in blocks)
         return other
 
     def tabulate(self, theta: np.ndarray, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self._ready(theta, nodes).centers.at(nodes)
 
     def hessian(self, theta: np.ndarray, nodes: np.ndarray, weights: np.ndarray, by_center: bool) -> np.ndarray:
+        if self._is_rough and not by_center:
+            return self.quick_hessian(theta, nodes, weights)[None]
         ready = self._ready(theta, nodes)
-        (curves, span), weights = ready.unit_curves(theta), ready.on_own_nodes(nodes, weights)
-        parts = self.by_blocks(curves, span, lambda part, centers: part.backward(weights[centers])[1:])
-        on_units, total = (np.concatenate(part) for part in zip(*parts, strict=True))
-        if not by_center:
-            return (total.sum(axis=0) + curves.hessian(on_units, False))[None]
-        np.add.at(total, self.owner, curves.hessian(on_units, True))
-        return total
+        curves, span = ready.unit_curves(theta)
+        weights = ready.on_own_nodes(nodes, weights)
+
+        def backward(combination: Combination, centers: slice) -> tuple[np.ndarray, np.ndarray]:
+            found = combination.backward(weights[centers])
+            return found.units, found.hessians
+
+        blocks = self.by_blocks(curves, span, backward)
+        on_units = np.concatenate([units for units, _ in blocks])
+        total = np.concatenate([hessians for _, hessians in blocks])
+        total += self.units.slides.summed_hessians(curves.hessian(on_units, by_center=True), self.owner)
+        return total if by_center else total.sum(axis=0, keepdims=True)
 
     def quick_hessian(self, theta: np.ndarray, nodes: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        return self.approximation(theta, nodes, weights).hessian(theta, nodes, weights, False)[0]
+        return self.approximation(theta, nodes, weights).quick_hessian(theta, nodes, weights)
 
     def approximation(self, theta: np.ndarray, nodes: np.ndarray, weights: np.ndarray) -> KalmanLikelihood:
         """The Gaussian one, matched where the units' levels lie if gamma has these weights (centres, nodes)."""
-        curves, spread = self._ready(theta, nodes).unit_curves(theta)[0], self._reaches(theta)[1] / 6
-        distances = curves.nodes - (weights @ nodes)[self.owner, None]
-        means = curves.nodes[
-            (curves.values - (distances / max(spread, np.diff(curves.nodes).max())) ** 2 / 2).argmax(axis=1)
-        ]
-        found = KalmanLikelihood(self, curves, means, np.zeros(len(means)))
+        curves, _ = self._ready(theta, nodes).unit_curves(theta)
+
+        # A first guess at each level: the best node, under a wide Gaussian around its centre's gamma
+        _, far = self._reaches(theta)
+        spread = max(far / 6, np.diff(curves.nodes).max())
+        gammas = weights @ nodes
+        distances = curves.nodes - gammas[self.owner, None]
+        logs = curves.values - (distances / spread) ** 2 / 2
+        means = curves.nodes[logs.argmax(axis=1)]
+
+        found = KalmanLikelihood(self, curves, self.units.slides, means, sds=np.zeros(len(means)))
         for _ in range(_MATCHING_ROUNDS):
-            found = KalmanLikelihood(self, curves, *found.levels(theta, nodes, weights))
+            found = KalmanLikelihood(self, curves, self.units.slides, *found.levels(theta, nodes, weights))
         return found
 
     def pooled(self, theta: np.ndarray, gamma: float) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        reach, at = self._reaches(theta)[0] / 4 + 1e-3 * (1 + abs(gamma)), np.array([gamma])
-        near = self.covering(theta, gamma - reach, gamma + reach)
-        (values, grads), (slopes, cross), (curvatures, _) = (near.centers.at(at, order) for order in range(3))
-        in_theta, cross = near.hessian(theta, at, np.ones((self.n_centers, 1)), False)[0], cross.sum(axis=0)
+        near, _ = self._reaches(theta)
+        reach = near / 4 + 1e-3 * (1 + abs(gamma))
+        ready = self.covering(theta, gamma - reach, gamma + reach)
+        at = np.array([gamma])
+        values, grads = ready.centers.at(at)
+        slopes, cross = ready.centers.at(at, derivative=1)
+        curvatures, _ = ready.centers.at(at, derivative=2)
+        [in_theta] = ready.hessian(theta, at, np.ones((self.n_centers, 1)), by_center=False)
+        cross = cross.sum(axis=0)
         hessian = np.block([[in_theta, cross], [cross.T, curvatures.sum()]])
         return values[:, 0], np.hstack([grads[..., 0], slopes]), curvatures[:, 0], hessian
 
@@ -155,27 +232,53 @@ class LayeredLikelihood(Likelihood):
         factor: float | None = None,
     ) -> list[Found]:
         """The work's result for each of a few runs of centres, in order."""
-        (noise, drift), values = self.laws(curves.theta), curves.values
+        noise, drift = self.laws(curves.theta)
+        values = curves.values
         tolerance = self._tolerance * (factor or self._factor)
 
         def block(units: slice) -> Found:
-            own, owner = Tabulated(curves.breaks, values[units].copy(), curves.grads(units)), self.owner[units]
-            combination = Combination(own, owner - owner[0], self.lag[units], noise, drift, span, tolerance)
+            own = Tabulated(curves.breaks, values[units].copy(), curves.grads(units))
+            owner = self.owner[units]
+            combination = Combination(
+                units=own,
+                slides=self.units.slides.of_units(units),
+                owner=owner - owner[0],
+                lag=self.lag[units],
+                noise=noise,
+                drift=drift,
+                span=span,
+                tolerance=tolerance,
+            )
             return work(combination, slice(owner[0], owner[-1] + 1))
 
         return list(thread_map(block, self._blocks))
 
     def laws(self, theta: np.ndarray) -> tuple[Law | None, Drift | None]:
+        """Of a unit's own effect and of the drift, where the data have them."""
         noise = Law(self.traced, "unit_effect", theta) if UNIT in self.data.columns else None
         if LAG not in self.data.columns:
             return noise, None
-        [index], origin = self.traced.row_layout.positions("persistence"), float(self.data[ORIGIN][0])
-        return noise, Drift(Law(self.traced, "drift", theta), persistence_at(self.traced, theta), index, origin)
+        [entry] = self.traced.row_layout.positions("persistence")
+        drift = Drift(
+            law=Law(self.traced, "drift", theta),
+            persistence=persistence_at(self.traced, theta),
+            entry=entry,
+            origin=float(self.data[ORIGIN][0]),
+        )
+        return noise, drift
 
     @functools.cached_property
     def _blocks(self) -> list[slice]:
-        ends = np.unique([*np.searchsorted(self.owner, self.owner[::_UNITS_AT_ONCE]), len(self.owner)])
-        return list(map(slice, ends, ends[1:]))
+        """Runs of units, each of which holds whole centres.
+
+        Periods are taken one after another, and a step for only a few centres would be mostly overhead.
+        """
+        periods = int(self.lag.max()) + 1
+        affordable = _GRADIENTS_AT_ONCE // self.traced.row_layout.size
+        units = max(_UNITS_AT_ONCE, min(_CENTERS_AT_ONCE * periods, affordable))
+        starts = np.searchsorted(self.owner, self.owner[::units])
+        ends = np.unique([*starts, len(self.owner)])
+        return [slice(start, end) for start, end in zip(ends[:-1], ends[1:], strict=True)]
 
     def _ready(self, theta: np.ndarray, nodes: np.ndarray) -> "LayeredLikelihood":
         slack = 1e-12 * np.ptp(nodes)  # for the rounding in a piece's end nodes
@@ -194,44 +297,66 @@ class LayeredLikelihood(Likelihood):
     def _reaches(self, theta: np.ndarray) -> tuple[float, float]:
         """How far a level can be from that of the next period, and from its centre's gamma."""
         noise, drift = self.laws(theta)
-        own, step = (law.reach if law else 0.0 for law in (noise, drift and drift.law))
-        steps = np.sum(drift.persistence[0] ** (2 * np.arange(self.lag.max()))) if drift else 0
-        return float(np.hypot(own, step)), float(np.hypot(own, step * np.sqrt(steps)))
+        own = noise.reach if noise else 0.0
+        if drift is None:
+            return own, own
+        # The drifts' variances add up, and each period shrinks the earlier ones by the persistence squared.
+        steps = np.sum(drift.persistence[0] ** (2 * np.arange(self.lag.max())))
+        near = np.hypot(own, drift.law.reach)
+        far = np.hypot(own, drift.law.reach * np.sqrt(steps))
+        return float(near), float(far)
 
     def _accurate_unit_curves(self, theta: np.ndarray, low: float, high: float, factor: float) -> Curves:
         """Accurate at every level that a unit may have when gamma is between `low` and `high`."""
-        (noise, drift), (near, far), half = self.laws(theta), self._reaches(theta), (high - low) / 2
+        noise, drift = self.laws(theta)
+        near, far = self._reaches(theta)
+        half = (high - low) / 2
         margin = max(near, np.hypot(half, far) - half)
-        ends = [low - margin, high + margin, *([drift.origin] if drift else [])]
-        first, last = min(ends), max(ends)
-        known, tolerance = self._cuts.get(factor > 1, self._cuts[True]), _PIECE_ERROR * factor
+        first = low - margin
+        last = high + margin
+        scale = noise.scale if noise else 0
+        if drift:
+            first = min(first, drift.origin)
+            last = max(last, drift.origin)
+            scale = max(scale, drift.law.scale)
+
+        is_rough = factor > 1
+        known = self._cuts.get(is_rough, self._cuts[True])
         known = known[np.abs(known - (first + last) / 2) < 0.48 * (last - first)]  # so that none leaves a sliver
         curves = Curves(self.units, theta).on([first, *known, last])
-        scale = max(noise.scale if noise else 0, drift.law.scale if drift else 0)
         for _ in range(_MOST_ROUNDS):
-            breaks, tops = curves.breaks, curves.values.max(axis=1)
-            errors = [
-                (piece.error - 1e-13 * np.abs(piece.values).max(axis=1)).clip(0)
-                @ np.sqrt(relevance(tops - piece.values.max(axis=1)))  # smoothing brings far values nearer
-                for piece in curves.pieces
-            ]
+            breaks = curves.breaks
+            splits = chebyshev.splits(breaks, _piece_errors(curves) / (_PIECE_ERROR * factor))
+
             # A curve that rises steeply as it leaves the range pulls its unit's level beyond it.
-            pulls = (curves.values @ curves.interpolator(breaks[[0, -1]], 1) * [-scale, scale]).max(axis=0) > 1
-            further = (breaks[[0, -1]] + np.array([-1, 1]) * np.ptp(breaks) / 4)[pulls]
-            wanted = [*_splits(breaks, np.array(errors) / tolerance), *further]
+            ends = breaks[[0, -1]]
+            outward = np.array([-1, 1])
+            slopes = curves.values @ curves.interpolator(ends, derivative=1)
+            pulls = (slopes * (outward * scale)).max(axis=0) > 1
+            further = ends + outward * np.ptp(breaks) / 4
+
+            wanted = [*splits, *further[pulls]]
             if not wanted or len(breaks) + len(wanted) > _MOST_PIECES:
                 break
             curves = curves.on([*breaks, *wanted])
         return curves
 
 
-def _centers_curves(combination: Combination, _: slice) -> tuple[Tabulated, np.ndarray, bool]:
-    centers, errors, steps = combination.forward()
-    smoothings = filter(None, [combination.smoothing, *(step for step, _ in steps)])
-    return centers, errors, all(smoothing.is_accurate for smoothing in smoothings)
+def _centers_curves(combination: Combination, _: slice) -> _Block:
+    found = combination.forward()
+    smoothings = [step for step, _ in found.steps]
+    if combination.smoothing:
+        smoothings.append(combination.smoothing)
+    return _Block(found.centers, found.errors, is_accurate=all(each.is_accurate for each in smoothings))
 
 
-def _splits(breaks: np.ndarray, excess: np.ndarray) -> list[float]:
-    """`excess` is each piece's error over what is allowed."""
-    spans = zip(breaks, breaks[1:], excess, strict=False)
-    return [point for low, high, times in spans if times > 1 for point in chebyshev.split(low, high, times)]
+def _piece_errors(curves: Curves) -> np.ndarray:
+    """By piece, the units' interpolation errors beyond rounding, summed where they matter."""
+    tops = curves.values.max(axis=1)
+    errors = []
+    for piece in curves.pieces:
+        rounding = 1e-13 * np.abs(piece.values).max(axis=1)
+        drop = tops - piece.values.max(axis=1)
+        weights = np.sqrt(relevance(drop))  # the root, since smoothing brings far values nearer
+        errors.append((piece.error - rounding).clip(0) @ weights)
+    return np.array(errors)

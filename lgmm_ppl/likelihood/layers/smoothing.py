@@ -19,12 +19,15 @@ from lgmm_ppl.likelihood.layers.laws import Law
 from lgmm_ppl.support.threads import lazy
 
 _NODE_COUNTS = (3, 4, 6, 9, 14, 22, 36, 64, 120, 240)
+# A Hessian's rule has so many more nodes. With large counts its two terms nearly cancel, so the variance of the scores
+# needs as many digits as S itself, and its integrand is of a degree 2 higher.
+_FOR_VARIANCES = 2
 _LAST_SLACK = 100.0  # for the finest rules, which can differ by the tiny step of a curve between two pieces
 _PROBES = np.array([1, 6, 9, 14])  # of a piece's values of x, on which its number of nodes is chosen
 _POINTS_AT_ONCE = 20_000  # not a power of 2, with which transposing is slow
 _NEGLIGIBLE_WEIGHT = 1e-10
 _FARTHEST_PLACE = 2.0  # gradients follow a curve's parabola for half a piece beyond the range; a choice
-OUTSIDE_WEIGHT = 1e-3  # of errors in a piece that holds no gamma of interest, and only keeps its neighbours smooth
+_OUTSIDE_WEIGHT = 1e-3  # of errors in a piece that holds no gamma of interest, and only keeps its neighbours smooth
 _RELEVANT_DROP = 30.0  # errors count less and less where a curve is further than this below its peak; a choice
 
 
@@ -36,22 +39,30 @@ class Tabulated(NamedTuple):
     grads: np.ndarray  # (curves, theta, nodes)
 
     def at(self, points: np.ndarray, derivative: int = 0) -> tuple[np.ndarray, np.ndarray]:
+        """The values (curves, points) and their gradients in theta, or a derivative of both."""
         matrix = chebyshev.interpolator(self.breaks, points, derivative)
         grads = self.grads.reshape(-1, len(matrix)) @ matrix
         return self.values @ matrix, grads.reshape(*self.grads.shape[:2], len(points))
 
 
 def relevance(drop: np.ndarray) -> np.ndarray:
+    """How much an error counts, where a curve is that far below its peak."""
     return 1 / (1 + np.minimum(drop / _RELEVANT_DROP, 1e6) ** 4)
+
+
+def piece_weights(breaks: np.ndarray, low: float, high: float) -> np.ndarray:
+    """How much an error counts in each piece, if the gammas from `low` to `high` are wanted."""
+    is_wanted = (breaks[1:] > low) & (breaks[:-1] < high)
+    return np.where(is_wanted, 1, _OUTSIDE_WEIGHT)
 
 
 class _Integrands(NamedTuple):
     """For some pairs of a curve and a point x. Arrays are (nodes, pairs) unless noted."""
 
     curve: np.ndarray  # (pairs,), as are the next two
-    target: np.ndarray
+    target: np.ndarray  # the index of x
     logs: np.ndarray  # S(x)
-    effects: np.ndarray
+    effects: np.ndarray  # e
     masses: np.ndarray  # each pair's sum to 1
     piece: np.ndarray  # with `local`, where x + e lies
     local: np.ndarray
@@ -69,17 +80,21 @@ class Smoothing:
     tolerance: float
 
     def result(self) -> Tabulated:
+        """S, and its gradient in theta: the posterior mean of the gradients of f and log p (Fisher's identity)."""
         shape = (len(self.curves.values), len(self._targets))
-        values, law_grads = np.empty(shape), np.empty((*shape, len(self.law.index)))
+        values = np.empty(shape)
+        law_grads = np.empty((*shape, len(self.law.index)))
         if not self.curves.grads.size:
-            for found in self._all(np.ones(shape, bool), 0):
+            for found in self._all(np.ones(shape, bool), derivatives=0):
                 values[found.curve, found.target] = found.logs
             return Tabulated(self.breaks, values, np.zeros((shape[0], 0, shape[1])))
         means = np.empty((*shape, self.curves.values.shape[1]))  # of the polynomials, under each pair's posterior
-        for found in self._all(np.ones(shape, bool), 1):
+        for found in self._all(np.ones(shape, bool), derivatives=1):
             pairs = found.curve, found.target
-            values[pairs], law_grads[pairs] = found.logs, np.einsum("dkp,kp->pd", found.law[1:], found.masses)
-            means[pairs] = self._summed_basis(found, found.masses, np.arange(len(found.curve)), len(found.curve))
+            values[pairs] = found.logs
+            law_grads[pairs] = np.einsum("dkp,kp->pd", found.law[1:], found.masses)
+            count = len(found.curve)
+            means[pairs] = self._summed_basis(found, found.masses, rows=np.arange(count), count=count)
         grads = self._grad_coefficients @ means.transpose(0, 2, 1)
         grads[:, self.law.index] += law_grads.transpose(0, 2, 1)
         return Tabulated(self.breaks, values, grads)
@@ -91,35 +106,46 @@ class Smoothing:
         variance of their scores. The first of these is left to the weights, and the other two are that term.
         """
         count, size, _ = self.curves.grads.shape
-        passed, hessians = np.zeros(self.curves.values.shape), np.zeros((count, size, size))
+        passed = np.zeros(self.curves.values.shape)
+        hessians = np.zeros((count, size, size))
         coefficients = self._grad_coefficients.transpose(0, 2, 1).reshape(passed.size, size)
-        for found in self._all(np.abs(weights) > _NEGLIGIBLE_WEIGHT, 2 if size else 0):
+        for found in self._all(np.abs(weights) > _NEGLIGIBLE_WEIGHT, derivatives=2 if size else 0):
             weighted = found.masses * weights[found.curve, found.target]
             passed += self._summed_basis(found, weighted, found.curve, count)
             if size:
                 hessians[np.unique(found.curve)] += self._hessian_terms(found, weighted, coefficients)
-        return (passed.reshape(-1, NODES) @ chebyshev.TO_COEFFICIENTS).reshape(passed.shape), hessians
+        on_nodes = passed.reshape(-1, NODES) @ chebyshev.TO_COEFFICIENTS
+        return on_nodes.reshape(passed.shape), hessians
 
     def _hessian_terms(self, found: _Integrands, weighted: np.ndarray, grad_coefficients: np.ndarray) -> np.ndarray:
-        """For each curve that `found` holds."""
-        index, size = self.law.index, grad_coefficients.shape[1]
+        """The variance of the scores plus the mean Hessian of log p, for each curve that `found` holds."""
+        index = self.law.index
+        size = grad_coefficients.shape[1]
+        law_grads = found.law[1 : 1 + len(index)]
+        law_hessians = found.law[1 + len(index) :]
+
+        # The scores of f and log p at each x + e, less their posterior means: (pairs, nodes, theta)
         cells = (found.curve * self._pieces + found.piece).T.ravel()
-        basis = (chebyshev.polynomials(found.local.T.ravel())[:, None], cells, np.arange(len(cells) + 1))
-        scores = sparse.bsr_array(basis, (len(cells), len(grad_coefficients))) @ grad_coefficients
-        scores = scores.reshape(*weighted.T.shape, size)
-        scores[..., index] += found.law[1 : 1 + len(index)].T
+        polynomials = chebyshev.polynomials(found.local.T.ravel())
+        shape = (len(cells), len(grad_coefficients))
+        basis = sparse.bsr_array((polynomials[:, None], cells, np.arange(len(cells) + 1)), shape)
+        scores = (basis @ grad_coefficients).reshape(*weighted.T.shape, size)
+        scores[..., index] += law_grads.T
         scores -= np.ascontiguousarray(found.masses.T)[:, None] @ scores
-        starts = np.unique(found.curve, return_index=True)[1]
-        parts = (np.split(part, starts[1:]) for part in (scores, scores * weighted.T[..., None]))
-        terms = np.array([a.reshape(-1, size).T @ b.reshape(-1, size) for a, b in zip(*parts, strict=True)])
-        of_law = np.add.reduceat(np.einsum("dkp,kp->pd", found.law[1 + len(index) :], weighted), starts)
+
+        # Summed over each curve's pairs
+        _, starts = np.unique(found.curve, return_index=True)
+        plain = np.split(scores, starts[1:])
+        scaled = np.split(scores * weighted.T[..., None], starts[1:])
+        terms = np.array([a.reshape(-1, size).T @ b.reshape(-1, size) for a, b in zip(plain, scaled, strict=True)])
+        of_law = np.add.reduceat(np.einsum("dkp,kp->pd", law_hessians, weighted), starts)
         terms[:, index[:, None], index] += of_law.reshape(-1, len(index), len(index))
         return terms
 
     def moments(self, weights: np.ndarray) -> np.ndarray:
         """The first three posterior moments of the effect, summed over x with the weights: (curves, 3)."""
         total = np.zeros((len(weights), 3))
-        for found in self._all(np.abs(weights) > _NEGLIGIBLE_WEIGHT, 0):
+        for found in self._all(np.abs(weights) > _NEGLIGIBLE_WEIGHT, derivatives=0):
             by_pair = np.transpose([(found.masses * found.effects**power).sum(axis=0) for power in (1, 2, 3)])
             np.add.at(total, found.curve, by_pair * weights[found.curve, found.target, None])
         return total
@@ -128,22 +154,31 @@ class Smoothing:
     def node_counts(self) -> np.ndarray:
         """For each curve and piece, the fewest nodes that agree with the next rule. The most means that none did."""
         curve, piece = np.indices((len(self.curves.values), len(self.breaks) - 1)).reshape(2, -1)
-        counts, unsettled = np.full(len(curve), _NODE_COUNTS[-1]), np.arange(len(curve))
+        counts = np.full(len(curve), _NODE_COUNTS[-1])
+        unsettled = np.arange(len(curve))
 
         def logs(count: int) -> np.ndarray:
-            pairs = np.repeat(curve[unsettled], len(_PROBES)), (NODES * piece[unsettled, None] + _PROBES).ravel()
-            return np.concatenate([found.logs for found in self._some(*pairs, count, 0)]).reshape(len(unsettled), -1)
+            """S by a rule of so many nodes: (unsettled, probes)."""
+            curves = np.repeat(curve[unsettled], len(_PROBES))
+            targets = (NODES * piece[unsettled, None] + _PROBES).ravel()
+            parts = [found.logs for found in self._some(curves, targets, count, derivatives=0)]
+            return np.concatenate(parts).reshape(len(unsettled), -1)
 
         coarse = logs(_NODE_COUNTS[0])
         tops = coarse.max(axis=1).reshape(len(self.curves.values), -1)
-        is_wanted = (self.breaks[1:] > self.span[0]) & (self.breaks[:-1] < self.span[1])
-        weights = (relevance(tops.max(axis=1)[:, None] - tops) * np.where(is_wanted, 1, OUTSIDE_WEIGHT)).ravel()
+        drops = tops.max(axis=1)[:, None] - tops
+        weights = (relevance(drops) * piece_weights(self.breaks, *self.span)).ravel()
         for count, finer in zip(_NODE_COUNTS, _NODE_COUNTS[1:], strict=False):
             fine = logs(finer)
-            allowed = self.tolerance * (_LAST_SLACK if finer == _NODE_COUNTS[-1] else 1)
-            agrees = (np.abs(fine - coarse) - 1e-14 * np.abs(fine)).mean(axis=1) * weights[unsettled] < allowed
+            allowed = self.tolerance
+            if finer == _NODE_COUNTS[-1]:
+                allowed *= _LAST_SLACK
+            rounding = 1e-14 * np.abs(fine)
+            errors = (np.abs(fine - coarse) - rounding).mean(axis=1)
+            agrees = errors * weights[unsettled] < allowed
             counts[unsettled[agrees]] = count
-            unsettled, coarse = unsettled[~agrees], fine[~agrees]
+            unsettled = unsettled[~agrees]
+            coarse = fine[~agrees]
             if not len(unsettled):
                 break
         return counts.reshape(tops.shape)
@@ -153,37 +188,61 @@ class Smoothing:
         return bool(self.node_counts.max() < _NODE_COUNTS[-1])
 
     def _all(self, wanted: np.ndarray, derivatives: int) -> Iterator[_Integrands]:
+        """The integrands of the wanted pairs (curves, targets), each with as many nodes as it needs."""
         for count in np.unique(self.node_counts):
             curve, target = np.nonzero(wanted & np.repeat(self.node_counts == count, NODES, axis=1))
-            yield from self._some(curve, target, int(count), derivatives)
+            further = _FOR_VARIANCES if derivatives == 2 else 0
+            yield from self._some(curve, target, int(count) + further, derivatives)
 
-    def _some(self, curve: np.ndarray, target: np.ndarray, count: int, derivatives: int) -> Iterator[_Integrands]:
-        (nodes, log_weights), step = self.law.standard_rule(count), _POINTS_AT_ONCE // count
-        for start in range(0, len(curve), step):
-            pairs = curve[start : start + step], target[start : start + step]
-            middles, widths = (part.take(pairs[0] * len(self._targets) + pairs[1]) for part in self._placement)
+    def _some(self, curves: np.ndarray, targets: np.ndarray, count: int, derivatives: int) -> Iterator[_Integrands]:
+        """The integrands of these pairs with `count` nodes, a batch at a time."""
+        nodes, log_weights = self.law.standard_rule(count)
+        step = _POINTS_AT_ONCE // count
+        for start in range(0, len(curves), step):
+            curve = curves[start : start + step]
+            target = targets[start : start + step]
+            pair = curve * len(self._targets) + target
+            middles, widths = (part.take(pair) for part in self._placement)
             effects = middles + widths * nodes[:, None]
-            levels = self._targets[pairs[1]] + effects
+            levels = self._targets[target] + effects  # x + e
+
+            # f(x + e) + log p(e) + the rule's log weight
             piece, local = chebyshev.located(self.curves.breaks, levels, _FARTHEST_PLACE)
             law = self.law.logs(effects, derivatives)
-            logs = chebyshev.series(self._coefficients, pairs[0] * self._pieces + piece, local.clip(-1, 1))
-            logs += self._beyond_range(pairs[0], levels) + law[0] + log_weights[:, None]
+            logs = chebyshev.series(self._coefficients, curve * self._pieces + piece, local.clip(-1, 1))
+            logs += self._beyond_range(curve, levels) + law[0] + log_weights[:, None]
+
             top = logs.max(axis=0)
             masses = np.exp(np.maximum(logs - top, -200))
             totals = masses.sum(axis=0)
-            yield _Integrands(*pairs, top + np.log(totals * widths), effects, masses / totals, piece, local, law)
+            yield _Integrands(
+                curve=curve,
+                target=target,
+                logs=top + np.log(totals * widths),
+                effects=effects,
+                masses=masses / totals,
+                piece=piece,
+                local=local,
+                law=law,
+            )
 
     @lazy
     def _placement(self) -> tuple[np.ndarray, np.ndarray]:
         """The mode and width in e of each integrand, by Newton steps on a cubic at the best of the curve's nodes."""
-        nodes, precision = chebyshev.nodes_of(self.curves.breaks), self.law.scale**-2
+        nodes = chebyshev.nodes_of(self.curves.breaks)
+        precision = self.law.scale**-2
         distances = nodes - self._targets[:, None]
-        kernel, some = -precision * distances**2 / 2, max(1, 2 * _POINTS_AT_ONCE // distances.size)
+
+        # The best node for each curve and x, with the law taken as Gaussian. A few curves at a time bound the memory.
+        log_law = -precision * distances**2 / 2
+        some = max(1, 2 * _POINTS_AT_ONCE // distances.size)
         parts = np.split(self.curves.values, range(some, len(self.curves.values), some))
-        best = np.concatenate([(part[:, None] + kernel).argmax(axis=2) for part in parts])
+        best = np.concatenate([(part[:, None] + log_law).argmax(axis=2) for part in parts])
+
         first, second, third = (np.take_along_axis(part, best, 1) for part in self._derivatives)
-        start, step = distances[np.arange(len(distances)), best], np.zeros(best.shape)
-        gap = 2 * np.abs(np.gradient(nodes))[best] + np.abs(start)
+        start = distances[np.arange(len(distances)), best]
+        step = np.zeros(best.shape)
+        gap = 2 * np.abs(np.gradient(nodes))[best] + np.abs(start)  # as far as the cubic is trusted
         for _ in range(3):
             curvature = precision + np.maximum(-second - third * step, np.abs(second) / 10)
             slope = first + step * (second + third * step / 2) - precision * (start + step)
@@ -194,11 +253,18 @@ class Smoothing:
         """A curve goes on as a parabola. The range is so wide that this only keeps S smooth near its ends."""
         first, last = self.curves.breaks[[0, -1]]
         change = np.zeros(levels.shape)
-        for end, outside in ((0, np.flatnonzero(levels[0] < first)), (-1, np.flatnonzero(levels[-1] > last))):
-            distance = (np.maximum if end else np.minimum)(levels.take(outside, 1) - (last if end else first), 0)
-            slope, curvature = (part[curve[outside], end] for part in self._derivatives[:2])
-            rise = distance * (slope + distance * np.minimum(curvature, 0) / 2)
+        slopes, curvatures, _ = self._derivatives
+
+        def extend(outside: np.ndarray, end: int, distance: np.ndarray) -> None:
+            slope = slopes[curve[outside], end]
+            curvature = np.minimum(curvatures[curve[outside], end], 0)
+            rise = distance * (slope + distance * curvature / 2)
             change[:, outside] += np.minimum(rise, np.abs(slope) * (last - first))
+
+        below = np.flatnonzero(levels[0] < first)
+        extend(below, end=0, distance=np.minimum(levels.take(below, 1) - first, 0))
+        above = np.flatnonzero(levels[-1] > last)
+        extend(above, end=-1, distance=np.maximum(levels.take(above, 1) - last, 0))
         return change
 
     def _summed_basis(self, found: _Integrands, weights: np.ndarray, rows: np.ndarray, count: int) -> np.ndarray:
@@ -215,6 +281,7 @@ class Smoothing:
 
     @lazy
     def _targets(self) -> np.ndarray:
+        """The points x."""
         return chebyshev.nodes_of(self.breaks)
 
     @lazy
@@ -223,10 +290,13 @@ class Smoothing:
 
     @property
     def _grad_coefficients(self) -> np.ndarray:
-        return (self.curves.grads.reshape(-1, NODES) @ chebyshev.TO_COEFFICIENTS.T).reshape(self.curves.grads.shape)
+        grads = self.curves.grads
+        coefficients = grads.reshape(-1, NODES) @ chebyshev.TO_COEFFICIENTS.T
+        return coefficients.reshape(grads.shape)
 
     @lazy
     def _derivatives(self) -> list[np.ndarray]:
         """The curves' first three, at their own nodes."""
-        breaks, values = self.curves.breaks, self.curves.values
+        breaks = self.curves.breaks
+        values = self.curves.values
         return [chebyshev.derivative_at_nodes(breaks, values, order) for order in (1, 2, 3)]

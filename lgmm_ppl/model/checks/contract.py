@@ -2,29 +2,34 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+from numpyro import handlers
 from numpyro.distributions import constraints
 from numpyro.ops.provenance import eval_provenance
 
-from lgmm_ppl.errors import InputError, listing
+from lgmm_ppl.errors import InputError, NeedsSampling, listing, reason
 from lgmm_ppl.model import tracing
 from lgmm_ppl.model.data import LAG, UNIT, ColumnNeeded, Model, ModelData, with_layers
 from lgmm_ppl.model.glmm import MIXTURE_SITES
-from lgmm_ppl.model.priors import Site, base_support, is_effect, unwrapped
+from lgmm_ppl.model.priors import base_support, is_effect, unwrapped
+from lgmm_ppl.model.sites import Site
 from lgmm_ppl.support.compilation import abstractly
 
 Kind = Literal["binary", "count", "positive", "real", "any"]
-EXAMPLE_ROWS, EXAMPLE_CENTERS = 24, 6
+EXAMPLE_ROWS = 24
+EXAMPLE_CENTERS = 6
 _FIELDS = ("X", "y", "center", "offset", "trials")
 
 
 @dataclass(frozen=True)
 class Structure:
+    """What a fit needs to know of a model that it can integrate."""
+
     row_sites: tuple[str, ...]  # the parameters that the rows depend on, beta first
     mixture_sites: tuple[str, ...]  # those that gamma's distribution depends on
     derived_sites: tuple[str, ...]  # the deterministic sites that depend on the parameters alone
@@ -32,7 +37,6 @@ class Structure:
     ordered_means: bool
     priors_use_data: bool
     generative: bool  # the distribution of y can be sampled as its likelihood reads it
-    reads: frozenset[str]  # which of data.offset and data.trials the rows depend on
     layer_sites: tuple[str, ...] = ()  # the last of `row_sites`, which reach the rows only through units or periods
     law_sites: tuple[tuple[str, tuple[str, ...]], ...] = ()  # for `unit_effect` and `drift`: what their laws depend on
     gaussian_units: bool = True
@@ -44,7 +48,8 @@ class Structure:
 
 def example_data(terms: int, columns: Sequence[str]) -> ModelData:
     """Stand-in rows, for traces that read only shapes and dependence, or only the sites above gamma."""
-    ones, center = np.ones(EXAMPLE_ROWS), np.arange(EXAMPLE_ROWS, dtype=np.int32) % EXAMPLE_CENTERS
+    ones = np.ones(EXAMPLE_ROWS)
+    center = np.arange(EXAMPLE_ROWS, dtype=np.int32) % EXAMPLE_CENTERS
     further = dict.fromkeys(columns, ones)
     data = ModelData(np.ones((EXAMPLE_ROWS, terms)), ones, center, ones, ones.astype(int), further, EXAMPLE_CENTERS)
     return with_layers(data, center if UNIT in columns else None, 0 * center if LAG in columns else None)
@@ -63,7 +68,33 @@ def requirements(model: Model, terms: int, has_units: bool = False) -> tuple[Kin
             columns += (needed.column,)
 
 
+class Observed(NamedTuple):
+    """What a model makes of the outcome."""
+
+    kind: Kind
+    reads: frozenset[str]  # which of data.offset and data.trials its likelihood depends on
+
+
+def check_model(model: Model, data: ModelData, components: int) -> Observed:
+    """What every model must meet, whether it is fitted or sampled."""
+    kind = abstractly(lambda rows: _outcome_kind(checked_trace(model, rows, components)), data)
+
+    def log_likelihood(gamma: jax.Array, offset: jax.Array, trials: jax.Array) -> list[jax.Array]:
+        rows = jax.tree.map(jnp.asarray, data).replace(offset=offset, trials=trials)
+        trace = tracing.run(handlers.substitute(model, {"gamma": gamma}), rows, components)
+        return [tracing.log_prob(site) for site in tracing.observed_sites(trace)]
+
+    with jax.enable_x64(True):
+        parts = eval_provenance(log_likelihood, gamma=np.zeros(data.n_centers), offset=data.offset, trials=data.trials)
+    used = frozenset().union(*parts)
+    if "gamma" not in used:
+        raise InputError("The site 'y' does not depend on gamma. Add gamma[data.center] to the linear predictor.")
+    return Observed(kind, used - {"gamma"})
+
+
 def _outcome_kind(trace: tracing.Trace) -> Kind:
+    if "y" not in trace:
+        return "any"
     support = base_support(trace["y"]["fn"])
     if support is constraints.boolean:
         return "binary"
@@ -82,45 +113,91 @@ def checked_trace(model: Model, data: ModelData, components: int) -> tracing.Tra
     except Exception as error:  # the user's code can raise anything
         raise InputError(
             f"The model failed when called as model(data, components={components}): {type(error).__name__}: "
-            f"{str(error).splitlines()[0] if str(error) else ''} (Models run under jax.jit: use jax.numpy, not numpy. "
+            f"{reason(error).splitlines()[0]} (Models run under jax.jit: use jax.numpy, not numpy. "
             "Columns are floats: index with data.name.astype(int), counting from 0.)"
         ) from error
-    sampled = [name for name, site in trace.items() if site["type"] == "sample"]
-    if absent := [name for name in ("beta", *MIXTURE_SITES, "gamma", "y") if name not in sampled]:
-        advice = (
-            " Sample it directly, without reparam or deterministic." if any(name in trace for name in absent) else ""
-        )
-        raise InputError(
-            f"The model has no sample site {listing(absent)}. Its sample sites are {listing(sampled, 20)}.{advice}"
-        )
     if parameters := [name for name, site in trace.items() if site["type"] == "param"]:
         raise InputError(f"Declare {listing(parameters)} with numpyro.sample: numpyro.param sites are not estimated.")
-    if not trace["y"]["is_observed"]:
+    shapes = {**dict.fromkeys(MIXTURE_SITES, (components,)), "gamma": (data.n_centers,)}
+    if absent := [name for name in shapes if name not in trace or trace[name]["type"] == "plate"]:
+        present = listing(_sampled(trace), 20) or "none"
+        raise InputError(f"The model has no site {listing(absent)}. Its sites are: {present}.")
+    for name, shape in shapes.items():
+        if (found := jnp.shape(trace[name]["value"])) != shape:
+            raise InputError(f"The site {name!r} must have shape {shape} here, not {found}.")
+    if "y" in trace and trace["y"]["type"] == "sample" and not trace["y"]["is_observed"]:
         raise InputError("The model's site 'y' must be observed: pass obs=data.y.")
-    if second := [
-        name for name in sampled if name != "y" and trace[name]["is_observed"] and not _is_factor(trace[name])
-    ]:
+    if not tracing.observed_sites(trace):
+        raise InputError("The model observes nothing. Pass obs=data.y to the site 'y'.")
+    if LAG in data.columns and "drift" not in trace:
+        raise InputError("With period, the model must take its rows' levels from row_levels(gamma, data).")
+    if scanned := [name for name, site in trace.items() if site.get("_control_flow_done")]:
         raise InputError(
-            f"The model observes {listing(second)} as well as 'y'. Only 'y' is tested, simulated and counted in the "
-            "likelihood, so fit the other separately."
+            f"The site {listing(scanned)} lies within scan or cond, which the sampler cannot follow. Sample the steps "
+            "in a plate, and add them up with jnp.cumsum."
         )
-    if trace["y"]["scale"] is not None or isinstance(unwrapped(trace["y"]["fn"]), dist.MaskedDistribution):
-        raise InputError(
+    return trace
+
+
+def _sampled(trace: tracing.Trace) -> list[str]:
+    return [name for name, site in trace.items() if site["type"] == "sample"]
+
+
+def not_integrable(why: str) -> NeedsSampling:
+    """For a model that may well be right, although a fit cannot integrate gamma out of it."""
+    return NeedsSampling(f"{why} Or sample the model: lgmm.sample(formula, data, model=model).")
+
+
+def integrable_trace(model: Model, data: ModelData, components: int) -> tracing.Trace:
+    """What a fit needs besides."""
+    trace = checked_trace(model, data, components)
+    sampled = _sampled(trace)
+    if absent := [name for name in ("beta", *MIXTURE_SITES, "gamma", "y") if name not in sampled]:
+        raise not_integrable(
+            f"The model has no sample site {listing(absent)}. Its sample sites are {listing(sampled, 20)}. A fit needs "
+            "it to be sampled directly, without reparam or deterministic."
+        )
+    observed = [site["name"] for site in tracing.observed_sites(trace) if not _is_factor(site)]
+    if second := [name for name in observed if name != "y"]:
+        raise not_integrable(
+            f"The model observes {listing(second)} as well as 'y'. Only 'y' is tested, simulated and counted in a "
+            "fit's likelihood, so fit the other separately."
+        )
+    if is_weighted(trace["y"]):
+        raise not_integrable(
             "The site 'y' is masked or scaled, but totals, ratios and the bootstrap count every row once. Remove the "
             "rows from the data instead; case weights are not supported."
         )
     mixture = unwrapped(trace["gamma"]["fn"])
     if not isinstance(mixture, dist.MixtureSameFamily) or mixture.shape() != ():
-        raise InputError("The site 'gamma' must be one MixtureSameFamily, the same for all centres, in their plate.")
-    shapes = {"beta": data.X.shape[1:], "gamma": (data.n_centers,), **dict.fromkeys(MIXTURE_SITES, (components,))}
-    for name, shape in shapes.items():
-        if trace[name]["fn"].shape() != shape:
-            raise InputError(f"The site {name!r} must have shape {shape} here, not {trace[name]['fn'].shape()}.")
+        raise not_integrable(
+            "The site 'gamma' must be one MixtureSameFamily, the same for all centres, in their plate."
+        )
+    if (shape := trace["beta"]["fn"].shape()) != data.X.shape[1:]:
+        raise not_integrable(f"The site 'beta' must have shape {data.X.shape[1:]} here, not {shape}.")
     if jnp.shape(tracing.log_prob(trace["y"])) != data.y.shape:
-        raise InputError("The site 'y' must give one log-probability for each row: do not use to_event on it.")
+        raise not_integrable("The site 'y' must give one log-probability for each row: do not use to_event on it.")
     if UNIT in data.columns:
         _check_units(trace, data)
     return trace
+
+
+def is_weighted(site: Site) -> bool:
+    return site["scale"] is not None or isinstance(unwrapped(site["fn"]), dist.MaskedDistribution)
+
+
+def by_component(model: Model, data: ModelData, components: int) -> tuple[str, ...]:
+    """The sites whose length the model takes from its argument `components`."""
+
+    def lengths(count: int) -> set[str]:
+        trace = tracing.outline(model, data, count)
+        sites = {name: site for name, site in trace.items() if site["type"] in ("sample", "deterministic")}
+        return {name for name, site in sites.items() if jnp.shape(site["value"]) == (count,)}
+
+    try:
+        return tuple(sorted(lengths(components) & lengths(1)))
+    except Exception:  # a model that is written for one number of components may fail in any way with another
+        return MIXTURE_SITES
 
 
 def _check_units(trace: tracing.Trace, data: ModelData) -> None:
@@ -136,7 +213,7 @@ def _check_units(trace: tracing.Trace, data: ModelData) -> None:
 
 def free_shapes(model: Model, data: ModelData, components: int) -> dict[str, tuple[int, ...]]:
     def read(data: ModelData) -> dict[str, tuple[int, ...]]:
-        sites = tracing.parameter_sites(checked_trace(model, data, components))
+        sites = tracing.parameter_sites(integrable_trace(model, data, components))
         return {name: tracing.free_shape(site) for name, site in sites.items()}
 
     return abstractly(read, data)
@@ -146,22 +223,20 @@ def examine(model: Model, data: ModelData) -> Structure:
     """What depends on what, read off the traced program without running it. `probes.py` finds out the rest."""
     shapes = free_shapes(model, data, 1)
     found = _dependence(model, data, {name: np.zeros(shape) for name, shape in shapes.items()})
-    rows, inputs = (
-        found["rows"],
-        {"_y", "_X", "_center", "_offset", "_trials", *(f"_column {name}" for name in data.columns)},
-    )
+    rows = found["rows"]
+    inputs = {"_y", "_X", "_center", "_offset", "_trials", *(f"_column {name}" for name in data.columns)}
     if shared := [name for name in MIXTURE_SITES if name in rows]:
-        raise InputError(f"The site 'y' depends on {listing(shared)} directly. It may do so only through gamma.")
-    if "gamma" not in rows:
-        raise InputError("The site 'y' does not depend on gamma. Add gamma[data.center] to the linear predictor.")
+        raise not_integrable(f"The site 'y' depends on {listing(shared)} directly. It may do so only through gamma.")
     if UNIT in data.columns and "unit_effect" in found["prior"] | found["mixing"]:
-        raise InputError("A site other than 'y' depends on unit_effect. Put the whole likelihood in the site 'y'.")
+        raise not_integrable("A site other than 'y' depends on unit_effect. Put the whole likelihood in the site 'y'.")
     if "gamma" in found["prior"]:
-        raise InputError("A factor or site other than 'y' depends on gamma. Put the whole likelihood in the site 'y'.")
+        raise not_integrable(
+            "A factor or site other than 'y' depends on gamma. Put the whole likelihood in the site 'y'."
+        )
     if found["factors"] & inputs - {"_X", "_center"}:
-        raise InputError("A factor depends on the rows' values. Put the whole likelihood in the site 'y'.")
+        raise not_integrable("A factor depends on the rows' values. Put the whole likelihood in the site 'y'.")
     if sized := [name for name, shape in free_shapes(model, fewer_rows(data), 1).items() if shape != shapes[name]]:
-        raise InputError(f"{listing(sized)} has one value for each row or centre. Only gamma is integrated out.")
+        raise not_integrable(f"{listing(sized)} has one value for each row or centre. Only gamma is integrated out.")
 
     laws = {site: tuple(name for name in shapes if name in used) for site, used in found["laws"].items()}
     if UNIT in data.columns and "unit_effect" not in rows:
@@ -170,7 +245,8 @@ def examine(model: Model, data: ModelData) -> Structure:
         raise InputError("The law of 'unit_effect' must depend on unit_sd, and not on the data, gamma or its mixture.")
     direct = ("beta", *(name for name in shapes if name in rows and name != "beta"))
     if LAG in data.columns:
-        direct, laws["levels"] = tuple(name for name in direct if name != "persistence"), ("persistence",)
+        direct = tuple(name for name in direct if name != "persistence")
+        laws["levels"] = ("persistence",)
     layers = tuple(name for name in shapes if name not in direct and any(name in used for used in laws.values()))
 
     def has_gaussian_units(data: ModelData) -> bool:
@@ -190,7 +266,6 @@ def examine(model: Model, data: ModelData) -> Structure:
         priors_use_data=bool((found["prior"] | found["mixing"]) & inputs),
         # NumPyro's censored distributions read the censoring in log_prob, and ignore it when sampled.
         generative="_y" not in rows and rows & inputs <= found["sample"],
-        reads=frozenset(name for name in ("offset", "trials") if f"_{name}" in rows),
         layer_sites=layers,
         law_sites=tuple(laws.items()),
         gaussian_units=UNIT not in data.columns or abstractly(has_gaussian_units, data),

@@ -11,12 +11,12 @@ from numpyro.distributions import constraints
 
 from lgmm_ppl.errors import InputError, listing
 from lgmm_ppl.model import coefficients, tracing
-from lgmm_ppl.model.checks.contract import EXAMPLE_CENTERS, EXAMPLE_ROWS, Structure, fewer_rows
-from lgmm_ppl.model.data import UNIT, ModelData, with_layers
+from lgmm_ppl.model.checks.contract import EXAMPLE_CENTERS, EXAMPLE_ROWS, Structure, fewer_rows, not_integrable
+from lgmm_ppl.model.data import UNIT, Model, ModelData, with_layers
 from lgmm_ppl.model.glmm import MIXTURE_SITES
 from lgmm_ppl.model.priors import unwrapped
 from lgmm_ppl.model.traced import TracedModel
-from lgmm_ppl.support.compilation import Array, compiled
+from lgmm_ppl.support.compilation import Array, Kernel, compiled
 
 _USES_OTHER_ROWS = (
     "A row's likelihood depends on other rows, or on its own or its centre's position, but rows are evaluated in "
@@ -26,14 +26,19 @@ _USES_OTHER_ROWS = (
 
 def probed_structure(traced: TracedModel, data: ModelData) -> Structure:
     """Refuse a model that the engine would get wrong, and find the shortcuts that it allows."""
-    _check_outcome(traced, data)
-    data, rng = _telling_rows(data), np.random.default_rng(1)
+    read_outcome = traced.once("outcome", lambda: outcome_reader(traced.function, 1))
+    observed, allowed = read_outcome(data)
+    check_outcome(observed, allowed, data)
+    data = _telling_rows(data)
+    rng = np.random.default_rng(1)
     free = {name: rng.normal(0, 0.3, shape) for name, shape in traced.shapes(1).items()}
     gamma = rng.normal(0, 0.5, data.n_centers)
 
     def densities(data: ModelData, free: tracing.Sites, fixed: tracing.Sites) -> tuple[jax.Array, ...]:
         trace = tracing.run(traced.function, data, 1, free, fixed)
-        mean, sd, beta = trace["means"]["value"], trace["sds"]["value"], trace["beta"]["value"]
+        mean = trace["means"]["value"]
+        sd = trace["sds"]["value"]
+        beta = trace["beta"]["value"]
         standardized = tracing.component_logs(trace, mean + sd * jnp.array([-1.0, 0.0, 2.0])) + jnp.log(sd)
         return tracing.log_prob(trace["y"]), jnp.append(standardized, tracing.log_prior(trace)), beta
 
@@ -42,7 +47,9 @@ def probed_structure(traced: TracedModel, data: ModelData) -> Structure:
     for center in range(data.n_centers):
         moved = probe(data, free, {"gamma": gamma + (np.arange(data.n_centers) == center)})[0]
         if not _same(moved[data.center != center], base[data.center != center]):
-            raise InputError("The model's rows depend on another centre's gamma. Each may use gamma[data.center] only.")
+            raise not_integrable(
+                "The model's rows depend on another centre's gamma. Each may use gamma[data.center] only."
+            )
     if UNIT in data.columns:
         effects = np.array([0.3, -0.2])
         each = np.array([probe(data, free, {"gamma": gamma + effect})[0] for effect in effects])
@@ -54,13 +61,14 @@ def probed_structure(traced: TracedModel, data: ModelData) -> Structure:
     copies = (_rows(data, np.full(len(base), row)) for row in range(len(base)))
     alone = np.array([probe(copy, free, {"gamma": gamma})[0] for copy in copies])
     if not (_same(part, base[: len(part)]) and _same(alone, base[:, None])):
-        raise InputError(_USES_OTHER_ROWS)
+        raise not_integrable(_USES_OTHER_ROWS)
     elsewhere = {**free, "means": free["means"] + 0.4, "sds": free["sds"] - 0.3}
     if not _same(probe(data, elsewhere, {"gamma": gamma})[1][:-1], others[:-1]):
         raise InputError("The components of gamma must have `means` as their location and `sds` as their scale.")
 
     # A shortcut is taken only on the evidence of finite numbers.
-    is_telling, change = bool(np.isfinite(base).mean() > 0.5), rng.normal(0, 0.25, len(beta))
+    is_telling = bool(np.isfinite(base).mean() > 0.5)
+    change = rng.normal(0, 0.25, len(beta))
     shifted = probe(data.replace(X=data.X + change), free, {"gamma": gamma - change @ beta})[0]
     try:
         index = data.replace(X=(data.X @ beta)[:, None])
@@ -130,7 +138,8 @@ def _scaled_sites(
         return slopes["y"][name].reshape(len(data.y), -1) @ direction.ravel()
 
     def is_scale(vector: str, scale: str) -> bool:
-        stretched, moved = of_rows(vector, free[vector]), of_rows(scale, np.ones(free[scale].shape))
+        stretched = of_rows(vector, free[vector])
+        moved = of_rows(scale, np.ones(free[scale].shape))
         is_factor = bool(moved.any()) and _same(
             stretched * (moved @ stretched) / (stretched @ stretched + 1e-300), moved
         )
@@ -156,22 +165,31 @@ def check_against_one_trace(
     by_row = traced.once("whole", lambda: compiled(rows, runs_often=False))(data, theta, gamma)
     plain = np.bincount(data.center, by_row)
     if not np.allclose(engine, plain, rtol=1e-7, atol=1e-3):
-        raise InputError(
+        raise not_integrable(
             f"The model's log density over all the rows at once is {plain.sum():.3f}, but {engine.sum():.3f} in "
             f"chunks. {_USES_OTHER_ROWS}"
         )
 
 
-def _check_outcome(traced: TracedModel, data: ModelData) -> None:
+def outcome_reader(model: Model, components: int) -> Kernel:
+    """From the rows to what the site 'y' observes, and whether each value lies in its support."""
+
     def read(data: ModelData) -> tuple[jax.Array, jax.Array]:
-        site = tracing.run(traced.function, data, 1)["y"]
+        site = tracing.run(model, data, components)["y"]
         support = site["fn"].support
         # The ends of a continuous range can move with the parameters, which are arbitrary here.
         is_fixed = support.is_discrete or not jax.tree.leaves(support) or support is constraints.unit_interval
         return site["value"], support(site["value"]) | (not is_fixed)
 
-    observed, allowed = traced.once("outcome", lambda: compiled(read, runs_often=False))(data)
-    if np.shape(observed) != data.y.shape or not np.allclose(observed, data.y, rtol=1e-6, atol=0):
+    return compiled(read, runs_often=False)
+
+
+def observes_the_outcome(observed: np.ndarray, data: ModelData) -> bool:
+    return np.shape(observed) == data.y.shape and np.allclose(observed, data.y, rtol=1e-6, atol=0)
+
+
+def check_outcome(observed: np.ndarray, allowed: np.ndarray, data: ModelData) -> None:
+    if not observes_the_outcome(observed, data):
         raise InputError(
             "The model observes something other than data.y, so its totals, predictions and simulated outcomes would "
             "be on another scale. Pass obs=data.y, and transform the outcome in the formula, as in log(y) ~ x."

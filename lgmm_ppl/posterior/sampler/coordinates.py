@@ -30,7 +30,7 @@ class Frame(NamedTuple):
     origin: np.ndarray  # the mode's position
     root: np.ndarray  # root @ root.T is its covariance
     by_moments: bool  # only for two components, and only if no prior bounds or orders their means or sds
-    centers: int
+    centers: int  # their number
 
 
 def position_at(layout: Layout, frame: Frame, z: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -38,27 +38,44 @@ def position_at(layout: Layout, frame: Frame, z: jax.Array) -> tuple[jax.Array, 
     step = frame.root @ z
     if layout.shapes["means"] == (1,):
         return frame.origin + step, jnp.zeros(())
-    moments, change = jax.jvp(lambda at: _to_moments(layout, at, frame.centers), (jnp.asarray(frame.origin),), (step,))
+
+    # The same step to first order, but straight in the moments
+    origin = jnp.asarray(frame.origin)
+    moments, change = jax.jvp(lambda at: _to_moments(layout, at, frame.centers), (origin,), (step,))
     position, log_volume = _from_moments(layout, moments + change, frame.centers)
-    return jnp.where(frame.by_moments, position, frame.origin + step), jnp.where(frame.by_moments, log_volume, 0)
+
+    position = jnp.where(frame.by_moments, position, frame.origin + step)
+    return position, jnp.where(frame.by_moments, log_volume, 0)
 
 
 def _to_moments(layout: Layout, position: jax.Array, centers: int) -> jax.Array:
     weights, means, log_sds = _parts(layout, position)
-    (mean, log_sd), precisions = _mean_and_log_sd(weights, means, log_sds), _precisions(weights, centers)
-    contrasts, log_ratios = (means[:-1] - means[-1]) / jnp.exp(weights @ log_sds), log_sds[:-1] - log_sds[-1]
-    return _with(
-        layout, position, jnp.append(contrasts * precisions, mean), jnp.append(log_ratios * precisions, log_sd)
-    )
+    mean, log_sd = _mean_and_log_sd(weights, means, log_sds)
+    precisions = _precisions(weights, centers)
+    contrasts = (means[:-1] - means[-1]) / jnp.exp(weights @ log_sds)
+    log_ratios = log_sds[:-1] - log_sds[-1]
+    locations = jnp.append(contrasts * precisions, mean)
+    scales = jnp.append(log_ratios * precisions, log_sd)
+    return _with(layout, position, locations, scales)
 
 
 def _from_moments(layout: Layout, moments: jax.Array, centers: int) -> tuple[jax.Array, jax.Array]:
+    """The inverse of `_to_moments`, and the log of its Jacobian up to a constant."""
     weights, locations, scales = _parts(layout, moments)
+    mean = locations[-1]
+    log_sd = scales[-1]
     precisions = _precisions(weights, centers)
-    differences = (jnp.append(part[:-1] / precisions, 0) for part in (locations, scales))
-    contrasts, log_ratios = (part - weights @ part for part in differences)
-    log_s = scales[-1] - _mean_and_log_sd(weights, contrasts, log_ratios)[1]
-    position = _with(layout, moments, locations[-1] + jnp.exp(log_s) * contrasts, log_s + log_ratios)
+
+    def centred(scaled: jax.Array) -> jax.Array:
+        """From the scaled differences with the last component to deviations from the weighted mean."""
+        differences = jnp.append(scaled[:-1] / precisions, 0)
+        return differences - weights @ differences
+
+    contrasts = centred(locations)  # (mu_c - m) / s
+    log_ratios = centred(scales)  # log(sigma_c / s)
+    _, log_sd_over_s = _mean_and_log_sd(weights, contrasts, log_ratios)
+    log_s = log_sd - log_sd_over_s
+    position = _with(layout, moments, means=mean + jnp.exp(log_s) * contrasts, sds=log_s + log_ratios)
     return position, jnp.sum(log_s - 2 * jnp.log(precisions))
 
 
@@ -69,10 +86,12 @@ def _precisions(weights: jax.Array, centers: int) -> jax.Array:
 
 def _mean_and_log_sd(weights: Array, means: jax.Array, log_sds: jax.Array) -> tuple[jax.Array, jax.Array]:
     mean = means @ weights
-    return mean, jnp.log(((means - mean) ** 2 + jnp.exp(2 * log_sds)) @ weights) / 2
+    variance = ((means - mean) ** 2 + jnp.exp(2 * log_sds)) @ weights
+    return mean, jnp.log(variance) / 2
 
 
 def _parts(layout: Layout, vector: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The weights, and what the vector holds in the places of the means and the sds."""
     weights = biject_to(constraints.simplex)(vector[layout.slices["weights"]])
     return weights, vector[layout.slices["means"]], vector[layout.slices["sds"]]
 

@@ -20,18 +20,22 @@ from lgmm_ppl.posterior.sampler.target import Target
 from lgmm_ppl.support.compilation import padded, rounded_up
 
 # All are choices.
-SIZE, _MANY_PARAMETERS = 256, 25  # the size is doubled for more parameters than that
+SIZE = 256  # the most centres in a coreset
+_MANY_PARAMETERS = 25  # with more, that is doubled
 LEAST_CENTERS = 4 * SIZE  # with fewer, choosing would cost more than it saves
 
 
 class Coreset(NamedTuple):
+    """The chosen centres, and how many each stands for."""
+
     centers: np.ndarray
     weights: np.ndarray
     missing: np.ndarray  # (beta, beta): the Hessian of all the centres, less that of these
 
     def total(self, logliks: np.ndarray, steps: np.ndarray) -> np.ndarray:
         """Its estimate of the sum of `logliks` (positions, centres), at positions that many steps from the mode."""
-        return logliks[:, self.centers] @ self.weights + quadratics(steps, self.missing[..., None])[:, 0]
+        missed = quadratics(steps, self.missing[..., None])[:, 0]
+        return logliks[:, self.centers] @ self.weights + missed
 
 
 def size(mode: Mode) -> int:
@@ -40,23 +44,35 @@ def size(mode: Mode) -> int:
 
 def choose(mode: Mode, positions: np.ndarray, logliks: np.ndarray) -> Coreset:
     """From the centres' log-likelihoods at plausible positions (positions, centres). Constants do not matter."""
-    rest = logliks - quadratics(positions - mode.integral.position, np.moveaxis(mode.beta_hessians, 0, -1))
+    steps = positions - mode.integral.position
+    rest = logliks - quadratics(steps, np.moveaxis(mode.beta_hessians, 0, -1))
     centred = rest - rest.mean(axis=0)
+
+    # The leading principal components: (patterns, centres)
     eigenvalues, axes = np.linalg.eigh(centred @ centred.T)
-    kept = (eigenvalues > 1e-13 * eigenvalues[-1]) & (np.arange(len(eigenvalues))[::-1] < size(mode))
+    rank = np.arange(len(eigenvalues))[::-1]  # 0 for the largest
+    kept = (eigenvalues > 1e-13 * eigenvalues[-1]) & (rank < size(mode))
     patterns = (axes[:, kept] / np.sqrt(eigenvalues[kept])).T @ centred
-    # No more weights are positive than there are patterns.
-    weights = nnls(patterns, patterns.sum(axis=1), maxiter=30 * size(mode))[0]
-    return Coreset(np.flatnonzero(weights), weights[weights > 0], np.tensordot(1 - weights, mode.beta_hessians, 1))
+
+    # Non-negative weights that match each pattern's total. No more of them are positive than there are patterns.
+    weights, _ = nnls(patterns, patterns.sum(axis=1), maxiter=30 * size(mode))
+    return Coreset(
+        centers=np.flatnonzero(weights),
+        weights=weights[weights > 0],
+        missing=np.tensordot(1 - weights, mode.beta_hessians, 1),
+    )
 
 
 def reduced(target: Target, coreset: Coreset) -> Target:
+    """The target on the coreset's centres alone."""
     count = rounded_up(len(coreset.centers), SIZE)
-    centers, weights = padded(coreset.centers, count), np.pad(coreset.weights, (0, count - len(coreset.weights)))
+    centers = padded(coreset.centers, count)
+    weights = np.pad(coreset.weights, (0, count - len(coreset.weights)))
     expansion = jax.tree.map(lambda part: np.ascontiguousarray(part[..., centers]), target.expansion)
-    hessian, beta = expansion.hessians @ weights, slice(len(coreset.missing))
+    hessian = expansion.hessians @ weights
+    beta = slice(len(coreset.missing))
     hessian[beta, beta] += coreset.missing
-    units = target.units and target.units.of_centers(coreset.centers, count)
+    units = None if target.units is None else target.units.of_centers(coreset.centers, count)
     return target._replace(
         units=units, expansion=expansion, hessian=hessian, log_scales=target.log_scales[centers], counts=weights
     )

@@ -25,11 +25,15 @@ from lgmm_ppl.support.compilation import Array, padded
 _DEGREES = (8, 16, 28, 40)  # of a curve; the least that is accurate enough is used. Higher powers would lose digits
 _CURVE_ERROR = 0.02  # summed over the centres in squares, each averaged over its window
 _OUTSIDE = 1e-5  # of a centre's posterior, on each side of its window
-_TILT_DEGREE, _TILT_REACH = 4, 3.5  # a tilt is a polynomial, held level beyond so many posterior sds
-_TAIL_POWER, _TAIL_SHARE = 0.25, 0.1  # the posterior to this power is about twice as wide; choices
+_TILT_DEGREE = 4  # a tilt is a polynomial
+_TILT_REACH = 3.5  # which is held level beyond so many posterior sds
+_TAIL_POWER = 0.25  # the posterior to this power is about twice as wide; a choice
+_TAIL_SHARE = 0.1  # of that wider one, added to the weights by which a tilt is fitted; a choice
 
 
 class Expansion(NamedTuple):
+    """The terms of the expansion above."""
+
     means: np.ndarray  # (centres,), of gamma's posterior at the mode
     sds: np.ndarray
     slopes: np.ndarray  # with `information`, the parabola that matches the curve there
@@ -45,67 +49,100 @@ class Expansion(NamedTuple):
 
 def expand(mode: Integral, broad: Integral, size: int, kalman: KalmanLikelihood | None) -> Expansion:
     """With the centres padded to `size`. `broad` has the same theta, and a mixture wider than any plausible one."""
-    lows = np.minimum(*(at.grid.quantile(at.masses, _OUTSIDE) for at in (mode, broad)))
-    highs = np.maximum(*(at.grid.quantile(at.masses, 1 - _OUTSIDE) for at in (mode, broad)))
-    middles, reaches, points = (highs + lows) / 2, (highs - lows) / 2, chebyshev.chebpts1(2 * _DEGREES[-1])
-    tabulated = broad.curves.at(middles[:, None] + reaches[:, None] * points) - mode.center_logliks[:, None]
-    values, grads, shifts = mode.curves.values, mode.curves.grads(), centers.shifts(mode)
-    if kalman is not None:
-        known, known_grads = kalman.parabolas(mode.curves.theta, mode.curves.nodes)
-        tabulated -= at_own_points(
-            broad.curves.breaks,
-            kalman.parabolas(mode.curves.theta, broad.curves.nodes)[0],
-            middles[:, None] + reaches[:, None] * points,
-        )
-        values, grads, shifts = values - known, grads - known_grads, shifts * kalman.units.shifts.any(axis=0)
-    series = chebyshev.chebfit(points, tabulated.T, _DEGREES[-1])
+    theta = mode.curves.theta
+    lows = np.minimum(mode.grid.quantile(mode.masses, _OUTSIDE), broad.grid.quantile(broad.masses, _OUTSIDE))
+    highs = np.maximum(mode.grid.quantile(mode.masses, 1 - _OUTSIDE), broad.grid.quantile(broad.masses, 1 - _OUTSIDE))
+    middles = (highs + lows) / 2
+    reaches = (highs - lows) / 2
+    points = chebyshev.chebpts1(2 * _DEGREES[-1])
+    gammas = middles[:, None] + reaches[:, None] * points
+
+    in_window = broad.curves.at(gammas) - mode.center_logliks[:, None]
+    values = mode.curves.values
+    grads = mode.curves.grads()
+    shifts = centers.shifts(mode)
+    if kalman is not None:  # only what its parabolas K leave
+        known, known_grads = kalman.parabolas(theta, mode.curves.nodes)
+        broadly_known, _ = kalman.parabolas(theta, broad.curves.nodes)
+        in_window -= at_own_points(broad.curves.breaks, broadly_known, gammas)
+        values = values - known
+        grads = grads - known_grads
+        slides_units = kalman.units.shifts.any(axis=0)
+        shifts = np.where(slides_units, shifts, 0.0)
+
+    series = chebyshev.chebfit(points, in_window.T, _DEGREES[-1])
     degree = next(degree for degree in _DEGREES if np.linalg.norm(series[degree + 1 :]) < _CURVE_ERROR)
     series = series[: degree + 1]
-    # As powers, since Horner's rule takes fewer steps than Chebyshev's recurrence
-    to_powers = np.array(
-        [np.pad(chebyshev.cheb2poly(row[: j + 1]), (0, degree - j)) for j, row in enumerate(np.eye(degree + 1))]
-    )
-    slopes, curvatures = (centers.posterior_mean(mode, values, order) for order in (1, 2))
-    # H_i leaves out what the slide and the tilt already give.
-    slid = (centers.posterior_mean(mode, grads, 1) - curvatures[:, None] * shifts / 2)[:, :, None] * shifts[:, None]
-    slid = slid + slid.transpose(0, 2, 1)
-    if kalman is None:
-        hessians = derivatives.row_hessian(mode, by_center=True) - slid
-    elif kalman.is_close:  # the true Hessian is costly, and with large counts it is the less accurate
-        hessians = kalman.within[1]
-    else:  # K's Hessian is known only in sum, so what it misses is shared evenly
-        theta, left = mode.curves.theta, centers.posterior_mean(mode, grads, 0).sum(axis=0)
-        missed = derivatives.row_hessian(mode) - kalman.hessian(theta, mode.curves.nodes, mode.node_weights, False)[0]
-        missed -= np.diag(left * mode.parameterization.traced.ranges.change_bends(theta))
-        hessians = kalman.within[1] - slid + missed / len(slid)
+    end_slopes = chebyshev.chebval([-1, 1], chebyshev.chebder(series))
+    curvatures = centers.posterior_mean(mode, values, derivative=2)
     by_center = Expansion(
-        mode.gamma,
-        mode.gamma_sd,
-        slopes,
-        -curvatures,
-        middles,
-        reaches,
-        series.T @ to_powers,
-        np.clip(chebyshev.chebval([-1, 1], chebyshev.chebder(series)), [0, -np.inf], [np.inf, 0]),
-        shifts,
-        _tilts(mode, values, grads, shifts),
-        hessians,
+        means=mode.gamma,
+        sds=mode.gamma_sd,
+        slopes=centers.posterior_mean(mode, values, derivative=1),
+        information=-curvatures,
+        middles=middles,
+        reaches=reaches,
+        powers=series.T @ _to_powers(degree),
+        end_slopes=np.clip(end_slopes, [0, -np.inf], [np.inf, 0]),
+        shifts=shifts,
+        tilts=_tilts(mode, values, grads, shifts),
+        hessians=_hessians(mode, grads, curvatures, shifts, kalman),
     )
-    return Expansion(*(np.ascontiguousarray(np.moveaxis(padded(part, size), 0, -1)) for part in by_center))
+    centers_last = (np.moveaxis(padded(part, size), 0, -1) for part in by_center)
+    return Expansion(*map(np.ascontiguousarray, centers_last))
+
+
+def _to_powers(degree: int) -> np.ndarray:
+    """Row j is Chebyshev's polynomial j in powers, since Horner's rule takes fewer steps than a recurrence."""
+    matrix = np.zeros((degree + 1, degree + 1))
+    for j, polynomial in enumerate(np.eye(degree + 1)):
+        matrix[j, : j + 1] = chebyshev.cheb2poly(polynomial[: j + 1])
+    return matrix
+
+
+def _hessians(
+    mode: Integral, grads: np.ndarray, curvatures: np.ndarray, shifts: np.ndarray, kalman: KalmanLikelihood | None
+) -> np.ndarray:
+    """H_i: the curve's Hessian in theta, less what the slide and the tilt already give.
+
+    That is s_i c_i' + c_i s_i' - b_i s_i s_i', where b_i is the curvature in gamma, and c_i the cross derivative.
+    """
+    cross = centers.posterior_mean(mode, grads, derivative=1)
+    half = (cross - curvatures[:, None] * shifts / 2)[:, :, None] * shifts[:, None]
+    given = half + half.transpose(0, 2, 1)
+    if kalman is None:
+        return derivatives.row_hessian(mode, by_center=True) - given
+    _, within = kalman.within
+    if kalman.is_close:  # the true Hessian is costly, and with large counts it is the less accurate
+        return within
+
+    # K's Hessian is known only in sum, so what it misses is shared evenly.
+    theta = mode.curves.theta
+    missed = derivatives.row_hessian(mode) - kalman.quick_hessian(theta, mode.curves.nodes, mode.node_weights)
+    gradient = centers.posterior_mean(mode, grads, derivative=0).sum(axis=0)
+    missed -= np.diag(gradient * mode.parameterization.traced.ranges.change_bends(theta))
+    return within - given + missed / len(given)
 
 
 def _tilts(mode: Integral, values: np.ndarray, grads: np.ndarray, shifts: np.ndarray) -> np.ndarray:
     """The part of theta's gradient that is not a slide, fitted by least squares under each centre's posterior."""
-    nodes, curves = mode.grid.nodes, mode.curves
+    nodes = mode.grid.nodes
+    curves = mode.curves
     z = np.clip((nodes - mode.gamma[:, None]) / mode.gamma_sd[:, None], -_TILT_REACH, _TILT_REACH)
     # Some weight goes to the tails. A tilt that is wrong there makes a false mode, with a component far out.
-    tails = (mode.masses * np.exp(-mode.grid.log_weights)) ** _TAIL_POWER * np.exp(mode.grid.log_weights)
-    weights, moments, products = mode.masses + _TAIL_SHARE * tails / tails.sum(axis=1, keepdims=True), [], []
+    densities = mode.masses * np.exp(-mode.grid.log_weights)
+    tails = densities**_TAIL_POWER * np.exp(mode.grid.log_weights)
+    weights = mode.masses + _TAIL_SHARE * tails / tails.sum(axis=1, keepdims=True)
+
+    # The normal equations of a polynomial in z. At each turn, `weights` holds the weights times z^power.
+    moments = []
+    products = []
     for power in range(2 * _TILT_DEGREE + 1):
         moments.append(weights.sum(axis=1))
         if power <= _TILT_DEGREE:
             slope = np.einsum("ik,ik->i", values, weights @ curves.interpolator(nodes, 1).T)
-            products.append(np.einsum("ipk,ik->ip", grads, weights @ mode.interpolator.T) - shifts * slope[:, None])
+            gradient = np.einsum("ipk,ik->ip", grads, weights @ mode.interpolator.T)
+            products.append(gradient - shifts * slope[:, None])
         weights *= z
     powers = np.arange(_TILT_DEGREE + 1)
     gram = np.transpose(moments)[:, powers[:, None] + powers]
@@ -115,7 +152,8 @@ def _tilts(mode: Integral, values: np.ndarray, grads: np.ndarray, shifts: np.nda
 def curves_at(expansion: Expansion, step: Array, u: jax.Array) -> jax.Array:
     """l_i(u) + d' t_i(u) at points (..., centres). The term in H_i, which does not depend on u, is left out."""
     place = (u - expansion.middles) / expansion.reaches
-    inside, (left, right) = jnp.clip(place, -1, 1), expansion.end_slopes
+    inside = jnp.clip(place, -1, 1)
+    left, right = expansion.end_slopes
     logs = _polynomial(expansion.powers, inside) + (place - inside) * jnp.where(place < 0, left, right)
     if not len(step):
         return logs
@@ -130,6 +168,7 @@ def quadratics(steps: np.ndarray, hessians: np.ndarray) -> np.ndarray:
 
 
 def _polynomial(powers: Array, x: jax.Array) -> jax.Array:
+    """By Horner's rule."""
     total = jnp.zeros(())
     for row in powers[::-1]:
         total = total * x + row

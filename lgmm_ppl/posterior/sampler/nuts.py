@@ -1,8 +1,8 @@
 """NumPyro's NUTS, given a log density and nothing else, with the chains on threads."""
 
 import threading
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -20,10 +20,13 @@ _MOST_DENSE = 12
 _PLACE = ("z", "z_grad", "potential_energy")  # the fields of a state that a rejected move restores
 _EVENTS = ("diverging", "reached_max_treedepth")
 
-Record = dict[str, jax.Array]
+Record = dict[str, jax.Array]  # z and ArviZ's statistics, by name
+Arguments = TypeVar("Arguments")  # of the log density: arrays, nested in any way that JAX can trace
 
 
 class Sampler(NamedTuple):
+    """The settings of one run."""
+
     chains: int
     warmup: int
     draws: int
@@ -38,90 +41,128 @@ class Sampler(NamedTuple):
 
 
 class Chains(NamedTuple):
+    """What one run gives."""
+
     z: np.ndarray  # (chains, draws, coordinates)
     statistics: dict[str, np.ndarray]  # ArviZ's, each (chains, draws)
     steps: int  # evaluations of the density, warm-up included
 
 
-class Nuts:
+class Nuts(Generic[Arguments]):
     """`log_density(z, arguments)` is compiled once for each shape of its arguments."""
 
-    def __init__(self, log_density: Callable[[jax.Array, Any], jax.Array], warmup: int, tree_depth: int) -> None:
+    def __init__(self, log_density: Callable[[jax.Array, Arguments], jax.Array], warmup: int, tree_depth: int) -> None:
         def started(
-            start: ParamInfo | jax.Array, key: jax.Array, arguments: Any, accept: float
+            start: ParamInfo | jax.Array, key: jax.Array, arguments: Arguments, accept: float
         ) -> tuple[HMCState, Kernel]:
+            """NumPyro's first state, and its step function."""
             init, step = hmc(lambda z: -log_density(z, arguments), algo="NUTS")
-            options = {"step_size": 0.5, "target_accept_prob": accept, "trajectory_length": None}
-            options |= {"max_tree_depth": tree_depth, "dense_mass": len(jax.tree.leaves(start)[0]) <= _MOST_DENSE}
-            return init(start, warmup, rng_key=key, **options), step
+            dimension = len(jax.tree.leaves(start)[0])
+            state = init(
+                start,
+                warmup,
+                rng_key=key,
+                step_size=0.5,
+                target_accept_prob=accept,
+                trajectory_length=None,
+                max_tree_depth=tree_depth,
+                dense_mass=dimension <= _MOST_DENSE,
+            )
+            return state, step
 
         def advance(
-            state: HMCState, arguments: Any, exact: Any, accept: float, count: jax.Array
+            state: HMCState, arguments: Arguments, exact: Arguments | None, accept: float, count: jax.Array
         ) -> tuple[HMCState, Record]:
+            """The state after `count` iterations, at most a segment, and their record."""
+            state = _with_key(state, _typed)
             # NumPyro makes its step function ready only when it makes a state.
-            _, step = started(
-                ParamInfo(state.z, state.potential_energy, state.z_grad), state.rng_key, arguments, accept
-            )
+            position = ParamInfo(state.z, state.potential_energy, state.z_grad)
+            _, step = started(position, state.rng_key, arguments, accept)
 
             def log_weight(state: HMCState) -> jax.Array:
-                return jnp.zeros(()) if exact is None else state.potential_energy + log_density(state.z, exact)
+                """log w = log(exact density) - log(the density on which NUTS moves)"""
+                if exact is None:
+                    return jnp.zeros(())
+                return state.potential_energy + log_density(state.z, exact)
 
-            def body(i: jax.Array, carried: tuple[HMCState, jax.Array, Record]) -> tuple[HMCState, jax.Array, Record]:
+            def iterate(
+                i: jax.Array, carried: tuple[HMCState, jax.Array, Record]
+            ) -> tuple[HMCState, jax.Array, Record]:
                 old, old_weight, kept = carried
                 new = step(old)
                 weight = log_weight(new)
-                if exact is not None:  # NUTS is reversible, so this Metropolis step makes the chain exact
+                if exact is not None:
+                    # NUTS is reversible, so accepting with the chance min(1, new w / old w) makes the chain exact.
                     key, coin = jax.random.split(new.rng_key)
                     accepted = jnp.log(jax.random.uniform(coin)) < weight - old_weight
                     place = {name: jnp.where(accepted, getattr(new, name), getattr(old, name)) for name in _PLACE}
-                    new, weight = new._replace(**place, rng_key=key), jnp.where(accepted, weight, old_weight)
-                return (
-                    new,
-                    weight,
-                    jax.tree.map(lambda whole, one: whole.at[i].set(one), kept, _record(new, tree_depth)),
-                )
+                    new = new._replace(**place, rng_key=key)
+                    weight = jnp.where(accepted, weight, old_weight)
+                kept = jax.tree.map(lambda whole, one: whole.at[i].set(one), kept, _record(new, tree_depth))
+                return new, weight, kept
 
             empty = jax.tree.map(lambda one: jnp.zeros((_SEGMENT, *one.shape), one.dtype), _record(state, tree_depth))
-            state, _, kept = jax.lax.fori_loop(0, count, body, (state, log_weight(state), empty))
-            return state, kept
+            state, _, kept = jax.lax.fori_loop(0, count, iterate, (state, log_weight(state), empty))
+            return _with_key(state, jax.random.key_data), kept
 
-        self._begin = compiled(lambda z, key, arguments: started(z, key, arguments, 0.9)[0], runs_often=False)
+        def begin(z: jax.Array, key: jax.Array, arguments: Arguments) -> HMCState:
+            state, _ = started(z, _typed(key), arguments, accept=0.9)
+            return _with_key(state, jax.random.key_data)
+
+        self._begin = compiled(begin, runs_often=False)
         self._advance = compiled(advance, is_long=True)
 
     def run(
         self,
         starts: np.ndarray,
-        arguments: list[Any],
+        arguments: list[Arguments],
         sampler: Sampler,
         rng: np.random.Generator,
-        exact: list[Any] | None = None,
+        exact: Sequence[Arguments | None] | None = None,
     ) -> Chains:
         """Each chain has its own arguments. With `exact` ones, each move is also accepted or rejected against those."""
+        n_chains = len(starts)
+        pairs = list(zip(arguments, exact or [None] * n_chains, strict=True))
         with jax.enable_x64(True):
-            both = jax.device_put(list(zip(arguments, exact or [None] * len(starts), strict=True)))
-        keys = rng.integers(2**32, size=(len(starts), 2), dtype=np.uint32)
-        length, abandoned = sampler.iterations, threading.Event()
-        states = [self._begin(z, key, own) for z, key, (own, _) in zip(starts, keys, both, strict=True)]
-        self._advance(states[0], *both[0], sampler.target_accept, 0)  # compile here, not in two threads at once
+            by_chain = jax.device_put(pairs)
+        keys = rng.integers(2**32, size=(n_chains, 2), dtype=np.uint32)
+        length = sampler.iterations
+        abandoned = threading.Event()
+        states = [self._begin(z, key, own) for z, key, (own, _) in zip(starts, keys, by_chain, strict=True)]
+        self._advance(states[0], *by_chain[0], sampler.target_accept, 0)  # compile here, not in two threads at once
 
         def chain(index: int) -> dict[str, np.ndarray]:
             state = states[index]
             parts: list[Record] = []
             while len(parts) * _SEGMENT < length and not abandoned.is_set():
-                state, part = self._advance(state, *both[index], sampler.target_accept, _SEGMENT)
+                state, part = self._advance(state, *by_chain[index], sampler.target_accept, _SEGMENT)
                 parts.append(part)
                 bar.update(_SEGMENT)
             return jax.tree.map(lambda *pieces: np.concatenate(pieces)[:length], *parts)
 
-        with progress_bar("Sampling", length * len(starts)) as bar:
+        with progress_bar("Sampling", length * n_chains) as bar:
             try:
-                every = jax.tree.map(lambda *chains: np.stack(chains), *thread_map(chain, range(len(starts))))
+                records = thread_map(chain, range(n_chains))
+                every = jax.tree.map(lambda *chains: np.stack(chains), *records)
             finally:
                 abandoned.set()
+
         kept = {name: values[:, sampler.warmup :: sampler.thinning] for name, values in every.items()}
         for name in _EVENTS:  # count those of the iterations that thinning drops too
-            kept[name] = every[name][:, sampler.warmup :].reshape(len(starts), sampler.draws, -1).any(axis=2)
-        return Chains(kept.pop("z"), kept, int(every["n_steps"].sum()))
+            by_draw = every[name][:, sampler.warmup :].reshape(n_chains, sampler.draws, -1)
+            kept[name] = by_draw.any(axis=2)
+        z = kept.pop("z")
+        return Chains(z=z, statistics=kept, steps=int(every["n_steps"].sum()))
+
+
+def _typed(key: jax.Array) -> jax.Array:
+    """Between calls a key is held as plain numbers. Its kind is stated, so that JAX's settings do not matter."""
+    return jax.random.wrap_key_data(key, impl="threefry2x32")
+
+
+def _with_key(state: HMCState, convert: Callable[[jax.Array], jax.Array]) -> HMCState:
+    adapted = state.adapt_state._replace(rng_key=convert(state.adapt_state.rng_key))
+    return state._replace(rng_key=convert(state.rng_key), adapt_state=adapted)
 
 
 def _record(state: HMCState, tree_depth: int) -> Record:

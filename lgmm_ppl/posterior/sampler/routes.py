@@ -25,20 +25,24 @@ from lgmm_ppl.support.compilation import Kernel, compiled
 from lgmm_ppl.support.threads import thread_map
 
 # A mismatch is the sd of the log importance weights, which bounds the bias of a posterior mean in posterior sds.
+# It is estimated from a few draws.
 # All these limits are choices.
 LARGEST_MISMATCH = 0.1
 _NEGLIGIBLE_MISMATCH = 0.04  # for the quadrature or the expansion alone
 _CORRECTABLE_MISMATCH = 0.7  # about 60% of moves are still accepted
 _FALSE_MODE = 5.0  # in log density
 _TRIAL_DRAWS = 12  # exact evaluations before sampling
-_FEWEST_CHECKED, _MOST_CHECKED, _CHECKED_INTEGRALS = 16, 32, 150_000  # and after it, as their cost allows
+_FEWEST_CHECKED = 16  # exact evaluations after it
+_MOST_CHECKED = 32
+_CHECKED_INTEGRALS = 150_000  # over units and periods, which those may cost in all
 _START_SPREAD = 1.5  # times Laplace's sds, so that R-hat compares chains that began apart
 _PILOT_DRAWS = 384  # in each of two chains
 
 # Work is counted in evaluations of one curve or row at one node. Each takes roughly 15 ns.
 _STEP_WORK = 2000  # of NUTS itself
 _MOST_ROW_WORK = 2e9  # for one run of the default length
-_USUAL_ITERATIONS, _USUAL_STEPS = 5200, 10  # in that run, and in each iteration
+_USUAL_ITERATIONS = 5200  # in that run
+_USUAL_STEPS = 10  # in each iteration
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,15 +59,18 @@ class Check:
 
     def mismatch(self, logliks: np.ndarray) -> float:
         """The sd of the log importance weights that would turn a density with these values into the true one."""
-        return float(np.nan_to_num(np.std(self.logliks - logliks, ddof=1), nan=np.inf))
+        log_weights = self.logliks - logliks
+        return float(np.nan_to_num(np.std(log_weights, ddof=1), nan=np.inf))
 
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    route: str
-    modes: list[Mode]
+    """What NUTS is to run on."""
+
+    route: str  # one of the three above
+    modes: list[Mode]  # heaviest first
     target: Target
-    subset: coreset.Coreset | None = None
+    subset: coreset.Coreset | None = None  # the centres that stand in for all, if there are very many
 
     @property
     def mode(self) -> Integral:
@@ -71,6 +78,7 @@ class Plan:
 
     @property
     def exact(self) -> Target:
+        """The target that traces the rows."""
         return self.target._replace(rows=self.mode.curves.likelihood.data)
 
     @property
@@ -85,46 +93,57 @@ class Plan:
 
 @dataclass(frozen=True, eq=False)
 class Run:
+    """The chains of one plan."""
+
     plan: Plan
     statistics: dict[str, np.ndarray]  # (chains, draws)
     positions: np.ndarray  # (chains, draws, position)
-    work: float
+    work: float  # in evaluations of one curve or row at one node
 
     def spaced(self, count: int) -> np.ndarray:
+        """So many of the draws, evenly spaced."""
         positions = np.concatenate(self.positions)
         return positions[np.linspace(0, len(positions) - 1, count).astype(int)]
 
     @functools.cached_property
     def check(self) -> Check:
-        affordable = _CHECKED_INTEGRALS // max(self.plan.mode.curves.likelihood.costs.integrals, 1)
-        return Check(self.plan.mode, self.spaced(int(np.clip(affordable, _FEWEST_CHECKED, _MOST_CHECKED))))
+        mode = self.plan.mode
+        affordable = _CHECKED_INTEGRALS // max(mode.curves.likelihood.costs.integrals, 1)
+        count = int(np.clip(affordable, _FEWEST_CHECKED, _MOST_CHECKED))
+        return Check(mode, self.spaced(count))
 
     @functools.cached_property
     def logliks(self) -> tuple[np.ndarray, np.ndarray]:
         """At the checked draws: summed over all the centres, and as the chains saw them."""
-        found, subset = self.plan.recover(self.check.positions), self.plan.subset
+        found = self.plan.recover(self.check.positions)
+        subset = self.plan.subset
         if subset is None or self.plan.route != "tables":
             return found.total, found.total
-        return found.total, subset.total(found.loglik, self.check.positions - self.plan.mode.position)
+        steps = self.check.positions - self.plan.mode.position
+        return found.total, subset.total(found.loglik, steps)
 
     @property
     def mismatch(self) -> float:
-        """Draws far above the true mode are at a false one of the tables, where the true density is slow to compute."""
+        """Between the density that the chains saw and the true one."""
+        # Draws far above the true mode are at a false one of the tables, where the true density is slow to compute.
         if self.plan.target.units is not None and np.max(self.statistics["lp"]) > self.plan.mode.value + _FALSE_MODE:
             return np.inf
-        return self.check.mismatch(self.logliks[1])
+        _, as_seen = self.logliks
+        return self.check.mismatch(as_seen)
 
 
 def first_plan(modes: list[Mode], gaussian: GaussianFit, sampler: Sampler, rng: np.random.Generator) -> Plan:
     """The plan that suits draws from Laplace's approximation."""
     mode = modes[0].integral
     plan = Plan("tables", modes, build_target(mode, gaussian))
-    plan = _suited(plan, Check(mode, _laplace_draws(modes[:1], _TRIAL_DRAWS, 1.0, rng)))
+    trials = _laplace_draws(modes[:1], _TRIAL_DRAWS, spread=1.0, rng=rng)
+    plan = _suited(plan, Check(mode, trials))
     if plan.route == "rows" or len(mode.masses) < coreset.LEAST_CENTERS:
         return plan
     # So far only the modes' surroundings are known. A short run shows where else the posterior lies.
-    pilot = _with_subset(replace(plan, route="tables"), None, rng)
-    return _with_subset(plan, sample(pilot, sampler._replace(draws=_PILOT_DRAWS, chains=2), rng), rng)
+    pilot_plan = _with_subset(replace(plan, route="tables"), None, rng)
+    pilot = sample(pilot_plan, sampler._replace(draws=_PILOT_DRAWS, chains=2), rng)
+    return _with_subset(plan, pilot, rng)
 
 
 def better_plan(run: Run, rng: np.random.Generator) -> Plan | None:
@@ -132,14 +151,18 @@ def better_plan(run: Run, rng: np.random.Generator) -> Plan | None:
     if not LARGEST_MISMATCH <= run.mismatch < np.inf:
         return None
     better = _suited(run.plan, run.check)
-    if np.std(np.subtract(*run.logliks)) > run.check.mismatch(run.logliks[0]):  # most of the error is the coreset's
+    of_all, as_seen = run.logliks
+    if np.std(of_all - as_seen) > run.check.mismatch(of_all):  # most of the error is the coreset's
         return _with_subset(better, run, rng)
-    return None if (better.route, better.nodes) == (run.plan.route, run.plan.nodes) else better
+    if better.route == run.plan.route and better.nodes == run.plan.nodes:
+        return None
+    return better
 
 
 def _suited(plan: Plan, check: Check) -> Plan:
     """With the fewest nodes that match the finest rule, and the route for what mismatch the expansion then leaves."""
-    parameterization, can_trace = plan.mode.parameterization, plan.target.units is None
+    parameterization = plan.mode.parameterization
+    can_trace = plan.target.units is None
     choices = [rule for rule in rules(plan.mode) if len(rule.nodes) >= len(plan.target.rule.nodes)]
 
     @functools.cache
@@ -148,9 +171,15 @@ def _suited(plan: Plan, check: Check) -> Plan:
 
     if can_trace and check.mismatch(logliks(0)) < 0.7 * LARGEST_MISMATCH:  # no other rule need be compiled
         return replace(plan, route="tables")
+
     finest = len(choices) - 1
-    choice = next((i for i in range(finest) if np.std(logliks(i) - logliks(finest)) < _NEGLIGIBLE_MISMATCH), finest)
+    choice = finest
+    for coarser in range(finest):
+        if np.std(logliks(coarser) - logliks(finest)) < _NEGLIGIBLE_MISMATCH:
+            choice = coarser
+            break
     plan = replace(plan, target=plan.target._replace(rule=choices[choice]))
+
     row_work = _USUAL_ITERATIONS * plan.nodes * plan.mode.curves.likelihood.n_rows
     tolerated = LARGEST_MISMATCH if row_work <= _MOST_ROW_WORK else _CORRECTABLE_MISMATCH
     if not can_trace or check.mismatch(logliks(choice)) < tolerated:
@@ -173,44 +202,75 @@ def _route(errors: np.ndarray, row_work: float) -> str:
 def _with_subset(plan: Plan, run: Run | None, rng: np.random.Generator) -> Plan:
     """With a coreset that matches all the centres widely around the modes, and wherever a run went."""
     count = 3 * coreset.size(plan.modes[0]) // 2
-    positions = _laplace_draws(plan.modes, count if run is None else count // 3, 2.0, rng)
-    if run is not None:
-        positions = np.vstack([positions, run.spaced(count)])
+    if run is None:
+        positions = _laplace_draws(plan.modes, count, spread=2.0, rng=rng)
+    else:
+        around_modes = _laplace_draws(plan.modes, count // 3, spread=2.0, rng=rng)
+        positions = np.vstack([around_modes, run.spaced(count)])
     logliks = recover(plan.mode.parameterization, plan.target, positions).loglik
     return replace(plan, subset=coreset.choose(plan.modes[0], positions, logliks))
 
 
 def _laplace_draws(modes: list[Mode], count: int, spread: float, rng: np.random.Generator) -> np.ndarray:
+    """From each mode's approximation in turn."""
     return np.concatenate([modes[i % len(modes)].draws(1, spread, rng) for i in range(count)])
 
 
 def sample(plan: Plan, sampler: Sampler, rng: np.random.Generator) -> Run:
-    """Each lesser mode starts one chain."""
-    modes, top = plan.modes, plan.mode
-    sites = top.parameterization.layout.split(top.position)
-    is_plain = np.allclose([sites["means"], np.exp(sites["sds"])], top.mixture[1:])
-    frames = [
-        Frame(mode.integral.position, mode.root, bool(is_plain) and len(sites["means"]) == 2, len(top.masses))
-        for mode in ([modes[0]] * (sampler.chains - len(modes)) + modes)[: sampler.chains]
-    ]
-    moved_on = plan.target if plan.subset is None else coreset.reduced(plan.target, plan.subset)
-    targets = {"tables": (moved_on, None), "corrected": (moved_on, plan.exact), "rows": (plan.exact, None)}
-    key, (target, exact) = (top.parameterization.components, sampler.warmup, sampler.tree_depth), targets[plan.route]
-    nuts, placed = top.parameterization.traced.once(("nuts", key), lambda: _kernels(top.parameterization, sampler))
-    starts = _START_SPREAD * rng.standard_normal((len(frames), len(top.position)))
-    chains = nuts.run(starts, [(f, target) for f in frames], sampler, rng, exact and [(f, exact) for f in frames])
-    positions, log_volumes = map(np.stack, zip(*map(placed, frames, chains.z), strict=True))
+    """Run the chains, which start apart around their modes."""
+    parameterization = plan.mode.parameterization
+    frames = _frames(plan, sampler.chains)
+    if plan.route == "rows":
+        target = plan.exact
+    elif plan.subset is None:
+        target = plan.target
+    else:
+        target = coreset.reduced(plan.target, plan.subset)
+    moved_on = [(frame, target) for frame in frames]
+    corrected_by = None
+    if plan.route == "corrected":
+        exact = plan.exact
+        corrected_by = [(frame, exact) for frame in frames]
 
-    rows = top.curves.likelihood.n_rows
-    work = chains.steps * (plan.nodes * (rows if plan.route == "rows" else len(moved_on.counts)) + _STEP_WORK)
-    corrections = sampler.chains * sampler.iterations * plan.nodes * rows if plan.route == "corrected" else 0
-    return Run(plan, chains.statistics | {"lp": chains.statistics["lp"] - log_volumes}, positions, work + corrections)
+    key = (parameterization.components, sampler.warmup, sampler.tree_depth)
+    nuts, placed = parameterization.traced.once(("nuts", key), lambda: _kernels(parameterization, sampler))
+    starts = _START_SPREAD * rng.standard_normal((len(frames), len(plan.mode.position)))
+    chains = nuts.run(starts, moved_on, sampler, rng, corrected_by)
+
+    # From each chain's own coordinates back to positions
+    by_chain = [placed(frame, z) for frame, z in zip(frames, chains.z, strict=True)]
+    positions, log_volumes = map(np.stack, zip(*by_chain, strict=True))
+    statistics = chains.statistics | {"lp": chains.statistics["lp"] - log_volumes}
+
+    rows = plan.mode.curves.likelihood.n_rows
+    evaluated = rows if plan.route == "rows" else len(target.counts)
+    work = chains.steps * (plan.nodes * evaluated + _STEP_WORK)
+    if plan.route == "corrected":
+        work += sampler.chains * sampler.iterations * plan.nodes * rows
+    return Run(plan=plan, statistics=statistics, positions=positions, work=work)
+
+
+def _frames(plan: Plan, chains: int) -> list[Frame]:
+    """One for each chain. Each lesser mode starts one chain, and the heaviest starts the rest."""
+    top = plan.mode
+    sites = top.parameterization.layout.split(top.position)
+    # A prior that bounds or orders the means or the sds gives them other coordinates than these.
+    is_plain = np.allclose([sites["means"], np.exp(sites["sds"])], [top.mixture.means, top.mixture.sds])
+    by_moments = bool(is_plain) and len(sites["means"]) == 2
+    modes = [plan.modes[0]] * (chains - len(plan.modes)) + plan.modes
+    return [
+        Frame(origin=mode.integral.position, root=mode.root, by_moments=by_moments, centers=len(top.masses))
+        for mode in modes[:chains]
+    ]
 
 
 def _kernels(parameterization: Parameterization, sampler: Sampler) -> tuple[Nuts, Kernel]:
+    """NUTS in a frame's coordinates z, and the map from a chain's z to its positions."""
+
     def in_frame(z: jax.Array, arguments: tuple[Frame, Target]) -> jax.Array:
-        position, log_volume = position_at(parameterization.layout, arguments[0], z)
-        return log_density(parameterization, position, arguments[1]) + log_volume
+        frame, target = arguments
+        position, log_volume = position_at(parameterization.layout, frame, z)
+        return log_density(parameterization, position, target) + log_volume
 
     placed = jax.vmap(functools.partial(position_at, parameterization.layout), (None, 0))
     return Nuts(in_frame, sampler.warmup, sampler.tree_depth), compiled(placed, runs_often=False)

@@ -12,7 +12,7 @@ import numpy as np
 from lgmm_ppl.errors import InputError
 from lgmm_ppl.estimation.estimate import GaussianFit, integral_at, reference_integral
 from lgmm_ppl.likelihood.integral import Integral
-from lgmm_ppl.likelihood.layers.kalman import CENTERS_MULTIPLE, Parabola, Units, center_parabolas
+from lgmm_ppl.likelihood.layers.kalman import CENTERS_MULTIPLE, Units, center_parabolas
 from lgmm_ppl.likelihood.layers.likelihood import layers_of
 from lgmm_ppl.likelihood.marginal import ORDERS, Integrand, Rule, of_rows, weighted_nodes
 from lgmm_ppl.likelihood.parameterization import Hyperparameters, Parameterization
@@ -35,6 +35,8 @@ def rules(mode: Integral) -> list[Rule]:
 
 
 class Target(NamedTuple):
+    """The arrays from which compiled code computes that density."""
+
     hyper: Hyperparameters
     theta: np.ndarray  # the mode's
     expansion: Expansion
@@ -42,33 +44,36 @@ class Target(NamedTuple):
     log_scales: np.ndarray  # (centres,): the log marginals at the mode, which keep exponentials in range
     counts: np.ndarray  # (centres,): how many each stands for; 0 for padding
     rule: Rule
-    rows: ModelData | None = None
+    rows: ModelData | None = None  # if given, they are traced in place of the expansion
     units: Units | None = None  # with units or periods
 
 
 def build_target(mode: Integral, gaussian: GaussianFit) -> Target:
-    one, count, theta = reference_integral(gaussian), len(mode.masses), mode.curves.theta
+    """The expansion around a mode, with the coarsest rule."""
+    one = reference_integral(gaussian)
+    count = len(mode.masses)
+    theta = mode.curves.theta
     if count * len(theta) ** 2 > MAX_GRID_CELLS:
         raise InputError(f"Sampling needs more than {MAX_GRID_CELLS:,} table cells here. Use the plug-in rule instead.")
     # A one-component density twice as wide makes the curves accurate wherever a component may stray.
     wide = one.mixture._replace(sds=2 * one.mixture.sds)
     broad = integral_at(mode.rough(_ROUGH).without_gradients(), one.parameterization, one.hyper, wide)
-    likelihood, kalman = mode.curves.likelihood, None
+    likelihood = mode.curves.likelihood
+    kalman = None
     if likelihood.has_layers:
         kalman = layers_of(likelihood).approximation(theta, mode.curves.nodes, mode.node_weights)
     expansion = expand(mode, broad, rounded_up(count, CENTERS_MULTIPLE), kalman)
     counts = (np.arange(len(expansion.means)) < count).astype(float)
     log_scales = padded(mode.center_logliks, len(counts))
     return Target(
-        mode.hyper,
-        theta,
-        expansion,
-        expansion.hessians @ counts,
-        log_scales,
-        counts,
-        rules(mode)[0],
-        None,
-        None if kalman is None else kalman.units,
+        hyper=mode.hyper,
+        theta=theta,
+        expansion=expansion,
+        hessian=expansion.hessians @ counts,
+        log_scales=log_scales,
+        counts=counts,
+        rule=rules(mode)[0],
+        units=None if kalman is None else kalman.units,
     )
 
 
@@ -76,27 +81,44 @@ def integrand(
     parameterization: Parameterization, position: jax.Array, target: Target
 ) -> tuple[Integrand, Array, Trace]:
     """With the expansion's d, and the trace. The nodes sit on the product of the component and the curve."""
-    trace, expansion, rule = parameterization.trace(position, target.hyper), target.expansion, target.rule
-    theta, traced = position[: parameterization.theta_size], parameterization.traced
-    means, sds = (trace[name]["value"][:, None, None] for name in ("means", "sds"))
-    step = traced.ranges.change(theta, target.theta)
-    slide, known = step @ expansion.shifts, Parabola(0.0, 0.0, 0.0)
-    if target.units is not None:  # as a function of u less its mean
+    trace = parameterization.trace(position, target.hyper)
+    expansion = target.expansion
+    rule = target.rule
+    theta = position[: parameterization.theta_size]
+    traced = parameterization.traced
+    means = trace["means"]["value"][:, None, None]
+    sds = trace["sds"]["value"][:, None, None]
+    step = traced.ranges.change(theta, target.theta)  # d
+    slide = step @ expansion.shifts  # u - gamma
+
+    # Each centre's curve as a parabola in u, around its posterior mean at the mode
+    slopes: Array = expansion.slopes
+    information: Array = expansion.information
+    known = None
+    if target.units is not None:
         known = center_parabolas(traced, target.units, theta).shifted(expansion.means - slide - target.units.origin)
-    precision = 1 / sds**2 + jnp.maximum(expansion.information + known.information, 0)
-    middles = (
-        expansion.means + (expansion.slopes + known.slope + (means + slide - expansion.means) / sds**2) / precision
-    )
+        slopes = slopes + known.slope
+        information = information + known.information
+
+    # Times a Gaussian component, that is a Gaussian with this precision and mean.
+    precision = 1 / sds**2 + jnp.maximum(information, 0)
+    pull = (means + slide - expansion.means) / sds**2
+    middles = expansion.means + (slopes + pull) / precision
     if target.rows is not None:
         return of_rows(traced, trace, target.rows, middles - slide, rule), step, trace
+
     middles, widths = jax.lax.stop_gradient((middles, 1 / jnp.sqrt(precision)))
     u = middles + widths * rule.spread(rule.nodes)[:, None]
     logs = weighted_nodes(trace, u - slide, widths, rule) + curves_at(expansion, step, u)
-    logs += 0 if target.units is None else known.at(u - expansion.means)
-    return Integrand(logs, target.log_scales, middles - slide, widths), step, trace
+    if known is not None:
+        logs += known.at(u - expansion.means)
+    return Integrand(logs=logs, log_scales=target.log_scales, middles=middles - slide, widths=widths), step, trace
 
 
 def log_density(parameterization: Parameterization, position: jax.Array, target: Target) -> jax.Array:
+    """sum_i counts_i log integral f(Y_i | gamma; theta) g(gamma) d gamma, plus the log prior."""
     found, step, trace = integrand(parameterization, position, target)
-    curvature = step @ target.hessian @ step / 2 if target.rows is None else 0
-    return target.counts @ (found.log_scales + found.log_marginals) + curvature + tracing.log_prior(trace)
+    loglik = target.counts @ (found.log_scales + found.log_marginals)
+    if target.rows is None:  # the expansion's term d' H d / 2, which `curves_at` leaves out
+        loglik += step @ target.hessian @ step / 2
+    return loglik + tracing.log_prior(trace)

@@ -4,6 +4,7 @@ from lgmm_ppl.report.plots.alternatives import sensitivity_estimates, sensitivit
 from lgmm_ppl.report.plots.centers import caterpillar, ranks, survival
 from lgmm_ppl.report.plots.chance import funnel
 from lgmm_ppl.report.plots.population import lfdr, mixture, null_distribution, shrinkage
+from lgmm_ppl.report.plots.power import power
 from lgmm_ppl.report.plots.profiles import profile
 from lgmm_ppl.report.plots.within import trajectory
 
@@ -13,6 +14,7 @@ __all__ = [
     "lfdr",
     "mixture",
     "null_distribution",
+    "power",
     "profile",
     "ranks",
     "sensitivity_estimates",

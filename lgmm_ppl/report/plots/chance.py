@@ -2,19 +2,19 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+from matplotlib.typing import LineStyleType
 
 from lgmm_ppl.errors import InputError, check_between
-from lgmm_ppl.fitting.result import model_of
 from lgmm_ppl.report.findings import Findings
 from lgmm_ppl.report.plots import style
-from lgmm_ppl.report.plots.results import Result, flags_of, source_of
+from lgmm_ppl.report.plots.results import Result, flags_of, view_in
 from lgmm_ppl.report.plots.style import BLACK
-from lgmm_ppl.screening.funnel.limits import funnel_of
+from lgmm_ppl.screening.funnel.limits import Funnel, funnel_of
 from lgmm_ppl.screening.measures.ratios import ratio_table
 
 _OTHER_SIDE = "other side by its own test"
@@ -50,49 +50,72 @@ def funnel(
         raise InputError(f"levels must list one level or more, as in [0.95, 0.998], not {levels!r}.")
     for level in levels:
         check_between("Each of levels", level)
-    source, flags = source_of(result), flags_of(result)
-    table = result.centers if isinstance(result, Findings) and "expected" in result.centers else ratio_table(source)[0]
-    found, is_ratio = funnel_of(source, table), "observed_ratio" in table
+    view = view_in(result)
+    flags = flags_of(result)
+    table = _ratios(result)
+    found = funnel_of(view, table)
+    is_ratio = "observed_ratio" in table
     if is_ratio:
         ax = style.prepared(ax, "Expected total", "Observed / expected")
     else:
-        is_known = model_of(source.fit).coding.known_se is not None
-        ax = style.prepared(ax, "Precision (1 / variance)" if is_known else "Rows", "Observed less expected mean")
+        xlabel = "Rows" if view.coding.options.known_se is None else "Precision (1 / variance)"
+        ax = style.prepared(ax, xlabel, "Observed less expected mean")
 
     for level, dashes in zip(levels, itertools.cycle(style.DASHES[:2])):
         _draw_limits(ax, found.line_x, found.limits(level), f"{level * 100:g}% limits of chance", BLACK, dashes)
     if overdispersed:
         name = f"{max(levels) * 100:g}% overdispersed limits"
         _draw_limits(ax, found.line_x, found.overdispersed_limits(max(levels)), name, style.GREEN, "-.")
-    ax.axhline(float(is_ratio), color=BLACK, lw=0.8)
-    style.draw_centers(ax, found.x, found.y, None if flags is None else flags[found.shown])
-    if (marked := np.any([found.contradicted(level) for level in levels], axis=0)).any():
-        size = 4 * style.point_size(len(found.x))
-        ax.scatter(
-            found.x[marked],
-            found.y[marked],
-            size,
-            "none",
-            marker="s",
-            edgecolors=BLACK,
-            lw=0.7,
-            label=_OTHER_SIDE,
-            zorder=5,
-        )
+    ax.axhline(1.0 if is_ratio else 0.0, color=BLACK, lw=0.8)
 
-    ax.set_xscale("log")
-    ax.xaxis.set(major_formatter=FuncFormatter(lambda v, _: f"{v:,.10g}"), minor_formatter=NullFormatter())
-    ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if found.line_x[-1] < 100 * found.line_x[0] else (1,)))
-    low, high = min(found.y.min(), is_ratio), max(found.y.max(), is_ratio)
-    room = 0.12 * (high - low) or 0.1
-    ax.set_ylim(max(low - room, -room / 4) if is_ratio else low - room, high + room)
     if flags is not None:
-        named = flags["flagged"].to_numpy()[found.shown]
+        flags = flags[found.shown]
+    style.draw_centers(ax, found.x, found.y, flags)
+    _mark_contradicted(ax, found, levels)
+    _scale_axes(ax, found, is_ratio)
+    if flags is not None:
+        named = flags["flagged"].to_numpy()
         ax.autoscale_view(scaley=False)
-        style.annotate(ax, found.x[named], found.y[named], list(flags.index[found.shown][named]))
+        style.annotate(ax, found.x[named], found.y[named], list(flags.index[named]))
     return style.legend(ax)
 
 
-def _draw_limits(ax: Axes, x: np.ndarray, limits: np.ndarray, name: str, color: str, dashes: Any) -> None:
-    ax.plot(x, limits[1], color=color, ls=dashes, lw=1, label=name, zorder=4)
-    ax.plot(x, limits[0], color=color, ls=dashes, lw=1, zorder=4)
+def _ratios(result: Result) -> pd.DataFrame:
+    """An analysis has the observed and expected totals already."""
+    if isinstance(result, Findings) and "expected" in result.centers:
+        return result.centers
+    return ratio_table(view_in(result))[0]
+
+
+def _draw_limits(ax: Axes, x: np.ndarray, limits: np.ndarray, name: str, color: str, dashes: LineStyleType) -> None:
+    lower, upper = limits
+    ax.plot(x, upper, color=color, ls=dashes, lw=1, label=name, zorder=4)
+    ax.plot(x, lower, color=color, ls=dashes, lw=1, zorder=4)
+
+
+def _mark_contradicted(ax: Axes, found: Funnel, levels: Sequence[float]) -> None:
+    """A square around each centre whose own test puts it on the other side of a limit."""
+    marked = np.any([found.contradicted(level) for level in levels], axis=0)
+    if not marked.any():
+        return
+    x = found.x[marked]
+    y = found.y[marked]
+    size = 4 * style.point_size(len(found.x))
+    ax.scatter(x, y, s=size, c="none", marker="s", edgecolors=BLACK, lw=0.7, label=_OTHER_SIDE, zorder=5)
+
+
+def _scale_axes(ax: Axes, found: Funnel, is_ratio: bool) -> None:
+    """Sizes are on a log scale. The height holds the points and the typical result, and may cut the limits off."""
+    ax.set_xscale("log")
+    ax.xaxis.set(major_formatter=FuncFormatter(lambda v, _: f"{v:,.10g}"), minor_formatter=NullFormatter())
+    is_narrow = found.line_x[-1] < 100 * found.line_x[0]
+    ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if is_narrow else (1,)))
+
+    typical = 1.0 if is_ratio else 0.0
+    low = min(found.y.min(), typical)
+    high = max(found.y.max(), typical)
+    room = 0.12 * (high - low) or 0.1
+    bottom = low - room
+    if is_ratio:  # a ratio cannot be negative
+        bottom = max(bottom, -room / 4)
+    ax.set_ylim(bottom, high + room)

@@ -8,15 +8,14 @@ from scipy import stats
 
 from lgmm_ppl.errors import InputError
 from lgmm_ppl.fitting.fit import refit
-from lgmm_ppl.fitting.result import estimate_of, model_of
+from lgmm_ppl.fitting.view import View
 from lgmm_ppl.order.result import OrderTest
 from lgmm_ppl.report.findings import Findings
 from lgmm_ppl.report.plots import style
-from lgmm_ppl.report.plots.results import Result, flags_of, source_of, word_of
+from lgmm_ppl.report.plots.results import Result, flags_of, view_in, word_of
 from lgmm_ppl.report.plots.style import BLACK, BLUE, GREY, ORANGE
-from lgmm_ppl.screening.lfdr import screen_with_notes
 from lgmm_ppl.screening.measures.ratios import ratio_table
-from lgmm_ppl.screening.source import Source
+from lgmm_ppl.screening.screen import screen_with_notes
 
 
 def mixture(result: Result, ax: Axes | None = None) -> Axes:
@@ -36,43 +35,61 @@ def mixture(result: Result, ax: Axes | None = None) -> Axes:
     >>> sim = lgmm.simulate("model1", centers=40)
     >>> ax = lgmm.plots.mixture(lgmm.fit(sim.formula, sim.data))
     """
-    source, fit = source_of(result), source_of(result).fit
-    what = "Centre effect, less the centre terms' part" if len(fit.center_coefficients) else "Centre effect (gamma)"
-    ax, gamma = style.prepared(ax, what, "Density"), (source if source.is_richer else Source(fit)).mean_residual
-    ax.plot(
-        gamma,
-        np.full(len(gamma), 0.025),
-        "|",
-        color=BLACK,
-        alpha=max(0.1, min(1, 80 / len(gamma))),
-        ms=10,
-        transform=ax.get_xaxis_transform(),
-        rasterized=len(gamma) > 1000,
-    )
-    if fit.mixture["sd"].max() == 0 and not source.is_richer:
+    view = view_in(result)
+    what = "Centre effect, less the centre terms' part" if len(view.center_coefficients) else "Centre effect (gamma)"
+    ax = style.prepared(ax, what, "Density")
+    if view.has_estimate:
+        view = view.plugin
+    gamma = view.mean_residual
+    _draw_rug(ax, gamma)
+    if view.mixture["sd"].max() == 0:
         ax.axvline(gamma[0], color=BLACK, label="no detectable variation")
         return style.legend(ax)
-    integral, drawn = estimate_of(fit).integral, np.array((source if source.is_richer else Source(fit)).mixtures)
-    weights, means, sds = drawn.mean(axis=1)
-    low, high = min(gamma.min(), (means - 3 * sds).min()), max(gamma.max(), (means + 3 * sds).max())
-    reach = np.ptp(gamma) / 2 + sds.min()  # a barely identified component would otherwise squeeze out the centres
-    x = np.linspace(max(low, gamma.min() - reach), min(high, gamma.max() + reach), 600)
-    x = np.sort(
-        np.concatenate([x, np.clip(means[:, None] + sds[:, None] * np.linspace(-4, 4, 81), x[0], x[-1]).ravel()])
-    )
-    if source.is_richer:  # the posterior mean of the density
-        shares, middles, spreads = drawn[:, :: max(1, drawn.shape[1] // 400), :, None]
-        df = model_of(fit).description["component_df"] or np.inf
-        densities = (shares * stats.t.pdf(x, df, middles, spreads)).mean(axis=0)
-    else:
-        at = integral.parameterization.evaluate(integral.position, integral.hyper, x + model_of(fit).shift)
-        densities = np.exp(at.component_logs[np.argsort(integral.mixture.means)])
-    ax.fill_between(x, densities.sum(axis=0), color=GREY, alpha=0.25, lw=0, label=f"all {word_of(result).many}")
+
+    weights, means, sds = np.array(view.mixtures).mean(axis=1)
+    x = _density_grid(gamma, means, sds)
+    densities = _weighted_densities(view, x)
+    total = densities.sum(axis=0)
+    ax.fill_between(x, total, color=GREY, alpha=0.25, lw=0, label=f"all {word_of(result).many}")
     for c, (density, weight) in enumerate(zip(densities, weights, strict=True)):
         color = (BLUE, ORANGE, style.GREEN, BLACK)[c % 4]
         ax.plot(x, density, color=color, ls=style.DASHES[c % 4], label=f"component {c + 1} ({weight:.1%})")
-    ax.set_ylim(-0.06 * densities.sum(axis=0).max())
+    ax.set_ylim(-0.06 * total.max())  # room for the rug
     return style.legend(ax)
+
+
+def _draw_rug(ax: Axes, gamma: np.ndarray) -> None:
+    """A tick for each centre. The more there are, the fainter they are."""
+    count = len(gamma)
+    heights = np.full(count, 0.025)  # as a share of the axes
+    alpha = max(0.1, min(1, 80 / count))
+    along_the_foot = ax.get_xaxis_transform()
+    ax.plot(gamma, heights, "|", color=BLACK, alpha=alpha, ms=10, transform=along_the_foot, rasterized=count > 1000)
+
+
+def _density_grid(gamma: np.ndarray, means: np.ndarray, sds: np.ndarray) -> np.ndarray:
+    """Evenly spaced points, and more within each component, so that a narrow one keeps its peak."""
+    low = min(gamma.min(), (means - 3 * sds).min())
+    high = max(gamma.max(), (means + 3 * sds).max())
+    reach = np.ptp(gamma) / 2 + sds.min()  # a barely identified component would otherwise squeeze out the centres
+    even = np.linspace(max(low, gamma.min() - reach), min(high, gamma.max() + reach), 600)
+    within_components = means[:, None] + sds[:, None] * np.linspace(-4, 4, 81)
+    within_components = np.clip(within_components, even[0], even[-1])
+    return np.sort(np.concatenate([even, within_components.ravel()]))
+
+
+def _weighted_densities(view: View, x: np.ndarray) -> np.ndarray:
+    """weight_c f_c(x), as (components, points). With draws it is the posterior mean."""
+    if view.has_draws:
+        drawn = np.array(view.mixtures)  # (3, draws, components)
+        thinning = max(1, drawn.shape[1] // 400)
+        weights, means, sds = drawn[:, ::thinning, :, None]
+        df = view.description["component_df"] or np.inf  # Student's t with infinite df is the Gaussian
+        return (weights * stats.t.pdf(x, df, means, sds)).mean(axis=0)
+    integral = view.estimate.integral
+    evaluated = integral.parameterization.evaluate(integral.position, integral.hyper, x + view.model.shift)
+    order = np.argsort(integral.mixture.means)
+    return np.exp(evaluated.component_logs[order])
 
 
 def shrinkage(result: Result, ax: Axes | None = None) -> Axes:
@@ -94,42 +111,37 @@ def shrinkage(result: Result, ax: Axes | None = None) -> Axes:
     >>> sim = lgmm.simulate("model1", centers=40)
     >>> ax = lgmm.plots.shrinkage(lgmm.fit(sim.formula, sim.data))
     """
-    fit = source_of(result).own_fit("plots.shrinkage")
-    if fit.components == 1:
+    view = view_in(result)
+    if view.components == 1:
         return _raw_to_estimates(result, ax)
-    gaussian = result.gaussian if isinstance(result, Findings) else refit(fit, 1)
+    gaussian = getattr(result, "gaussian", None) or refit(view.plugin, 1)
     ax = style.prepared(ax, "Centre effect under one Gaussian", "Centre effect under the mixture")
     middle = gaussian.centers["gamma"].mean()
     ax.axline((middle, middle), slope=1, color=GREY, ls="--", lw=1, label="no change")
-    style.draw_centers(ax, gaussian.centers["gamma"], fit.centers["gamma"], flags_of(result))
+    style.draw_centers(ax, gaussian.centers["gamma"], view.centers["gamma"], flags_of(result))
     return style.legend(ax)
 
 
 def _raw_to_estimates(result: Result, ax: Axes | None) -> Axes:
-    table = ratio_table(source_of(result))[0]
-    name, label = (
-        ("ratio", "Observed over expected") if "observed_ratio" in table else ("difference", "Observed less expected")
-    )
-    table = table.dropna(subset=f"observed_{name}")
-    raw, smoothed = table[f"observed_{name}"], table[f"smoothed_{name}"]
-    ax, size = (
-        style.prepared(ax, label, ""),
-        source_of(result).fit.centers["size"][table.index] if name != "ratio" else table["expected"],
-    )
+    """A line joins each centre's raw result, above, to its estimate, below."""
+    view = view_in(result)
+    table = ratio_table(view)[0]
+    is_ratio = "observed_ratio" in table
+    measure = "ratio" if is_ratio else "difference"
+    table = table.dropna(subset=f"observed_{measure}")
+    raw = table[f"observed_{measure}"]
+    smoothed = table[f"smoothed_{measure}"]
+    size = table["expected"] if is_ratio else view.centers["size"][table.index]
+
+    xlabel = "Observed over expected" if is_ratio else "Observed less expected"
+    ax = style.prepared(ax, xlabel, "")
     lines = [[(before, 1), (after, 0)] for before, after in zip(raw, smoothed, strict=True)]
     ax.add_collection(LineCollection(lines, colors=GREY, linewidths=0.6, alpha=0.6, rasterized=len(raw) > 1000))
     areas = style.point_size(len(raw)) * np.sqrt(size / size.mean())
-    ax.scatter(
-        raw,
-        np.ones(len(raw)),
-        areas,
-        ORANGE,
-        marker="s",
-        zorder=3,
-        label=f"larger marks are larger {word_of(result).many}",
-    )
-    ax.scatter(smoothed, np.zeros(len(raw)), areas, BLUE, zorder=3)
-    ax.axvline(float(name == "ratio"), color=BLACK, ls="--", lw=1, label="typical")
+    label = f"larger marks are larger {word_of(result).many}"
+    ax.scatter(raw, np.ones(len(raw)), s=areas, c=ORANGE, marker="s", zorder=3, label=label)
+    ax.scatter(smoothed, np.zeros(len(raw)), s=areas, c=BLUE, zorder=3)
+    ax.axvline(1.0 if is_ratio else 0.0, color=BLACK, ls="--", lw=1, label="typical")
     ax.set_yticks([0, 1], ["Estimate", "Raw result"])
     return style.legend(ax)
 
@@ -153,16 +165,23 @@ def lfdr(result: Result, ax: Axes | None = None, fdr: float | None = None) -> Ax
     >>> sim = lgmm.simulate("model1", centers=40)
     >>> ax = lgmm.plots.lfdr(lgmm.fit(sim.formula, sim.data))
     """
-    if source_of(result).fit.components == 1:
+    if view_in(result).components == 1:
         raise InputError("With one component there is no lFDR to plot.")
-    stated, null = (result.settings["fdr"], result.settings["null"]) if isinstance(result, Findings) else (0.05, None)
-    level = stated if fdr is None else fdr
-    table = screen_with_notes(source_of(result), level, null, None)[0].sort_values("lfdr")
-    rank, count = np.arange(1, len(table) + 1), int(table["flagged"].sum())
-    ax = style.prepared(
-        ax, f"{word_of(result).many.capitalize()}, by rising lFDR", "Chance of being in the reference (lFDR)"
-    )
-    style.draw_centers(ax, rank, table["lfdr"], table.assign(is_higher=table["direction"] == "higher"))
+    level = 0.05
+    null = None
+    if isinstance(result, Findings):
+        level = result.settings["fdr"]
+        null = result.settings["null"]
+    if fdr is not None:
+        level = fdr
+    table = screen_with_notes(view_in(result), level, null, None)[0].sort_values("lfdr")
+    rank = np.arange(1, len(table) + 1)
+    count = int(table["flagged"].sum())
+
+    xlabel = f"{word_of(result).many.capitalize()}, by rising lFDR"
+    ax = style.prepared(ax, xlabel, "Chance of being in the reference (lFDR)")
+    flags = table.assign(is_higher=table["direction"] == "higher")
+    style.draw_centers(ax, rank, table["lfdr"], flags)
     ax.plot(rank, table["lfdr"].cumsum() / rank, color=BLACK, lw=1.2, label="running mean")
     ax.axhline(level, color=BLACK, ls="--", lw=1, label=f"{level * 100:g}% rate")
     ax.axvline(count + 0.5, color=BLACK, ls=":", lw=1, label=f"cut-off: {count:,} flagged")
@@ -193,26 +212,18 @@ def null_distribution(test: OrderTest, ax: Axes | None = None) -> Axes:
     if not isinstance(test, OrderTest):
         raise InputError("null_distribution plots one order test, such as result.selection.tests[0].")
     count = test.fit.components
-    ax = style.prepared(
-        ax,
-        f"Statistic for {count} against {count + 1} components",
-        f"Density if there {'is one' if count == 1 else f'are {count}'}",
-    )
+    ylabel = "Density if there is one" if count == 1 else f"Density if there are {count}"
+    ax = style.prepared(ax, f"Statistic for {count} against {count + 1} components", ylabel)
     right = max(15.0, min(1.15 * test.statistic, 30), *test.bootstrap_statistics)
     if len(test.null_statistics):
-        heights, edges = np.histogram(test.null_statistics, np.linspace(0, right, 50))
-        ax.plot(
-            (edges[1:] + edges[:-1]) / 2, heights / len(test.null_statistics) / edges[1], color=BLUE, label="asymptotic"
-        )
+        counts, edges = np.histogram(test.null_statistics, np.linspace(0, right, 50))
+        middles = (edges[1:] + edges[:-1]) / 2
+        width = edges[1] - edges[0]
+        density = counts / len(test.null_statistics) / width
+        ax.plot(middles, density, color=BLUE, label="asymptotic")
     if len(test.bootstrap_statistics):
-        ax.hist(
-            test.bootstrap_statistics,
-            np.linspace(0, right, 25).tolist(),
-            density=True,
-            color=GREY,
-            alpha=0.45,
-            label="bootstrap",
-        )
+        bins = np.linspace(0, right, 25).tolist()
+        ax.hist(test.bootstrap_statistics, bins, density=True, color=GREY, alpha=0.45, label="bootstrap")
     beyond = " (off the scale)" if test.statistic > right else ""
     ax.axvline(min(test.statistic, right), color=ORANGE, ls="--", lw=2, label=f"observed: {test.statistic:.1f}{beyond}")
     ax.set_ylim(0)

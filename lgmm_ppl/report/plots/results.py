@@ -4,22 +4,21 @@ import numpy as np
 import pandas as pd
 
 from lgmm_ppl.fitting.result import Fit
+from lgmm_ppl.fitting.view import View, view_of
 from lgmm_ppl.posterior.draws import Draws
 from lgmm_ppl.report.findings import Findings, is_named, naming_rules
 from lgmm_ppl.report.words import Noun, noun_of
-from lgmm_ppl.screening.source import Source
-from lgmm_ppl.screening.source import source_of as fit_or_draws
-from lgmm_ppl.screening.stepup import direction_words
+from lgmm_ppl.screening.directions import direction_words
 
 Result = Findings | Fit | Draws
 
 
-def source_of(result: Result) -> Source:
-    return fit_or_draws((result.draws or result.fit) if isinstance(result, Findings) else result)
+def view_in(result: Result) -> View:
+    return result.view if isinstance(result, Findings) else view_of(result)
 
 
 def word_of(result: Result) -> Noun:
-    return noun_of(source_of(result).fit.centers.index.name)
+    return noun_of(view_in(result).centers.index.name)
 
 
 def flags_of(result: Result) -> pd.DataFrame | None:

@@ -9,6 +9,8 @@ from lgmm_ppl.report.words import about, percent
 
 
 class Part(NamedTuple):
+    """One question that the verdict asks, with its answer."""
+
     lead: str  # its sentence in the headline, or empty
     question: str
     answer: str

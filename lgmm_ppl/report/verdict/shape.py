@@ -1,15 +1,13 @@
 """The verdict on the shape of the population. It speaks of groups only when they are distinct."""
 
-from lgmm_ppl.fitting.result import estimate_of, model_of
 from lgmm_ppl.order.result import OrderTest
 from lgmm_ppl.order.selection import deciding_p_value
 from lgmm_ppl.posterior.lfdr import null_components
 from lgmm_ppl.report.findings import Findings, noun
 from lgmm_ppl.report.verdict.part import Part, error_rate
 from lgmm_ppl.report.words import article, by_direction, outcome_words, percent
-from lgmm_ppl.screening.lfdr import rival_reference
+from lgmm_ppl.screening.screen import rival_reference
 from lgmm_ppl.screening.shape import DISTINCT_SHARE
-from lgmm_ppl.screening.totals import Totals
 
 _NEARLY_ALL = 0.9  # of a component's members; a choice
 _FORMS = {
@@ -24,67 +22,94 @@ _FORMS = {
 
 
 def what_shape(found: Findings) -> Part | None:
-    fit, word, tests = found.fit, noun(found), found.selection.tests if found.selection else ()
-    question, outcome = f"How are the {word.many} spread?", outcome_words(fit)
-    curve = "heavy-tailed curve" if model_of(fit).description["component_df"] else "curve of your model's law"
-    if estimate_of(fit).likelihood.traced.structure.gaussian_components:
-        curve = "bell curve"
-    if fit.components == 1:
-        if fit.mixture["sd"].iloc[0] == 0:
+    view = found.view
+    word = noun(found)
+    tests = found.selection.tests if found.selection else ()
+    question = f"How are the {word.many} spread?"
+    outcome = outcome_words(view)
+    curve = _component_curve(found)
+    if view.components == 1:
+        if view.mixture["sd"].iloc[0] == 0:
             return Part("", question, f"There is no detectable variation between them in the {outcome}.")
         if not tests:
             return None
         answer = f"The data do not reject one {curve} ({_p_value(tests[0])}). That does not rule out another shape."
         return Part("", question, answer)
-    start = (
-        f"One {curve} is rejected ({_p_value(tests[0])})."
-        if tests
-        else f"You specified {fit.components} components, so their number was not tested."
-    )
+    if tests:
+        start = f"One {curve} is rejected ({_p_value(tests[0])})."
+    elif found.settings["components"] is None:
+        start = f"The model has {view.components} components, as tests chose for it without its further effects."
+    else:
+        start = f"You specified {view.components} components, so their number was not tested."
     if found.shape.distinct_groups:
         lead, shape = _groups(found)
         return Part(lead, question, f"{start} {shape} {_outside_the_reference(found)}")
     return Part("", question, f"{start} {_one_population(found)} {_in_a_tail(found)}".strip())
 
 
+def _component_curve(found: Findings) -> str:
+    """What the verdict calls one component."""
+    view = found.view
+    if view.has_estimate and view.estimate.likelihood.traced.structure.gaussian_components:
+        return "bell curve"
+    if view.description["component_df"]:
+        return "heavy-tailed curve"
+    return "curve of your model's law"
+
+
 def _p_value(test: OrderTest) -> str:
     p_value = deciding_p_value(test)
     text = "p < 0.001" if p_value < 0.001 else f"p = {p_value:.2g}"
-    return text + (", by bootstrap" if test.bootstrap_p_value is not None else "")
+    if test.bootstrap_p_value is not None:
+        text += ", by bootstrap"
+    return text
 
 
 def _share(weight: float) -> str:
-    return "under 1%" if weight < 0.01 else "over 99%" if weight > 0.99 else f"{weight:.0%}"
+    if weight < 0.01:
+        return "under 1%"
+    if weight > 0.99:
+        return "over 99%"
+    return f"{weight:.0%}"
 
 
 def _groups(found: Findings) -> tuple[str, str]:
     """For the headline, and for the answer."""
-    fit, many = found.fit, noun(found).many
-    shares = " and ".join(", ".join(map(_share, fit.mixture["weight"])).rsplit(", ", 1))
+    view = found.view
+    many = noun(found).many
+    *earlier, last = map(_share, view.mixture["weight"])
+    shares = f"{', '.join(earlier)} and {last}"
     where = f"in {_share(found.shape.peaked_share)} of the posterior draws" if found.draws else "at the estimates"
-    count = f"{fit.components} " if found.shape.peaks == fit.components else ""
-    first = "highest" if model_of(fit).mean_falls else "lowest"
-    return f"The {many} fall into {count}distinct groups.", (
-        f"There are distinct groups: the fitted density has more than one peak {where}. The model's {fit.components} "
-        f"components, numbered from the {first} {outcome_words(fit)}, hold {shares} of {many}." + _all_or_nothing(found)
+    count = f"{view.components} " if found.shape.peaks == view.components else ""
+    first = "highest" if view.model.mean_falls else "lowest"
+    lead = f"The {many} fall into {count}distinct groups."
+    answer = (
+        f"There are distinct groups: the fitted density has more than one peak {where}. The model's {view.components} "
+        f"components, numbered from the {first} {outcome_words(view)}, hold {shares} of {many}."
     )
+    return lead, answer + _all_or_nothing(found)
 
 
 def _all_or_nothing(found: Findings) -> str:
     """Such a component is a fact about the outcomes, whatever its mean and sd are said to be."""
-    totals, text = Totals(found.fit, model_of(found.fit).values), ""
-    for number in found.fit.mixture.index:
-        chances = found.centers[f"p_{number}"]
+    totals = found.view.totals
+    text = ""
+    for number in found.view.mixture.index:
+        memberships = found.centers[f"p_{number}"]
         for has_events, words in ((False, "no events"), (True, "only events")):
-            if chances[totals.is_at_bound & ((totals.observed > 0) == has_events)].sum() > _NEARLY_ALL * chances.sum():
+            is_such = totals.is_at_bound & ((totals.observed > 0) == has_events)
+            if memberships[is_such].sum() > _NEARLY_ALL * memberships.sum():
                 text += f" Component {number} is made of {noun(found).many} with {words}."
     return text
 
 
 def _one_population(found: Findings) -> str:
-    fit, step = found.fit, -1 if model_of(found.fit).mean_falls else 1
-    (below, above), (lower, upper) = ("below", "above")[::step], ("lower", "upper")[::step]
-    form = _FORMS[found.shape.form].format(many=noun(found).many, below=below, above=above, lower=lower, upper=upper)
+    view = found.view
+    if view.model.mean_falls:  # a high gamma is then a low outcome
+        directions = {"below": "above", "above": "below", "lower": "upper", "upper": "lower"}
+    else:
+        directions = {"below": "below", "above": "above", "lower": "lower", "upper": "upper"}
+    form = _FORMS[found.shape.form].format(many=noun(found).many, **directions)
     doubt = ""
     if found.shape.peaks > 1:
         doubt = (
@@ -92,28 +117,28 @@ def _one_population(found: Findings) -> str:
             f"called distinct only if it shows in {DISTINCT_SHARE:.0%} or more."
         )
     return (
-        f"The fitted distribution has {form}, which the model describes with {fit.components} components."
+        f"The fitted distribution has {form}, which the model describes with {view.components} components."
         f"{_all_or_nothing(found)}{doubt} These data cannot tell separate groups from one population of that shape."
     )
 
 
 def _reference(found: Findings) -> str:
     null = found.settings["null"]
-    chosen = null_components(found.fit, null)
+    chosen = null_components(found.view, null)
     why = "the largest" if null is None else "as stated"
-    return f"component{('s' if len(chosen) > 1 else '')} {' and '.join(map(str, chosen))} ({why})"
+    components = "components" if len(chosen) > 1 else "component"
+    numbers = " and ".join(map(str, chosen))
+    return f"{components} {numbers} ({why})"
 
 
 def _outside_the_reference(found: Findings) -> str:
     text = f"The reference is {_reference(found)}."
-    if found.settings["null"] is None and (rival := rival_reference(found.fit)):
+    if found.settings["null"] is None and (rival := rival_reference(found.view)):
         text += f" Component {rival} is about as large, so it is not unusual to be outside the reference."
     flagged = found.centers[found.centers["flagged"]].sort_values("lfdr", kind="stable")
     if flagged.empty:
-        return (
-            f"{text} None is shown to be outside the reference at a false discovery rate of "
-            f"{percent(found.settings['fdr'])}."
-        )
+        rate = percent(found.settings["fdr"])
+        return f"{text} None is shown to be outside the reference at a false discovery rate of {rate}."
     return f"{text} Outside the reference: {by_direction(flagged['direction'])}. {error_rate(found, flagged['lfdr'])}"
 
 
@@ -123,6 +148,5 @@ def _in_a_tail(found: Findings) -> str:
     word = noun(found)
     return (
         f"The local false discovery rate (lFDR) rule places {word.counted(count)} outside {_reference(found)}. Here "
-        "that says only where "
-        f"{article(word.one)} lies in the spread, and not that it is of another kind."
+        f"that says only where {article(word.one)} lies in the spread, and not that it is of another kind."
     )

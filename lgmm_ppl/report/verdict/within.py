@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from lgmm_ppl.fitting.result import Fit, model_of
+from lgmm_ppl.fitting.view import View
 from lgmm_ppl.report.findings import Findings, noun
 from lgmm_ppl.report.verdict.part import Part
 from lgmm_ppl.report.words import Noun, article, by_direction, in_brief, label, labels, noun_of, percent
@@ -12,13 +12,18 @@ from lgmm_ppl.screening.within.misfit import Misfit
 _MOST_NAMED = 6
 
 
-def unit_noun(fit: Fit) -> Noun:
-    word = noun_of(model_of(fit).coding.unit)
-    return Noun("unit", "units") if word.one in ("centre", noun_of(fit.centers.index.name).one) else word
+def unit_noun(view: View) -> Noun:
+    """The user's own word for a unit, unless there is none or it is also the word for a centre."""
+    word = noun_of(view.coding.unit)
+    center_word = noun_of(view.centers.index.name)
+    if word.one in ("centre", center_word.one):
+        return Noun("unit", "units")
+    return word
 
 
-def misfit_note(fit: Fit, misfit: Misfit) -> str:
-    word, (median, large) = noun_of(fit.centers.index.name), misfit.widening
+def misfit_note(view: View, misfit: Misfit) -> str:
+    word = noun_of(view.centers.index.name)
+    median, large = misfit.widening
     between = f"from one {misfit.column} to another" if misfit.column else "from row to row"
     return (
         f"Within {article(word.one)}, results vary {between} by more than chance, and the model leaves that out. "
@@ -29,26 +34,33 @@ def misfit_note(fit: Fit, misfit: Misfit) -> str:
 
 
 def _times(factor: float) -> str:
-    return f"{factor:.{0 if factor >= 10 else 1 if factor >= 1.1 else 2}f}"
+    if factor >= 10:
+        return f"{factor:.0f}"
+    if factor >= 1.1:
+        return f"{factor:.1f}"
+    return f"{factor:.2f}"
 
 
 def whether_it_fits(found: Findings) -> Part | None:
     if found.misfit is None:
         return None
     lead = "The model does not fit, so its intervals are too narrow."
-    return Part(lead, "Does the model fit?", f"No. {misfit_note(found.fit, found.misfit)}")
+    return Part(lead, "Does the model fit?", f"No. {misfit_note(found.view, found.misfit)}")
 
 
 def which_units_stand_apart(found: Findings) -> Part | None:
     if found.variation is None:
         return None
-    word, unit, shares = noun(found), unit_noun(found.fit), found.variation
+    word = noun(found)
+    unit = unit_noun(found.view)
+    shares = found.variation
     flagged = found.units[found.units["outlier_flagged"]].sort_values("outlier_p_value", kind="stable")
     divides = (
         f"Of the variation in a typical {word.one}'s result, {shares.centers:.0%} comes from the {word.one} itself, "
         f"{shares.units:.0%} from which {unit.many} it has, and {shares.chance:.0%} from chance."
     )
-    question, rate = f"Do differences come from the {word.one} or from its {unit.many}?", percent(found.settings["fdr"])
+    question = f"Do differences come from the {word.one} or from its {unit.many}?"
+    rate = percent(found.settings["fdr"])
     if flagged.empty:
         apart = f"No {unit.one} is shown to stand apart within its {word.one}, at a false discovery rate of {rate}."
         return Part("", question, f"{divides} {apart}")
@@ -56,17 +68,21 @@ def which_units_stand_apart(found: Findings) -> Part | None:
         f"{label(own, unit.one)} in {label(center, word.one)} ({side})"
         for (center, own), side in flagged["outlier_direction"].items()
     ]
-    more = f" and {len(names) - _MOST_NAMED:,} more" if len(names) > _MOST_NAMED else ""
-    lead = f"{unit.counted(len(names))} {'stands apart within its' if len(names) == 1 else 'stand apart within their'}"
-    answer = f"{lead} {word.one}, at a false discovery rate of {rate}: {', '.join(names[:_MOST_NAMED])}{more}."
-    return Part(f"{lead} {word.one}.", question, f"{divides} {answer}")
+    listed = ", ".join(names[:_MOST_NAMED]) + _and_more(len(names))
+    stand_apart = "stands apart within its" if len(names) == 1 else "stand apart within their"
+    lead = f"{unit.counted(len(names))} {stand_apart} {word.one}"
+    answer = f"{lead}, at a false discovery rate of {rate}: {listed}."
+    return Part(f"{lead}.", question, f"{divides} {answer}")
 
 
 def who_has_changed(found: Findings) -> Part | None:
     if "change_flagged" not in found.centers:
         return None
-    word, coding, centers = noun(found), model_of(found.fit).coding, found.centers
-    question, rate = f"Has {article(word.one)} changed in {coding.periods[-1]}?", percent(found.settings["fdr"])
+    word = noun(found)
+    coding = found.view.coding
+    centers = found.centers
+    question = f"Has {article(word.one)} changed in {coding.periods[-1]}?"
+    rate = percent(found.settings["fdr"])
     changed = centers[centers["change_flagged"]].sort_values("change_p_value", kind="stable")
     tested = centers["change_p_value"].notna().sum()
     if not tested:
@@ -82,22 +98,22 @@ def who_has_changed(found: Findings) -> Part | None:
             f"{rate}."
         )
     else:
-        lead = (
-            f"{len(changed):,} {'has' if len(changed) == 1 else 'have'} just changed: "
-            f"{in_brief(changed['change_direction'])}."
-        )
+        directions = changed["change_direction"]
+        verb = "has" if len(changed) == 1 else "have"
+        lead = f"{len(changed):,} {verb} just changed: {in_brief(directions)}."
         answer = (
-            "Yes, compared with the forecast from each one's earlier periods: "
-            f"{by_direction(changed['change_direction'])}, at a false "
+            f"Yes, compared with the forecast from each one's earlier periods: {by_direction(directions)}, at a false "
             f"discovery rate of {rate}. One period cannot show whether a change will last."
         )
-    return Part(lead, question, " ".join([answer, *_histories(found, centers[centers["outlier_flagged"]])]))
+    histories = _histories(found, centers[centers["outlier_flagged"]])
+    return Part(lead, question, " ".join([answer, *histories]))
 
 
 def _histories(found: Findings, apart: pd.DataFrame) -> list[str]:
     """From each period's own result, since the model's levels borrow from the periods around them."""
-    was_there = pd.Series(was_always_on_its_side(found.fit), found.centers.index)[apart.index]
-    is_sudden, is_tested = apart["change_direction"] == apart["outlier_direction"], apart["change_p_value"].notna()
+    was_there = pd.Series(was_always_on_its_side(found.view.plugin), found.centers.index)[apart.index]
+    is_sudden = apart["change_direction"] == apart["outlier_direction"]
+    is_tested = apart["change_p_value"].notna()
     kinds = {
         "Standing apart after a sudden change": is_sudden,
         "Standing apart, and on that side of typical in every earlier period": is_tested & ~is_sudden & was_there,
@@ -108,6 +124,9 @@ def _histories(found: Findings, apart: pd.DataFrame) -> list[str]:
 
 
 def _few(centers: pd.Index) -> str:
-    return labels(centers[:_MOST_NAMED]) + (
-        f" and {len(centers) - _MOST_NAMED:,} more" if len(centers) > _MOST_NAMED else ""
-    )
+    return labels(centers[:_MOST_NAMED]) + _and_more(len(centers))
+
+
+def _and_more(count: int) -> str:
+    """What follows a list that names only the first few."""
+    return f" and {count - _MOST_NAMED:,} more" if count > _MOST_NAMED else ""

@@ -12,6 +12,8 @@ _SEARCHED = 40  # how many sds, and as many events more, a quantile can lie abov
 
 
 class Law(Protocol):
+    """A distribution for each centre, with SciPy's names for the cdf and the quantiles."""
+
     def cdf(self, totals: np.ndarray, /) -> np.ndarray: ...
     def ppf(self, level: float, /) -> np.ndarray: ...
 
@@ -31,23 +33,34 @@ class Counts:
         return 1 - (self._at_least(totals) + self._at_least(totals + 1)) / 2
 
     def ppf(self, level: float) -> np.ndarray:
-        low, high = np.zeros(len(self.mean)), np.ceil(self.mean + _SEARCHED * (1 + np.sqrt(self.variance)))
+        # Bisect to two neighbouring whole numbers, and interpolate between them.
+        low = np.zeros(len(self.mean))
+        high = np.ceil(self.mean + _SEARCHED * (1 + np.sqrt(self.variance)))
         while (high - low > 1).any():
             middle = np.ceil((low + high) / 2)
             is_below = self.cdf(middle) < level
-            low, high = np.where(is_below, middle, low), np.where(is_below, high, middle)
-        below, above = self.cdf(low), self.cdf(low + 1)
+            low = np.where(is_below, middle, low)
+            high = np.where(is_below, high, middle)
+        below = self.cdf(low)
+        above = self.cdf(low + 1)
         return low + np.clip((level - below) / np.maximum(above - below, np.finfo(float).eps), 0, 1)
 
     def _at_least(self, totals: np.ndarray) -> np.ndarray:
-        count, gap = np.maximum(totals, 1), 1 - self.variance / self.mean  # for a binomial, the gap is its probability
+        """P(total >= k), in which I is the regularized incomplete beta function.
+
+        binomial: I_p(k, n - k + 1), with p = 1 - variance / mean and n = mean / p
+        negative binomial: I_q(k, r), with q = 1 - mean / variance and r = mean^2 / (variance - mean)
+        Poisson: the regularized lower incomplete gamma function of k, at the mean
+        """
+        count = np.maximum(totals, 1)  # k
+        gap = 1 - self.variance / self.mean
+        is_binomial = gap > 0
         is_poisson = np.abs(gap) < _POISSON_WITHIN
-        size = self.mean / np.where(is_poisson, 1, np.abs(gap))
-        others, chance = (
-            np.where(gap > 0, size - count + 1, size),
-            np.where(gap > 0, gap, 1 - self.mean / self.variance),
-        )
-        tail = np.where(is_poisson, gammainc(count, self.mean), np.where(others > 0, betainc(count, others, chance), 0))
+        size = self.mean / np.where(is_poisson, 1, np.abs(gap))  # n or r
+        others = np.where(is_binomial, size - count + 1, size)
+        chance = np.where(is_binomial, gap, 1 - self.mean / self.variance)  # p or q
+        beta_tail = np.where(others > 0, betainc(count, others, chance), 0)
+        tail = np.where(is_poisson, gammainc(count, self.mean), beta_tail)
         return np.where(totals > 0, tail, 1)
 
 
@@ -65,7 +78,8 @@ class Events:
 
     @property
     def _rarer(self) -> Counts:
-        return Counts(np.maximum(np.minimum(self.mean, self.trials - self.mean), self.variance * 1e-9), self.variance)
+        mean = np.minimum(self.mean, self.trials - self.mean)
+        return Counts(mean=np.maximum(mean, self.variance * 1e-9), variance=self.variance)
 
     def cdf(self, totals: np.ndarray) -> np.ndarray:
         below = self._rarer.cdf(np.where(self._is_common, self.trials - totals, totals))
@@ -83,18 +97,21 @@ def law_of(kind: str, mean: np.ndarray, variance: np.ndarray, trials: np.ndarray
         return Events(mean, variance, trials)
     if kind == "counts":
         return Counts(mean, variance)
-    law: Law = (
-        stats.norm(mean, variance**0.5) if kind == "normal" else stats.gamma(mean**2 / variance, scale=variance / mean)
-    )
-    return law
+    if kind == "normal":
+        return stats.norm(mean, variance**0.5)
+    return stats.gamma(mean**2 / variance, scale=variance / mean)
 
 
 def unequal_risks_cdf(risks: np.ndarray, totals: np.ndarray) -> np.ndarray:
-    """The exact mid-p cdf of a sum of Bernoulli trials. `risks` is (centres, trials), padded with zeros."""
+    """The exact mid-p cdf of a sum of Bernoulli trials. `risks` is (centres, trials), padded with zeros.
+
+    Trial j, with risk p_j, gives P_j(k) = (1 - p_j) P_j-1(k) + p_j P_j-1(k - 1).
+    """
     masses = np.zeros((risks.shape[1] + 1, len(risks)))
     masses[0] = 1
     for done, risk in enumerate(risks.T, 1):
         moved = masses[:done] * risk
         masses[:done] -= moved
         masses[1 : done + 1] += moved
-    return (masses.cumsum(axis=0) - masses / 2)[totals.astype(int), np.arange(len(risks))]
+    mid_p = masses.cumsum(axis=0) - masses / 2
+    return mid_p[totals.astype(int), np.arange(len(risks))]

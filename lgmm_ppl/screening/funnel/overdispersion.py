@@ -13,15 +13,19 @@ WINSORIZED = 0.1  # the share of z-scores pulled in at each end, as in that pape
 
 @dataclass(frozen=True, eq=False)
 class RootScale:
+    """The scale on which the chance variance of a centre's total does not depend on its mean."""
+
     expected: np.ndarray  # all above 0
     trials: np.ndarray | None  # None unless the outcome is events out of trials
 
     @property
     def variances(self) -> np.ndarray:
         """By chance alone, for binomial or Poisson totals."""
-        return 1 / (4 * (self.expected if self.trials is None else self.trials))
+        sizes = self.expected if self.trials is None else self.trials
+        return 1 / (4 * sizes)
 
     def excess(self, totals: np.ndarray) -> np.ndarray:
+        """How far the totals lie above the expected ones, on this scale."""
         if self.trials is None:
             return np.sqrt(totals / self.expected) - 1
         return _angle(totals / self.trials) - _angle(self.expected / self.trials)
@@ -30,7 +34,8 @@ class RootScale:
         """The inverse of `excess`, held to the totals that are possible."""
         if self.trials is None:
             return self.expected * np.maximum(1 + excess, 0) ** 2
-        return self.trials * np.sin(np.clip(_angle(self.expected / self.trials) + excess, 0, np.pi / 2)) ** 2
+        angle = np.clip(_angle(self.expected / self.trials) + excess, 0, np.pi / 2)
+        return self.trials * np.sin(angle) ** 2
 
 
 def _angle(share: np.ndarray) -> np.ndarray:
@@ -44,6 +49,9 @@ def between_variance(excess: np.ndarray, variances: np.ndarray, winsorize: float
     """
     if len(excess) < 2:
         return 0.0
-    z, weights = excess / np.sqrt(variances), 1 / variances
-    z = np.clip(z, *np.quantile(z, [winsorize, 1 - winsorize]))
-    return max(0.0, float((z @ z - (len(z) - 1)) / (weights.sum() - weights @ weights / weights.sum())))
+    z = excess / np.sqrt(variances)
+    lowest, highest = np.quantile(z, [winsorize, 1 - winsorize])
+    z = np.clip(z, lowest, highest)
+    weights = 1 / variances
+    tau_squared = (z @ z - (len(z) - 1)) / (weights.sum() - weights @ weights / weights.sum())
+    return max(0.0, float(tau_squared))

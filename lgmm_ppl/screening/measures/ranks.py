@@ -5,14 +5,16 @@ import pandas as pd
 from scipy import stats
 
 from lgmm_ppl.fitting.result import Fit
+from lgmm_ppl.fitting.view import View, view_of
 from lgmm_ppl.posterior.draws import Draws
-from lgmm_ppl.screening.source import Source, source_of, tail_quantiles
-from lgmm_ppl.screening.totals import is_compared
+from lgmm_ppl.posterior.view import tail_quantiles
+from lgmm_ppl.support.public import public
 
 _DRAWS_AT_ONCE = 250  # to spare memory
 _TIE_DIGITS = 10  # centres that agree to this many digits share a rank; a choice
 
 
+@public
 def ranks(source: Fit | Draws) -> pd.DataFrame:
     """Each centre's rank by its risk-adjusted effect, with its uncertainty.
 
@@ -35,20 +37,35 @@ def ranks(source: Fit | Draws) -> pd.DataFrame:
     >>> round(float(table["p_lowest_tenth"].sum()), 6)
     4.0
     """
-    return rank_table(source_of(source))
+    return rank_table(view_of(source))
 
 
-def rank_table(source: Source) -> pd.DataFrame:
-    everyone, draws, is_open = source.fit.centers, source.gamma_draws, is_compared(source.fit)
-    labels, draws = everyone.index[is_open], draws if is_open.all() else draws[:, is_open]
-    places, tenth = np.empty(draws.shape, np.int32), max(len(labels) // 10, 1)
+def rank_table(view: View) -> pd.DataFrame:
+    is_compared = view.is_compared
+    labels = view.centers.index[is_compared]
+    count = len(labels)
+    draws = view.gamma_draws
+    if not is_compared.all():  # selecting copies the draws
+        draws = draws[:, is_compared]
+
+    # Each centre's place in each draw, from 1
+    places = np.empty(draws.shape, np.int32)
     for start in range(0, len(draws), _DRAWS_AT_ONCE):
         part = slice(start, start + _DRAWS_AT_ONCE)
-        np.put_along_axis(places[part], draws[part].argsort(axis=1), np.arange(1, len(labels) + 1), axis=1)
-    estimate = source.mean_gamma[is_open] - source.mean_gamma.mean()
-    rank = stats.rankdata(np.round(estimate / (np.abs(estimate).max() or 1), _TIE_DIGITS)).astype(int)
+        order = draws[part].argsort(axis=1)
+        np.put_along_axis(places[part], order, np.arange(1, count + 1), axis=1)
     lower, upper = tail_quantiles(places).astype(int)
-    columns = {"rank": rank, "lower": np.minimum(lower, rank), "upper": np.maximum(upper, rank)}
-    columns["p_lowest_tenth"] = (places <= tenth).mean(axis=0)
-    columns["p_highest_tenth"] = (places > len(labels) - tenth).mean(axis=0)
-    return pd.DataFrame(columns, labels).reindex(everyone.index)
+
+    estimate = view.mean_gamma[is_compared] - view.mean_gamma.mean()
+    scale = np.abs(estimate).max() or 1
+    rank = stats.rankdata(np.round(estimate / scale, _TIE_DIGITS)).astype(int)
+
+    tenth = max(count // 10, 1)
+    columns = {
+        "rank": rank,
+        "lower": np.minimum(lower, rank),
+        "upper": np.maximum(upper, rank),
+        "p_lowest_tenth": (places <= tenth).mean(axis=0),
+        "p_highest_tenth": (places > count - tenth).mean(axis=0),
+    }
+    return pd.DataFrame(columns, labels).reindex(view.centers.index)

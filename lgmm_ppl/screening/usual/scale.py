@@ -15,6 +15,8 @@ _OUTER_SHARE = 0.15  # just over the most outliers on one side that the priors a
 
 
 class Scale(NamedTuple):
+    """Where the centres lie and how widely, and a grid that covers them all."""
+
     middle: float  # of the centres' own estimates
     spread: float  # their robust sd, or the noise if that is larger
     noise: float  # the error of a fairly precise centre's own estimate
@@ -27,18 +29,28 @@ class Scale(NamedTuple):
 
 def scale_of(estimates: np.ndarray, errors: np.ndarray) -> Scale:
     """From each centre's own estimate of gamma and its standard error. No one centre can move it far."""
-    fine = np.sort(errors)[min(len(errors) // 4, _ENOUGH_CENTERS)]
-    useful = errors <= _TOO_ROUGH * max(fine, _robust_sd(estimates[errors <= _TOO_ROUGH * fine]))
-    middle, noise = float(np.median(estimates[useful])), float(np.quantile(errors[useful], 0.25))
+    # The precise centres give a first spread, which says which of the others are precise enough to count.
+    small_error = np.sort(errors)[min(len(errors) // 4, _ENOUGH_CENTERS)]
+    is_precise = errors <= _TOO_ROUGH * small_error
+    first_spread = max(small_error, _robust_sd(estimates[is_precise]))
+    useful = errors <= _TOO_ROUGH * first_spread
+
+    middle = float(np.median(estimates[useful]))
+    noise = float(np.quantile(errors[useful], 0.25))
     spread = max(_robust_sd(estimates[useful]), noise)
+
+    # grid_k = middle + spread sinh(k step), for whole numbers k from -below to above
     margins = _MARGIN * np.minimum(errors, _REACH * spread)
     reaches = [max(_REACH, np.max(side * (estimates - middle) + margins) / spread) for side in (-1, 1)]
     below, above = np.ceil(np.arcsinh(reaches) / _GRID_STEP)
-    return Scale(middle, spread, noise, middle + spread * np.sinh(_GRID_STEP * np.arange(-below, above + 1)))
+    grid = middle + spread * np.sinh(_GRID_STEP * np.arange(-below, above + 1))
+    return Scale(middle=middle, spread=spread, noise=noise, grid=grid)
 
 
 def _robust_sd(values: np.ndarray) -> float:
     """The median absolute deviation is 0 when half the centres have no events, so a wider range backs it up."""
-    ranked, skipped = np.sort(values), int(np.ceil(_OUTER_SHARE * (len(values) - 1)))
+    ranked = np.sort(values)
+    skipped = int(np.ceil(_OUTER_SHARE * (len(values) - 1)))
     by_range = (ranked[-1 - skipped] - ranked[skipped]) / (2 * ndtri(1 - _OUTER_SHARE))
-    return float(max(np.median(np.abs(values - np.median(values))) / ndtri(0.75), by_range))
+    by_deviation = np.median(np.abs(values - np.median(values))) / ndtri(0.75)
+    return float(max(by_deviation, by_range))

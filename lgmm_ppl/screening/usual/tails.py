@@ -6,7 +6,7 @@ import numpy as np
 from scipy import stats
 from scipy.special import ndtr, ndtri_exp
 
-from lgmm_ppl.screening.usual.law import Tails
+from lgmm_ppl.likelihood.tails import Tails
 from lgmm_ppl.screening.usual.population import usual_distributions
 from lgmm_ppl.screening.usual.scale import Scale
 
@@ -15,14 +15,18 @@ _LEAST_LOG = -200.0  # subnormal numbers would slow every product
 
 @dataclass(frozen=True, eq=False)
 class OutlierTest:
+    """Each centre's test against the usual centres, and the distribution of those."""
+
     p_values: np.ndarray  # (centres,), two-sided; NaN where a centre is not tested
-    is_higher: np.ndarray
+    is_higher: np.ndarray  # (centres,): whether the smaller tail is the upper one
     grid: np.ndarray  # of the model's site gamma, which leaves out any centre terms' part
     usual: np.ndarray  # the masses on it of a usual centre's gamma
 
     @classmethod
     def of_nobody(cls, count: int) -> "OutlierTest":
-        return cls(np.full(count, np.nan), np.zeros(count, bool), np.zeros(0), np.zeros(0))
+        return cls(
+            p_values=np.full(count, np.nan), is_higher=np.zeros(count, bool), grid=np.zeros(0), usual=np.zeros(0)
+        )
 
     @property
     def tested(self) -> np.ndarray:
@@ -57,8 +61,18 @@ def tail_test(
     logs = -(roots[:, scale.is_near] ** 2) / 2
     likelihoods = np.exp(np.maximum(logs - logs.max(axis=1, keepdims=True), _LEAST_LOG))
     usual = usual_distributions(likelihoods, scale, power, tails)
+
+    # At a bound, the score s is such that Phi(-|s|) = exp(-r^2 / 2) / 2.
+    log_mid_p = -(roots[at_bound] ** 2) / 2 - np.log(2)
     scores = roots.copy()
-    scores[at_bound] = -np.sign(roots[at_bound]) * ndtri_exp(-(roots[at_bound] ** 2) / 2 - np.log(2))
-    above, below = ((usual * ndtr(sign * scores)).sum(axis=1) for sign in (-1, 1))
-    p_values = np.where(tested, np.minimum(2 * np.minimum(above, below), 1), np.nan)
-    return OutlierTest(p_values, above < below, scale.grid, usual.mean(axis=0))
+    scores[at_bound] = -np.sign(roots[at_bound]) * ndtri_exp(log_mid_p)
+
+    above = (usual * ndtr(-scores)).sum(axis=1)  # t_i
+    below = (usual * ndtr(scores)).sum(axis=1)  # 1 - t_i, with all its digits
+    two_sided = np.minimum(2 * np.minimum(above, below), 1)
+    return OutlierTest(
+        p_values=np.where(tested, two_sided, np.nan),
+        is_higher=above < below,
+        grid=scale.grid,
+        usual=usual.mean(axis=0),
+    )

@@ -1,26 +1,24 @@
 """`changes`: each centre's latest result, against the forecast from its own past."""
 
-import dataclasses
-
 import numpy as np
 import pandas as pd
 from scipy import stats
 
 from lgmm_ppl.errors import InputError, check_between, listing, warn
-from lgmm_ppl.fitting.result import Fit, estimate_of, model_of
-from lgmm_ppl.fitting.units import UnitLaw
+from lgmm_ppl.fitting.result import Fit
+from lgmm_ppl.fitting.view import View, view_of
 from lgmm_ppl.likelihood.integral import Integral
 from lgmm_ppl.likelihood.layers.likelihood import layers_of
-from lgmm_ppl.screening.source import Source
-from lgmm_ppl.screening.stepup import direction_words
-from lgmm_ppl.screening.totals import Totals
+from lgmm_ppl.screening.directions import direction_words
 from lgmm_ppl.screening.within.forecast import forecast_of
 from lgmm_ppl.screening.within.gross import estimated_without, gross_steps
+from lgmm_ppl.support.public import public
 from lgmm_ppl.support.threads import serial_blas
 
 FEWEST_CENTERS = 4  # in the latest period. With fewer, a change would pass for that period's own effect. A choice
 
 
+@public
 def changes(fit: Fit, fdr: float = 0.05, *, higher_is: str | None = None) -> pd.DataFrame:
     """Flag the centres whose latest result is not what their own past led one to expect.
 
@@ -53,54 +51,75 @@ def changes(fit: Fit, fdr: float = 0.05, *, higher_is: str | None = None) -> pd.
     >>> lgmm.changes(fit).query("flagged").index.tolist()
     [7]
     """
-    table, notes = changes_with_notes(fit, fdr, higher_is)
+    table, notes = changes_with_notes(view_of(fit, takes_draws=False), fdr, higher_is)
     warn(notes)
     return table
 
 
 @serial_blas()
-def changes_with_notes(fit: Fit, fdr: float, higher_is: str | None) -> tuple[pd.DataFrame, list[str]]:
+def changes_with_notes(
+    view: View, fdr: float, higher_is: str | None, has_intervals: bool = True
+) -> tuple[pd.DataFrame, list[str]]:
+    """The forecasts' intervals take most of the time, and the flags do not need them."""
     check_between("fdr", fdr)
     lower_word, higher_word = direction_words(higher_is)
-    estimate = estimate_of(fit)
-    if model_of(fit).coding.period is None:
+    if view.coding.period is None:
         raise InputError("changes needs a fit of several periods, as in lgmm.fit(formula, data, period='year').")
-    totals, whole = (Totals(fit, model_of(fit).values, every_period=every) for every in (False, True))
-    has_past = (whole.exposure > totals.exposure) & (whole.trials > totals.trials)
-    tested = totals.is_exposed & has_past & (totals.is_exposed.sum() >= FEWEST_CENTERS)
-    is_gross, was_gross = gross_steps(estimate.integral, dataclasses.replace(whole, of_units=True).is_exposed)
-    # The other centres' narrow drift would hold a centre to its own gross past, so it keeps the fit's forecast.
-    keeps = was_gross if is_gross.any() else tested
-    parts = [_compared(fit, estimate.integral, tested & keeps)]
+    latest = view.totals
+    whole = view.totals_of("all")
+    has_past = (whole.exposure > latest.exposure) & (whole.trials > latest.trials)
+    has_enough_centers = latest.is_exposed.sum() >= FEWEST_CENTERS
+    tested = latest.is_exposed & has_past & has_enough_centers
+
+    estimate = view.estimate
+    is_gross, was_gross = gross_steps(estimate.integral, view.totals_of("units").is_exposed)
     if is_gross.any():
-        parts.append(_compared(fit, estimated_without(estimate, is_gross), tested & ~keeps))
-    table = pd.concat(parts)
+        # The other centres' narrow drift would hold a centre to its own gross past, so it keeps the fit's forecast.
+        parts = [
+            _compared(view, estimate.integral, tested & was_gross, has_intervals),
+            _compared(view, estimated_without(estimate, is_gross), tested & ~was_gross, has_intervals),
+        ]
+        table = pd.concat(parts)
+    else:
+        table = _compared(view, estimate.integral, tested, has_intervals)
+
     below = table.pop("below").to_numpy()
     table["p_value"] = np.clip(2 * np.minimum(below, 1 - below), np.finfo(float).eps, 1)  # less is lost in rounding
     table["q_value"] = stats.false_discovery_control(table["p_value"])
     table["direction"] = np.where(below > 0.5, higher_word, lower_word)
-    table = table.reindex(fit.centers.index)
-    flagged = table["q_value"] <= fdr
-    table = table.drop(columns="direction").assign(flagged=flagged, direction=table["direction"].where(flagged, ""))
-    note = (
-        f"These centres vary far more between periods than the rest: {listing(fit.centers.index[is_gross])}. The "
-        "other centres' forecasts were made without them, but the fit's own estimates include them. Check "
-        "their figures."
-    )
-    return table, [note] if is_gross.any() and tested.any() else []
+    table = table.reindex(view.centers.index)
+    direction = table.pop("direction")
+    table["flagged"] = table["q_value"] <= fdr
+    table["direction"] = direction.where(table["flagged"], "")
+
+    notes = []
+    if is_gross.any() and tested.any():
+        notes.append(
+            f"These centres vary far more between periods than the rest: {listing(view.centers.index[is_gross])}. The "
+            "other centres' forecasts were made without them, but the fit's own estimates include them. Check "
+            "their figures."
+        )
+    return table, notes
 
 
-def _compared(fit: Fit, at: Integral, which: np.ndarray) -> pd.DataFrame:
-    totals = Totals(fit, at.parameterization.decode(at.position, at.hyper)[0], UnitLaw())
-    forecast, observed = forecast_of(totals, at.without_gradients(), which), totals.observed[which]
-    columns = {"observed": observed, "forecast": forecast.mean, **forecast.interval(), "below": forecast.cdf(observed)}
-    return pd.DataFrame(columns, fit.centers.index[which])
+def _compared(view: View, at: Integral, which: np.ndarray, has_intervals: bool) -> pd.DataFrame:
+    """Some centres' latest totals and their forecasts. `below` is the forecast's chance of a lower total."""
+    values, _ = at.parameterization.decode(at.position, at.hyper)
+    totals = view.totals_of("latest", values=values, has_unit_effects=False)
+    forecast = forecast_of(totals, at.without_gradients(), which)
+    observed = totals.observed[which]
+    interval = forecast.interval() if has_intervals else {}
+    columns = {"observed": observed, "forecast": forecast.mean, **interval, "below": forecast.cdf(observed)}
+    return pd.DataFrame(columns, view.centers.index[which])
 
 
-def was_always_on_its_side(fit: Fit) -> np.ndarray:
+def was_always_on_its_side(view: View) -> np.ndarray:
     """Whether each centre's own result was on the same side of the typical centre's in every period with cases."""
-    (values, typical), likelihood = Source(fit).point_estimate, layers_of(estimate_of(fit).likelihood)
-    totals = Totals(fit, values, UnitLaw(), every_period=True)
-    residuals = totals.weights * (model_of(fit).tally.events(totals.data.y) - totals.by_row(typical))
-    sides = np.sign(np.bincount(likelihood.units.data.center, residuals))
-    return np.abs(np.bincount(likelihood.owner, sides)) == np.bincount(likelihood.owner, sides != 0)
+    likelihood = layers_of(view.estimate.likelihood)
+    totals = view.totals_of("all", has_unit_effects=False)
+    events = view.model.tally.events(totals.data.y)
+    residuals = totals.weights * (events - totals.by_row(view.typical_level))
+    sides = np.sign(np.bincount(likelihood.units.data.center, residuals))  # by centre and period
+    net_side = np.bincount(likelihood.owner, sides)
+    periods_with_side = np.bincount(likelihood.owner, sides != 0)
+    return np.abs(net_side) == periods_with_side

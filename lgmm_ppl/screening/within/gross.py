@@ -18,51 +18,78 @@ from lgmm_ppl.screening.usual.roots import followed, own_estimates
 _GROSS = 5.0**2  # a step's deviance
 _LEAST_INFLATION = 0.2  # of the steps' variance, by all the gross ones together, for them to matter
 _MOST_GROSS = 0.25  # of the centres
-_PRECISE_SHARE, _FEWEST_PRECISE = 0.1, 20  # of the steps
-_TOLERANCE = 0.01
+_PRECISE_SHARE = 0.1  # of the steps, which count as the most precise
+_FEWEST_PRECISE = 20
+_PROFILE_POINTS = 33  # levels at which a step's deviance is tried
+_TOLERANCE = 0.01  # of the fit without the gross centres
 
 
 def gross_steps(at: Integral, is_exposed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """By centre: whether it has a gross step at all, and before the latest period. `is_exposed` is by unit."""
-    likelihood, count = layers_of(at.curves.likelihood).without_gradients(), len(at.masses)
+    likelihood = layers_of(at.curves.likelihood).without_gradients()
+    count = len(at.masses)
     curves = followed(likelihood.unit_curves(at.curves.theta)[0], is_exposed)
     levels, errors = np.zeros((2, len(is_exposed)))
     levels[is_exposed], errors[is_exposed] = own_estimates(curves, is_exposed)
+
+    # A step joins two successive periods with cases, in one centre.
     used = np.flatnonzero(is_exposed)
     is_pair = np.diff(likelihood.owner[used]) == 0
-    first, second = used[:-1][is_pair], used[1:][is_pair]
+    first = used[:-1][is_pair]
+    second = used[1:][is_pair]
     if len(first) < _FEWEST_PRECISE:
         return np.zeros(count, bool), np.zeros(count, bool)
-    steps, lags = pd.Series(levels[second] - levels[first]), likelihood.lag
-    shared = steps.groupby([lags[first], lags[second]]).transform("median").to_numpy()
-    spans, noise = lags[first] - lags[second], errors[first] ** 2 + errors[second] ** 2
-    variance = spans * _usual_variance((steps.to_numpy() - shared) ** 2 / spans, noise / spans)
+    steps = levels[second] - levels[first]
+
+    # step = the median step between those periods + drift + chance, where the drift's variance grows with the span
+    lags = likelihood.lag
+    shared = pd.Series(steps).groupby([lags[first], lags[second]]).transform("median").to_numpy()
+    spans = lags[first] - lags[second]
+    by_chance = errors[first] ** 2 + errors[second] ** 2
+    by_drift = spans * _usual_variance((steps - shared) ** 2 / spans, by_chance / spans)
 
     def deviances(own: np.ndarray, other: np.ndarray, shift: np.ndarray) -> np.ndarray:
-        """By the curve itself, since the error of a period with no events is far from normal."""
-        points = np.repeat(levels[:, None], 33, axis=1)
-        points[own] = np.linspace(levels[other] + shift, levels[own], 33, axis=1)
-        logs = curves.at(points)[own]
-        penalties = (points[own] - points[own, :1]) ** 2 / (variance + errors[other] ** 2)[:, None]
-        return np.asarray((2 * (logs[:, -1:] - logs) + penalties).min(axis=1))
+        """By the curve l itself, since the error of a period with no events is far from normal.
 
-    found = np.maximum(deviances(second, first, shared), deviances(first, second, -shared))
-    is_gross, owner = found > _GROSS, likelihood.owner[first]
-    has_any, has_earlier = (np.bincount(owner, which, count) > 0 for which in (is_gross, is_gross & (lags[second] > 0)))
-    matters = found[is_gross].sum() > _LEAST_INFLATION * len(found) and has_any.mean() <= _MOST_GROSS
+        min over x of 2 (l(own level) - l(x)) + (x - other level - shift)^2 / (drift's variance + other's error^2)
+        """
+        points = np.repeat(levels[:, None], _PROFILE_POINTS, axis=1)
+        points[own] = np.linspace(levels[other] + shift, levels[own], _PROFILE_POINTS, axis=1)
+        logs = curves.at(points)[own]
+        drops = logs[:, -1:] - logs
+        variances = by_drift + errors[other] ** 2
+        penalties = (points[own] - points[own, :1]) ** 2 / variances[:, None]
+        return np.asarray((2 * drops + penalties).min(axis=1))
+
+    deviance = np.maximum(deviances(second, first, shared), deviances(first, second, -shared))
+    is_gross = deviance > _GROSS
+    is_earlier = lags[second] > 0
+    owner = likelihood.owner[first]
+    has_any = np.bincount(owner, is_gross, count) > 0
+    has_earlier = np.bincount(owner, is_gross & is_earlier, count) > 0
+
+    inflates = deviance[is_gross].sum() > _LEAST_INFLATION * len(deviance)
+    matters = inflates and has_any.mean() <= _MOST_GROSS
     return has_any & matters, has_earlier & matters
 
 
-def _usual_variance(squares: np.ndarray, noise: np.ndarray) -> float:
+def _usual_variance(squares: np.ndarray, by_chance: np.ndarray) -> float:
     """Of a step beyond chance: a generous median, of all the steps or of the most precise, whichever is larger."""
-    excess = (squares / stats.chi2.median(1) - noise)[np.argsort(noise)]
-    counts = (len(excess), max(int(_PRECISE_SHARE * len(excess)), _FEWEST_PRECISE))
-    return max(0.0, *(float(np.quantile(excess[:count], 0.5 + 0.5 / np.sqrt(count))) for count in counts))
+    excess = squares / stats.chi2.median(1) - by_chance
+    excess = excess[np.argsort(by_chance)]  # the most precise first
+
+    def generous_median(count: int) -> float:
+        """The quantile one standard error above the median."""
+        return float(np.quantile(excess[:count], 0.5 + 0.5 / np.sqrt(count)))
+
+    n_precise = max(int(_PRECISE_SHARE * len(excess)), _FEWEST_PRECISE)
+    return max(0.0, generous_median(len(excess)), generous_median(n_precise))
 
 
 def estimated_without(estimate: Estimate, is_gross: np.ndarray) -> Integral:
     """The integral for all the centres, at the estimates that the others give."""
-    at, others = estimate.integral.rough_if_costly(), estimate.likelihood.of_centers(np.flatnonzero(~is_gross))
+    at = estimate.integral.rough_if_costly()
+    others = estimate.likelihood.of_centers(np.flatnonzero(~is_gross))
     curves = Curves(others, at.curves.theta, tolerance_factor=at.curves.tolerance_factor)
     start = integrate(curves, at.parameterization, at.hyper, at.position)
     found = ascend(start, estimate.solution.point.space, estimate.gaussian.theta_scale, _TOLERANCE)

@@ -46,7 +46,8 @@ class Tails:
         """How many times further out than a Gaussian it has the tail area of so many sds, on its longer side."""
         if self.below is None or self.above is None:
             return 1.0
-        level, points = np.log(ndtr(-sds)), np.sinh(_STEPS) - self.median
+        level = np.log(ndtr(-sds))
+        points = np.sinh(_STEPS) - self.median
         return max(-np.interp(level, self.below, points), np.interp(-level, -self.above, points)) / sds
 
 

@@ -1,1 +1,0 @@
-"""The fitted model as plain NumPyro, with proper priors."""

@@ -1,0 +1,38 @@
+"""The Hessian with units and periods, against finite differences of the log-likelihood."""
+
+import numpy as np
+import pytest
+
+import lgmm_ppl as lgmm
+from lgmm_ppl.fitting.view import view_of
+from lgmm_ppl.likelihood import derivatives
+
+SPREAD = {"unit_sd": 0.18, "drift_sd": 0.18, "persistence": 0.95}
+
+
+@pytest.mark.parametrize("trials", [8, 10_000])
+@pytest.mark.parametrize(
+    "layers", [{"periods": 4}, pytest.param({"periods": 48}, marks=pytest.mark.slow), {"units": 12}], ids=str
+)
+def test_the_curvature_is_right_where_its_terms_nearly_cancel(layers, trials):
+    """They do when all the periods' coefficients move together, or a coefficient that is shared within centres."""
+    has_periods = "periods" in layers
+    spread = SPREAD if has_periods else {"unit_sd": 0.3}
+    options = {"centers": 8 if layers.get("periods") == 48 else 30, "sizes": 1, "beta": [], "parameters": spread}
+    sim = lgmm.simulate("model0", columns={"trials": trials}, **options, **layers)
+    rows = sim.data.assign(z=sim.data["center"] % 2)
+    view = view_of(lgmm.fit(sim.formula.replace("~", "~ z +"), rows, 1, period="period" if has_periods else None))
+    at = view.estimate.integral
+    terms = len(view.scale.terms)
+    together = np.zeros(len(at.position))
+    together[:terms] = view.scale.column_sds
+    information = -derivatives.hessian(at)
+    anywhere = np.random.default_rng(0).normal(size=len(together)) * (np.diag(information) > 1)
+    at_sampler = -derivatives.hessian(at.rough_if_costly().moved(at.position + 1e-9))
+
+    for direction in (together, anywhere):
+        step = 0.1 * direction / np.sqrt(direction @ information @ direction)  # a tenth of a standard error
+        ends = [at.without_gradients().moved(at.position + side * step).loglik for side in (-1, 1)]
+        fall = 2 * at.loglik - sum(ends)
+        assert step @ information @ step == pytest.approx(fall, rel=0.005)
+        assert step @ at_sampler @ step == pytest.approx(fall, rel=0.01)
