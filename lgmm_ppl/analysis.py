@@ -22,10 +22,10 @@ from lgmm_ppl.model.families import FAMILIES
 from lgmm_ppl.order.result import OrderSelection
 from lgmm_ppl.order.selection import MAX_ORDER, SelectionRule, select
 from lgmm_ppl.posterior.draws import Draws
-from lgmm_ppl.posterior.health import USABLE_MISMATCH
 from lgmm_ppl.posterior.lfdr import checked_null, null_components
 from lgmm_ppl.posterior.sample import sampled, without_priors_on_effects
 from lgmm_ppl.posterior.sampler.nuts import Sampler
+from lgmm_ppl.posterior.sampler.routes import USABLE_MISMATCH
 from lgmm_ppl.posterior.sampling import posterior_of
 from lgmm_ppl.power import affordable_replicates, power_of
 from lgmm_ppl.report import export
@@ -77,6 +77,8 @@ DEFAULTS = Settings(
     target=None,
     center=None,
     power=None,
+    title=None,
+    outcome=None,
 )
 # The sampler's defaults
 _CHAINS = 4
@@ -135,10 +137,10 @@ class Analysis(Findings, Displayed):
 
     def _sections(self) -> list[Section]:
         shown = as_shown(self)
-        headline, *answers = verdict.paragraphs(shown)
+        _, *answers = verdict.paragraphs(shown)
         named = named_centers(shown)
         caption = f"The first {MOST_LISTED}:" if len(named) > MOST_LISTED else ""
-        sections = [Section(headline), Section(caption, named.head(MOST_LISTED))]
+        sections = [Section(verdict.first_screen(shown)), Section(caption, named.head(MOST_LISTED))]
         if "change_flagged" in self.centers and self.centers["change_flagged"].any():
             sections.append(Section("Changed in the latest period:", changed_centers(shown).head(MOST_LISTED)))
         answers.append(f"Ranks: {verdict.ranks_sentence(shown)}")
@@ -165,6 +167,8 @@ def analyze(
     margin_ratio: float | None = None,
     margin_difference: float | None = None,
     higher_is: str | None = None,
+    title: str | None = None,
+    outcome: str | None = None,
     names: str | None = None,
     target: float | None = None,
     power: float | None = None,
@@ -195,6 +199,11 @@ def analyze(
         As in `lgmm.screen`.
     margin_ratio, margin_difference : float, optional
         Also flag the centres beyond this margin, as `lgmm.exceedance` does.
+    title : str, optional
+        For the report, its cards and the printed verdict.
+    outcome : str, optional
+        What was counted or measured, in the reader's words, such as "first caesareans". It follows "the rate of" or
+        "the average".
     names : str, optional
         A column of names to show for the centres' codes. A centre's name is that of its latest period.
     target : float, optional
@@ -240,6 +249,8 @@ def analyze(
         target=target,
         center=center,
         power=power,
+        title=title,
+        outcome=outcome,
     )
     stated = Options.of(**options)
     check_settings(settings, stated)
@@ -291,6 +302,9 @@ def check_settings(settings: Settings, options: Options) -> None:
         _planted(settings["power"], link)
     if settings["target"] is not None:
         check_between("target", settings["target"], -np.inf, np.inf)
+    for name, text in (("title", settings["title"]), ("outcome", settings["outcome"])):
+        if text is not None and not (isinstance(text, str) and text.strip()):
+            raise InputError(f"{name} must be some words, not {text!r}.")
     if not isinstance(settings["names"], str | None):
         raise InputError(f"names must be the name of a column, not {type(settings['names']).__name__}.")
 

@@ -67,6 +67,8 @@ def build_parser() -> argparse.ArgumentParser:
     _add_model_options(analyze, "for report.html, centers.csv, coefficients.csv, summary.json and fit.json")
     _add_analysis_options(analyze)
     report = analyze.add_argument_group("report")
+    report.add_argument("--title", metavar="TEXT", help="for the report and its cards")
+    report.add_argument("--outcome", metavar="WORDS", help='what was counted or measured, such as "first caesareans"')
     report.add_argument("--names", metavar="COLUMN", help="of names to show for the centres' codes")
     report.add_argument(
         "--target", type=float, metavar="RATE", help="also grade against this rate; 1 for a publisher's expected counts"

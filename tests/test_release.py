@@ -30,6 +30,8 @@ class Released:
         margin_ratio=None,
         margin_difference=None,
         higher_is=None,
+        title=None,
+        outcome=None,
         names=None,
         target=None,
         power=None,
@@ -179,7 +181,7 @@ FLAGS = {
         "--penalty --components --max-components --alpha --halve-alpha --bootstrap --scheduler --fdr --null "
         "--margin-ratio --margin-difference --higher-is --draws --target-accept --no-posterior "
         "--center-terms --cuts --known-se --prior --period --period-order --subset --missing --totals --names --target"
-        " --center --power"
+        " --center --power --title --outcome"
     ),
     "sensitivity": (
         "--seed --formula --out --event --decimal --encoding --sheet --family --link --model --component-df --penalty "

@@ -6,38 +6,35 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lgmm_ppl.errors import InputError
 from lgmm_ppl.estimation.em import Problem, unconstrained
-from lgmm_ppl.estimation.newton import Bounds, Solution
-from lgmm_ppl.estimation.pooled import Pooled, fit_pooled, pooled_at, theta_scale
-from lgmm_ppl.estimation.profile import Profile, SearchSpace, ascend, maximize_all, maximize_mixture
+from lgmm_ppl.estimation.first_start import (
+    ROUGH_FACTOR,
+    first_start,
+    large_step,
+    least_within_sds,
+    one_component_position,
+)
+from lgmm_ppl.estimation.newton import Solution
+from lgmm_ppl.estimation.pooled import Pooled, pooled_at
+from lgmm_ppl.estimation.profile import Profile, ascend, maximize_all, maximize_mixture
 from lgmm_ppl.estimation.sd_range import Parabolas, Peak, broadly_detectable_sd, detectable_sd
-from lgmm_ppl.estimation.search import em_problem_on, finish, leading_starts, leading_trails
+from lgmm_ppl.estimation.search import SD_FLOOR, em_problem_on, finish, leading_starts, leading_trails, search_space
 from lgmm_ppl.estimation.starts import all_starts
-from lgmm_ppl.likelihood import centers
 from lgmm_ppl.likelihood.base import Likelihood
 from lgmm_ppl.likelihood.curves import Curves
 from lgmm_ppl.likelihood.integral import Integral, integrate
-from lgmm_ppl.likelihood.layers.kalman import KalmanLikelihood
-from lgmm_ppl.likelihood.layers.likelihood import layers_of
 from lgmm_ppl.likelihood.mixture import Mixture
 from lgmm_ppl.likelihood.parameterization import Hyperparameters, Parameterization
-from lgmm_ppl.likelihood.rows import RowLikelihood
 from lgmm_ppl.model.penalty import Penalty
 
 # These constants are choices.
 TOLERANCE = 1e-8  # the gain in log-likelihood at which an ascent stops
 DEFAULT_STARTS = 50
-_ROUGH_FACTOR = 3e3  # times the integral's usual error, for the first steps
-_ROUGH_TOLERANCE = 0.02  # the gain at which those stop
-SD_FLOOR = 0.01  # times the smallest sd that the data could detect; an sd at the floor counts as 0
+_ROUGH_TOLERANCE = 0.02  # the gain at which the first steps, on rough curves, stop
 _SAME_PEAK = 0.5  # in the log of the sd
 _PEAK_DEFICIT = 10.0  # in log-likelihood. It leaves room for the error of `Parabolas`
 _RIVAL_DEFICIT = 4.0  # a lower peak within this much still holds some of the posterior
 _LARGEST_THETA_MOVE = 0.5  # in squared standard errors, beyond which the search is repeated at the new theta
-_KALMAN_TOLERANCE = 1e-4  # the gain at which an ascent on the Gaussian approximation stops
-_START_INSIDE = 0.03  # an sd within centres starts at no less than this share of the smallest detectable one
-_START_LOGIT = 9.0  # and the logit of the persistence starts no further from 0 than this
 
 
 @dataclass(frozen=True)
@@ -74,8 +71,7 @@ class GaussianFit:
 
     @property
     def least_within_sds(self) -> dict[str, float]:
-        """For each sd of variation within centres, about the smallest value that the data could tell from 0."""
-        return _least_within_sds(self.integral, self.unit_scale)
+        return least_within_sds(self.integral, self.unit_scale)
 
     @property
     def sd(self) -> float:
@@ -117,17 +113,6 @@ class Estimate:
         return self.components == 1 and self.gaussian.no_variation
 
 
-def _least_within_sds(at: Integral, unit_scale: float) -> dict[str, float]:
-    entries = at.parameterization.traced.ranges.sds
-    likelihood = at.curves.likelihood
-    least = dict.fromkeys(entries, unit_scale)
-    if "dispersion" in least:  # it is seen against the drift, and a variance is known to 1 / sqrt(count)
-        steps = likelihood.n_centers * (likelihood.data.layer_sizes[1] - 1)  # from one period to the next
-        drift_sd = np.exp(at.curves.theta[entries["drift_sd"]])
-        least["dispersion"] = float(drift_sd * steps**-0.25)
-    return least
-
-
 def pooled_position(estimate: Estimate, pooled: Pooled | None = None) -> np.ndarray:
     """The one-component position with the pooled fit's theta, and its gamma as the mean."""
     integral = estimate.gaussian.integral
@@ -144,8 +129,8 @@ def one_component(likelihood: Likelihood, settings: Settings) -> Estimate:
     return Estimate(settings, gaussian, gaussian.solution)
 
 
-def fit_gaussian(likelihood: Likelihood, settings: Settings, is_rough: bool = False) -> GaussianFit:
-    """The highest of the one-component likelihood's peaks. A rough fit serves only as a start."""
+def fit_gaussian(likelihood: Likelihood, settings: Settings) -> GaussianFit:
+    """The highest of the one-component likelihood's peaks."""
     if settings.pilot:
         penalty = Penalty(strength=_strength(likelihood, settings), pilots=np.full(1, settings.pilot))
     else:  # with the fit's own variance as pilot, the penalty would move nothing
@@ -153,26 +138,19 @@ def fit_gaussian(likelihood: Likelihood, settings: Settings, is_rough: bool = Fa
     parameterization = Parameterization.of(likelihood.traced, 1)
     hyper = Hyperparameters.of(likelihood, penalty)
 
-    start = _layered_start(likelihood, settings, hyper) if likelihood.has_layers else _pooled_start(likelihood, hyper)
+    start = first_start(likelihood, hyper)
     theta_size = len(start.theta)
     finest = detectable_sd(start.information)
-
-    def position_of(theta: np.ndarray, mean: float, sd: float) -> np.ndarray:
-        mixture = Mixture(np.ones(1), np.array([mean]), np.array([sd]))
-        return parameterization.encode(mixture, likelihood.traced.row_layout.split(theta), hyper)
-
-    position = position_of(start.theta, start.mean, start.sd)
+    position = one_component_position(likelihood, hyper, start.theta, start.mean, start.sd)
     space = search_space(parameterization, hyper, position, start.sd, finest)
-    scale = _large_step(start.pooled, likelihood, start.sd)
+    scale = large_step(start.pooled, likelihood, start.sd)
 
     def climb(position: np.ndarray) -> Solution[Profile]:
         # The first steps are long and need few digits, so they run on rough curves.
-        curves = Curves(likelihood.with_origin(start.mean), position[:theta_size], tolerance_factor=_ROUGH_FACTOR)
+        curves = Curves(likelihood.with_origin(start.mean), position[:theta_size], tolerance_factor=ROUGH_FACTOR)
         rough = integrate(curves, parameterization, hyper, position)
         approach = ascend(rough, space, scale, _ROUGH_TOLERANCE)
         near = approach.point
-        if is_rough:
-            return Solution(near, converged=True, steps=())
 
         exact = integrate(_exact_curves(near.integral), parameterization, hyper, near.integral.position)
         first = maximize_mixture(exact, space)
@@ -183,7 +161,8 @@ def fit_gaussian(likelihood: Likelihood, settings: Settings, is_rough: bool = Fa
     solutions = [first]
     for peak in _other_peaks(first.point, finest):
         step = np.pad(peak.beta_step, (0, theta_size - len(peak.beta_step)))
-        solutions.append(climb(position_of(first.point.position + step, peak.mean, peak.sd)))
+        theta = first.point.position + step
+        solutions.append(climb(one_component_position(likelihood, hyper, theta, peak.mean, peak.sd)))
     best, *lower = sorted(solutions, key=lambda solution: -solution.point.value)
     rivals = [other.point.integral.mixture for other in lower if other.point.value > best.point.value - _RIVAL_DEFICIT]
 
@@ -228,87 +207,6 @@ def with_solution(gaussian: GaussianFit, solution: Solution[Profile]) -> Gaussia
     return dataclasses.replace(gaussian, solution=solution, no_variation=no_variation, at_zero=at_zero, rivals=())
 
 
-def _large_step(pooled: Pooled, likelihood: Likelihood, sd: float) -> np.ndarray:
-    scale = theta_scale(pooled, likelihood)[:-1]
-    beta = slice(likelihood.traced.terms)
-    scale[beta] = np.maximum(scale[beta], sd)
-    return scale
-
-
-class _Start(NamedTuple):
-    """Where the one-component fit starts."""
-
-    pooled: Pooled
-    converged: bool  # whether the pooled fit did
-    theta: np.ndarray
-    mean: float
-    sd: float
-    information: np.ndarray  # (centres,): on each centre's gamma
-    unit_scale: float = 0.0  # as in `GaussianFit`
-
-
-def _pooled_start(likelihood: Likelihood, hyper: Hyperparameters) -> _Start:
-    """The pooled fit, with an sd from each centre's one-step estimate of its own gamma."""
-    unpenalized = hyper._replace(penalty=Penalty(0.0, np.ones(1)))
-    pooled, converged = fit_pooled(likelihood, Parameterization.of(likelihood.traced, 1), unpenalized)
-    mean = float(pooled.whole[-1])
-    information = np.abs(pooled.center_curvatures)
-    if not information.max() > 0:
-        raise InputError(
-            "The likelihood has no curvature in gamma where the fit starts, and the fit needs some. It needs an "
-            "outcome whose density is smooth in gamma, and a link that is not the wrong way round: a link here takes "
-            "the linear predictor to the mean, as jax.nn.sigmoid does."
-        )
-    parabolas = Parabolas.at(mean, pooled.center_scores[:, -1], information)
-    widest = parabolas.peaks(detectable_sd(information))[-1]
-    # A few wild one-step estimates would make the first range far too wide.
-    sd = min(widest.sd, 3 * np.quantile(np.abs(parabolas.estimates - mean), 0.9))
-    sd = max(sd, broadly_detectable_sd(information))
-    return _Start(pooled, converged, theta=pooled.whole[:-1], mean=mean, sd=sd, information=information)
-
-
-def _layered_start(likelihood: Likelihood, settings: Settings, hyper: Hyperparameters) -> _Start:
-    """The maximum of the Gaussian approximation. That is first matched to a fit that takes each unit for a centre."""
-    units = layers_of(likelihood).units
-    ranges = likelihood.traced.ranges
-    by_unit = fit_gaussian(RowLikelihood(units.traced, units.data, units.spec), settings, is_rough=True)
-    at = reference_integral(by_unit)
-    sd = by_unit.sd
-    unit_scale = broadly_detectable_sd(Parabolas.around(by_unit.solution.point).information)
-    parameterization = at.parameterization
-    curves = Curves(units, at.curves.theta).on(at.curves.breaks)
-    level_means = at.gamma
-    level_sds = at.gamma_sd
-    guesses = {"unit_sd": sd / 3, "drift_sd": sd / 3, "persistence": 0.8}
-    position = parameterization.with_values(at.position, hyper, guesses)
-    space = search_space(parameterization, hyper, position, sd, unit_scale)
-    scale = _large_step(by_unit.pooled, likelihood, sd)
-    for _ in range(2):  # the second round matches the approximation where the first put the units' levels
-        kalman = KalmanLikelihood(likelihood, curves, units.slides, level_means, level_sds)
-        kalman = kalman.with_origin(at.mixture.means[0])
-        at = integrate(Curves(kalman, position[: len(scale)]), parameterization, hyper, position)
-        at = ascend(at, space, scale, _KALMAN_TOLERANCE).point.integral
-        # An exact ascent could not leave the boundary, where the slope in theta vanishes.
-        least = {site: _START_INSIDE * each for site, each in _least_within_sds(at, unit_scale).items()}
-        theta = ranges.inside(at.curves.theta, least, _START_LOGIT)
-        information = centers.information(at)
-        level_means, level_sds = kalman.levels(at.curves.theta, at.curves.nodes, at.node_weights)
-        sd = max(float(at.mixture.sds[0]), broadly_detectable_sd(information))
-        position = parameterization.encode(
-            at.mixture._replace(sds=np.array([sd])), likelihood.traced.row_layout.split(theta), hyper
-        )
-        curves = Curves(units, theta).on(curves.breaks)
-    return _Start(
-        pooled=by_unit.pooled,
-        converged=True,
-        theta=theta,
-        mean=float(at.mixture.means[0]),
-        sd=sd,
-        information=information,
-        unit_scale=unit_scale,
-    )
-
-
 def _other_peaks(point: Profile, finest: float) -> list[Peak]:
     """Those that are not the fit's own, and are not far below it."""
     parabolas = Parabolas.around(point)
@@ -319,20 +217,44 @@ def _other_peaks(point: Profile, finest: float) -> list[Peak]:
     ]
 
 
-def with_components(one: Estimate, components: int) -> Estimate:
-    """The fit of that order to the same data."""
+class Lead(NamedTuple):
+    """A good point for a mixture, as from an order test's best split."""
+
+    theta: np.ndarray
+    mixture: Mixture
+    breaks: np.ndarray  # of the curves that served there
+
+    @classmethod
+    def of(cls, at: Integral) -> "Lead":
+        return cls(at.curves.theta, at.mixture, at.curves.breaks)
+
+
+def with_components(one: Estimate, components: int, lead: Lead | None = None) -> Estimate:
+    """The fit of that order to the same data. A lead spares most of the steps in theta."""
     gaussian = one.gaussian
     settings = one.settings
     if components == 1:
         return dataclasses.replace(one, solution=gaussian.solution)
-    best = _search_from(reference_integral(gaussian), one, components)
-    # The starts were ranked at the one-component theta. If that moved far, another maximum may now be highest.
-    moved = best.point.position - gaussian.solution.point.position
+    reference = reference_integral(gaussian)
+    if lead is not None:
+        reference = _integral_at_lead(lead, reference, one)
+    best = _search_from(reference, one, components)
+    # The starts were ranked at the reference's theta. If that moved far, another maximum may now be highest.
+    moved = best.point.position - reference.curves.theta
     if -moved @ gaussian.solution.point.hessian @ moved > _LARGEST_THETA_MOVE:
         again = _search_from(best.point.integral, one, components)
         if again.point.value > best.point.value + 1e-6:
             best = again
     return Estimate(settings, gaussian, best)
+
+
+def _integral_at_lead(lead: Lead, reference: Integral, one: Estimate) -> Integral:
+    problem = em_problem(reference, one, len(lead.mixture.means))
+    others = reference.parameterization.layout.split(reference.position)
+    others |= one.likelihood.traced.row_layout.split(lead.theta)
+    position = problem.parameterization.encode(lead.mixture, others, problem.hyper)
+    curves = Curves(reference.curves.likelihood, lead.theta).on(lead.breaks)
+    return integrate(curves, problem.parameterization, problem.hyper, position)
 
 
 def reference_integral(gaussian: GaussianFit) -> Integral:
@@ -359,6 +281,8 @@ def em_problem(reference: Integral, one: Estimate, components: int) -> Problem:
 def _search_from(reference: Integral, one: Estimate, components: int) -> Solution[Profile]:
     problem = em_problem(reference, one, components)
     starts = all_starts(problem, reference.gamma, one.gaussian.sd, one.settings.starts, one.settings.seed)
+    if reference.parameterization.components == components:
+        starts = Mixture.concatenated([starts, reference.mixture.select(None)])
     return search(reference, problem, starts, one.gaussian)
 
 
@@ -412,25 +336,6 @@ def integral_at(
     """The integral at a mixture, with the reference's curves and other parameters."""
     position = parameterization.encode(mixture, reference.parameterization.layout.split(reference.position), hyper)
     return integrate(reference.curves, parameterization, hyper, position, reference.grid)
-
-
-def search_space(
-    parameterization: Parameterization, hyper: Hyperparameters, position: np.ndarray, sd: float, detectable_sd: float
-) -> SearchSpace:
-    """A large step in a mean is `sd`, and no sd may fall below its floor."""
-    layout = parameterization.layout
-    size = parameterization.theta_size
-    scale = np.ones(layout.size)
-    scale[layout.slices["means"]] = sd
-
-    mixture = parameterization.mixture(position, hyper)
-    floor = np.full(parameterization.components, SD_FLOOR * detectable_sd)
-    lowest = parameterization.encode(mixture._replace(sds=floor), layout.split(position), hyper)
-    if not np.allclose(parameterization.mixture(lowest, hyper).sds, floor, atol=0):
-        return SearchSpace(scale[size:])  # the prior already keeps the sds above the floor
-    sds = layout.positions("sds")
-    above_floor = Bounds(matrix=-np.eye(layout.size)[sds, size:], limits=-lowest[sds])
-    return SearchSpace(scale[size:], above_floor)
 
 
 def _strength(likelihood: Likelihood, settings: Settings) -> float:

@@ -10,6 +10,7 @@ from lgmm_ppl.model.ranges import LEAST_NOISE
 
 # The log of an sd and the logit of a persistence run off to infinity at a boundary, where their information vanishes.
 _BOUNDARY_INFORMATION = 1e-4
+_CLEARLY_INSIDE = 1.0  # with this much by the quick Hessian, the costly one need not be asked
 
 
 def on_boundary(estimate: Estimate) -> np.ndarray:
@@ -18,7 +19,8 @@ def on_boundary(estimate: Estimate) -> np.ndarray:
     entries = [at for site, at in ranges.sds.items() if site != "dispersion"]
     entries += np.flatnonzero(ranges.is_persistence).tolist()
     point = estimate.solution.point
-    return np.array([at for at in entries if abs(point.full_hessian[at, at]) < _BOUNDARY_INFORMATION], int)
+    suspects = [at for at in entries if abs(point.quick_hessian[at, at]) < _CLEARLY_INSIDE]
+    return np.array([at for at in suspects if abs(point.full_hessian[at, at]) < _BOUNDARY_INFORMATION], int)
 
 
 def confounded(estimate: Estimate) -> list[int]:

@@ -7,9 +7,10 @@ import numpy as np
 from numpy.polynomial.hermite import hermgauss
 
 from lgmm_ppl.errors import InputError
-from lgmm_ppl.estimation.estimate import Estimate, em_problem, reference_integral, search_space
+from lgmm_ppl.estimation.estimate import Estimate, em_problem, reference_integral
 from lgmm_ppl.estimation.newton import Solution, Step, maximize
 from lgmm_ppl.estimation.profile import Profile
+from lgmm_ppl.estimation.search import search_space
 from lgmm_ppl.estimation.starts import all_starts
 from lgmm_ppl.likelihood.base import Likelihood
 from lgmm_ppl.likelihood.chebyshev import NODES

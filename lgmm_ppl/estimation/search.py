@@ -6,13 +6,15 @@ from dataclasses import replace
 import numpy as np
 
 from lgmm_ppl.estimation.em import NODES_PER_COMPONENT, Constraints, Problem, run_em
-from lgmm_ppl.estimation.newton import Solution
+from lgmm_ppl.estimation.newton import Bounds, Solution
 from lgmm_ppl.estimation.profile import Profile, SearchSpace, maximize_all, maximize_mixture
 from lgmm_ppl.likelihood.integral import Integral
 from lgmm_ppl.likelihood.mixture import Mixture
 from lgmm_ppl.likelihood.parameterization import Hyperparameters, Parameterization
 from lgmm_ppl.likelihood.quadrature import SinhMap, normalized
 from lgmm_ppl.support.progress import with_progress
+
+SD_FLOOR = 0.01  # times the smallest sd that the data could detect; an sd at the floor counts as 0. A choice
 
 # These are choices. They decide how hard the search looks, and not how exact its maximum is.
 _ROUNDS = ((8, 32), (10, 10), (16, 4))  # each is (EM steps, the most starts of a group that go on after them)
@@ -139,3 +141,22 @@ def finish(
             if rival.point.value > best.point.value:
                 best = rival
     return best
+
+
+def search_space(
+    parameterization: Parameterization, hyper: Hyperparameters, position: np.ndarray, sd: float, detectable_sd: float
+) -> SearchSpace:
+    """A large step in a mean is `sd`, and no sd may fall below its floor."""
+    layout = parameterization.layout
+    size = parameterization.theta_size
+    scale = np.ones(layout.size)
+    scale[layout.slices["means"]] = sd
+
+    mixture = parameterization.mixture(position, hyper)
+    floor = np.full(parameterization.components, SD_FLOOR * detectable_sd)
+    lowest = parameterization.encode(mixture._replace(sds=floor), layout.split(position), hyper)
+    if not np.allclose(parameterization.mixture(lowest, hyper).sds, floor, atol=0):
+        return SearchSpace(scale[size:])  # the prior already keeps the sds above the floor
+    sds = layout.positions("sds")
+    above_floor = Bounds(matrix=-np.eye(layout.size)[sds, size:], limits=-lowest[sds])
+    return SearchSpace(scale[size:], above_floor)

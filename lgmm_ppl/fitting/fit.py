@@ -8,7 +8,7 @@ import numpy as np
 from lgmm_ppl.data.design import Design
 from lgmm_ppl.data.files.sources import Data
 from lgmm_ppl.errors import InputError, NeedsSampling, check_count, warn
-from lgmm_ppl.estimation.estimate import Estimate, Settings, one_component, with_components
+from lgmm_ppl.estimation.estimate import Estimate, Lead, Settings, one_component, with_components
 from lgmm_ppl.estimation.paper import paper_estimate
 from lgmm_ppl.estimation.pooled import Divergence
 from lgmm_ppl.fitting import names, tables
@@ -36,6 +36,7 @@ from lgmm_ppl.model.spec import ModelSpec
 from lgmm_ppl.model.traced import traced_model
 from lgmm_ppl.support import limits
 from lgmm_ppl.support.public import public
+from lgmm_ppl.support.threads import Later
 
 FALLING = (
     "This model's mean outcome falls as gamma rises. A flag's direction is that of the outcome, but gamma, effects, "
@@ -201,13 +202,13 @@ def fit_design(design: Design, spec: ModelSpec, settings: Settings, components: 
     return _of_order(design, one, components)
 
 
-def refit(view: View, components: int) -> Fit:
+def refit(view: View, components: int, lead: Lead | None = None) -> Fit:
     """The same model and data with another number of components."""
     estimate = view.estimate
     check_enough_centers(len(view.centers), components)
     settings = _for_another_order(estimate.settings)
     if components > 1 or settings.method == "paper":
-        return _of_order(view.design, dataclasses.replace(estimate, settings=settings), components)
+        return _of_order(view.design, dataclasses.replace(estimate, settings=settings), components, lead)
     # The one-component fit is at hand, and shares whatever is fixed outside the mixture.
     one = Estimate(settings, estimate.gaussian, estimate.gaussian.solution)
     return assemble(view.design, one)
@@ -310,14 +311,14 @@ def _check_rows(at: Integral) -> None:
     check_against_one_trace(likelihood.traced, likelihood.data, theta, gamma, in_chunks)
 
 
-def _of_order(design: Design, one: Estimate, components: int) -> Fit:
+def _of_order(design: Design, one: Estimate, components: int, lead: Lead | None = None) -> Fit:
     is_pooled = components == 1 and one.gaussian.no_variation
     if one.settings.start:
         estimate = from_start(one, components, design.coding)
     elif one.settings.method == "paper" and not is_pooled:
         estimate = paper_estimate(one, components)
     else:
-        estimate = with_components(one, components)
+        estimate = with_components(one, components, lead)
     if one.settings.fixed:
         estimate = with_fixed(estimate, design.coding)
     return assemble(design, estimate)
@@ -329,8 +330,7 @@ def assemble(design: Design, estimate: Estimate) -> Fit:
     integral = estimate.integral
     likelihood = estimate.likelihood
     scale = names.scale_of_estimate(coding, estimate)
-    reported = tables.on_users_scale(estimate, scale)
-    slopes, mixture, parameters = tables.parameter_tables(reported, len(coding.names))
+    reported = tables.as_reported(estimate, scale)
     center_part = scale.center_part(reported.values)
     units, unit_levels, unit_law, lasting_levels = unit_results(design, integral, center_part)
     if reported.values.get("unit_sd") == 0 and coding.unit:
@@ -351,22 +351,17 @@ def assemble(design: Design, estimate: Estimate) -> Fit:
         unit_law=unit_law,
         origin=float(np.mean(likelihood.data.columns.get(ORIGIN, 0.0)) - reported.shift + center_part.mean()),
     )
-    notes = [*design.notes, *cautions(estimate), *reported.notes]
+    notes = [*design.notes, *cautions(estimate)]
     if model.mean_falls:
         notes.append(FALLING)
     results = tables.Results(
-        coefficients=slopes.iloc[: len(coding.recipe.names)],
-        center_coefficients=slopes.iloc[len(coding.recipe.names) :],
-        mixture=mixture,
-        parameters=parameters,
         centers=tables.center_table(estimate, reported, scale, latest_sizes(design), design.labels),
         units=units,
-        covariance=reported.covariance,
+        _estimates=Later(tables.with_errors, estimate, reported, scale, coding, notes),
         loglik=estimate.loglik,
         n_parameters=len(integral.position) - _count_fixed(estimate),
         converged=estimate.solution.converged,
         history=estimate.solution.history,
-        notes=tuple(notes),
     )
     return fit_of(results, model, Source(design, estimate, lasting_levels), with_outcomes)
 

@@ -24,13 +24,14 @@ from lgmm_ppl.data.formula.vectors import CATEGORICAL
 from lgmm_ppl.errors import InputError, reason
 from lgmm_ppl.fitting.description import DESCRIBED, USERS_LINK, Description, data_options
 from lgmm_ppl.fitting.prediction import FittedModel
-from lgmm_ppl.fitting.tables import Results
+from lgmm_ppl.fitting.tables import Estimates, Results
 from lgmm_ppl.fitting.units import UnitLaw, no_units
 from lgmm_ppl.model.data import Model
 from lgmm_ppl.model.families import Link
 from lgmm_ppl.model.glmm import MIXTURE_SITES
 from lgmm_ppl.model.spec import ModelOptions, ModelSpec
 from lgmm_ppl.support.files import StrPath
+from lgmm_ppl.support.threads import Later
 
 FORMAT = "lgmm-ppl fit"
 VERSION = 5
@@ -172,18 +173,21 @@ def _require(keys: Iterable[str], holder: Container[str]) -> None:
 
 
 def _from_content(content: Json, model: Model | None, link: Link | None) -> tuple[Results, FittedModel]:
-    results = Results(
+    estimates = Estimates(
         coefficients=content["coefficients"],
         center_coefficients=content["center_coefficients"],
         mixture=content["mixture"],
         parameters=content["parameters"],
-        centers=content["centers"],
         covariance=content["covariance"],
+        notes=content["notes"],
+    )
+    results = Results(
+        _estimates=Later.known(estimates),
+        centers=content["centers"],
         loglik=content["loglik"],
         n_parameters=content["n_parameters"],
         converged=content["converged"],
         history=content["history"],
-        notes=content["notes"],
         units=_units(content["units"]),
     )
     saved = content["coding"]

@@ -2,11 +2,13 @@
 
 import dataclasses
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
+from lgmm_ppl.data.design import Coding
 from lgmm_ppl.errors import listing
 from lgmm_ppl.estimation.estimate import Estimate, pooled_position
 from lgmm_ppl.estimation.information import held, on_boundary, position_covariance
@@ -15,6 +17,7 @@ from lgmm_ppl.likelihood.parameterization import Hyperparameters, Parameterizati
 from lgmm_ppl.model.coefficients import seen
 from lgmm_ppl.model.glmm import MIXTURE_SITES
 from lgmm_ppl.model.scale import SEEN, Scale, stacked
+from lgmm_ppl.support.threads import Later
 
 TAILS = (0.025, 0.975)
 _BOUNDARY_SE = 100.0  # on the unconstrained scale
@@ -22,22 +25,50 @@ _Z = float(ndtri(TAILS[1]))
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Tables:
-    """The estimates of a fit, or the posterior means of a model that was sampled. `Fit` documents them."""
+class Estimates:
+    """The parameters' tables, and whatever else rests on the standard errors. `Fit` documents them."""
 
     coefficients: pd.DataFrame
     center_coefficients: pd.DataFrame
     mixture: pd.DataFrame
     parameters: pd.DataFrame
+    covariance: pd.DataFrame = dataclasses.field(default_factory=pd.DataFrame)
+    notes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Tables:
+    """The estimates of a fit, or the posterior means of a model that was sampled. `Fit` documents them.
+
+    Standard errors cost a pass over the rows, and many fits are only a step to another. So they wait until read.
+    """
+
     centers: pd.DataFrame
     units: pd.DataFrame
+    _estimates: Later[Estimates]
+
+    @property
+    def coefficients(self) -> pd.DataFrame:
+        return self._estimates.value.coefficients
+
+    @property
+    def center_coefficients(self) -> pd.DataFrame:
+        return self._estimates.value.center_coefficients
+
+    @property
+    def mixture(self) -> pd.DataFrame:
+        return self._estimates.value.mixture
+
+    @property
+    def parameters(self) -> pd.DataFrame:
+        return self._estimates.value.parameters
 
     @property
     def components(self) -> int:
-        return len(self.mixture)
+        return sum(column.startswith("p_") for column in self.centers)
 
 
-def tables_in(holder: Tables) -> dict[str, pd.DataFrame]:
+def tables_in(holder: Tables) -> dict[str, Any]:
     return {field.name: getattr(holder, field.name) for field in dataclasses.fields(Tables)}
 
 
@@ -50,12 +81,18 @@ def memberships_in(tables: Tables) -> np.ndarray:
 class Results(Tables):
     """The public part of a `Fit`."""
 
-    covariance: pd.DataFrame
     loglik: float
     n_parameters: int
     converged: bool
     history: tuple[float, ...]
-    notes: tuple[str, ...]
+
+    @property
+    def covariance(self) -> pd.DataFrame:
+        return self._estimates.value.covariance
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return self._estimates.value.notes
 
 
 def estimates_of(fit: Results) -> pd.Series:
@@ -70,11 +107,9 @@ class Reported:
     """An estimate as it is reported, with each parameter that has all but reached an end of its range put there."""
 
     values: dict[str, np.ndarray]  # by site, on the model's scale
+    jacobians: dict[str, np.ndarray]  # of those, in the position
     order: np.ndarray  # of the components, by rising mean
     shift: float  # `Scale.shift`
-    estimates: pd.Series  # on the user's scale: terms, weights, means, sds, the rest
-    covariance: pd.DataFrame
-    notes: tuple[str, ...]
 
 
 def _decoded(estimate: Estimate, position: np.ndarray) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
@@ -97,18 +132,27 @@ def path_table(estimate: Estimate, scale: Scale, names: pd.Index) -> pd.DataFram
     return pd.DataFrame(rows, columns=names).assign(objective=[step.value for step in steps]).rename_axis("step")
 
 
-def on_users_scale(estimate: Estimate, scale: Scale) -> Reported:
-    """The covariance is J V J', where V is that of the position and J is the Jacobian of the reported parameters."""
-    position = (
-        pooled_position(estimate, estimate.gaussian.at_zero) if estimate.is_pooled else estimate.integral.position
-    )
+def as_reported(estimate: Estimate, scale: Scale) -> Reported:
+    position = estimate.integral.position
+    if estimate.is_pooled:
+        position = pooled_position(estimate, estimate.gaussian.at_zero)
     values, jacobians = _decoded(estimate, position)
     values |= _at_their_ends(estimate, position)
-    order = scale.order(values)
+    shift = np.asarray(scale.shift(values)).item()
+    return Reported(values=values, jacobians=jacobians, order=scale.order(values), shift=shift)
+
+
+def with_errors(estimate: Estimate, reported: Reported, scale: Scale, coding: Coding, notes: list[str]) -> Estimates:
+    """On the user's scale. Any cautions about the standard errors follow the notes.
+
+    The covariance is J V J', where V is that of the position and J is the Jacobian of the reported parameters.
+    """
+    values = reported.values
+    order = reported.order
     names = list(scale.names({name: value.shape for name, value in values.items()}))
-    by_coordinate = {name: np.moveaxis(part, -1, 0) for name, part in jacobians.items()}
-    jacobian = stacked(scale.to_user(by_coordinate, order), lead=(len(position),)).T
-    of_position, notes = position_covariance(estimate)
+    by_coordinate = {name: np.moveaxis(part, -1, 0) for name, part in reported.jacobians.items()}
+    jacobian = stacked(scale.to_user(by_coordinate, order), lead=(len(estimate.integral.position),)).T
+    of_position, cautions = position_covariance(estimate)
     covariance = pd.DataFrame(jacobian @ of_position @ jacobian.T, names, names)
     estimates = pd.Series(stacked(scale.to_user(values, order)), names)
 
@@ -122,12 +166,22 @@ def on_users_scale(estimate: Estimate, scale: Scale) -> Reported:
     covariance.loc[:, is_held | has_run_off] = np.nan
     if has_run_off.any():
         is_poisson = estimate.likelihood.spec.family == "negative_binomial" and values["dispersion"] < 1
-        notes += (
+        cautions += (
             f"The estimate of {listing(estimates.index[has_run_off])} is at the end of its range, where it has no "
             f"standard error.{' The Poisson family fits as well.' if is_poisson else ''}",
         )
-    shift = np.asarray(scale.shift(values)).item()
-    return Reported(values=values, order=order, shift=shift, estimates=estimates, covariance=covariance, notes=notes)
+
+    table = pd.DataFrame({"estimate": estimates, "se": np.sqrt(np.abs(np.diag(covariance)))})
+    slopes, mixture, parameters = _by_kind(table, len(coding.names), estimate.components)
+    row_terms = len(coding.recipe.names)
+    return Estimates(
+        coefficients=slopes.iloc[:row_terms],
+        center_coefficients=slopes.iloc[row_terms:],
+        mixture=mixture,
+        parameters=parameters,
+        covariance=covariance,
+        notes=(*notes, *cautions),
+    )
 
 
 def _at_their_ends(estimate: Estimate, position: np.ndarray) -> dict[str, np.ndarray]:
@@ -166,10 +220,8 @@ def _limit(parameterization: Parameterization, position: np.ndarray, hyper: Hype
     return np.asarray(np.round(min(ends, key=lambda end: abs(end - here)), 12))
 
 
-def parameter_tables(reported: Reported, terms: int) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
-    """The coefficients, the mixture, and any other parameters."""
-    count = len(reported.order)
-    table = pd.DataFrame({"estimate": reported.estimates, "se": np.sqrt(np.abs(np.diag(reported.covariance)))})
+def _by_kind(table: pd.DataFrame, terms: int, count: int) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
+    """The coefficients, the mixture of `count` components, and any other parameters."""
     beta = table.iloc[:terms]
     mixed = table.iloc[terms : terms + 3 * count]
     z = beta.estimate / beta.se

@@ -151,10 +151,7 @@ class Totals:
 
     @property
     def is_at_bound(self) -> np.ndarray:
-        """Whether a centre has no events, or only events."""
-        has_none = (self.observed == 0) & (self.outcome_type != "amounts")
-        has_all = (self.observed == self.trials) & (self.outcome_type == "events")
-        return has_none | has_all
+        return is_at_bound(self.observed, self.trials, self.outcome_type)
 
     def expected(self, gamma: np.ndarray | float, moment: str = "mean") -> np.ndarray:
         """The total's mean or variance at gamma: one number, or one for each total.
@@ -192,3 +189,10 @@ class Totals:
             return 0.0
         predicted = self.rows.masses @ self.rows.moments(self.own_gamma - self.center_part, "mean")
         return float(np.log(self.observed.sum() / predicted.sum()))
+
+
+def is_at_bound(observed: np.ndarray, trials: np.ndarray, kind: OutcomeType) -> np.ndarray:
+    """Whether a total has no events, or only events."""
+    has_none = (observed == 0) & (kind != "amounts")
+    has_all = (observed == trials) & (kind == "events")
+    return has_none | has_all

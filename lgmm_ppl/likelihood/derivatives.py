@@ -44,9 +44,9 @@ def mixture_hessian(density: MixtureDensity, counts: np.ndarray, scores: np.ndar
     return mean_hessian + mean_square - scores.T @ scores
 
 
-def row_hessian(integral: Integral, by_center: bool = False) -> np.ndarray:
+def row_hessian(integral: Integral) -> np.ndarray:
     """The posterior mean of the rows' Hessian in theta. Costs a pass over the rows."""
-    return integral.curves.hessian(integral.node_weights, by_center)
+    return integral.curves.hessian(integral.node_weights, by_center=False)
 
 
 def hessian(integral: Integral, is_quick: bool = False) -> np.ndarray:
@@ -81,7 +81,7 @@ def hessian(integral: Integral, is_quick: bool = False) -> np.ndarray:
 def center_hessians(integral: Integral) -> np.ndarray:
     """Of each centre's marginal log-likelihood in theta: (centres, theta, theta)."""
     variances = [weighted @ grads.transpose(0, 2, 1) for grads, weighted in _score_deviations(integral)]
-    return row_hessian(integral, by_center=True) + np.concatenate(variances)
+    return integral.curve_hessians + np.concatenate(variances)
 
 
 def _score_deviations(integral: Integral) -> Iterator[tuple[np.ndarray, np.ndarray]]:

@@ -80,6 +80,11 @@ class Integral:
         return np.sqrt(np.einsum("ij,ij->i", self.masses, deviations**2))
 
     @functools.cached_property
+    def curve_hessians(self) -> np.ndarray:
+        """The posterior mean of each curve's Hessian: (centres, theta, theta). It costs a pass over the rows."""
+        return self.curves.hessian(self.node_weights, by_center=True)
+
+    @functools.cached_property
     def missing_breaks(self) -> list[float]:
         """Piece ends that the curves still lack. None are left when the contract is met."""
         return [*_splits(self), *_extensions(self)]

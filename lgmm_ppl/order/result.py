@@ -6,7 +6,10 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
+from lgmm_ppl.estimation.estimate import Lead
+from lgmm_ppl.fitting.fit import refit
 from lgmm_ppl.fitting.result import Fit
+from lgmm_ppl.fitting.view import view_of
 from lgmm_ppl.support.display import Displayed, Section
 
 
@@ -46,6 +49,7 @@ class OrderTest(Displayed):
     bootstrap_se: float | None = None
     bootstrap_failed: int = 0
     bootstrap_statistics: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    _lead: Lead | None = None  # the best split, from which to fit one more component
 
     def _sections(self) -> list[Section]:
         count = self.fit.components
@@ -61,6 +65,11 @@ class OrderTest(Displayed):
                 f"{len(self.bootstrap_statistics)} replicates, {self.bootstrap_failed} more failed)"
             )
         return [Section("\n".join(lines)), Section("Restricted fits:", self.table)]
+
+
+def next_fit(test: OrderTest) -> Fit:
+    """With one component more than the null."""
+    return refit(view_of(test.fit), test.fit.components + 1, test._lead)  # noqa: SLF001
 
 
 @dataclass(frozen=True, eq=False, repr=False)

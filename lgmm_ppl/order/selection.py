@@ -9,7 +9,7 @@ import pandas as pd
 from lgmm_ppl.data.files.sources import Data
 from lgmm_ppl.errors import InputError, check_between, check_count, listing, warn, without
 from lgmm_ppl.fitting.cautions import all_or_nothing_components
-from lgmm_ppl.fitting.fit import fit_prepared, refit
+from lgmm_ppl.fitting.fit import fit_prepared
 from lgmm_ppl.fitting.names import is_of_mixture
 from lgmm_ppl.fitting.options import Option, Options
 from lgmm_ppl.fitting.prepare import Prepared, prepare
@@ -17,7 +17,7 @@ from lgmm_ppl.fitting.result import Fit
 from lgmm_ppl.fitting.simulation import Simulator
 from lgmm_ppl.fitting.view import view_of
 from lgmm_ppl.order import budget
-from lgmm_ppl.order.result import OrderSelection, OrderTest
+from lgmm_ppl.order.result import OrderSelection, OrderTest, next_fit
 from lgmm_ppl.order.statistic import Procedure
 from lgmm_ppl.order.testing import REFITTED, asymptotic_test, has_few_centers, with_bootstrap
 from lgmm_ppl.support import limits
@@ -131,7 +131,7 @@ def select(prepared: Prepared, rule: SelectionRule, executor: Executor | None) -
         notes += without(test.notes, REFITTED)
         if not rejected:
             break
-        fit = refit(view_of(test.fit), fit.components + 1)
+        fit = next_fit(test)
     else:
         fits.append(fit)
         rows.append(_criteria(fit))

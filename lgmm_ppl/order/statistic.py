@@ -15,7 +15,7 @@ import numpy as np
 
 from lgmm_ppl.errors import InputError
 from lgmm_ppl.estimation.em import Constraints, Problem, e_step, m_step, unconstrained
-from lgmm_ppl.estimation.estimate import Estimate, finish_free, integral_at, reference_integral
+from lgmm_ppl.estimation.estimate import Estimate, Lead, finish_free, integral_at, reference_integral
 from lgmm_ppl.estimation.profile import Profile
 from lgmm_ppl.estimation.search import THETA_GAIN_FACTOR, em_problem_on, finish, leading_starts
 from lgmm_ppl.likelihood.integral import Integral
@@ -56,8 +56,8 @@ class SplitFit:
 
     split: Split
     restricted: Mixture
-    released: Mixture  # after the free EM steps
-    loglik: float  # after the free EM steps
+    released: Lead  # after the free EM steps
+    loglik: float  # likewise
     converged: bool
 
 
@@ -70,13 +70,16 @@ class Statistic:
     strength: float  # the a_n of those fits
 
     @property
+    def best(self) -> SplitFit:
+        return max(self.fits, key=lambda fit: fit.loglik)
+
+    @property
     def value(self) -> float:
         """T_C = max over c and tau of 2 (l_n(full fit for c and tau) - l_n(reduced fit)): sections 4.1 and 4.2.
 
         It compares unpenalized likelihoods, so it can come out just below 0.
         """
-        best = max(fit.loglik for fit in self.fits)
-        return max(0.0, 2 * (best - self.null.loglik))
+        return max(0.0, 2 * (self.best.loglik - self.null.loglik))
 
     @property
     def converged(self) -> bool:
@@ -99,8 +102,7 @@ def _better_null(statistic: Statistic, procedure: Procedure) -> Estimate | None:
     # A better null could only lower the statistic, so one that is already small needs none.
     if null.components == 1 or statistic.value < procedure.exact_above:
         return None
-    best = max(statistic.fits, key=lambda fit: fit.loglik)
-    full = best.released.by_mean()
+    full = statistic.best.released.mixture.by_mean()
     starts = []
     for c in range(null.components):
         weights, means, variances, *_ = merge_mixture(full, c)
@@ -160,7 +162,13 @@ def _against(null: Estimate, procedure: Procedure) -> Statistic:
             rough = Profile(integral_of(first), space, mixture_converged=True)
             most = rough.integral.loglik + THETA_GAIN_FACTOR * rough.predicted_gain(hessian) + _FINISHING_GAIN
             if 2 * (most - null.loglik) < procedure.exact_above:
-                return SplitFit(split, restricted=first, released=first, loglik=rough.integral.loglik, converged=True)
+                return SplitFit(
+                    split,
+                    restricted=first,
+                    released=Lead.of(rough.integral),
+                    loglik=rough.integral.loglik,
+                    converged=True,
+                )
 
         found = finish(leaders, integral_of, space, hessian, gaussian.theta_scale, tolerance)
         if not np.isfinite(found.point.value):
@@ -171,7 +179,7 @@ def _against(null: Estimate, procedure: Procedure) -> Statistic:
         return SplitFit(
             split=split,
             restricted=found.point.integral.mixture,
-            released=released.mixture,
+            released=Lead.of(released),
             loglik=released.loglik,
             converged=found.converged,
         )

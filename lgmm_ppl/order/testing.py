@@ -188,6 +188,7 @@ def asymptotic_test(fit: Fit, procedure: Procedure) -> OrderTest:
         converged=statistic.converged,
         notes=tuple(notes),
         null_statistics=draws,
+        _lead=statistic.best.released,
     )
 
 

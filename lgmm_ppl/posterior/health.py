@@ -9,14 +9,14 @@ import pandas as pd
 
 from lgmm_ppl.posterior.sampler.joint import JointRun
 from lgmm_ppl.posterior.sampler.nuts import Sampler
-from lgmm_ppl.posterior.sampler.routes import LARGEST_MISMATCH, Run
+from lgmm_ppl.posterior.sampler.routes import LARGEST_MISMATCH, USABLE_MISMATCH, Run
 
 # As Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021) advise
 _LARGEST_R_HAT = 1.01
 _LEAST_ESS = 400
 # The rest are choices. Work is a count and not a clock, so that results repeat.
 MOST_WORK = 4e9  # of all runs together: about a minute of one core
-USABLE_MISMATCH = 0.3  # a bias of so many sds lowers a 95% interval's coverage to 94%
+SMALL_MISMATCH = 0.3  # a bias of so many sds lowers a 95% interval's coverage to 94%
 _MOST_ACCEPT = 0.995
 _MOST_THINNING = 9
 _SHORTER_STEPS_WORK = 1.6  # how many times more steps a raised target_accept takes
@@ -106,11 +106,11 @@ def cautions(last: Attempt[AnyRun], shares: Collection[float] = ()) -> list[str]
     if run.mismatch == np.inf:
         notes.append("The draws are far from the true posterior. Do not use them; lgmm.sample samples every site.")
     elif not run.mismatch < LARGEST_MISMATCH:
-        advice = (
-            "That is small."
-            if run.mismatch < USABLE_MISMATCH
-            else "That is too much: do not grade or flag centres from these draws."
-        )
+        advice = "That is too much: do not grade or flag centres from these draws."
+        if run.mismatch < SMALL_MISMATCH:
+            advice = "That is small."
+        elif run.mismatch < USABLE_MISMATCH:
+            advice = "The centres' intervals and lFDR are usually still nearer the truth than the fit's own."
         notes.append(
             f"The posterior is approximate, and a posterior mean may be off by up to {run.mismatch:.2g} posterior sds. "
             f"{advice} The figure is the sd of the log importance weights against the true density."

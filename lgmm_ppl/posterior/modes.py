@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lgmm_ppl.estimation.estimate import Estimate, em_leaders, integral_at, reference_integral, search_space
+from lgmm_ppl.estimation.estimate import Estimate, em_leaders, integral_at, reference_integral
 from lgmm_ppl.estimation.profile import Profile, maximize_all, maximize_mixture
+from lgmm_ppl.estimation.search import search_space
 from lgmm_ppl.fitting.default_priors import Sampled, posterior_hyperparameters
 from lgmm_ppl.fitting.inference.stated import inside
 from lgmm_ppl.likelihood import derivatives
@@ -51,11 +52,10 @@ def find_modes(estimate: Estimate) -> tuple[list[Mode], np.ndarray]:
     """The modes that hold some mass, heaviest first, and their approximate shares."""
     gaussian = estimate.gaussian
     count = estimate.components
-    reference = reference_integral(gaussian)
+    one = reference_integral(gaussian)
     parameterization = Sampled.of(estimate.likelihood.traced, count)
     hyper = posterior_hyperparameters(estimate)
-    starts = _starts(estimate, reference)
-    reference = reference.rough_if_costly()
+    reference = (one if count == 1 else estimate.integral).rough_if_costly()
     position = inside(estimate, reference.position)
     if not np.array_equal(position, reference.position):
         reference = reference.moved(position)
@@ -63,8 +63,10 @@ def find_modes(estimate: Estimate) -> tuple[list[Mode], np.ndarray]:
 
     # First in the mixture alone, which needs no pass over the rows
     tops: list[Profile] = []
+    starts = [_pulled_in(start, one) for start in _starts(estimate, one)]
+    reference = reference.covering(starts)
     for start in starts:
-        integral = integral_at(reference, parameterization, hyper, _pulled_in(start, reference))
+        integral = integral_at(reference, parameterization, hyper, start)
         top = maximize_mixture(integral, space).point
         if not any(_is_relabelled(top.integral.mixture, other.integral.mixture) for other in tops):
             tops.append(top)

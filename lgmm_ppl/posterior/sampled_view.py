@@ -21,6 +21,7 @@ from lgmm_ppl.errors import InputError
 from lgmm_ppl.estimation.estimate import Estimate
 from lgmm_ppl.fitting.description import describe
 from lgmm_ppl.fitting.prediction import Request
+from lgmm_ppl.fitting.tables import Estimates
 from lgmm_ppl.fitting.totals import RowModel
 from lgmm_ppl.fitting.view import Null, View, view_of
 from lgmm_ppl.likelihood.tails import Tails, tabulated
@@ -38,7 +39,7 @@ from lgmm_ppl.posterior.predictive import replicated_draws
 from lgmm_ppl.posterior.sampled_rows import SampledRows, check_readable, effects_at_scores, moment_kernel, row_moment
 from lgmm_ppl.posterior.view import STEP, PosteriorView, tail_quantiles
 from lgmm_ppl.support.compilation import Array, Kernel, blocks, compiled
-from lgmm_ppl.support.threads import lazy
+from lgmm_ppl.support.threads import Later, lazy
 
 _NODES = 128  # over which effects within centres, or a user's sites, are averaged; a choice
 _NO_ESTIMATE = (
@@ -317,11 +318,14 @@ def sampled_view(
         values=values,
         shift=np.asarray(bound.scale.shift(values)).item(),
     )
-    view = SampledView(
+    estimates = Estimates(
         coefficients=terms.iloc[: len(coding.recipe.names)],
         center_coefficients=terms.iloc[len(coding.recipe.names) :],
         mixture=mixture,
         parameters=table.drop([*terms.index, *of_mixture]).rename_axis("parameter"),
+    )
+    view = SampledView(
+        _estimates=Later.known(estimates),
         centers=centers,
         units=simpler.units.iloc[:0],
         model=model,

@@ -28,7 +28,7 @@ from lgmm_ppl.support.public import public
 
 # These are choices.
 _FALLBACK_MISMATCH = 0.15  # from which a one-component model has every site sampled
-_NEEDED = 5  # times the usual limit on work, where the draws would otherwise be unusable
+_NEEDED = 5  # times the usual limit on work, where the mismatch is not small
 
 
 @public
@@ -163,11 +163,11 @@ def _best_attempt(
 
 def _needs_every_site(bound: BoundModel, sampler: Sampler, run: Run) -> bool:
     """With units or periods the tables cannot be corrected against the rows, so every site is sampled instead."""
-    least = _FALLBACK_MISMATCH if bound.components == 1 else health.USABLE_MISMATCH  # mixtures mix poorly there
+    least = _FALLBACK_MISMATCH if bound.components == 1 else health.SMALL_MISMATCH  # mixtures mix poorly there
     if not bound.data.is_layered or run.mismatch < least:
         return False
     joint = Joint(bound.model, bound.data, bound.components)
-    limit = health.MOST_WORK * (1 if run.mismatch < health.USABLE_MISMATCH else _NEEDED)
+    limit = health.MOST_WORK * (1 if run.mismatch < health.SMALL_MISMATCH else _NEEDED)
     fits_in_memory = joint.size * sampler.chains * sampler.iterations <= MAX_DRAW_CELLS
     return fits_in_memory and joint.usual_work(sampler) <= limit
 

@@ -15,6 +15,7 @@ from lgmm_ppl.fitting.view import view_of
 from lgmm_ppl.report import plots
 from lgmm_ppl.report.findings import Findings, is_named, noun
 from lgmm_ppl.report.named import changed_centers, named_centers
+from lgmm_ppl.report.outcome import measure, rate_unit
 from lgmm_ppl.report.plots import within
 from lgmm_ppl.report.verdict.drift import drifted_centers
 from lgmm_ppl.report.verdict.within import unit_noun
@@ -106,7 +107,8 @@ def _within(found: Findings) -> Iterator[Picture]:
     if found.units.empty:
         return
     if coding.period:
-        caption = "The crude rate in each period. Changes and drifts are measured against this common movement."
+        rate = measure(found.view) + rate_unit(found.view)
+        caption = f"The crude {rate} in each period. Changes and drifts are measured against this common movement."
         yield Picture("within", f"All {word.many} together", caption, partial(within.together, found))
         drifted = drifted_centers(found).index[:3] if "trend_flagged" in found.centers else []
         others = pd.Index([*changed_centers(found).index[:3], *drifted])

@@ -40,6 +40,8 @@ class Settings(TypedDict):
     target: float | None
     center: str | None
     power: float | None
+    title: str | None
+    outcome: str | None
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

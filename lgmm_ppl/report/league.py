@@ -1,4 +1,4 @@
-"""The report's table of all the centres, and the few that its first screen names."""
+"""The report's table of all the centres."""
 
 from functools import partial
 from typing import Any
@@ -7,18 +7,19 @@ import numpy as np
 import pandas as pd
 
 from lgmm_ppl.report.findings import Findings, naming_rules, noun, places, sides
-from lgmm_ppl.report.words import amount, cell_text, outcome_words, rate_text, result_text
+from lgmm_ppl.report.outcome import has_offset, measure, outcome_words, rate_text, result_text
+from lgmm_ppl.report.verdict.within import unit_noun
+from lgmm_ppl.report.words import amount, article, cell_text
 from lgmm_ppl.screening.directions import direction_words
 from lgmm_ppl.screening.measures.grades import UNCLEAR
 
 Record = dict[str, Any]  # one centre's row of the table, by column
-_CLEAREST = 5  # on each side
 
 
 def records(found: Findings) -> list[Record]:
     """Flagged centres first, and of those the worse. Each has its place, every flag in words, and any doubt."""
     rules = naming_rules(found) | {"change_": "sudden change", "trend_": "steady drift"}
-    table = found.centers.assign(**places(found), label=found.centers.index)
+    table = found.centers.assign(**places(found), label=found.centers.index, exposure=found.view.totals.exposure)
     _, higher = direction_words(found.settings["higher_is"])
     is_unit_flagged = found.units.get("outlier_flagged", pd.Series(False, found.units.index))
     flagged_units = is_unit_flagged.groupby(level=0).sum()
@@ -30,7 +31,7 @@ def records(found: Findings) -> list[Record]:
                 direction = row[f"{rule}direction"]
                 row["flags"].append(f"{words} ({direction})")
         if flagged_units.get(row["label"], 0):
-            row["flags"].append("a unit stands apart")
+            row["flags"].append(f"{article(unit_noun(found.view).one)} stands apart")
 
         # A grade rests on the model and on earlier periods, so the centre's own result can point the other way.
         excess = row.get("observed", 0) - row.get("expected", 0)
@@ -50,16 +51,15 @@ def _clarity(row: Record) -> float:
 def headings(found: Findings) -> dict[str, str]:
     """The few columns that fit a page. The rest are on the cards."""
     is_mean = found.view.outcome_type == "amounts"
-    design = found.view.design
-    has_exposure = design.kind == "count" and design.formula.fixed.offsets
+    rate = measure(found.view)
 
-    columns = {"cases": "Exposure" if has_exposure else "Cases"}
+    columns = {"cases": "Exposure" if has_offset(found.view) else "Cases"}
     if is_mean:
         columns["crude_rate"] = "Mean"
     else:
-        columns |= {"observed": "Observed", "expected": "Expected", "crude_rate": "Crude rate"}
+        columns |= {"observed": "Observed", "expected": "Expected", "crude_rate": f"Crude {rate}"}
     if "expected" in found.centers:
-        columns["direct_rate"] = "Estimated mean" if is_mean else "Estimated rate"
+        columns["direct_rate"] = f"Estimated {rate}"
     else:
         columns["effect"] = "Effect"
     columns |= {"grade": "Grade", "target_grade": "Against target", "rank": "Place"}
@@ -100,15 +100,15 @@ def in_a_sentence(found: Findings, row: Record) -> str:
     if "expected" not in row:
         return f"an effect of {row['effect']:+.3g} on the model's scale"
 
-    own = result_text(view, row["observed"], row["cases"], row["crude_rate"])
-    if view.outcome_type == "amounts":
-        typical = amount(row["expected"] / row["cases"])
-    elif view.outcome_type == "events":
-        share = rate_text(view, row["expected"] / row["cases"])
-        typical = f"{amount(row['expected'])} ({share})"
+    own = result_text(found, row["observed"], row["cases"], row["exposure"])
+    typical = rate_text(view, row["expected"] / row["exposure"])
+    if view.outcome_type == "events":
+        typical = f"{amount(row['expected'])}, {typical}"
+    elif view.outcome_type == "amounts":
+        typical = f"a mean of {typical}"
     else:
-        typical = amount(row["expected"])
-    return f"{own}; a typical {noun(found).one} would have had {typical}"
+        typical = f"{amount(row['expected'])}, a {measure(view)} of {typical}"
+    return f"{own}. With the same cases, a typical {noun(found).one} would have had {typical}"
 
 
 def _in_latest_period(found: Findings) -> str:
@@ -116,22 +116,14 @@ def _in_latest_period(found: Findings) -> str:
     return f" in {coding.periods[-1]}" if coding.period else ""
 
 
-def clearest(found: Findings, rows: list[Record]) -> dict[str, tuple[int, list[Record]]]:
-    """For each clear grade, how many have it, and the few of which it is surest. Any that stand apart come first."""
-    ranked = sorted(rows, key=lambda row: (not row["outlier_flagged"], -_clarity(row)))
-    graded = {side: [row for row in ranked if row["grade"] == side] for side in sides(found)}
-    return {side: (len(own), own[:_CLEAREST]) for side, own in graded.items() if own}
-
-
 def what_was_measured(found: Findings) -> str:
     view = found.view
     totals = view.totals
     when = _in_latest_period(found)
     compared = noun(found).counted(int(totals.is_exposed.sum()))
-    observed = totals.observed.sum()
-    overall = result_text(view, observed, totals.cases.sum(), observed / totals.exposure.sum())
+    overall = result_text(found, totals.observed.sum(), totals.cases.sum(), totals.exposure.sum())
 
-    text = f"This compares the {outcome_words(view)} in {compared}{when}. Together they had {overall}."
+    text = f"This compares the {outcome_words(found)} in {compared}{when}. Together they had {overall}."
     if higher_is := found.settings["higher_is"]:
         text += f" Higher is {higher_is}."
     if without_cases := int((~totals.is_exposed).sum()):

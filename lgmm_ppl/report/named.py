@@ -63,7 +63,7 @@ def _result(found: Findings, row: dict[str, float]) -> str:
 
 
 def disagreements(found: Findings) -> pd.DataFrame | None:
-    """The centres on which a conventional rule differs from this analysis, the most extreme first."""
+    """The centres that a conventional rule flags and this analysis does not, or the reverse, the most extreme first."""
     if (rules := found.conventional) is None:
         return None
     flags = rules[[f"{rule}_flagged" for rule in _RULES]]
@@ -78,11 +78,13 @@ def disagreements(found: Findings) -> pd.DataFrame | None:
 
     rule_names = np.array(list(_RULES.values()))
     flagged_by = [", ".join(rule_names[is_flagged]) or "none" for is_flagged in flags.loc[centers].to_numpy()]
+    flags_here = named_centers(found)["named because"]
     columns = {
         "observed": rules.loc[centers, "observed"].map(amount),
         "expected": rules.loc[centers, "expected"].map(amount),
-        "named here": named[centers],
-        "flagged by": flagged_by,
+        "grade here": found.centers.loc[centers, "grade"],
+        "flag here": flags_here.reindex(centers, fill_value="none"),
+        "conventional flags": flagged_by,
     }
     return pd.DataFrame(columns, index=centers)
 

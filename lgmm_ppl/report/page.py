@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 
 from lgmm_ppl.fitting.storage import Json
-from lgmm_ppl.report import figures, league, power
-from lgmm_ppl.report.cards import cards
+from lgmm_ppl.report import figures, league, outcome, power
+from lgmm_ppl.report.cards.content import cards
 from lgmm_ppl.report.findings import Findings, noun, sides
 from lgmm_ppl.report.named import MOST_LISTED, changed_centers, disagreements, named_centers
 from lgmm_ppl.report.verdict import parts as verdict
 from lgmm_ppl.report.verdict.drift import drifted_centers
+from lgmm_ppl.report.verdict.part import MOST_IN_A_ROW
 from lgmm_ppl.report.verdict.within import unit_noun
 from lgmm_ppl.report.words import Noun, article, cell_text
 from lgmm_ppl.screening.error_rates import ErrorRates
@@ -39,7 +40,12 @@ def render(found: Findings, facts: Json) -> str:
     return template("report.html").render(
         found=found,
         facts=facts,
+        title=outcome.title(found),
         headline=verdict.headline(found),
+        rows=verdict.rows(found),
+        most_in_a_row=MOST_IN_A_ROW,
+        codes=found.centers["code"],
+        rate_unit=outcome.rate_unit(found.view),
         named=named_centers(found),
         changed=changed_centers(found) if "change_flagged" in found.centers else None,
         periods=found.view.coding.periods,
@@ -52,8 +58,6 @@ def render(found: Findings, facts: Json) -> str:
         disagreements=disagreements(found),
         figures=[(picture, figures.image(picture.draw)) for picture in pictures],
         measured=league.what_was_measured(found),
-        clearest=league.clearest(found, rows),
-        sentence=partial(league.in_a_sentence, found),
         columns=league.headings(found),
         centers=rows,
         cell=partial(league.cell, found),

@@ -6,8 +6,6 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from lgmm_ppl.data.formula.grammar import names_in
-from lgmm_ppl.fitting.view import View
 from lgmm_ppl.support.display import number
 
 # A column's name is used only if it is one of these, since "provnum" or "g" would make nonsense of a sentence.
@@ -23,7 +21,6 @@ _NOUNS = (
 )
 _IDENTIFIER = r"[\W_]*(id|code|name|number|num|no|key|label)?[\W_\d]*"
 _MOST_NAMED = 8
-_MOST_IN_HEADLINE = 3
 
 
 class Noun(NamedTuple):
@@ -86,15 +83,22 @@ def about(count: float) -> str:
 
 
 def labels(centers: pd.Index) -> str:
-    """Bare numbers or codes need their column's name, or they read as counts."""
+    """Bare numbers or codes need their noun, as in "surgeon 5", or they read as counts."""
     texts = list(map(str, centers))
-    are_names = any(sum(map(str.isalpha, text)) > 2 for text in texts)
     listed = ", ".join(texts)
-    return listed if are_names else f"{centers.name} {listed}"
+    if any(sum(map(str.isalpha, text)) > 2 for text in texts):
+        return listed
+    one, many = noun_of(centers.name)
+    return f"{one if len(texts) == 1 else many} {listed}"
 
 
 def label(center: object, kind: str) -> str:
     return labels(pd.Index([center], name=kind))
+
+
+def capitalized(text: str) -> str:
+    """Only the first letter changes."""
+    return text[:1].upper() + text[1:]
 
 
 def by_direction(directions: pd.Series) -> str:
@@ -108,64 +112,10 @@ def by_direction(directions: pd.Series) -> str:
     return " and ".join(parts)
 
 
-def in_brief(directions: pd.Series) -> str:
-    """For the headline: a few flagged centres by name, or else how many are flagged each way."""
-    if len(directions) <= _MOST_IN_HEADLINE:
-        return ", ".join(f"{labels(directions.index[[i]])} ({side})" for i, side in enumerate(directions))
-    if directions.nunique() == 1:
-        return f"all {directions.iloc[0]}"
-    counts = sorted(directions.value_counts().items(), key=_worse_first)
-    return " and ".join(f"{count:,} {side}" for side, count in counts)
-
-
 def _worse_first(pair: tuple[object, object]) -> bool:
     """A key that sorts pairs by their direction."""
     side, _ = pair
     return side != "worse"
-
-
-def is_adjusted(view: View) -> bool:
-    """Whether there is a covariate besides the periods."""
-    return len(view.coding.recipe.names) > len(view.coding.periods[1:])
-
-
-def outcome_words(view: View) -> str:
-    name = view.coding.event_name
-    adjusted = "risk-adjusted " if is_adjusted(view) else ""
-    if view.coding.event:
-        rate = "hazard" if view.model.tally.time_at_risk else "rate"
-        return f"{adjusted}{rate} of {name} = {view.coding.event}"
-    measure = "level" if view.outcome_type == "amounts" else "rate"
-    return f"{adjusted}{measure} of {name}"
-
-
-def rate_text(view: View, value: float) -> str:
-    """A share of cases is a percentage."""
-    if not np.isfinite(value):
-        return cell_text(None)
-    if view.outcome_type != "events":
-        return amount(value)
-    if value >= 0.01 or value == 0:
-        return f"{value:.1%}"
-    if value >= 1e-5:
-        return f"{100 * value:.2g}%"
-    return "<0.001%"
-
-
-def result_text(view: View, observed: float, cases: float, rate: float) -> str:
-    """A result as it can be checked by hand."""
-    design = view.design
-    shown = rate_text(view, rate)
-    if view.outcome_type == "events":
-        return f"{amount(observed)} of {amount(cases)} cases, {shown}"
-    if view.outcome_type == "amounts":
-        rows = "row" if cases == 1 else "rows"
-        return f"a mean of {shown} in {amount(cases)} {rows}"
-    if design.kind == "survival":
-        return f"{amount(observed)} events in {amount(cases)} cases, {shown} per unit of time"
-    offsets = design.formula.fixed.offsets
-    exposure = " and ".join(names_in(*offsets)) if offsets else "rows"
-    return f"{amount(observed)} against {amount(cases)} {exposure}, a ratio of {shown}"
 
 
 def cell_text(value: object) -> str:

@@ -12,14 +12,14 @@ from lgmm_ppl.likelihood import centers
 from lgmm_ppl.likelihood.tails import tails_of_centers
 from lgmm_ppl.screening.directions import direction_words, directions
 from lgmm_ppl.screening.usual.roots import signed_roots
-from lgmm_ppl.screening.usual.tails import OutlierTest, tail_test
+from lgmm_ppl.screening.usual.tails import Evidence, OutlierTest, tail_test
 from lgmm_ppl.screening.within.units import unit_outlier_test
 from lgmm_ppl.support.public import public
 from lgmm_ppl.support.threads import serial_blas
 
 # These are choices.
 FEWEST_CENTERS = 4
-_ROUGH = 100.0  # times the integral's usual error, which is ample for a p-value
+ROUGH = 100.0  # times the integral's usual error, which is ample for a p-value
 _MOST_LEVERAGE = 0.9  # at 1, a residual would be scaled up without limit
 _LEAST_INFORMATION = 1e-12  # as a share of the prior's, so that a flat curve can be divided by
 
@@ -89,16 +89,16 @@ def outlier_test(view: View) -> tuple[OutlierTest, list[str]]:
     if tested.sum() < FEWEST_CENTERS:
         note = f"The outlier test needs {FEWEST_CENTERS} centres or more to see their usual spread, so it flags nobody."
         return OutlierTest.of_nobody(len(tested)), [*notes, note]
-    shifts, leverages = _leverage_shifts(gaussian)
-    curves = reference_integral(gaussian).rough(_ROUGH).curves.without_gradients()
+    shifts, leverages = leverage_shifts(gaussian)
+    curves = reference_integral(gaussian).rough(ROUGH).curves.without_gradients()
     roots, scale = signed_roots(curves, tested, shifts)
     power = 1 - round(leverages[tested].mean(), 2)  # rounded, since a power of exactly 1 is much quicker
     at_bound = view.totals_of("all").is_at_bound
     tails, doubts = tails_of_centers(gaussian.integral)
-    return tail_test(roots, scale, tested, at_bound, tails, power), [*notes, *doubts]
+    return tail_test(Evidence(roots, scale, tested, at_bound, tails, power)), [*notes, *doubts]
 
 
-def _leverage_shifts(gaussian: GaussianFit) -> tuple[np.ndarray, np.ndarray]:
+def leverage_shifts(gaussian: GaussianFit) -> tuple[np.ndarray, np.ndarray]:
     """The coefficients were fitted to these centres. As in a regression, each residual is scaled up by its leverage."""
     integral = reference_integral(gaussian)
     _, [mean], [sd] = integral.mixture

@@ -1,7 +1,7 @@
 """One description of a result, shown as text in a terminal and as HTML in a notebook."""
 
 import html
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import pandas as pd
 
@@ -18,7 +18,10 @@ class Section(NamedTuple):
 class Displayed:
     """A result that prints as its `_sections`, and then its notes."""
 
-    notes: tuple[str, ...]
+    if TYPE_CHECKING:
+
+        @property
+        def notes(self) -> tuple[str, ...]: ...
 
     def _sections(self) -> list[Section]:
         raise NotImplementedError

@@ -90,3 +90,22 @@ class lazy(Generic[Instance, Result]):
 
     def __get__(self, instance: Instance, owner: type) -> Result:
         return vars(instance).setdefault(self.compute.__name__, self.compute(instance))
+
+
+class Later(Generic[Result]):
+    """A value that is worked out when it is first read. It can be pickled if the function and its arguments can."""
+
+    def __init__(self, compute: Callable[..., Result], *arguments: object) -> None:
+        self._compute = functools.partial(compute, *arguments)
+
+    @classmethod
+    def known(cls, value: Result) -> "Later[Result]":
+        return cls(_itself, value)
+
+    @lazy
+    def value(self) -> Result:
+        return self._compute()
+
+
+def _itself(value: Result) -> Result:
+    return value

@@ -83,6 +83,8 @@ class Results:
             higher_is="worse",
             margin_ratio=self.margin.get("ratio"),
             margin_difference=self.margin.get("difference"),
+            title="Deaths",
+            outcome="deaths",
             names="name",
             target=self.call.target,
             posterior=False,

@@ -81,7 +81,7 @@ def test_gradient_and_hessian_match_finite_differences(two):
     )
     hessians = [(derivatives.gradient(up) - derivatives.gradient(down)) / 2e-4 for up, down in sides]
     np.testing.assert_allclose(derivatives.hessian(at), hessians, atol=2e-3)
-    np.testing.assert_allclose(derivatives.row_hessian(at, by_center=True).sum(axis=0), derivatives.row_hessian(at))
+    np.testing.assert_allclose(at.curve_hessians.sum(axis=0), derivatives.row_hessian(at))
 
 
 def test_penalty_is_chen_and_lis(extremes):

@@ -97,7 +97,7 @@ def test_free_steps_are_plain_em_steps(small):
         - view_of(fit).model.shift
     )
     memberships = brute_force(small.data["y"], eta, small.data["center"], found.restricted)[2]
-    assert found.released.weights[0] == pytest.approx(memberships[:, 0].mean(), abs=2e-3)
+    assert found.released.mixture.weights[0] == pytest.approx(memberships[:, 0].mean(), abs=2e-3)
 
 
 def test_homogeneity_uses_chi_square_2(one):

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from browser import seen_in_browser
+from browser import chromium, opened, shown_codes
 from matplotlib.figure import Figure
 
 import lgmm_ppl as lgmm
@@ -62,25 +62,20 @@ def test_users_text_is_escaped_and_nothing_is_fetched(result, folder):
     assert "odds ratio" in page and "does not prove" in page
 
 
-def test_the_report_in_a_browser(result, folder, tmp_path):
-    script = """
-      const shown = () => [...document.querySelectorAll("#center-table tbody tr")].filter((r) => r.offsetHeight);
-      Object.assign(seen, {title: document.title, pictures: [...document.images].map((i) => i.naturalWidth)});
-      document.querySelectorAll("#center-table thead button")[2].click();
-      seen.sorted = shown().map((r) => Number(r.cells[2].textContent));
-      document.getElementById("only-flagged").click();
-      seen.flagged = shown().length;
-      const box = document.getElementById("search");
-      box.value = "zoë";
-      box.dispatchEvent(new Event("input"));
-      seen.found = shown().map((r) => r.cells[0].textContent);
-    """
-    seen = seen_in_browser(folder / "report.html", script, tmp_path)
-    assert seen["title"].startswith("Comparison")
-    assert len(seen["pictures"]) == 9 and min(seen["pictures"]) > 0
-    assert seen["sorted"] == sorted(result.centers["observed"])
-    assert seen["flagged"] == result.centers[["flagged", "margin_flagged", "outlier_flagged"]].any(axis=1).sum()
-    assert seen["found"] == ["Zoë"]
+def test_the_report_in_a_browser(result, folder):
+    with chromium() as browser, opened(browser, folder / "report.html") as page:
+        assert page.title() == "Risk-adjusted rate of y = 1, by centre"
+        widths = page.locator("img").evaluate_all("images => images.map((image) => image.naturalWidth)")
+        assert len(widths) == 9 and min(widths) > 0
+        assert "Outside the reference of 2 distinct groups" in page.inner_text("#glance")
+        page.get_by_role("button", name="Observed").click()
+        observed = page.locator("#center-table td.observed").all_inner_texts()
+        assert list(map(float, observed)) == sorted(result.centers["observed"])
+        page.check("#only-flagged")
+        is_flagged = result.centers[["flagged", "margin_flagged", "outlier_flagged"]].any(axis=1)
+        assert set(shown_codes(page)) == set(result.centers.index[is_flagged])
+        page.fill("#search", "zoë")
+        assert shown_codes(page) == ["Zoë"]
 
 
 @pytest.mark.parametrize("name", ["caterpillar", "funnel", "lfdr", "mixture", "ranks", "shrinkage"])

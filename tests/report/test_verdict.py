@@ -36,16 +36,17 @@ def of_estimates(law, components, **options):
 def test_components_of_one_peak_are_a_shape_and_not_groups(law, words):
     facts = summary(result := of_estimates(law, 2))
     assert facts["distinct_groups"] is False and f"has {words}" in facts["conclusion"][-3]
-    assert "group" not in facts["conclusion"][0] and len(facts["named"]) == result.centers["outlier_flagged"].sum()
+    assert "distinct groups:" not in str(result) and len(facts["named"]) == result.centers["outlier_flagged"].sum()
 
 
 @pytest.mark.parametrize(("gap", "is_distinct"), [(1.8, False), (2.4, True)])
 @pytest.mark.may_warn("weigh about the same")
 def test_equal_components_are_groups_once_their_means_are_over_two_sds_apart(gap, is_distinct):
     x = np.linspace(-6, 9, 3000)
-    facts = summary(of_estimates(lambda level: np.interp(level, stats.norm.cdf([x, x - gap]).mean(axis=0), x), 2))
+    result = of_estimates(lambda level: np.interp(level, stats.norm.cdf([x, x - gap]).mean(axis=0), x), 2)
+    facts = summary(result)
     assert facts["distinct_groups"] is is_distinct
-    assert ("The schools fall into 2 distinct groups." in facts["conclusion"][0]) == is_distinct
+    assert ("Outside the largest of 2 distinct groups" in str(result)) == is_distinct
 
 
 def test_grades_and_their_expected_errors_are_those_of_the_normal_posterior():
@@ -57,8 +58,9 @@ def test_grades_and_their_expected_errors_are_those_of_the_normal_posterior():
     )
     headline, _, grades, *_ = summary(result)["conclusion"]
     count, wrong = (z > 1.96).sum(), stats.norm.sf(z[z.abs() > 1.96].abs()).sum()
-    assert headline == (
-        f"None of the 300 schools stands apart. {count} are clearly worse than typical, and {count} clearly better."
+    assert headline == "None of the 300 schools stands apart."
+    assert f"typical: {count} worse (school 0, school 1, school 2 and {count - 3} more); {count} better (" in str(
+        result
     )
     assert f"wrong way is about {wrong:.1f}." in grades and f"to {(shrinkage * y).max():.3f} in the mean" in grades
 

@@ -9,7 +9,7 @@ from scipy import stats
 import lgmm_ppl as lgmm
 from lgmm_ppl.likelihood.tails import Tails, tabulated
 from lgmm_ppl.screening.usual.scale import scale_of
-from lgmm_ppl.screening.usual.tails import tail_test
+from lgmm_ppl.screening.usual.tails import Evidence, tail_test
 from models import paper
 
 
@@ -172,7 +172,7 @@ def of_estimates(estimates, error, tested=True, df=None):
     scale = scale_of(estimates, np.full(len(estimates), error))
     tested, at_bound = np.broadcast_to(tested, len(estimates)), np.zeros(len(estimates), bool)
     tails = Tails() if df is None else tabulated(stats.t(df).logpdf, "gamma", [])[0]
-    return tail_test((estimates[:, None] - scale.grid) / error, scale, tested, at_bound, tails=tails)
+    return tail_test(Evidence((estimates[:, None] - scale.grid) / error, scale, tested, at_bound, tails))
 
 
 def quantiles(law, count):

@@ -10,7 +10,6 @@ from numpyro.distributions import constraints, transforms
 from lgmm_ppl.data.design import Coding
 from lgmm_ppl.errors import InputError, listing
 from lgmm_ppl.estimation.estimate import (
-    SD_FLOOR,
     TOLERANCE,
     EmTrail,
     Estimate,
@@ -25,6 +24,7 @@ from lgmm_ppl.estimation.held import Holds, held_maximum, link, linked_at, tight
 from lgmm_ppl.estimation.newton import Step
 from lgmm_ppl.estimation.paper import paper_estimate
 from lgmm_ppl.estimation.profile import SearchSpace, ascend
+from lgmm_ppl.estimation.search import SD_FLOOR
 from lgmm_ppl.estimation.starts import paper_start
 from lgmm_ppl.fitting.names import check_names, scale_of_estimate
 from lgmm_ppl.likelihood.integral import Integral

@@ -28,7 +28,6 @@ from lgmm_ppl.support.threads import lazy
 
 CENTERS_MULTIPLE = 32  # so that similar data sets share compiled code
 _NODES, _WEIGHTS = hermegauss(3)  # for averaging over a unit's level
-_LEAST_SKEW = 0.02  # of the units' levels, under which K's Hessian is as good as the true one; a choice
 _FLAT = 1e-6  # of the usual unit's information, under which a curve has no peak; a choice
 
 
@@ -181,10 +180,10 @@ class KalmanLikelihood(Likelihood):
         # The curves' derivatives, averaged over each unit's level. `_weights[k]` does that for the k-th.
         points = np.clip(means[:, None] + sds[:, None] * _NODES, curves.breaks[0], curves.breaks[-1])
         masses = _WEIGHTS / _WEIGHTS.sum()
-        self._weights = [chebyshev.own_weights(curves.breaks, points, masses, order) for order in range(4)]
-        slopes, curvatures, third = (np.einsum("jk,jk->j", curves.values, weights) for weights in self._weights[1:])
+        self._weights = [chebyshev.own_weights(curves.breaks, points, masses, order) for order in range(3)]
+        slopes, curvatures = (np.einsum("jk,jk->j", curves.values, weights) for weights in self._weights[1:])
         # And the gradients in theta of the value, the slope and the curvature
-        own_grads = map(curves.weighted_grads, self._weights[:3])
+        own_grads = map(curves.weighted_grads, self._weights)
         self._gradients, slope_grads, curvature_grads = map(slides.in_theta, own_grads)
         self._variances = sds**2
 
@@ -210,8 +209,6 @@ class KalmanLikelihood(Likelihood):
             cells=np.zeros((lag.max() + 1, rounded_up(self.n_centers, CENTERS_MULTIPLE))),
         )
         self.units = _padded(self._own)
-        skews = third * sds**3
-        self.is_close = self.traced.structure.gaussian_units and np.mean(skews**2) < _LEAST_SKEW**2
         self._kernels = self.traced.once("kalman", lambda: _Kernels(self.traced))
         self._last: _Filtered | None = None  # every piece asks at the same theta
 

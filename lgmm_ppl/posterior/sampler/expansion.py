@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from lgmm_ppl.likelihood import centers, derivatives
+from lgmm_ppl.likelihood import centers
 from lgmm_ppl.likelihood.chebyshev import at_own_points
 from lgmm_ppl.likelihood.integral import Integral
 from lgmm_ppl.likelihood.layers.kalman import KalmanLikelihood
@@ -101,7 +101,11 @@ def _to_powers(degree: int) -> np.ndarray:
 
 
 def _hessians(
-    mode: Integral, grads: np.ndarray, curvatures: np.ndarray, shifts: np.ndarray, kalman: KalmanLikelihood | None
+    mode: Integral,
+    grads: np.ndarray,
+    curvatures: np.ndarray,
+    shifts: np.ndarray,
+    kalman: KalmanLikelihood | None,
 ) -> np.ndarray:
     """H_i: the curve's Hessian in theta, less what the slide and the tilt already give.
 
@@ -111,14 +115,12 @@ def _hessians(
     half = (cross - curvatures[:, None] * shifts / 2)[:, :, None] * shifts[:, None]
     given = half + half.transpose(0, 2, 1)
     if kalman is None:
-        return derivatives.row_hessian(mode, by_center=True) - given
+        return mode.curve_hessians - given
     _, within = kalman.within
-    if kalman.is_close:  # the true Hessian is costly, and with large counts it is the less accurate
-        return within
 
     # K's Hessian is known only in sum, so what it misses is shared evenly.
     theta = mode.curves.theta
-    missed = derivatives.row_hessian(mode) - kalman.quick_hessian(theta, mode.curves.nodes, mode.node_weights)
+    missed = mode.curve_hessians.sum(axis=0) - kalman.quick_hessian(theta, mode.curves.nodes, mode.node_weights)
     gradient = centers.posterior_mean(mode, grads, derivative=0).sum(axis=0)
     missed -= np.diag(gradient * mode.parameterization.traced.ranges.change_bends(theta))
     return within - given + missed / len(given)

@@ -24,17 +24,19 @@ from lgmm_ppl.posterior.sampler.target import Target, build_target, log_density,
 from lgmm_ppl.support.compilation import Kernel, compiled
 from lgmm_ppl.support.threads import thread_map
 
-# A mismatch is the sd of the log importance weights, which bounds the bias of a posterior mean in posterior sds.
-# It is estimated from a few draws.
-# All these limits are choices.
-LARGEST_MISMATCH = 0.1
+# A mismatch is the sd of the log importance weights, estimated from a few draws. A posterior mean is off by at most
+# about that many posterior sds.
+USABLE_MISMATCH = 1.0  # up to here the draws are nearer the truth than the plug-in answer: see `inference.approximate`
+# The other limits are choices.
+LARGEST_MISMATCH = 0.1  # without a warning
 _NEGLIGIBLE_MISMATCH = 0.04  # for the quadrature or the expansion alone
 _CORRECTABLE_MISMATCH = 0.7  # about 60% of moves are still accepted
 _FALSE_MODE = 5.0  # in log density
 _TRIAL_DRAWS = 12  # exact evaluations before sampling
-_FEWEST_CHECKED = 16  # exact evaluations after it
-_MOST_CHECKED = 32
-_CHECKED_INTEGRALS = 150_000  # over units and periods, which those may cost in all
+_CHECKED_AT_ONCE = 8  # exact evaluations after it, in each round
+_CHECKING_ROUNDS = 4  # at most, and half as many if they would cost more than the next
+_CHECKED_INTEGRALS = 150_000  # over units and periods
+_DOUBT = (0.5, 3.0)  # the sd of 8 normal values is within these multiples of its estimate, with a chance of 99%
 _START_SPREAD = 1.5  # times Laplace's sds, so that R-hat compares chains that began apart
 _PILOT_DRAWS = 384  # in each of two chains
 
@@ -51,11 +53,16 @@ class Check:
 
     mode: Integral
     positions: np.ndarray
+    known: tuple[float, ...] = ()  # the log-likelihoods at the first positions
 
     @functools.cached_property
     def logliks(self) -> np.ndarray:
         mode = self.mode.rough_if_costly().without_gradients()
-        return np.array(list(thread_map(lambda position: mode.moved(position).loglik, list(self.positions))))
+        further = list(self.positions[len(self.known) :])
+        return np.array([*self.known, *thread_map(lambda position: mode.moved(position).loglik, further)])
+
+    def extended(self, positions: np.ndarray) -> "Check":
+        return Check(self.mode, np.vstack([self.positions, positions]), tuple(self.logliks))
 
     def mismatch(self, logliks: np.ndarray) -> float:
         """The sd of the log importance weights that would turn a density with these values into the true one."""
@@ -107,28 +114,35 @@ class Run:
 
     @functools.cached_property
     def check(self) -> Check:
+        """At more and more of the draws, until it is clear where the mismatch stands among its limits."""
         mode = self.plan.mode
-        affordable = _CHECKED_INTEGRALS // max(mode.curves.likelihood.costs.integrals, 1)
-        count = int(np.clip(affordable, _FEWEST_CHECKED, _MOST_CHECKED))
-        return Check(mode, self.spaced(count))
+        positions = self.spaced(_CHECKED_AT_ONCE * _CHECKING_ROUNDS)
+        is_costly = len(positions) * mode.curves.likelihood.costs.integrals > _CHECKED_INTEGRALS
+        rounds = _CHECKING_ROUNDS // 2 if is_costly else _CHECKING_ROUNDS
+        check = Check(mode, positions[::_CHECKING_ROUNDS])
+        for start in range(1, rounds):
+            _, as_seen = self.logliks(check.positions)
+            low, high = np.multiply(_DOUBT, check.mismatch(as_seen))
+            if not any(low < limit < high for limit in (LARGEST_MISMATCH, USABLE_MISMATCH)):
+                break
+            check = check.extended(positions[start::_CHECKING_ROUNDS])
+        return check
 
-    @functools.cached_property
-    def logliks(self) -> tuple[np.ndarray, np.ndarray]:
-        """At the checked draws: summed over all the centres, and as the chains saw them."""
-        found = self.plan.recover(self.check.positions)
+    def logliks(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Summed over all the centres, and as the chains saw them."""
+        found = self.plan.recover(positions)
         subset = self.plan.subset
         if subset is None or self.plan.route != "tables":
             return found.total, found.total
-        steps = self.check.positions - self.plan.mode.position
-        return found.total, subset.total(found.loglik, steps)
+        return found.total, subset.total(found.loglik, positions - self.plan.mode.position)
 
-    @property
+    @functools.cached_property
     def mismatch(self) -> float:
         """Between the density that the chains saw and the true one."""
         # Draws far above the true mode are at a false one of the tables, where the true density is slow to compute.
         if self.plan.target.units is not None and np.max(self.statistics["lp"]) > self.plan.mode.value + _FALSE_MODE:
             return np.inf
-        _, as_seen = self.logliks
+        _, as_seen = self.logliks(self.check.positions)
         return self.check.mismatch(as_seen)
 
 
@@ -151,7 +165,7 @@ def better_plan(run: Run, rng: np.random.Generator) -> Plan | None:
     if not LARGEST_MISMATCH <= run.mismatch < np.inf:
         return None
     better = _suited(run.plan, run.check)
-    of_all, as_seen = run.logliks
+    of_all, as_seen = run.logliks(run.check.positions)
     if np.std(of_all - as_seen) > run.check.mismatch(of_all):  # most of the error is the coreset's
         return _with_subset(better, run, rng)
     if better.route == run.plan.route and better.nodes == run.plan.nodes:
@@ -240,7 +254,9 @@ def sample(plan: Plan, sampler: Sampler, rng: np.random.Generator) -> Run:
     # From each chain's own coordinates back to positions
     by_chain = [placed(frame, z) for frame, z in zip(frames, chains.z, strict=True)]
     positions, log_volumes = map(np.stack, zip(*by_chain, strict=True))
-    statistics = chains.statistics | {"lp": chains.statistics["lp"] - log_volumes}
+    # A coreset's log-likelihood matches that of all the centres only up to a constant.
+    constant = plan.mode.loglik - target.counts @ target.log_scales
+    statistics = chains.statistics | {"lp": chains.statistics["lp"] - log_volumes + constant}
 
     rows = plan.mode.curves.likelihood.n_rows
     evaluated = rows if plan.route == "rows" else len(target.counts)

@@ -10,12 +10,12 @@ from lgmm_ppl.fitting.tables import TAILS
 from lgmm_ppl.fitting.view import View
 from lgmm_ppl.model.layers import regressed
 from lgmm_ppl.report.findings import Findings
+from lgmm_ppl.report.outcome import rate_text
 from lgmm_ppl.report.plots import style
 from lgmm_ppl.report.plots.results import Result, view_in, word_of
 from lgmm_ppl.report.plots.style import BLACK, BLUE, GREY, ORANGE, literal
 from lgmm_ppl.report.verdict.drift import overall_rates
 from lgmm_ppl.report.verdict.within import unit_noun
-from lgmm_ppl.report.words import rate_text
 from lgmm_ppl.screening.measures.risk_model import RiskModel
 
 _EFFECT = "Effect, relative to typical"

@@ -2,7 +2,6 @@
 const cards = JSON.parse(document.getElementById("cards").textContent);
 const byCode = new Map(Object.entries(cards.centers));
 const [WIDTH, HEIGHT, LEFT, BOTTOM, EDGE] = [420, 250, 58, 40, 12];
-const pageTitle = document.title;
 
 function element(tag, ...children) {
   const made = document.createElement(tag);
@@ -48,6 +47,7 @@ function chart(title, caption, [xs, ys], xTicks, yText, [xLabel, yLabel]) {
     figure: element("figure", element("h3", title), svg, element("figcaption", caption)),
     line: (points, kind) => shape(svg, "polyline", { points: points.filter(inside).map(([a, b]) => [x(a), y(b)]).join(" "), class: kind }),
     dots: (points, r, kind) => points.filter(inside).forEach(([a, b]) => shape(svg, "circle", { cx: x(a), cy: y(b), r, class: kind })),
+    square: ([a, b], side) => shape(svg, "rect", { x: x(a) - side / 2, y: y(b) - side / 2, width: side, height: side, class: "axis" }),
   };
 }
 
@@ -58,12 +58,13 @@ function funnel(card) {
   const multiples = limits[0][1] - limits[0][0] < 2 ? [1, 2, 5] : [1];
   const sizes = Array.from({ length: 20 }, (_, j) => multiples.map((m) => Number(`${m}e${j - 8}`))).flat();
   const marks = sizes.map((size) => [Math.log10(size), size.toLocaleString("en")]).filter(([at]) => at >= limits[0][0] && at <= limits[0][1]);
-  const caption = "It is the large mark. The lines are the 95% and 99.8% limits of chance.";
+  const caption = `${cards.funnel.caption} ${card.doubt}`.trim();
   const drawn = chart("Among the others", caption, limits, marks, String, cards.funnel.axes);
   drawn.dots(points, 2, "other");
   drawn.line(limits[0].map((at) => [at, cards.funnel.level]), "axis");
   for (const limit of cards.funnel.limits) drawn.line(limit.map((value, j) => placed([cards.funnel.x[j], value])), "limit");
   drawn.dots([placed(card.point)], 6, "own");
+  if (card.doubt) drawn.square(placed(card.point), 20);
   return drawn.figure;
 }
 
@@ -71,9 +72,9 @@ function course(card) {
   const times = card.rows.map((row) => -cards.periods[row[0]]);
   const every = Math.ceil(times.length / 5);
   const marks = times.map((at, j) => [at, card.rows[j][0]]).filter((_, j) => (times.length - 1 - j) % every === 0);
-  const text = (value) => (cards.isPercent ? `${Number((100 * value).toPrecision(6))}%` : String(value));
-  const caption = "Marks are its observed rates, and the line is its smoothed rate.";
-  const drawn = chart("Over time", caption, [range(times), range(card.rates.flat())], marks, text, [cards.headings[0], ""]);
+  const text = (value) => `${value}${cards.rateMark}`;
+  const caption = "Marks are its results as observed, and the line is smoothed.";
+  const drawn = chart("Over time", caption, [range(times), range(card.rates.flat())], marks, text, [cards.headings[0], cards.rateAxis]);
   drawn.line(times.map((at, j) => [at, card.rates[j][1]]), "smoothed");
   drawn.dots(times.map((at, j) => [at, card.rates[j][0]]), 4, "own");
   return drawn.figure;
@@ -84,27 +85,28 @@ function unitTables(card) {
   const row = (tag, cells) => element("tr", ...cells.map((text, j) => element(j ? tag : "th", text)));
   const tables = [card.rows.slice(0, half), card.rows.slice(half)].filter((part) => part.length).map((part) =>
     element("table", element("thead", row("th", cards.headings)), element("tbody", ...part.map((cells) => row("td", cells)))));
-  const holder = element("div", ...tables, ...(card.more ? [element("small", `The other ${card.more} are in units.csv.`)] : []));
+  const holder = element("div", ...tables);
   holder.className = "units";
-  return holder;
+  const note = element("p", cards.unitsNote, card.more ? ` The other ${card.more} are in the file units.csv.` : "");
+  note.className = "aside";
+  return [holder, note];
 }
 
-function openCard() {
-  const code = location.hash.startsWith("#card=") ? decodeURIComponent(location.hash.slice(6)) : null;
-  const [card, page] = [byCode.get(code), document.getElementById("card")];
-  const wasOpen = !page.hidden;
-  [page.hidden, document.querySelector("main").hidden, document.title] = [!card, Boolean(card), card?.name ?? pageTitle];
-  if (!card) return wasOpen && (document.getElementById(location.hash.slice(1)) ?? document.body).scrollIntoView();
+function figureList(card) {
+  const lines = cards.figures.map(([name, meaning], j) =>
+    card.values[j] && element("div", element("dt", name), element("dd", element("b", card.values[j]), element("small", meaning))));
+  return element("dl", ...lines.filter(Boolean));
+}
+
+function drawCard(code) {
+  const card = byCode.get(code);
   const plots = element("div", ...(card.point ? [funnel(card)] : []), ...(card.rates ? [course(card)] : []));
   plots.className = "plots";
   document.getElementById("card-body").replaceChildren(
     element("h1", card.name, ...(card.name.includes(code) ? [] : [" ", element("small", code)])),
     ...card.sentences.map((text) => element("p", text)),
-    element("dl", ...card.facts.flatMap(([term, value]) => [element("dt", term), element("dd", value)])),
+    figureList(card),
     plots,
-    ...(card.rows ? [unitTables(card)] : []),
+    ...(card.rows ? unitTables(card) : []),
   );
-  scrollTo(0, 0);
 }
-addEventListener("hashchange", openCard);
-openCard();

@@ -1,19 +1,21 @@
 """The verdict on who stands apart."""
 
 import numpy as np
+import pandas as pd
 
 from lgmm_ppl.likelihood.tails import tails_of_centers
-from lgmm_ppl.report.findings import Findings, noun
-from lgmm_ppl.report.verdict.part import Part
+from lgmm_ppl.report.findings import Findings, noun, sides
+from lgmm_ppl.report.outcome import outcome_words
+from lgmm_ppl.report.verdict.part import Part, Row, named_by
 from lgmm_ppl.report.verdict.within import unit_noun
-from lgmm_ppl.report.words import amount, article, by_direction, in_brief, outcome_words, percent
+from lgmm_ppl.report.words import amount, article, by_direction, labels, percent
 
 _EXTREME_SHARE = 0.05  # `python -m inference.outliers` measures how many flags fall on centres less extreme than this
 
 
 def who_stands_apart(found: Findings) -> Part:
-    centers = found.centers.dropna(subset="outlier_p_value")
     word = noun(found)
+    heading = "Stand apart from the rest"
     question = f"Does {article(word.one)} stand apart?"
     rate = percent(found.settings["fdr"])
     if found.fit is None:
@@ -21,21 +23,38 @@ def who_stands_apart(found: Findings) -> Part:
             "It was not tested. This model was sampled and has no point estimate, so the outlier test does not apply. "
             "Nor do the tests of the number of components, or those of units, changes and drifts."
         )
-        return Part("", question, answer)
-    if centers.empty:
-        return Part(f"There are too few {word.many} to tell whether one stands apart.", question, "It was not tested.")
-    directions = centers.sort_values("outlier_p_value", kind="stable")["outlier_direction"]
-    flagged = directions[directions != ""]
-    everyone = f"of the {word.counted(len(centers))}"
+        return Part(Row(heading, otherwise="not tested, since this model could only be sampled"), question, answer)
+    tested = found.centers["outlier_p_value"].count()
+    if not tested:
+        return Part(Row(heading, otherwise=f"not tested, with so few {word.many}"), question, "It was not tested.")
+    flagged = _flagged(found)
     if flagged.empty:
         answer = f"None is shown to stand apart, at a false discovery rate of {rate}. {_what_would_be_flagged(found)}"
-        return Part(f"None {everyone} stands apart.", question, answer.strip())
+        return Part(Row(heading), question, answer.strip())
 
-    verb = "stands" if len(flagged) == 1 else "stand"
-    lead = f"{len(flagged):,} {everyone} {verb} apart: {in_brief(flagged)}."
-    who = f"Yes, in the {outcome_words(found.view)}: {by_direction(flagged)}, at a false discovery rate of {rate}."
-    are_many = len(flagged) > max(1, _EXTREME_SHARE * len(centers))
-    return Part(lead, question, f"{who} {_meaning(found, are_many)}")
+    who = f"Yes, in the {outcome_words(found)}: {by_direction(flagged)}, at a false discovery rate of {rate}."
+    are_many = len(flagged) > max(1, _EXTREME_SHARE * tested)
+    return Part(Row(heading, named_by(flagged)), question, f"{who} {_meaning(found, are_many)}")
+
+
+def apart_headline(found: Findings) -> str:
+    everyone = f"of the {noun(found).counted(found.centers['outlier_p_value'].count())}"
+    flagged = _flagged(found)
+    if flagged.empty:
+        return f"None {everyone} stands apart."
+    if len(flagged) == 1:
+        return f"1 {everyone} stands apart: {labels(flagged.index)} ({flagged.iloc[0]})."
+    counts = {side: int((flagged == side).sum()) for side in sides(found)}
+    which = " and ".join(f"{count:,} {side}" for side, count in counts.items())
+    if flagged.nunique() == 1:
+        which = f"{'both' if len(flagged) == 2 else 'all'} {flagged.iloc[0]}"
+    return f"{len(flagged):,} {everyone} stand apart, {which}."
+
+
+def _flagged(found: Findings) -> pd.Series:
+    """Their directions, the clearest first."""
+    flagged = found.centers[found.centers["outlier_flagged"]]
+    return flagged.sort_values("outlier_p_value", kind="stable")["outlier_direction"]
 
 
 def _meaning(found: Findings, are_many: bool) -> str:

@@ -4,8 +4,9 @@ import numpy as np
 import pandas as pd
 
 from lgmm_ppl.report.findings import Findings, noun
-from lgmm_ppl.report.verdict.part import Part
-from lgmm_ppl.report.words import article, by_direction, in_brief, percent, rate_text
+from lgmm_ppl.report.outcome import rate_text, rate_unit
+from lgmm_ppl.report.verdict.part import Part, Row, named_by
+from lgmm_ppl.report.words import article, by_direction, percent
 from lgmm_ppl.screening.margin import ratio_measure
 
 
@@ -18,15 +19,15 @@ def who_has_drifted(found: Findings) -> Part | None:
     tested = found.centers["trend_p_value"].count()
     together = f"All {word.many} together went from {_first_to_last(found, overall_rates(found))}."
     question = f"Has {article(word.one)} drifted steadily, relative to the others?"
+    row = Row("Drifted steadily", named_by(drifted["direction"]), section="changes")
     if not tested:
-        return Part("", question, f"That cannot be told, since too few have cases in three periods. {together}")
+        row = row._replace(otherwise="not tested, with so few cases")
+        return Part(row, question, f"That cannot be told, since too few have cases in three periods. {together}")
     if drifted.empty:
         answer = f"None is shown to have, of the {tested:,} that could be tested, at a false discovery rate of {rate}."
-        return Part("", question, f"{answer} {together}")
-    verb = "has" if len(drifted) == 1 else "have"
-    lead = f"{len(drifted):,} {verb} drifted steadily: {in_brief(drifted['direction'])}."
+        return Part(row, question, f"{answer} {together}")
     answer = f"Yes: {by_direction(drifted['direction'])}, at a false discovery rate of {rate}. {together}"
-    return Part(lead, question, answer)
+    return Part(row, question, answer)
 
 
 def overall_rates(found: Findings) -> pd.Series:
@@ -55,7 +56,8 @@ def _first_to_last(found: Findings, rates: pd.Series) -> str:
     """Rates by period, as in "4.0% in 2016 to 6.5% in 2020"."""
     first = rate_text(found.view, rates.iloc[0])
     last = rate_text(found.view, rates.iloc[-1])
-    return f"{first} in {rates.index[0]} to {last} in {rates.index[-1]}"
+    unit = rate_unit(found.view)
+    return f"{first} in {rates.index[0]} to {last} in {rates.index[-1]}{',' * bool(unit)}{unit}"
 
 
 def drift_text(found: Findings, slope: float) -> str:

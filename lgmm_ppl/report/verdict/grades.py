@@ -2,11 +2,13 @@
 
 from collections.abc import Callable
 
+import numpy as np
 import pandas as pd
 
 from lgmm_ppl.report.findings import Findings, noun, sides
-from lgmm_ppl.report.verdict.part import Part, error_rate
-from lgmm_ppl.report.words import about, amount, article, by_direction, rate_text, ratio
+from lgmm_ppl.report.outcome import rate_text, rate_unit
+from lgmm_ppl.report.verdict.part import Named, Part, Row, error_rate, named_by
+from lgmm_ppl.report.words import about, amount, article, by_direction, ratio
 from lgmm_ppl.screening.margin import ratio_measure
 from lgmm_ppl.screening.measures.grades import UNCLEAR
 
@@ -18,10 +20,11 @@ def who_is_above_or_below(found: Findings) -> Part:
     has_outliers = centers["outlier_flagged"].any()
     by_grade = {side: centers[centers["grade"] == side] for side in sides(found)}
     graded = {side: rows for side, rows in by_grade.items() if len(rows)}
+    margins = np.maximum(centers["effect_lower"], -centers["effect_upper"])
+    row = Row("Clearly differ from typical", _clear(found, centers["grade"], margins))
     if not graded:
-        lead = "" if has_outliers else "None is clearly above or below typical."
         answer = f"No. Every {word.one}'s 95% interval includes the typical {word.one}, so every grade is unclear."
-        return Part(lead, question, answer)
+        return Part(row, question, answer)
 
     sizes = " and ".join(f"{len(rows):,} {side} ({_size(rows)})" for side, rows in graded.items())
     counting = ", counting any that are flagged" if has_outliers else ""
@@ -31,10 +34,21 @@ def who_is_above_or_below(found: Findings) -> Part:
         f"number of grades that point the wrong way is {about(found.wrong_grades)}. A grade is not a flag: "
         f"{word.many} ordinarily differ, and a large one can get a clear grade for a very small difference."
     )
-    # The headline has already given the outliers, so it counts only the rest.
-    rest = centers[~centers["outlier_flagged"]]
-    lead = _lead(_clear_counts(found, rest["grade"]), _among(found))
-    return Part(lead, question, answer)
+    return Part(row, question, answer)
+
+
+def grades_headline(found: Findings) -> str:
+    """For an analysis in which the outlier test does not apply."""
+    everyone = noun(found).counted(int((found.centers["grade"] != "").sum()))
+    if counts := _clear_counts(found, found.centers["grade"]):
+        return f"Of the {everyone}, {_counts_text(counts, 'typical')}"
+    return f"None of the {everyone} is clearly above or below typical."
+
+
+def _clear(found: Findings, grades: pd.Series, margins: pd.Series) -> list[Named]:
+    """The centres with a clear grade, by how far the near end of their interval lies from what it is compared with."""
+    ranked = grades[margins.sort_values(ascending=False, kind="stable").index]
+    return named_by(ranked[ranked.isin(sides(found))])
 
 
 def _clear_counts(found: Findings, grades: pd.Series) -> dict[str, int]:
@@ -43,23 +57,11 @@ def _clear_counts(found: Findings, grades: pd.Series) -> dict[str, int]:
     return {side: count for side, count in counts.items() if count}
 
 
-def _among(found: Findings) -> str:
-    """Whom the headline's grades count. A sentence on units or changes may have come since the centres' flags."""
-    many = noun(found).many
-    if found.centers["outlier_flagged"].any():
-        return f"Of the {many} that do not stand apart, " if len(found.units) else "Of the rest, "
-    if "outlier_flagged" in found.units and found.units["outlier_flagged"].any():
-        return f"Of the {many}, "
-    return ""
-
-
-def _lead(counts: dict[str, int], start: str, against: str = "typical") -> str:
-    if not counts:
-        return ""
+def _counts_text(counts: dict[str, int], against: str) -> str:
     (side, count), *others = counts.items()
     rest = "".join(f", and {number:,} clearly {other}" for other, number in others)
     verb = "is" if count == 1 else "are"
-    return f"{start}{count:,} {verb} clearly {side} than {against}{rest}."
+    return f"{count:,} {verb} clearly {side} than {against}{rest}."
 
 
 def _size(rows: pd.DataFrame) -> str:
@@ -77,32 +79,40 @@ def _range(values: pd.Series, text: Callable[[float], str]) -> str:
     return lowest if lowest == highest else f"{lowest} to {highest}"
 
 
+def margin_words(found: Findings) -> str:
+    if factor := found.settings["margin_ratio"]:
+        return f"a factor of {factor:g} in {ratio_measure(found.view) or 'exp(gamma)'}"
+    scale = "" if found.view.description["link"] == "identity" else " on the model's scale"
+    return f"{found.settings['margin_difference']:g}{scale}"
+
+
+def target_words(found: Findings) -> str:
+    assert found.settings["target"] is not None
+    return f"the target of {rate_text(found.view, found.settings['target'])}{rate_unit(found.view)}"
+
+
 def who_differs_by_the_margin(found: Findings) -> Part | None:
     if "margin_flagged" not in found.centers:
         return None
     word = noun(found)
-    if factor := found.settings["margin_ratio"]:
-        measure = ratio_measure(found.view) or "exp(gamma)"
-        margin = f"a factor of {factor:g} in {measure}"
-    else:
-        margin = f"{found.settings['margin_difference']:g} on the model's scale"
+    margin = margin_words(found)
+    heading = f"Differ by more than {margin}"
     question = f"Does {article(word.one)} differ from typical by more than {margin}?"
     flagged = found.centers[found.centers["margin_flagged"]].sort_values("margin_error", kind="stable")
     if flagged.empty:
-        return Part("None is shown to be beyond the margin.", question, "None is shown to differ by that much.")
+        return Part(Row(heading), question, "None is shown to differ by that much.")
     answer = f"Yes: {by_direction(flagged['margin_direction'])}. {error_rate(found, flagged['margin_error'])}"
-    verb = "is" if len(flagged) == 1 else "are"
-    return Part(f"{len(flagged):,} {verb} beyond the margin.", question, answer)
+    return Part(Row(heading, named_by(flagged["margin_direction"])), question, answer)
 
 
 def who_meets_the_target(found: Findings) -> Part | None:
     if "target_grade" not in found.centers or found.settings["target"] is None:
         return None
     centers = found.centers
-    target = rate_text(found.view, found.settings["target"])
+    target = target_words(found)
     clear = _clear_counts(found, centers["target_grade"])
     unclear = (centers["target_grade"] == UNCLEAR).sum()
-    lead = _lead(clear, "", f"the target of {target}") or f"None is clearly to one side of the target of {target}."
+    lead = _counts_text(clear, target) if clear else f"None is clearly to one side of {target}."
     answer = f"{lead} It is unclear for {unclear:,}, judging by the 95% intervals of their rates."
 
     # A centre can be better than typical and still worse than the target, or the reverse.
@@ -112,4 +122,7 @@ def who_meets_the_target(found: Findings) -> Part | None:
         if count := int((graded & (centers["target_grade"] == other)).sum()):
             verb = "is" if count == 1 else "are"
             answer += f" Of the {graded.sum():,} graded {own} than typical, {count:,} {verb} {other} than the target."
-    return Part(lead, f"Does {article(noun(found).one)} meet the target?", answer)
+    rate = found.settings["target"]
+    margins = np.maximum(centers["direct_rate_lower"] - rate, rate - centers["direct_rate_upper"])
+    row = Row(f"Clearly differ from {target}", _clear(found, centers["target_grade"], margins))
+    return Part(row, f"Does {article(noun(found).one)} meet the target?", answer)

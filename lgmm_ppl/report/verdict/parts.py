@@ -3,16 +3,23 @@
 from collections.abc import Callable
 
 from lgmm_ppl.report.findings import Findings, noun
-from lgmm_ppl.report.verdict.apart import who_stands_apart
+from lgmm_ppl.report.league import what_was_measured
+from lgmm_ppl.report.outcome import is_adjusted
+from lgmm_ppl.report.verdict.apart import apart_headline, who_stands_apart
 from lgmm_ppl.report.verdict.drift import who_has_drifted
-from lgmm_ppl.report.verdict.grades import who_differs_by_the_margin, who_is_above_or_below, who_meets_the_target
-from lgmm_ppl.report.verdict.part import Part
+from lgmm_ppl.report.verdict.grades import (
+    grades_headline,
+    who_differs_by_the_margin,
+    who_is_above_or_below,
+    who_meets_the_target,
+)
+from lgmm_ppl.report.verdict.part import Part, Row
 from lgmm_ppl.report.verdict.power import what_could_be_found
 from lgmm_ppl.report.verdict.shape import what_shape
 from lgmm_ppl.report.verdict.within import unit_noun, whether_it_fits, which_units_stand_apart, who_has_changed
-from lgmm_ppl.report.words import Noun, article, is_adjusted
+from lgmm_ppl.report.words import Noun, article
 
-# The headline, the terminal, the report and summary.json all follow this order. A question not asked gives None.
+# The first screen, the terminal, the report and summary.json all follow this order. A question not asked gives None.
 _PARTS: tuple[Callable[[Findings], Part | None], ...] = (
     whether_it_fits,
     who_stands_apart,
@@ -32,7 +39,19 @@ def parts(found: Findings) -> list[Part]:
 
 
 def headline(found: Findings) -> str:
-    return " ".join(part.lead for part in parts(found) if part.lead)
+    """One short sentence. The rows under it give the other answers."""
+    is_tested = found.centers["outlier_p_value"].notna().any()
+    return apart_headline(found) if is_tested else grades_headline(found)
+
+
+def rows(found: Findings) -> list[Row]:
+    return [part.row for part in parts(found) if part.row]
+
+
+def first_screen(found: Findings) -> str:
+    """The report's, as plain text."""
+    heading = "\n".join(filter(None, [found.settings["title"], headline(found)]))
+    return "\n\n".join([heading, what_was_measured(found), "\n".join(map(str, rows(found)))])
 
 
 def paragraphs(found: Findings) -> list[str]:

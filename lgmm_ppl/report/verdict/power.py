@@ -40,7 +40,7 @@ def what_could_be_found(found: Findings) -> Part | None:
     sentences += [*words.over_time_sentences(rates, value), words.false_alarm_sentence(rates)]
     if found.draws:
         sentences.append(_PLUG_IN)
-    return Part("", "What could this analysis have found?", " ".join(filter(None, sentences)))
+    return Part(None, "What could this analysis have found?", " ".join(filter(None, sentences)))
 
 
 def chances_for_its_size(found: Findings, position: int) -> str | None:

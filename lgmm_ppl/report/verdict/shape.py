@@ -1,11 +1,14 @@
 """The verdict on the shape of the population. It speaks of groups only when they are distinct."""
 
+import pandas as pd
+
 from lgmm_ppl.order.result import OrderTest
 from lgmm_ppl.order.selection import deciding_p_value
 from lgmm_ppl.posterior.lfdr import null_components
 from lgmm_ppl.report.findings import Findings, noun
-from lgmm_ppl.report.verdict.part import Part, error_rate
-from lgmm_ppl.report.words import article, by_direction, outcome_words, percent
+from lgmm_ppl.report.outcome import outcome_words
+from lgmm_ppl.report.verdict.part import Part, Row, error_rate, named_by
+from lgmm_ppl.report.words import article, by_direction, percent
 from lgmm_ppl.screening.screen import rival_reference
 from lgmm_ppl.screening.shape import DISTINCT_SHARE
 
@@ -26,15 +29,15 @@ def what_shape(found: Findings) -> Part | None:
     word = noun(found)
     tests = found.selection.tests if found.selection else ()
     question = f"How are the {word.many} spread?"
-    outcome = outcome_words(view)
+    outcome = outcome_words(found)
     curve = _component_curve(found)
     if view.components == 1:
         if view.mixture["sd"].iloc[0] == 0:
-            return Part("", question, f"There is no detectable variation between them in the {outcome}.")
+            return Part(None, question, f"There is no detectable variation between them in the {outcome}.")
         if not tests:
             return None
         answer = f"The data do not reject one {curve} ({_p_value(tests[0])}). That does not rule out another shape."
-        return Part("", question, answer)
+        return Part(None, question, answer)
     if tests:
         start = f"One {curve} is rejected ({_p_value(tests[0])})."
     elif found.settings["components"] is None:
@@ -42,9 +45,8 @@ def what_shape(found: Findings) -> Part | None:
     else:
         start = f"You specified {view.components} components, so their number was not tested."
     if found.shape.distinct_groups:
-        lead, shape = _groups(found)
-        return Part(lead, question, f"{start} {shape} {_outside_the_reference(found)}")
-    return Part("", question, f"{start} {_one_population(found)} {_in_a_tail(found)}".strip())
+        return Part(_groups_row(found), question, f"{start} {_groups(found)} {_outside_the_reference(found)}")
+    return Part(None, question, f"{start} {_one_population(found)} {_in_a_tail(found)}".strip())
 
 
 def _component_curve(found: Findings) -> str:
@@ -73,21 +75,30 @@ def _share(weight: float) -> str:
     return f"{weight:.0%}"
 
 
-def _groups(found: Findings) -> tuple[str, str]:
-    """For the headline, and for the answer."""
+def _groups_row(found: Findings) -> Row:
+    count = f"{found.view.components} " if found.shape.peaks == found.view.components else ""
+    which = "largest" if found.settings["null"] is None else "reference"
+    heading = f"Outside the {which} of {count}distinct groups"
+    return Row(heading, named_by(_by_lfdr(found)["direction"]))
+
+
+def _by_lfdr(found: Findings) -> pd.DataFrame:
+    """The centres that it flags, the clearest first."""
+    return found.centers[found.centers["flagged"]].sort_values("lfdr", kind="stable")
+
+
+def _groups(found: Findings) -> str:
     view = found.view
     many = noun(found).many
     *earlier, last = map(_share, view.mixture["weight"])
     shares = f"{', '.join(earlier)} and {last}"
     where = f"in {_share(found.shape.peaked_share)} of the posterior draws" if found.draws else "at the estimates"
-    count = f"{view.components} " if found.shape.peaks == view.components else ""
     first = "highest" if view.model.mean_falls else "lowest"
-    lead = f"The {many} fall into {count}distinct groups."
     answer = (
         f"There are distinct groups: the fitted density has more than one peak {where}. The model's {view.components} "
-        f"components, numbered from the {first} {outcome_words(view)}, hold {shares} of {many}."
+        f"components, numbered from the {first} {outcome_words(found)}, hold {shares} of {many}."
     )
-    return lead, answer + _all_or_nothing(found)
+    return answer + _all_or_nothing(found)
 
 
 def _all_or_nothing(found: Findings) -> str:
@@ -135,7 +146,7 @@ def _outside_the_reference(found: Findings) -> str:
     text = f"The reference is {_reference(found)}."
     if found.settings["null"] is None and (rival := rival_reference(found.view)):
         text += f" Component {rival} is about as large, so it is not unusual to be outside the reference."
-    flagged = found.centers[found.centers["flagged"]].sort_values("lfdr", kind="stable")
+    flagged = _by_lfdr(found)
     if flagged.empty:
         rate = percent(found.settings["fdr"])
         return f"{text} None is shown to be outside the reference at a false discovery rate of {rate}."

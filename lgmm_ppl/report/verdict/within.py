@@ -4,8 +4,8 @@ import pandas as pd
 
 from lgmm_ppl.fitting.view import View
 from lgmm_ppl.report.findings import Findings, noun
-from lgmm_ppl.report.verdict.part import Part
-from lgmm_ppl.report.words import Noun, article, by_direction, in_brief, label, labels, noun_of, percent
+from lgmm_ppl.report.verdict.part import Named, Part, Row, named_by
+from lgmm_ppl.report.words import Noun, article, by_direction, label, labels, noun_of, percent
 from lgmm_ppl.screening.within.changes import FEWEST_CENTERS, was_always_on_its_side
 from lgmm_ppl.screening.within.misfit import Misfit
 
@@ -44,8 +44,8 @@ def _times(factor: float) -> str:
 def whether_it_fits(found: Findings) -> Part | None:
     if found.misfit is None:
         return None
-    lead = "The model does not fit, so its intervals are too narrow."
-    return Part(lead, "Does the model fit?", f"No. {misfit_note(found.view, found.misfit)}")
+    row = Row("The model does not fit", otherwise="so grades and ranks look more certain than they are")
+    return Part(row, "Does the model fit?", f"No. {misfit_note(found.view, found.misfit)}")
 
 
 def which_units_stand_apart(found: Findings) -> Part | None:
@@ -61,18 +61,20 @@ def which_units_stand_apart(found: Findings) -> Part | None:
     )
     question = f"Do differences come from the {word.one} or from its {unit.many}?"
     rate = percent(found.settings["fdr"])
-    if flagged.empty:
-        apart = f"No {unit.one} is shown to stand apart within its {word.one}, at a false discovery rate of {rate}."
-        return Part("", question, f"{divides} {apart}")
-    names = [
-        f"{label(own, unit.one)} in {label(center, word.one)} ({side})"
+    named = [
+        Named(center, f"{label(own, unit.one)} in {label(center, word.one)}", side)
         for (center, own), side in flagged["outlier_direction"].items()
     ]
+    row = Row(f"{unit.many.capitalize()} that stand apart within their {word.one}", named, section="units")
+    if flagged.empty:
+        apart = f"No {unit.one} is shown to stand apart within its {word.one}, at a false discovery rate of {rate}."
+        return Part(row, question, f"{divides} {apart}")
+    names = [f"{each.text} ({each.direction})" for each in named]
     listed = ", ".join(names[:_MOST_NAMED]) + _and_more(len(names))
     stand_apart = "stands apart within its" if len(names) == 1 else "stand apart within their"
     lead = f"{unit.counted(len(names))} {stand_apart} {word.one}"
     answer = f"{lead}, at a false discovery rate of {rate}: {listed}."
-    return Part(f"{lead}.", question, f"{divides} {answer}")
+    return Part(row, question, f"{divides} {answer}")
 
 
 def who_has_changed(found: Findings) -> Part | None:
@@ -85,28 +87,26 @@ def who_has_changed(found: Findings) -> Part | None:
     rate = percent(found.settings["fdr"])
     changed = centers[centers["change_flagged"]].sort_values("change_p_value", kind="stable")
     tested = centers["change_p_value"].notna().sum()
+    directions = changed["change_direction"]
+    row = Row(f"Changed suddenly in {coding.periods[-1]}", named_by(directions), section="changes")
     if not tested:
-        lead = f"None can be tested for a change in {coding.periods[-1]}."
+        row = row._replace(otherwise="not tested, with so few cases")
         answer = (
             f"That cannot be told. The test needs {word.many} with cases both in that period and before it, and at "
             f"least {FEWEST_CENTERS} {word.many} in that period."
         )
     elif changed.empty:
-        lead = f"None changed suddenly in {coding.periods[-1]}."
         answer = (
             f"None is shown to have changed, of the {tested:,} that could be tested, at a false discovery rate of "
             f"{rate}."
         )
     else:
-        directions = changed["change_direction"]
-        verb = "has" if len(changed) == 1 else "have"
-        lead = f"{len(changed):,} {verb} just changed: {in_brief(directions)}."
         answer = (
             f"Yes, compared with the forecast from each one's earlier periods: {by_direction(directions)}, at a false "
             f"discovery rate of {rate}. One period cannot show whether a change will last."
         )
     histories = _histories(found, centers[centers["outlier_flagged"]])
-    return Part(lead, question, " ".join([answer, *histories]))
+    return Part(row, question, " ".join([answer, *histories]))
 
 
 def _histories(found: Findings, apart: pd.DataFrame) -> list[str]:

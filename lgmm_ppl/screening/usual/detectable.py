@@ -1,7 +1,7 @@
 """How far out a centre of median size would have to be for the outlier test to name it.
 
-That centre is given more and more extreme outcomes, and the fit and the test are run again. So each total that is
-reported is one that the test did flag.
+That centre is given more and more extreme outcomes, and the test is run again. So each total that is reported is one
+that the test did flag. Where one centre can move the fit, the table is fitted again too.
 """
 
 from typing import NamedTuple
@@ -12,12 +12,15 @@ from scipy.special import ndtri
 
 from lgmm_ppl.errors import InputError
 from lgmm_ppl.fitting.fit import with_outcomes
+from lgmm_ppl.fitting.totals import is_at_bound
 from lgmm_ppl.fitting.view import View, view_of
 from lgmm_ppl.likelihood import centers
+from lgmm_ppl.likelihood.curves import Curves
 from lgmm_ppl.model.data import LAG
 from lgmm_ppl.model.outcomes import as_observed, outcomes_at
-from lgmm_ppl.screening.outliers import outlier_test
-from lgmm_ppl.screening.usual.tails import OutlierTest
+from lgmm_ppl.screening.outliers import ROUGH, leverage_shifts, outlier_test
+from lgmm_ppl.screening.usual.roots import roots_on
+from lgmm_ppl.screening.usual.tails import OutlierTest, tail_test
 from lgmm_ppl.support.threads import thread_map
 
 # These choices set only the accuracy and the cost. Scores are the normal quantiles of the test's p-values.
@@ -25,6 +28,9 @@ _MOST_TRIALS = 20  # on each side
 _CLOSE_ENOUGH = 0.12  # by which a flagged score may pass the threshold, for the search to stop
 _MOST_GROWTH = 2.0  # of the distance in one step
 _HALVINGS = 30
+# One centre cannot move the fit if so many have some events, and if its leverage is under this.
+_MANY_CENTERS = 50
+_SLIGHT_LEVERAGE = 0.03
 
 
 class Detectable(NamedTuple):
@@ -79,6 +85,11 @@ class _Search:
         self.usual_total = self._summed(self._means(self.data.y, self.middle))
         self.has_trials = view.outcome_type == "events"
         self.is_count = view.outcome_type != "amounts" and not view.model.tally.time_at_risk
+        assert test.evidence
+        self.evidence = test.evidence
+        _, leverages = leverage_shifts(view.estimate.gaussian)
+        informative = (test.tested & ~self.evidence.at_bound).sum()
+        self.moves_fit = informative < _MANY_CENTERS or leverages[self.center] > _SLIGHT_LEVERAGE
 
     def nearest_flagged(self, side: int) -> float:
         """The total, on that side of the usual gamma. The score is nearly linear in the distance, so secants serve."""
@@ -143,10 +154,27 @@ class _Search:
         own = self._outcomes(self.middle + side * distance)
         y = self.whole.data.y.copy()
         y[self.rows] = own
-        test, _ = outlier_test(view_of(with_outcomes(self.view, y, 1, is_rough=True)))
+        test = self._test_of_new_fit(y) if self.moves_fit else self._test_with_new_curve(y)
         is_on_side = test.is_higher[self.center] == (side > 0)
         score = -ndtri(max(test.p_values[self.center], 1e-300) / 2) * (1 if is_on_side else -1)
         return _Trial(distance, self._total(own), float(score), is_on_side and test.q_values[self.center] <= self.fdr)
+
+    def _test_of_new_fit(self, y: np.ndarray) -> OutlierTest:
+        test, _ = outlier_test(view_of(with_outcomes(self.view, y, 1, is_rough=True)))
+        return test
+
+    def _test_with_new_curve(self, y: np.ndarray) -> OutlierTest:
+        """At the estimates, where the other centres' curves are as they were."""
+        fitted = self.view.estimate.gaussian.integral.curves
+        alone = fitted.likelihood.of_centers(np.array([self.center])).with_outcomes(y[self.rows])
+        curves = Curves(alone.without_gradients(), fitted.theta, tolerance_factor=ROUGH).on(fitted.breaks)
+        roots = self.evidence.roots.copy()
+        [roots[self.center]] = roots_on(self.evidence.scale.grid, curves, np.ones(1, bool), shifts=np.zeros(1))
+
+        events = self.view.model.tally.events(y[self.rows]).sum()
+        at_bound = self.evidence.at_bound.copy()
+        at_bound[self.center] = is_at_bound(events, self.whole.trials[self.center], self.view.outcome_type)
+        return tail_test(self.evidence._replace(roots=roots, at_bound=at_bound))
 
     def _is_at_bound(self, trial: _Trial, side: int) -> bool:
         """Whether a gamma much further out would change nothing."""

@@ -26,16 +26,19 @@ def signed_roots(curves: Curves, usable: np.ndarray, shifts: np.ndarray) -> tupl
     curves = followed(curves, usable)
     estimates, errors = own_estimates(curves, usable)
     scale = scale_of(estimates + shifts[usable], errors)
+    return roots_on(scale.grid, curves, usable, shifts), scale
 
+
+def roots_on(grid: np.ndarray, curves: Curves, usable: np.ndarray, shifts: np.ndarray) -> np.ndarray:
     first, last = curves.breaks[[0, -1]]
-    over_grid = curves.on([min(scale.grid[0], first), *curves.breaks, max(scale.grid[-1], last)])
+    over_grid = curves.on([min(grid[0], first), *curves.breaks, max(grid[-1], last)])
     curves = followed(over_grid, usable)
 
     best, tops = peaks(curves)
-    points = scale.grid - shifts[:, None]
+    points = grid - shifts[:, None]
     drops = np.maximum(tops[:, None] - curves.at(points), 0)
     roots = np.sign(best[:, None] - points) * np.sqrt(2 * drops)
-    return np.where(usable[:, None], roots, 0), scale
+    return np.where(usable[:, None], roots, 0)
 
 
 def followed(curves: Curves, usable: np.ndarray) -> Curves:

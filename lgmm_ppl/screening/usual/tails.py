@@ -1,6 +1,7 @@
 """The core of the outlier test: from curves to p-values and q-values. Arrays in, arrays out."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
@@ -13,6 +14,17 @@ from lgmm_ppl.screening.usual.scale import Scale
 _LEAST_LOG = -200.0  # subnormal numbers would slow every product
 
 
+class Evidence(NamedTuple):
+    """What the test reads."""
+
+    roots: np.ndarray  # (centres, grid)
+    scale: Scale
+    tested: np.ndarray  # (centres,), as is the next
+    at_bound: np.ndarray
+    tails: Tails  # of the usual centres
+    power: float = 1.0  # the share of the centres' degrees of freedom that the coefficients leave
+
+
 @dataclass(frozen=True, eq=False)
 class OutlierTest:
     """Each centre's test against the usual centres, and the distribution of those."""
@@ -21,6 +33,7 @@ class OutlierTest:
     is_higher: np.ndarray  # (centres,): whether the smaller tail is the upper one
     grid: np.ndarray  # of the model's site gamma, which leaves out any centre terms' part
     usual: np.ndarray  # the masses on it of a usual centre's gamma
+    evidence: Evidence | None = None  # None if nobody was tested
 
     @classmethod
     def of_nobody(cls, count: int) -> "OutlierTest":
@@ -41,14 +54,7 @@ class OutlierTest:
         return q_values
 
 
-def tail_test(
-    roots: np.ndarray,
-    scale: Scale,
-    tested: np.ndarray,
-    at_bound: np.ndarray,
-    tails: Tails,
-    power: float = 1.0,
-) -> OutlierTest:
+def tail_test(evidence: Evidence) -> OutlierTest:
     """p_i = 2 min(t_i, 1 - t_i), where t_i is the mean of Phi(-r_i(gamma)) over a usual gamma, given the other centres.
 
     `roots` holds each curve on `scale.grid` as the signed root of its likelihood ratio, which is close to standard
@@ -58,6 +64,7 @@ def tail_test(
     A centre `at_bound` has no events or only events. Phi(-|r|) would be several times too small for it, but its
     likelihood exp(-r^2 / 2) is the exact chance of a result so extreme. Half of that is its mid-p tail.
     """
+    roots, scale, tested, at_bound, tails, power = evidence
     logs = -(roots[:, scale.is_near] ** 2) / 2
     likelihoods = np.exp(np.maximum(logs - logs.max(axis=1, keepdims=True), _LEAST_LOG))
     usual = usual_distributions(likelihoods, scale, power, tails)
@@ -75,4 +82,5 @@ def tail_test(
         is_higher=above < below,
         grid=scale.grid,
         usual=usual.mean(axis=0),
+        evidence=evidence,
     )

@@ -17,7 +17,7 @@ from lgmm_ppl.likelihood.layers.combining import Combination
 from lgmm_ppl.likelihood.layers.likelihood import layers_of
 from lgmm_ppl.likelihood.tails import tails_of_units
 from lgmm_ppl.screening.usual.roots import followed, relative_roots
-from lgmm_ppl.screening.usual.tails import OutlierTest, tail_test
+from lgmm_ppl.screening.usual.tails import Evidence, OutlierTest, tail_test
 from lgmm_ppl.support.threads import serial_blas
 
 _FEWEST_UNITS = 4  # a choice
@@ -82,7 +82,7 @@ def unit_outlier_test(view: View) -> tuple[OutlierTest, list[str]]:
 
         means, sds, agreement = np.concatenate(likelihood.by_blocks(curves, span, from_others)).T
         roots, scale = relative_roots(curves, tested, means, sds)
-        return tail_test(roots, scale, tested, totals.is_at_bound, tails), agreement
+        return tail_test(Evidence(roots, scale, tested, totals.is_at_bound, tails)), agreement
 
     # An outlier pulls its centre's gamma along, and the centre's other units would then seem to lie the other way.
     # So each centre leaves out the suspect without which the rest agree best.

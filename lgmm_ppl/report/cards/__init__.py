@@ -1,0 +1,1 @@
+"""Each centre's card, which a reader may have on paper with nothing else."""

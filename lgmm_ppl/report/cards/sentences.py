@@ -1,0 +1,91 @@
+"""The two paragraphs at the head of a card: how the centre did, and why it has its grade."""
+
+import numpy as np
+import pandas as pd
+
+from lgmm_ppl.report.findings import Findings, noun
+from lgmm_ppl.report.league import Record, in_a_sentence
+from lgmm_ppl.report.outcome import measure
+from lgmm_ppl.report.verdict.power import chances_for_its_size
+from lgmm_ppl.report.verdict.within import unit_noun
+from lgmm_ppl.report.words import amount, ratio
+from lgmm_ppl.screening.measures.grades import UNCLEAR
+
+
+def how_it_did(found: Findings, row: Record) -> str:
+    periods = found.view.coding.periods
+    when = f"In {periods[-1]} it" if periods and not np.isnan(row["crude_rate"]) else "It"
+    text = f"{when} had {in_a_sentence(found, row)}."
+    if row.get("expected_earlier") and found.view.outcome_type != "amounts":
+        text += (
+            f" In earlier periods it had {amount(row['observed_earlier'])}, where a typical {noun(found).one} would "
+            f"have had {amount(row['expected_earlier'])}."
+        )
+    return text
+
+
+def why_its_grade(found: Findings, row: Record) -> str:
+    if not row["grade"]:
+        return "With no cases to compare, it has no grade, estimate or place."
+    sentences = [_deciding_figure(found, row)]
+    if row.get("expected_earlier"):
+        sentences.append("Earlier periods count towards that estimate, and the older ones count less.")
+    sentences.append(_result_alone(found, row))
+    sentences.append(chances_for_its_size(found, found.centers.index.get_loc(row["label"])) or "")
+    return " ".join(filter(None, sentences))
+
+
+def _deciding_figure(found: Findings, row: Record) -> str:
+    """Each of these figures is one increasing function of the effect, so their intervals give the same grade."""
+    one = noun(found).one
+    what = measure(found.view)
+    if pd.notna(row.get("smoothed_ratio")):
+        value, lower, upper = map(ratio, _with_ends(row, "smoothed_ratio"))
+        estimate = f"its {what} is estimated at {value} times a typical {one}'s"
+        typical = 1
+    elif pd.notna(row.get("smoothed_difference")):
+        value, lower, upper = map(_signed, _with_ends(row, "smoothed_difference"))
+        estimate = f"its {what} is estimated to differ from a typical {one}'s by {value}"
+        typical = 0
+    else:
+        value, lower, upper = map(_signed, _with_ends(row, "effect"))
+        estimate = f"it is estimated to differ from a typical {one} by {value} on the model's scale"
+        typical = 0
+    verdict = "includes" if row["grade"] == UNCLEAR else "excludes"
+    grade = "unclear" if row["grade"] == UNCLEAR else f"{row['grade']} than typical"
+    return (
+        f"After allowing for chance, {estimate}. The 95% interval, {lower} to {upper}, decides the grade. It {verdict} "
+        f"{typical}, so the grade is {grade}."
+    )
+
+
+def _result_alone(found: Findings, row: Record) -> str:
+    """Why the grade differs from what the centre's own result would suggest, if it does."""
+    one, many = noun(found)
+    if row["is_contradicted"]:
+        basis = "earlier periods" if found.view.coding.period else "the model"
+        return f"\u2020 The grade rests on {basis}: this result alone lies on the other side of typical."
+    name, typical = ("observed_ratio", 1) if "observed_ratio" in row else ("observed_difference", 0)
+    if row["grade"] != UNCLEAR or pd.isna(row.get(name)):
+        return ""
+    _, lower, upper = _with_ends(row, name)
+    if lower <= typical <= upper:
+        return ""
+    doubts = [f"among many {many} a few get such a result by chance"]
+    if found.draws:
+        doubts.append(f"the typical {one}'s {measure(found.view)} is itself uncertain")
+    if found.view.coding.period:
+        doubts.append("one period's result can be a passing change")
+    elif found.view.coding.unit:
+        doubts.append(f"the result depends on which {unit_noun(found.view).many} it has")
+    *first, last = doubts
+    listed = f"{', '.join(first)}, and {last}" if first else last
+    return f"Taken alone, its result would seem to differ from typical. But the estimate allows that {listed}."
+
+
+def _with_ends(row: Record, name: str) -> tuple[float, float, float]:
+    return row[name], row[f"{name}_lower"], row[f"{name}_upper"]
+
+
+def _signed(value: float) -> str:
+    return f"+{amount(value)}" if value > 0 else amount(value)
