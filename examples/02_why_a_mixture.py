@@ -59,4 +59,4 @@ print(pd.DataFrame(scores).T.sort_index().round(2))
 # The gain is in the outlying centres, of which this data set has three. The ordinary ones are predicted about as well.
 #
 # A mixture needs enough outlying centres to estimate their component. With only one or two, use ``lgmm.outliers``,
-# which :doc:`asks a different question </questions>`.
+# which :doc:`asks a different question </flags>`.

@@ -1,11 +1,11 @@
 """Which is nearer the true posterior when the sampler's density is only approximate: its draws, or the plug-in answer?
 
-The tables have 60 centres in two groups, with units or periods whose counts are so small that parabolas fit them
+The tables have 60 centres in one group or two, with units or periods whose counts are so small that parabolas fit them
 poorly. The truth is NUTS on every site. An error is in the ends of the 95% intervals for the centres' effects, as a
 root mean square in posterior sds, or in the lFDR, as a mean absolute difference.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 from unittest import mock
 
 import numpy as np
@@ -17,23 +17,33 @@ from lgmm_ppl.fitting.view import view_of
 from lgmm_ppl.posterior import sampling
 from lgmm_ppl.posterior.draws import Draws
 
-# By case: the periods, or else the units; the trials in each; and the sd of its own effect on the log-odds
-CASES: dict[str, tuple[dict[str, Any], int, float]] = {
-    "periods-20": ({"periods": 4}, 20, 0.3),
-    "periods-5": ({"periods": 4}, 5, 0.6),
-    "units-3": ({"units": 4}, 3, 1.0),
-    "units-2": ({"units": 4}, 2, 2.0),
+
+class Case(NamedTuple):
+    """A design of binomial totals."""
+
+    layer: str  # "units" or "periods", of which there are 4
+    trials: int  # in each
+    unit_sd: float
+    means: tuple[float, ...]  # of the components, on the log-odds
+
+
+CASES = {
+    "units-one": Case("units", 3, 1.0, (-1.5,)),
+    "periods-one": Case("periods", 5, 0.5, (-2.5,)),
+    "units-two": Case("units", 10, 0.6, (-1.2, 1.2)),
+    "periods-two": Case("periods", 10, 0.3, (-1.5, 1.0)),
 }
-BANDS = [0, 0.3, 0.6, 1, 2, np.inf]  # of log_weight_sd
+BANDS = [0, 0.3, 0.6, 1, 2, 100, np.inf]  # of log_weight_sd. It is infinite if the chains found a false mode
 
 
-def fitted(case: str, seed: int, centers: int) -> lgmm.Fit:
-    layers, trials, unit_sd = CASES[case]
-    spread = {"unit_sd": unit_sd} | ({"drift_sd": 0.3, "persistence": 0.9} if "periods" in layers else {})
-    mixture: dict[str, Any] = {"weights": [0.7, 0.3], "means": [-2.5, 0.5], "sds": [0.5, 0.5]}
-    design: dict[str, Any] = {"centers": centers, "sizes": 1, "beta": [], "columns": {"trials": trials}}
-    sim = lgmm.simulate(**mixture, **design, **layers, parameters=spread, seed=seed)
-    return lgmm.fit(sim.formula, sim.data, 2, period="period" if "periods" in layers else None)
+def fitted(case: Case, seed: int, centers: int) -> lgmm.Fit:
+    count = len(case.means)
+    options: dict[str, Any] = {case.layer: 4, "parameters": {"unit_sd": case.unit_sd}}
+    if case.layer == "periods":
+        options["parameters"] |= {"drift_sd": 0.3, "persistence": 0.9}
+    options |= {"weights": [0.7, 0.3] if count > 1 else [1], "means": case.means, "sds": [0.8 / count] * count}
+    sim = lgmm.simulate(centers=centers, sizes=1, beta=[], columns={"trials": case.trials}, seed=seed, **options)
+    return lgmm.fit(sim.formula, sim.data, count, period="period" if case.layer == "periods" else None)
 
 
 def sampled(fit: lgmm.Fit, every_site: bool, draws: int) -> Draws:
@@ -52,7 +62,7 @@ def errors(answer: lgmm.Fit | Draws, truth: Draws) -> dict[str, float]:
 
 
 def replicate(case: str, seed: int, quick: bool) -> dict[str, Any]:
-    fit = fitted(case, seed, 12 if quick else 60)
+    fit = fitted(CASES[case], seed, 12 if quick else 60)
     count = 50 if quick else 450  # too few for a rerun, which would be long
     draws = sampled(fit, every_site=False, draws=count)
     truth = sampled(fit, every_site=True, draws=count)
@@ -67,7 +77,7 @@ def replicate(case: str, seed: int, quick: bool) -> dict[str, Any]:
 def summarize(records: pd.DataFrame) -> pd.DataFrame:
     """By band of log_weight_sd."""
     measured = records.filter(regex="_ends|_lfdr")
-    bands = pd.cut(records["log_weight_sd"].clip(upper=100), BANDS, include_lowest=True)
+    bands = pd.cut(records["log_weight_sd"], BANDS, include_lowest=True)
     parts = [averages(part.add_suffix(f" in {band}")) for band, part in measured.groupby(bands, observed=True)]
     return pd.concat(parts)
 

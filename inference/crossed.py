@@ -21,7 +21,7 @@ def replicate(case: str, seed: int, quick: bool) -> dict[str, Any]:
     center = np.repeat(np.arange(CENTERS), SEEN * ROWS)
     referrer = np.repeat(rng.random((CENTERS, REFERRERS)).argsort()[:, :SEEN], ROWS)
     y = rng.normal(gamma[center] + rng.normal(0, 0.6, REFERRERS)[referrer], 1)
-    rows, size = pd.DataFrame({"y": y, "center": center, "referrer": referrer}), 20 if quick else 400
+    rows, size = pd.DataFrame({"y": y, "center": center, "referrer": referrer}), 20 if quick else 1000
     if case == "included":
         draws = lgmm.sample("y ~ (1 | center) + (1 | referrer)", rows, 2, family="gaussian", predictive=0, draws=size)
     else:

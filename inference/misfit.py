@@ -43,7 +43,7 @@ def replicate(case: str, seed: int, quick: bool) -> dict[str, Any]:
     design, left_out = case.removesuffix("-left-out"), LEFT_OUT_SD * case.endswith("-left-out")
     formula, data, options = simulated(design, left_out, np.random.default_rng(seed))
     result = lgmm.analyze(f"{formula} + (1 | center)", data, components=1, posterior=False, **options)
-    return {"warned": str(result).startswith("The model does not fit")}
+    return {"warned": result.misfit is not None}
 
 
 CASES = dict.fromkeys(DESIGNS, 200) | {f"{design}-left-out": 50 for design in ("totals", "counts", "binary")}

@@ -18,13 +18,60 @@ PAGES = [
 ]
 
 
+def check_readme(names, printed):
+    [quoted] = re.findall(r"^> (.*)", (ROOT / "README.md").read_text("utf-8"), re.MULTILINE)
+    assert quoted in printed.splitlines()
+    assert names["result"].centers.loc["Bristol", "expected"] == pytest.approx(18, abs=1)
+
+
+def check_formulas(names, printed):
+    """Against lme4 with 25 nodes."""
+    assert names["fit"].mixture.loc[1, ["mean", "sd"]].tolist() == pytest.approx([-1.399, 0.648], abs=0.002)
+
+
+def check_likelihood(names, printed):
+    """Against lme4's log-likelihoods, with and without the districts."""
+    assert "-1250.1" in printed and "-1269.4" in printed
+
+
+def check_models(names, printed):
+    """The sleep study against lme4, and the model of miscoding against the simulation's truth."""
+    assert names["draws"].parameters.loc["Days", "mean"] == pytest.approx(10.47, abs=0.4)
+    coefficients = names["fit"].coefficients
+    assert ((coefficients["estimate"] - 1).abs() < 3 * coefficients["se"]).all()
+
+
+def check_numpyro(names, printed):
+    """NumPyro's own draws agree with the fit."""
+    coefficients = names["fit"].coefficients
+    means = names["draws"].parameters.loc[coefficients.index, "mean"]
+    assert ((means - coefficients["estimate"]).abs() < coefficients["se"] / 3).all()
+
+
+def check_power(names, printed):
+    """The bootstrap's range holds the estimate that it simulates from."""
+    assert names["sds"]["statistic"].min() <= names["sd"] < names["sds"]["statistic"].max()
+    assert "20 " in printed and "outlier" in printed
+
+
+CHECKS = {
+    "README": check_readme,
+    "formulas": check_formulas,
+    "likelihood": check_likelihood,
+    "models": check_models,
+    "numpyro": check_numpyro,
+    "power": check_power,
+}
+
+
 @pytest.mark.slow
 @pytest.mark.may_warn("replicates warned: There is no detectable variation")
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.stem)
 def test_page(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    exec("\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)), {})
-    assert capsys.readouterr().out
+    names = {}
+    exec("\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)), names)
+    CHECKS[page.stem](names, capsys.readouterr().out)
 
 
 def test_the_reference_lists_every_public_name():
@@ -67,7 +114,7 @@ def test_fit_has_every_option_and_passes_it_on(monkeypatch):
 
 
 def test_every_name_in_the_table_of_equations_exists():
-    names = re.findall(r"`([\w/]+\.py)::([\w.]+)`", (ROOT / "docs" / "equations.md").read_text("utf-8"))
+    names = re.findall(r"`([\w/]+\.py)::([\w.]+)`", (ROOT / "docs" / "method.md").read_text("utf-8"))
     assert len(names) > 40
     for path, name in names:
         scope = ast.parse((ROOT / ("" if path.startswith("tests/") else "lgmm_ppl") / path).read_text("utf-8"))

@@ -14,7 +14,6 @@ from inference import (
     misfit,
     outliers,
     periods,
-    power,
     profiles,
     rare_component,
     shapes,
@@ -25,33 +24,35 @@ from inference import (
 
 
 @pytest.mark.slow
+@pytest.mark.by_hand
 @pytest.mark.parametrize(
-    ("module", "case", "quantity"),
+    ("module", "case", "quantity", "least", "most"),
     [
-        (estimates, "model1", "covered_gamma"),
-        (size, "T1-50", "bootstrap"),
-        (power, "model3-stated", "power"),
-        (rare_component, "0.05", "power"),
-        (discoveries, "rare", "posterior_fdr"),
-        (outliers, "covariates-both", "at_5%_found"),
-        (shapes, "model1", "distinct_groups"),
-        (center_terms, "none", "suggested"),
-        (units, "planted", "unit_found"),
-        (periods, "doubled", "change_found"),
-        (trends, "doubling", "trend_found"),
-        (profiles, "50", "profile sd[1]"),
-        (crossed, "left-out", "covered"),
-        (misfit, "totals", "warned"),
-        (false_alarms, "model0", "any_flag"),
+        (estimates, "model1", "covered_gamma", 0.8, 0.99),
+        (size, "T1-50", "asymptotic", 0, 0),
+        (rare_component, "0.05", "power", 0.5, 1),
+        (discoveries, "model1", "posterior_found", 0.6, 1),
+        (outliers, "one-50", "at_5%_found", 0.5, 1),
+        (shapes, "model1", "distinct_groups", 1, 1),
+        (center_terms, "case-mix", "suggested", 1, 1),
+        (units, "planted", "unit_found", 0.5, 1),
+        (periods, "doubled", "change_found", 0.5, 1),
+        (trends, "doubling", "trend_found", 0.8, 1),
+        (profiles, "50", "profile sd[1]", 0.5, 1),
+        (crossed, "left-out", "covered", 0.6, 0.93),
+        (misfit, "totals-left-out", "warned", 1, 1),
+        (false_alarms, "model0", "several_components", 0, 0),
     ],
 )
-@pytest.mark.by_hand
-def test_quick_mode(module, case, quantity, tmp_path, monkeypatch, capsys):
+def test_a_quick_run_shows_what_is_plain_from_two_replicates(
+    module, case, quantity, least, most, tmp_path, monkeypatch, capsys
+):
+    """In each case the whole study's rate is near 0, 95% or 100%, or an interval is known to be too narrow."""
     monkeypatch.setattr("sys.argv", ["study", "--quick", "--cases", case, "--out", str(tmp_path)])
     module.STUDY.main()
     row = module.STUDY.summary(tmp_path, quick=True).loc[case, quantity]
     assert quantity in capsys.readouterr().out
-    assert 0 <= row["value"] <= 1 and (row["replicates"], row["failed"]) == (2, 0)
+    assert least <= row["value"] <= most and (row["replicates"], row["failed"]) == (2, 0)
 
 
 def test_a_study_resumes_after_an_interruption(tmp_path):

@@ -223,6 +223,11 @@ class View(Tables):
     def typical_level(self) -> float:
         return float(self.typical.mean()) + self.shift
 
+    @lazy
+    def typical_rate(self) -> float:
+        """The overall rate, if the typical centre had all the rows."""
+        return self.totals.overall_rate(self.typical_level)
+
     def level_intervals(self) -> np.ndarray:
         """The 95% interval of each centre's own level: (2, centres).
 

@@ -41,6 +41,7 @@ def render(found: Findings, facts: Json) -> str:
         found=found,
         facts=facts,
         title=outcome.title(found),
+        outcome=outcome.outcome_words(found),
         headline=verdict.headline(found),
         rows=verdict.rows(found),
         most_in_a_row=MOST_IN_A_ROW,

@@ -14,9 +14,9 @@ _NOUNS = (
     "clinician cluster cohort college commune community company consultant council country county court dentist "
     "department district doctor facility factory farm firm herd home hospice hospital household institution insurer "
     "judge lab laboratory municipality nation neighborhood neighbourhood nurse nursery office operator organisation "
-    "organization patient pharmacy physician plan plant practice precinct prison program programme provider province "
-    "region registry school service site state station store study subject surgeon surgery teacher team town trial "
-    "trust unit university village ward "
+    "organization patient pharmacy physician plan plant practice precinct prison procedure program programme provider "
+    "province region registry school service site state station store study subject surgeon surgery teacher team town "
+    "trial trust unit university village ward "
     "month period quarter week year "
 )
 _IDENTIFIER = r"[\W_]*(id|code|name|number|num|no|key|label)?[\W_\d]*"

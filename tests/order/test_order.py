@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pytest
 from oracle import brute_force
@@ -5,6 +7,7 @@ from scipy import optimize, special, stats
 
 import lgmm_ppl as lgmm
 from lgmm_ppl.estimation import estimate
+from lgmm_ppl.fitting import tables
 from lgmm_ppl.fitting.fit import assemble
 from lgmm_ppl.fitting.view import view_of
 from lgmm_ppl.likelihood.mixture import Mixture
@@ -193,3 +196,17 @@ def test_student_t_components_get_no_asymptotic_p_value(small):
         ]
         == "bootstrap"
     )
+
+
+def test_a_selection_gives_the_fits_of_each_order_and_finds_standard_errors_only_when_they_are_read(
+    sim, one, two, monkeypatch
+):
+    asked = []
+    covariance = tables.position_covariance
+    monkeypatch.setattr(tables, "position_covariance", lambda at: asked.append(at.components) or covariance(at))
+    selection = lgmm.select_order(sim.formula, sim.data, bootstrap=0)
+    assert asked == [2]
+    for found, alone in zip(pickle.loads(pickle.dumps(selection.fits)), (one, two), strict=True):
+        assert found.loglik == pytest.approx(alone.loglik, abs=1e-4)
+        np.testing.assert_allclose(found.covariance, alone.covariance, rtol=1e-3, atol=1e-6)
+    assert asked == [2, 1]

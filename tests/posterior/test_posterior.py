@@ -253,7 +253,10 @@ def test_lfdr_through_a_coreset_is_that_of_importance_sampling_on_all_the_centre
     model = {"formula": "y ~ (1 | center)", "data": {"y": y, "se": se, "center": range(count)}}
     model |= {"family": "gaussian", "known_se": "se"}
     m, s = lgmm.fit(**model, components=1).mixture.loc[1, ["mean", "sd"]]
-    draws = lgmm.sample_posterior(lgmm.fit(**model), null=1, predictive=0)
+    fit = lgmm.fit(**model)
+    draws = lgmm.sample_posterior(fit, null=1, predictive=0)
+    # The log density is that of all the centres, or a false mode could not be told by it. The priors add a few units.
+    assert float(draws.idata.sample_stats["lp"].max()) == pytest.approx(fit.loglik, abs=15)
     assert count > coreset.LEAST_CENTERS and draws.idata.posterior.attrs["log_weight_sd"] < 0.02 and not draws.notes
 
     def joint(v):
@@ -370,3 +373,20 @@ def test_an_analysis_does_not_use_draws_that_are_far_from_the_posterior(sim, mon
 def test_each_replicate_carries_the_number_of_its_draw(two):
     idata = lgmm.sample_posterior(two, draws=100, predictive=25).idata
     assert np.asarray(idata.posterior_predictive["draw"]).tolist() == list(range(0, 100, 4))
+
+
+@pytest.mark.parametrize(("error", "count"), [(0.001, 8), (0.1, 32), (20.0, 8)])
+def test_the_check_stops_once_its_answer_is_clear(two, error, count, monkeypatch):
+    estimate = view_of(two).estimate
+    modes, _ = find_modes(estimate)
+    rng = np.random.default_rng(0)
+    plan = routes.Plan("tables", modes, build_target(modes[0].integral, estimate.gaussian))
+    run = routes.Run(plan, {}, modes[0].draws(200, 1.0, rng)[None], work=0)
+    errors = error * rng.standard_normal(32)
+
+    def with_errors(self, positions):
+        seen = routes.Check(plan.mode, positions).logliks + errors[: len(positions)]
+        return seen, seen
+
+    monkeypatch.setattr(routes.Run, "logliks", with_errors)
+    assert run.mismatch == pytest.approx(errors[:count].std(ddof=1)) and len(run.check.positions) == count

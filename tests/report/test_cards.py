@@ -236,9 +236,9 @@ def test_on_a_phone_nothing_lies_off_the_screen_and_no_number_is_split(page, bro
     with opened(browser, page, PHONE) as seen:
         row = seen.locator(f"tr[data-code='{OUTLIER}']").inner_text()
         assert "%" in row and "worse" in row and "stands apart" in row
-        assert seen.evaluate(faults, "#center-table td, #center-table small") == []
+        assert seen.evaluate(faults, "#center-table td, #center-table th, #center-table small") == []
     with opened(browser, page, PHONE, f"#card={DRIFTER}") as seen:
-        assert seen.evaluate(faults, "#card td, #card b, #card p") == []
+        assert seen.evaluate(faults, "#card td, #card th, #card b, #card p") == []
         assert seen.evaluate("document.documentElement.scrollWidth") <= PHONE["width"]
 
 
@@ -261,7 +261,7 @@ def test_a_card_stands_alone(result, page, browser):
     recovered = card_text(browser, page, RECOVERED)
     assert "0 of 3 cases" in recovered and "rests on earlier periods" in recovered
     closed = card_text(browser, page, CLOSED)
-    assert "it has no grade" in closed and "count towards" not in closed and "Place" not in closed
+    assert "there is no grade" in closed and "count towards" not in closed and "Place" not in closed
 
 
 def test_in_print_headings_repeat_a_filter_shows_and_a_card_is_one_page(page, browser, tmp_path):

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from oracle import BRISTOL, TOTALS
-from scipy import stats
+from scipy import special, stats
 
 import lgmm_ppl as lgmm
 from lgmm_ppl.likelihood.tails import Tails, tabulated
@@ -216,3 +216,28 @@ def test_a_bell_curve_of_mostly_eventless_centres_has_no_outlier(mean, sd, size)
     rng = np.random.default_rng(0)
     deaths = rng.binomial(size, stats.logistic.cdf(mean + sd * quantiles(stats.norm, 200)))
     assert (deaths == 0).mean() > 0.5 and not of_totals(deaths, [size] * 200)["flagged"].any()
+
+
+@pytest.mark.may_warn("Sampling was skipped")
+@pytest.mark.parametrize(
+    "layers", [{}, pytest.param({"periods": 3, "parameters": {"unit_sd": 0.1, "drift_sd": 0.1, "persistence": 0.9}})]
+)
+def test_among_many_centres_the_result_said_to_be_needed_is_where_a_new_fit_flags(layers):
+    """The search then holds the fit still, and replaces one centre's curve."""
+    design = {"centers": 60, "sizes": 1, "beta": [], "means": [-1], "sds": [0.25], "columns": {"trials": 150}}
+    sim = lgmm.simulate("model0", **design, **layers)
+    options = {"period": "period"} if layers else {}
+    reach = lgmm.analyze(sim.formula, sim.data, components=1, posterior=False, **options).detectable
+    is_own = sim.data["center"] == 31
+
+    def is_flagged(events):
+        if layers:  # on the same log-odds above each period's typical centre
+            rates = sim.data.groupby("period")["y"].transform("mean") / 150
+            events = np.round(
+                150 * special.expit(special.logit(events / 150) + special.logit(rates) - special.logit(rates.iloc[-1]))
+            )
+        fit = lgmm.fit(sim.formula, sim.data.assign(y=sim.data["y"].mask(is_own, events)), 1, **options)
+        return lgmm.outliers(fit)["flagged"][31]
+
+    assert is_flagged(reach.highest + 1) and not is_flagged(reach.highest - 3)
+    assert is_flagged(reach.lowest - 1) and not is_flagged(reach.lowest + 2)

@@ -35,7 +35,9 @@ _UNITS_AT_ONCE = 600
 _CENTERS_AT_ONCE = 20
 _GRADIENTS_AT_ONCE = 200_000  # units times entries of theta, which are all kept for a Hessian
 _MATCHING_ROUNDS = 3  # of the Gaussian approximation
-_HESSIAN_BYTES = 16  # times the units and the square of theta's size: a cautious bound for a whole fit
+# The memory of a whole fit, as measured
+_GRADIENT_BYTES = 300  # for each unit and entry of theta
+_HESSIAN_BYTES = 40  # for each centre and pair of entries
 
 # The noise of the log-likelihood, as measured
 _NOISE_PER_INTEGRAL = 2e-9
@@ -91,7 +93,7 @@ class LayeredLikelihood(Likelihood):
         self.units = UnitLikelihood(traced, by_unit(data), spec)
         self.owner, self.lag = unit_owners(data)
         check_memory(
-            len(self.owner) * self.size**2 * _HESSIAN_BYTES,
+            self.size * (len(self.owner) * _GRADIENT_BYTES + self.n_centers * self.size * _HESSIAN_BYTES),
             f"{len(self.owner):,} units or periods of centres, with {self.size:,} coefficients and other parameters,",
             "Use fewer terms, or fewer or longer periods, since each period has a coefficient.",
         )

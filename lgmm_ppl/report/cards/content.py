@@ -13,7 +13,7 @@ from lgmm_ppl.report.words import amount, capitalized, cell_text, label, percent
 from lgmm_ppl.screening.directions import directions
 from lgmm_ppl.screening.funnel.limits import Funnel, funnel_of
 
-_MOST_UNITS = 60  # on a card, so that it prints on one page
+_MOST_UNITS = 36  # on a card, so that it prints on one page
 _LEVELS = (0.95, 0.998)  # of the funnel's limits
 
 
@@ -65,8 +65,8 @@ def _funnel(found: Findings) -> tuple[dict[str, object], dict[object, dict[str, 
         "level": int(is_ratio),
         "axes": [xlabel, ylabel],
         "caption": (
-            f"It is the large mark. Chance alone would keep 95% of typical {many} within the inner lines, and 99.8% "
-            "within the outer. The lines do not decide the grade."
+            f"The large mark is this {one}. Chance alone would keep 95% of typical {many} within the inner lines, "
+            "and 99.8% within the outer. The lines do not decide the grade."
         ),
     }
     labels = found.centers.index[funnel.shown]
@@ -116,8 +116,8 @@ def _units_note(found: Findings) -> str:
     if not view.coding.period:
         unit = unit_noun(view).one
         return (
-            f"{note} The last column compares each {unit} with this {one} as a whole. A dash means no clear "
-            f"difference, so the {one}'s grade is not due to that {unit} in particular."
+            f"{note} The last column compares each {unit} with this {one} as a whole. A dash means that no "
+            "difference is clear."
         )
     note += f" Smoothed is its lasting {measure(view)} in each period, after allowing for chance."
     if is_adjusted(view):

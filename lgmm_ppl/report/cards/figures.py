@@ -41,18 +41,18 @@ def _estimates(found: Findings) -> Iterator[Figure]:
         return value
 
     yield Figure(
-        "Grade", f"Whether it is clearly to one side of the typical, or middle, {word.one}.", from_table("grade")
+        "Grade", f"Whether the difference from the typical, or middle, {word.one} is clear.", from_table("grade")
     )
     if "direct_rate" in found.centers:
-        typical = rate_text(view, view.totals.overall_rate(view.typical_level))
-        cases = f" if it had all the {word.many}' cases" if is_adjusted(view) else ""
-        meaning = f"Its {what}{cases}, after allowing for chance. A typical {word.one}'s is {typical}."
+        typical = rate_text(view, view.typical_rate)
+        cases = f" for all the {word.many}' cases together" if is_adjusted(view) else ""
+        meaning = f"This {word.one}'s {what}{cases}, after allowing for chance. A typical {word.one}'s is {typical}."
         yield Figure(f"Estimated {what}", meaning, from_table("direct_rate", rate_unit(view)))
     if "target_grade" in found.centers:
         meaning = f"Whether that interval lies wholly to one side of the target. A typical {word.one} may miss it too."
         yield Figure(f"Against {target_words(found)}", meaning, from_table("target_grade"))
     first = "best" if found.settings["higher_is"] else "lowest"
-    meaning = f"Its rank by that estimate. Place 1 is the {first}."
+    meaning = f"The rank by that estimate. Place 1 is the {first}."
     yield Figure("Place", meaning, from_table("rank", f" of {found.centers['rank'].count():,}"))
 
 
@@ -61,28 +61,30 @@ def _tests(found: Findings) -> Iterator[Figure]:
     centers = found.centers
     many = noun(found).many
     rate = f"On average about {percent(found.settings['fdr'])} of such flags are false."
-    meaning = f"Whether it lies far outside the usual spread of {many}. That takes much more than a clear grade."
+    meaning = (
+        f"Whether the result lies far outside the usual spread of {many}. That takes much more than a clear grade."
+    )
     yield Figure("Stands apart?", meaning, partial(_yes_or_no, "outlier_", "outlier_p_value"))
     if "margin_flagged" in centers:
         name = f"Differs from typical by more than {margin_words(found)}?"
         meaning = f"That margin was set for this report. {rate}"
-        yield Figure(name, meaning, partial(_yes_or_no, "margin_", "margin_error"))
+        yield Figure(name, meaning, partial(_yes_or_no, "margin_", "margin_error", no="not shown to"))
     if found.shape.distinct_groups:
         which = "largest" if found.settings["null"] is None else "reference"
         meaning = f"The {many} fall into distinct groups. {rate}"
         yield Figure(f"Outside the {which} group?", meaning, partial(_yes_or_no, "", "lfdr"))
     if "change_flagged" in centers:
-        meaning = "Whether its result is far from the forecast made from its own earlier periods."
+        meaning = "Whether the result is far from the forecast made from earlier periods."
         yield Figure(f"Changed suddenly in {found.view.coding.periods[-1]}?", meaning, partial(_change, found))
     if "trend_flagged" in centers:
-        meaning = f"Whether it has moved one way over the periods, relative to the other {many}."
+        meaning = f"Whether the results have moved one way over the periods, relative to the other {many}."
         yield Figure("Drifted steadily?", meaning, partial(_drift, found))
 
 
-def _yes_or_no(rule: str, evidence: str, row: Record) -> str | None:
+def _yes_or_no(rule: str, evidence: str, row: Record, no: str = "no") -> str | None:
     if pd.isna(row[evidence]):
         return None
-    return f"yes, {row[f'{rule}direction']}" if row[f"{rule}flagged"] else "no"
+    return f"yes, {row[f'{rule}direction']}" if row[f"{rule}flagged"] else no
 
 
 def _change(found: Findings, row: Record) -> str | None:
@@ -91,7 +93,7 @@ def _change(found: Findings, row: Record) -> str | None:
     divisor = row["size"] if found.view.outcome_type == "amounts" else 1
     observed, forecast, lower, upper = (row[f"change_{name}"] for name in ("observed", "forecast", "lower", "upper"))
     text = (
-        f"{answer}: it had {amount(observed / divisor)}, and the forecast was {amount(forecast / divisor)} "
+        f"{answer}: {amount(observed / divisor)}, against a forecast of {amount(forecast / divisor)} "
         f"({amount(lower / divisor)} to {amount(upper / divisor)})"
     )
     if not row["change_flagged"] and not lower <= observed <= upper:

@@ -5,7 +5,7 @@ import pandas as pd
 
 from lgmm_ppl.report.findings import Findings, noun
 from lgmm_ppl.report.league import Record, in_a_sentence
-from lgmm_ppl.report.outcome import measure
+from lgmm_ppl.report.outcome import measure, rate_text
 from lgmm_ppl.report.verdict.power import chances_for_its_size
 from lgmm_ppl.report.verdict.within import unit_noun
 from lgmm_ppl.report.words import amount, ratio
@@ -14,23 +14,23 @@ from lgmm_ppl.screening.measures.grades import UNCLEAR
 
 def how_it_did(found: Findings, row: Record) -> str:
     periods = found.view.coding.periods
-    when = f"In {periods[-1]} it" if periods and not np.isnan(row["crude_rate"]) else "It"
-    text = f"{when} had {in_a_sentence(found, row)}."
+    when = f"In {periods[-1]} this" if periods and not np.isnan(row["crude_rate"]) else "This"
+    text = f"{when} {noun(found).one} had {in_a_sentence(found, row)}."
     if row.get("expected_earlier") and found.view.outcome_type != "amounts":
         text += (
-            f" In earlier periods it had {amount(row['observed_earlier'])}, where a typical {noun(found).one} would "
-            f"have had {amount(row['expected_earlier'])}."
+            f" In earlier periods the total was {amount(row['observed_earlier'])}, where a typical {noun(found).one} "
+            f"would have had {amount(row['expected_earlier'])}."
         )
     return text
 
 
 def why_its_grade(found: Findings, row: Record) -> str:
     if not row["grade"]:
-        return "With no cases to compare, it has no grade, estimate or place."
+        return "With no cases to compare, there is no grade, estimate or place."
     sentences = [_deciding_figure(found, row)]
     if row.get("expected_earlier"):
         sentences.append("Earlier periods count towards that estimate, and the older ones count less.")
-    sentences.append(_result_alone(found, row))
+    sentences += [_result_alone(found, row), _other_interval(found, row)]
     sentences.append(chances_for_its_size(found, found.centers.index.get_loc(row["label"])) or "")
     return " ".join(filter(None, sentences))
 
@@ -41,21 +41,25 @@ def _deciding_figure(found: Findings, row: Record) -> str:
     what = measure(found.view)
     if pd.notna(row.get("smoothed_ratio")):
         value, lower, upper = map(ratio, _with_ends(row, "smoothed_ratio"))
-        estimate = f"its {what} is estimated at {value} times a typical {one}'s"
+        estimate = f"the {what} is estimated at {value} times a typical {one}'s"
         typical = 1
+        if np.isclose(row["smoothed_ratio"] * found.view.typical_rate, row["direct_rate"], rtol=0.002):
+            own, usual = (rate_text(found.view, rate) for rate in (row["direct_rate"], found.view.typical_rate))
+            estimate = f"the {what} is estimated at {own}, which is {value} times a typical {one}'s {usual}"
     elif pd.notna(row.get("smoothed_difference")):
         value, lower, upper = map(_signed, _with_ends(row, "smoothed_difference"))
-        estimate = f"its {what} is estimated to differ from a typical {one}'s by {value}"
+        estimate = f"the {what} is estimated to differ from a typical {one}'s by {value}"
         typical = 0
     else:
         value, lower, upper = map(_signed, _with_ends(row, "effect"))
-        estimate = f"it is estimated to differ from a typical {one} by {value} on the model's scale"
+        estimate = f"the effect is estimated to differ from a typical {one}'s by {value} on the model's scale"
         typical = 0
+    compared = "multiple" if typical else "difference"
     verdict = "includes" if row["grade"] == UNCLEAR else "excludes"
     grade = "unclear" if row["grade"] == UNCLEAR else f"{row['grade']} than typical"
     return (
-        f"After allowing for chance, {estimate}. The 95% interval, {lower} to {upper}, decides the grade. It {verdict} "
-        f"{typical}, so the grade is {grade}."
+        f"After allowing for chance, {estimate}. The 95% interval for that {compared}, {lower} to {upper}, "
+        f"decides the grade. It {verdict} {typical}, so the grade is {grade}."
     )
 
 
@@ -77,10 +81,24 @@ def _result_alone(found: Findings, row: Record) -> str:
     if found.view.coding.period:
         doubts.append("one period's result can be a passing change")
     elif found.view.coding.unit:
-        doubts.append(f"the result depends on which {unit_noun(found.view).many} it has")
+        doubts.append(f"the result depends on which {unit_noun(found.view).many} are included")
     *first, last = doubts
     listed = f"{', '.join(first)}, and {last}" if first else last
-    return f"Taken alone, its result would seem to differ from typical. But the estimate allows that {listed}."
+    return f"Taken alone, this result would seem to differ from typical. But the estimate allows that {listed}."
+
+
+def _other_interval(found: Findings, row: Record) -> str:
+    """The estimated rate's interval is shown beside the typical rate, and can seem to give another grade."""
+    if pd.isna(row.get("direct_rate")):
+        return ""
+    _, lower, upper = _with_ends(row, "direct_rate")
+    if (lower <= found.view.typical_rate <= upper) == (row["grade"] == UNCLEAR):
+        return ""
+    what = measure(found.view)
+    return (
+        f"The interval of the estimated {what} below can suggest otherwise. It is about this {noun(found).one} alone, "
+        f"and not about the difference from a typical {what} that is itself an estimate."
+    )
 
 
 def _with_ends(row: Record, name: str) -> tuple[float, float, float]:

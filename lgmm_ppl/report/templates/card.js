@@ -81,7 +81,8 @@ function course(card) {
 }
 
 function unitTables(card) {
-  const half = card.rows.length > 16 ? Math.ceil(card.rows.length / 2) : card.rows.length;
+  const hasShortLabels = card.rows.every(([label]) => label.length <= 12);
+  const half = card.rows.length > 16 && hasShortLabels ? Math.ceil(card.rows.length / 2) : card.rows.length;
   const row = (tag, cells) => element("tr", ...cells.map((text, j) => element(j ? tag : "th", text)));
   const tables = [card.rows.slice(0, half), card.rows.slice(half)].filter((part) => part.length).map((part) =>
     element("table", element("thead", row("th", cards.headings)), element("tbody", ...part.map((cells) => row("td", cells)))));

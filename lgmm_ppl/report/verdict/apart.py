@@ -5,6 +5,7 @@ import pandas as pd
 
 from lgmm_ppl.likelihood.tails import tails_of_centers
 from lgmm_ppl.report.findings import Findings, noun, sides
+from lgmm_ppl.report.named import named_centers
 from lgmm_ppl.report.outcome import outcome_words
 from lgmm_ppl.report.verdict.part import Part, Row, named_by
 from lgmm_ppl.report.verdict.within import unit_noun
@@ -34,7 +35,9 @@ def who_stands_apart(found: Findings) -> Part:
 
     who = f"Yes, in the {outcome_words(found)}: {by_direction(flagged)}, at a false discovery rate of {rate}."
     are_many = len(flagged) > max(1, _EXTREME_SHARE * tested)
-    return Part(Row(heading, named_by(flagged)), question, f"{who} {_meaning(found, are_many)}")
+    results = named_centers(found)["result"]
+    named = [each._replace(detail=results[each.center]) for each in named_by(flagged)]
+    return Part(Row(heading, named), question, f"{who} {_meaning(found, are_many)}")
 
 
 def apart_headline(found: Findings) -> str:

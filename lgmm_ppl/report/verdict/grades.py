@@ -20,8 +20,7 @@ def who_is_above_or_below(found: Findings) -> Part:
     has_outliers = centers["outlier_flagged"].any()
     by_grade = {side: centers[centers["grade"] == side] for side in sides(found)}
     graded = {side: rows for side, rows in by_grade.items() if len(rows)}
-    margins = np.maximum(centers["effect_lower"], -centers["effect_upper"])
-    row = Row("Clearly differ from typical", _clear(found, centers["grade"], margins))
+    row = Row("Clearly differ from typical", _clear(found, centers["grade"], _least_effects(centers)))
     if not graded:
         answer = f"No. Every {word.one}'s 95% interval includes the typical {word.one}, so every grade is unclear."
         return Part(row, question, answer)
@@ -43,6 +42,11 @@ def grades_headline(found: Findings) -> str:
     if counts := _clear_counts(found, found.centers["grade"]):
         return f"Of the {everyone}, {_counts_text(counts, 'typical')}"
     return f"None of the {everyone} is clearly above or below typical."
+
+
+def _least_effects(centers: pd.DataFrame) -> pd.Series:
+    """How far the near end of each interval lies from the typical centre."""
+    return centers["effect_lower"].clip(lower=-centers["effect_upper"])
 
 
 def _clear(found: Findings, grades: pd.Series, margins: pd.Series) -> list[Named]:
@@ -98,7 +102,8 @@ def who_differs_by_the_margin(found: Findings) -> Part | None:
     margin = margin_words(found)
     heading = f"Differ by more than {margin}"
     question = f"Does {article(word.one)} differ from typical by more than {margin}?"
-    flagged = found.centers[found.centers["margin_flagged"]].sort_values("margin_error", kind="stable")
+    flagged = found.centers[found.centers["margin_flagged"]]
+    flagged = flagged.loc[_least_effects(flagged).sort_values(ascending=False, kind="stable").index]
     if flagged.empty:
         return Part(Row(heading), question, "None is shown to differ by that much.")
     answer = f"Yes: {by_direction(flagged['margin_direction'])}. {error_rate(found, flagged['margin_error'])}"

@@ -17,6 +17,7 @@ class Named(NamedTuple):
     center: object  # as it is shown
     text: str
     direction: str
+    detail: str = ""  # its result
 
 
 class Row(NamedTuple):

@@ -40,6 +40,8 @@ def parts(found: Findings) -> list[Part]:
 
 def headline(found: Findings) -> str:
     """One short sentence. The rows under it give the other answers."""
+    if found.misfit:
+        return "The model does not fit, so its intervals are too narrow."
     is_tested = found.centers["outlier_p_value"].notna().any()
     return apart_headline(found) if is_tested else grades_headline(found)
 

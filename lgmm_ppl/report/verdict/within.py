@@ -44,8 +44,7 @@ def _times(factor: float) -> str:
 def whether_it_fits(found: Findings) -> Part | None:
     if found.misfit is None:
         return None
-    row = Row("The model does not fit", otherwise="so grades and ranks look more certain than they are")
-    return Part(row, "Does the model fit?", f"No. {misfit_note(found.view, found.misfit)}")
+    return Part(None, "Does the model fit?", f"No. {misfit_note(found.view, found.misfit)}")
 
 
 def which_units_stand_apart(found: Findings) -> Part | None:
