@@ -44,7 +44,7 @@ from lgmm_ppl.screening.measures.ratios import ratio_table
 from lgmm_ppl.screening.outliers import outlier_table, outlier_test
 from lgmm_ppl.screening.screen import screen_with_notes
 from lgmm_ppl.screening.shape import shape_of
-from lgmm_ppl.screening.usual.detectable import detectable
+from lgmm_ppl.screening.usual.detectable import Detectable, detectable
 from lgmm_ppl.screening.usual.tails import OutlierTest
 from lgmm_ppl.screening.within.changes import changes_with_notes
 from lgmm_ppl.screening.within.figures import unit_figures
@@ -271,13 +271,15 @@ def analyze(
         bar.update()
         if fit:
             _check_target(target, view_of(fit))
-            flags = flag_centers(fit, settings)
+            gaussian = selection.fits[0] if selection else _one_component(fit)
+            flags = flag_centers(fit, settings, gaussian=gaussian)
         else:
+            gaussian = None
             flags = sampled_flags(formula, table, stated, settings, executor, _PREDICTIVE_DRAWS)
             _check_target(target, view_of(flags.draws))
         bar.set_description("Screening", refresh=False)
         bar.update()
-        result = _analysis(fit, selection, flags, settings, row_names)
+        result = _analysis(fit, gaussian, selection, flags, settings, row_names)
     if planned:
         study, labels = planned
         rates = power_of(study, labels, affordable_replicates(study), executor)
@@ -382,6 +384,14 @@ def simpler_fit(
     return chosen_fit(simpler, table, dataclasses.replace(options, model=model), settings, executor)
 
 
+class Further(NamedTuple):
+    """The tests that only a report needs, and that need no draws."""
+
+    over_time: tuple[pd.DataFrame, ...] = ()  # those of `changes` and `trends`, after change_ and trend_
+    detectable: Detectable | None = None
+    notes: tuple[str, ...] = ()
+
+
 class Flags(NamedTuple):
     """What the second step of an analysis gives."""
 
@@ -391,10 +401,11 @@ class Flags(NamedTuple):
     by_test: pd.DataFrame  # those of `outliers`, after outlier_
     notes: list[str]
     misfit: Misfit | None
+    further: Further = Further()
 
 
-def flag_centers(fit: Fit, settings: Settings, *, flags_only: bool = False) -> Flags:
-    """The second step: the posterior and both rules' flags. With `flags_only`, nothing else is sampled."""
+def flag_centers(fit: Fit, settings: Settings, *, gaussian: Fit | None = None) -> Flags:
+    """The second step: the posterior and both rules' flags. Given the one-component fit, also what a report needs."""
     view = view_of(fit)
     null = _null(settings, fit.components)
     null_components(fit, null)
@@ -402,13 +413,33 @@ def flag_centers(fit: Fit, settings: Settings, *, flags_only: bool = False) -> F
     notes = [misfit_note(view, unfit)] if unfit else []
     notes += association_notes(view)
     draws = None
+
+    def tests() -> tuple[OutlierTest, list[str], Further]:
+        test, doubts = outlier_test(view)
+        return test, doubts, _further(view, gaussian, test, settings) if gaussian else Further()
+
     with side_thread() as aside:
-        testing = aside.submit(outlier_test, view)  # while the sampler compiles, which takes only one core
-        if fit.components > 1 or has_margin(settings) or not flags_only:
-            draws, cautions = _sample(fit, settings, null, 0 if flags_only else _PREDICTIVE_DRAWS)
+        testing = aside.submit(tests)  # while the sampler compiles, which takes only one core
+        if fit.components > 1 or has_margin(settings) or gaussian:
+            draws, cautions = _sample(fit, settings, null, _PREDICTIVE_DRAWS if gaussian else 0)
             notes += cautions
-        test, doubts = testing.result()
-    return _flags(view_of(draws or fit), draws, test, settings, notes + doubts, unfit)
+        test, doubts, further = testing.result()
+    return _flags(view_of(draws or fit), draws, test, settings, notes + doubts, unfit)._replace(further=further)
+
+
+def _further(view: View, gaussian: Fit, test: OutlierTest, settings: Settings) -> Further:
+    fdr = settings["fdr"]
+    over_time = []
+    notes: list[str] = []
+    if view.coding.period:
+        changed, notes = changes_with_notes(view, fdr, settings["higher_is"])
+        over_time.append(changed.add_prefix("change_"))
+    if len(view.coding.periods) >= FEWEST_PERIODS:
+        over_time.append(trend_table(view, fdr, settings["higher_is"]).add_prefix("trend_"))
+    reach = None
+    if test.tested.any() and not (test.q_values <= fdr).any() and settings["power"] is None:
+        reach = detectable(view_of(gaussian), test, fdr)
+    return Further(tuple(over_time), reach, tuple(notes))
 
 
 def sampled_flags(
@@ -477,7 +508,12 @@ def _sample(fit: Fit, settings: Settings, null: Null, predictive: int) -> tuple[
 
 
 def _analysis(
-    fit: Fit | None, selection: OrderSelection | None, flags: Flags, settings: Settings, row_names: pd.Series | None
+    fit: Fit | None,
+    gaussian: Fit | None,
+    selection: OrderSelection | None,
+    flags: Flags,
+    settings: Settings,
+    row_names: pd.Series | None,
 ) -> Analysis:
     """The third step: every measure of the centres and their units."""
     view = view_of(flags.draws or fit)
@@ -492,14 +528,10 @@ def _analysis(
     smoothed_rates = units.pop("smoothed_rate") if "smoothed_rate" in units else None
     notes = [*(fit.notes if fit else ()), *(selection.notes if selection else ()), *flags.notes, *cautions, *doubts]
 
-    gaussian = conventional = reach = shares = None
-    if fit:
-        gaussian = selection.fits[0] if selection else _one_component(fit)
+    conventional = shares = None
     if gaussian and "expected" in centers:
         if has_conventional_rules(view):
             conventional = conventional_table(view.plugin, Conventions())
-        if flags.test.tested.any() and not centers["outlier_flagged"].any() and settings["power"] is None:
-            reach = detectable(view_of(gaussian), flags.test, settings["fdr"])
         if view.coding.unit:
             shares = variation(view.plugin)
     return Analysis(
@@ -511,7 +543,7 @@ def _analysis(
         settings=settings,
         notes=tuple(dict.fromkeys(notes)),
         conventional=conventional,
-        detectable=reach,
+        detectable=flags.further.detectable,
         shape=shape_of(view),
         wrong_grades=expected_wrong(view, centers["grade"].to_numpy(), settings["higher_is"]),
         units=units,
@@ -545,13 +577,8 @@ def _center_table(view: View, flags: Flags, settings: Settings) -> tuple[pd.Data
         beyond, cautions = margin_table(view, settings)
         notes += cautions
         parts.append(beyond)
-    parts.append(flags.by_test)
-    if view.has_estimate and view.coding.period:
-        changed, cautions = changes_with_notes(view.plugin, fdr, higher_is)
-        parts.append(changed.add_prefix("change_"))
-        notes += cautions
-    if view.has_estimate and len(view.coding.periods) >= FEWEST_PERIODS:
-        parts.append(trend_table(view.plugin, fdr, higher_is).add_prefix("trend_"))
+    parts += [flags.by_test, *flags.further.over_time]
+    notes += flags.further.notes
     parts.append(rank_table(view)[["rank", "lower", "upper"]].set_axis(["rank", "rank_lower", "rank_upper"], axis=1))
     table = pd.concat(parts, axis=1).assign(reliability=view.reliability, grade=grades(view, lower, upper, higher_is))
     table = table.assign(cases=view.totals.cases, crude_rate=view.totals.crude_rate)

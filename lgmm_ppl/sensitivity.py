@@ -340,7 +340,7 @@ def _run(plan: Plan) -> _Result:
     if view_of(fit).estimate.likelihood.traced.structure.scaled_sites:
         return _sampled(plan._replace(settings=cast(Settings, settings | {"components": fit.components})))
     fit, tests, notes = (fit, selection.tests, selection.notes) if selection else _tested(fit, settings)
-    flags = flag_centers(fit, settings, flags_only=True)
+    flags = flag_centers(fit, settings)
     summary = {name: getattr(fit, name) for name in ("loglik", "aic", "bic", "converged")}
     return _result(view_of(flags.draws or fit), settings, flags, summary, tests, [*fit.notes, *notes, *flags.notes])
 

@@ -33,7 +33,7 @@ _MOST_PIECES = 60
 _MOST_ROUNDS = 12
 _UNITS_AT_ONCE = 600
 _CENTERS_AT_ONCE = 20
-_GRADIENTS_AT_ONCE = 200_000  # units times entries of theta, which are all kept for a Hessian
+_GRADIENTS_AT_ONCE = 120_000  # units times entries of theta, which are all kept for a Hessian
 _MATCHING_ROUNDS = 3  # of the Gaussian approximation
 # The memory of a whole fit, as measured
 _GRADIENT_BYTES = 300  # for each unit and entry of theta

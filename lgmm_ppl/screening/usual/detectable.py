@@ -52,9 +52,9 @@ class _Trial(NamedTuple):
 
 
 def detectable(view: View, test: OutlierTest, fdr: float) -> Detectable | None:
-    """For a lone outlier, from the one-component fit. None if a fit with such a result fails."""
-    search = _Search(view, test, fdr)
+    """For a lone outlier, from the one-component fit. None if the model has no mean, or a new fit fails."""
     try:
+        search = _Search(view, test, fdr)
         first, second = thread_map(search.nearest_flagged, [-1, 1])
     except InputError:
         return None
