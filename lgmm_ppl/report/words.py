@@ -1,6 +1,8 @@
 """Words and numbers for sentences."""
 
+import functools
 import re
+from collections.abc import Hashable
 from typing import NamedTuple
 
 import numpy as np
@@ -34,7 +36,8 @@ class Noun(NamedTuple):
         return f"{count:,} {word}"
 
 
-def noun_of(column: object) -> Noun:
+@functools.lru_cache(maxsize=64)  # it is asked several times for each card, and tries a hundred patterns
+def noun_of(column: Hashable) -> Noun:
     """The user's own word for a centre: "hospital" from hospital, HospitalID or nhs_hospital_code."""
     name = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(column)).lower()  # camelCase is split into words
     for one in _NOUNS.split():
