@@ -31,7 +31,7 @@ def check_formulas(names, printed):
 
 def check_likelihood(names, printed):
     """Against lme4's log-likelihoods, with and without the districts."""
-    assert "-1250.1" in printed and "-1269.4" in printed
+    assert "-1250.06" in printed and "-1269.42" in printed
 
 
 def check_models(names, printed):

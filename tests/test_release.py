@@ -10,7 +10,7 @@ import pytest
 import lgmm_ppl as lgmm
 from lgmm_ppl.cli import main
 
-pytestmark = pytest.mark.may_warn("Sampling was skipped")
+pytestmark = pytest.mark.may_warn("Sampling was skipped", "within Monte Carlo error of the threshold")
 
 
 class Released:

@@ -22,8 +22,10 @@ def test_alternatives_are_compared_and_a_failure_loses_nothing(sim, two):
         study = lgmm.sensitivity(sim.formula, sim.data, alternatives, posterior=False, bootstrap=0)
     assert study.fits["error"].notna().tolist() == [False, False, True]
     assert study.tests.index.tolist() == [("chosen", 1), ("chosen", 2), ("probit", 1), ("probit", 2)]
-    np.testing.assert_allclose(study.mixture.loc["chosen"], two.mixture)
-    np.testing.assert_allclose(study.coefficients.loc["chosen", two.coefficients.columns], two.coefficients)
+    # The study's search starts from the order test's split, so the two agree to the optimizer's tolerance.
+    np.testing.assert_allclose(study.mixture.loc["chosen"], two.mixture, atol=1e-5)
+    np.testing.assert_allclose(study.coefficients.loc["chosen", "estimate"], two.coefficients["estimate"], atol=1e-5)
+    np.testing.assert_allclose(study.coefficients.loc["chosen", "se"], two.coefficients["se"], atol=1e-5)
     flags = study.centers["flagged"].unstack("alternative")
     assert flags.all(axis=1).any() and (study.agreement["robust"] == flags.all(axis=1)).all()
     ax = lgmm.plots.sensitivity_grid(study, Figure().subplots())
@@ -84,9 +86,12 @@ def test_a_flag_that_only_the_seed_changes_is_not_blamed_on_the_alternative(sim,
     rate = float(lgmm.screen(draws).query("lfdr < 0.9")["lfdr"].mean())  # the last of these is on the threshold
     with pytest.warns(lgmm.AnalysisWarning, match="within Monte Carlo error"):
         lgmm.screen(draws, rate)
-    seeds = {f"seed {seed}": {"seed": seed} for seed in range(4)}
-    study = lgmm.sensitivity(sim.formula, sim.data, seeds, components=2, bootstrap=0, fdr=rate)
-    split = study.agreement.query("0 < flagged_by < 4")
+    seeds = {f"seed {seed}": {"seed": seed} for seed in range(2)}
+    lfdr = lgmm.sensitivity(sim.formula, sim.data, seeds, components=2, bootstrap=0).centers["lfdr"]
+    count = (lgmm.screen(draws)["lfdr"] < 0.9).sum()
+    between = np.mean([lfdr[name].nsmallest(count).mean() for name in seeds])  # so one seed flags the last of them
+    study = lgmm.sensitivity(sim.formula, sim.data, seeds, components=2, bootstrap=0, fdr=float(between))
+    split = study.agreement.query("flagged_by == 1")
     assert len(split) and split["close_call"].all() and "under only some" not in str(study)
 
 

@@ -17,6 +17,7 @@ from lgmm_ppl.likelihood.parameterization import Hyperparameters, Parameterizati
 from lgmm_ppl.model.coefficients import seen
 from lgmm_ppl.model.glmm import MIXTURE_SITES
 from lgmm_ppl.model.scale import SEEN, Scale, stacked
+from lgmm_ppl.support.public import public
 from lgmm_ppl.support.threads import Later
 
 TAILS = (0.025, 0.975)
@@ -65,7 +66,7 @@ class Tables:
 
     @property
     def components(self) -> int:
-        return sum(column.startswith("p_") for column in self.centers)
+        return memberships_in(self).shape[1]
 
 
 def tables_in(holder: Tables) -> dict[str, Any]:
@@ -142,6 +143,7 @@ def as_reported(estimate: Estimate, scale: Scale) -> Reported:
     return Reported(values=values, jacobians=jacobians, order=scale.order(values), shift=shift)
 
 
+@public  # it runs when a table is first read, which can be outside any public function
 def with_errors(estimate: Estimate, reported: Reported, scale: Scale, coding: Coding, notes: list[str]) -> Estimates:
     """On the user's scale. Any cautions about the standard errors follow the notes.
 

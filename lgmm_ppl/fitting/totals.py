@@ -116,7 +116,7 @@ class Totals:
         precisions = self.data["known_se"] ** -2
         return precisions * self.summed(ones)[self.data.center] / self.summed(precisions)[self.data.center]
 
-    @property
+    @lazy
     def observed(self) -> np.ndarray:
         return self.summed(self.weights * self.model.tally.events(self.data.y))
 

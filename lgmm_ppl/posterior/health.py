@@ -9,14 +9,13 @@ import pandas as pd
 
 from lgmm_ppl.posterior.sampler.joint import JointRun
 from lgmm_ppl.posterior.sampler.nuts import Sampler
-from lgmm_ppl.posterior.sampler.routes import LARGEST_MISMATCH, USABLE_MISMATCH, Run
+from lgmm_ppl.posterior.sampler.routes import LARGEST_MISMATCH, SMALL_MISMATCH, USABLE_MISMATCH, Run
 
 # As Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021) advise
 _LARGEST_R_HAT = 1.01
 _LEAST_ESS = 400
 # The rest are choices. Work is a count and not a clock, so that results repeat.
 MOST_WORK = 4e9  # of all runs together: about a minute of one core
-SMALL_MISMATCH = 0.3  # a bias of so many sds lowers a 95% interval's coverage to 94%
 _MOST_ACCEPT = 0.995
 _MOST_THINNING = 9
 _SHORTER_STEPS_WORK = 1.6  # how many times more steps a raised target_accept takes

@@ -22,7 +22,7 @@ from lgmm_ppl.posterior.predictive import default_count, prior_sites, replicate_
 from lgmm_ppl.posterior.sampler.joint import Joint
 from lgmm_ppl.posterior.sampler.nuts import Sampler
 from lgmm_ppl.posterior.sampler.recovery import Recovered, site_values
-from lgmm_ppl.posterior.sampler.routes import Plan, Run, better_plan, first_plan, sample
+from lgmm_ppl.posterior.sampler.routes import SMALL_MISMATCH, Plan, Run, better_plan, first_plan, sample
 from lgmm_ppl.support.limits import MAX_DRAW_CELLS
 from lgmm_ppl.support.public import public
 
@@ -163,11 +163,11 @@ def _best_attempt(
 
 def _needs_every_site(bound: BoundModel, sampler: Sampler, run: Run) -> bool:
     """With units or periods the tables cannot be corrected against the rows, so every site is sampled instead."""
-    least = _FALLBACK_MISMATCH if bound.components == 1 else health.SMALL_MISMATCH  # mixtures mix poorly there
+    least = _FALLBACK_MISMATCH if bound.components == 1 else SMALL_MISMATCH  # mixtures mix poorly there
     if not bound.data.is_layered or run.mismatch < least:
         return False
     joint = Joint(bound.model, bound.data, bound.components)
-    limit = health.MOST_WORK * (1 if run.mismatch < health.SMALL_MISMATCH else _NEEDED)
+    limit = health.MOST_WORK * (1 if run.mismatch < SMALL_MISMATCH else _NEEDED)
     fits_in_memory = joint.size * sampler.chains * sampler.iterations <= MAX_DRAW_CELLS
     return fits_in_memory and joint.usual_work(sampler) <= limit
 

@@ -165,3 +165,9 @@ def test_too_few_centres_for_the_order(sim):
     with pytest.raises(lgmm.InputError, match="5 centres are too few for 2 components"):
         lgmm.fit(sim.formula, data, 2)
     assert "too few to test" in lgmm.select_order(sim.formula, data).notes[0]
+
+
+def test_a_column_that_the_user_adds_is_not_taken_for_a_component(sim):
+    fit = lgmm.fit(sim.formula, sim.data, 1)
+    fit.centers["p_value"] = 0.5
+    assert fit.components == 1

@@ -134,7 +134,8 @@ def test_the_analysis_is_about_the_latest_period(data, tmp_path):
     data = data.assign(y=data["y"].mask((data["center"] == mover) & (data["period"] == 6), jump))
     result = lgmm.analyze(COUNTS, data, family="poisson", period="period", components=1, draws=400)
     centers = result.centers
-    assert centers.query("change_flagged").index.tolist() == [mover] and "1 has just changed" in str(result)
+    assert centers.query("change_flagged").index.tolist() == [mover]
+    assert f"Changed suddenly in 6: 1 higher (centre {mover})" in str(result).splitlines()
     assert centers["observed"].drop([1, mover]).tolist() == latest["y"].drop(mover).tolist()
     assert centers.loc[1, ["rank", "outlier_p_value", "observed_ratio"]].isna().all() and centers.loc[1, "grade"] == ""
     assert centers["rank"].max() == 29 and result.draws.parameters["r_hat"].max() < 1.1
@@ -257,7 +258,7 @@ def test_each_history_is_told_from_the_centres_own_results():
     result = lgmm.analyze(TOTALS, steady(0, changes=changes), period="year", components=1, posterior=False)
     text = " ".join(str(result).split())
     assert result.fit.converged and np.isnan(result.centers.loc[2, "change_p_value"])
-    assert "and on that side of typical in every earlier period: hospital 0, 1." in text
+    assert "and on that side of typical in every earlier period: hospitals 0, 1." in text
     assert "but not on that side of typical in every earlier period: hospital 3." in text
     assert "with no earlier cases to compare: hospital 2." in text
 
@@ -266,7 +267,7 @@ def test_each_history_is_told_from_the_centres_own_results():
 @pytest.mark.may_warn("Sampling was skipped", "no rows in the latest period", "outlier test needs")
 def test_the_verdict_says_so_when_no_change_can_be_tested(kept):
     result = lgmm.analyze(TOTALS, steady(0, 0.1).query(kept), period="year", components=1, posterior=False)
-    assert "None can be tested for a change in 2019" in str(result) and result.centers["change_p_value"].isna().all()
+    assert "Changed suddenly in 2019: not tested" in str(result) and result.centers["change_p_value"].isna().all()
 
 
 @pytest.mark.parametrize("gross", [[(0, 2019)], [(0, 2017)], [(0, 2019), (1, 2019), (2, 2016)]])

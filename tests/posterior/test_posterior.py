@@ -279,7 +279,7 @@ def test_lfdr_through_a_coreset_is_that_of_importance_sampling_on_all_the_centre
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("terms", "most"), [(12, routes.LARGEST_MISMATCH), (40, health.SMALL_MISMATCH)])
+@pytest.mark.parametrize(("terms", "most"), [(12, routes.LARGEST_MISMATCH), (40, routes.SMALL_MISMATCH)])
 def test_the_density_on_a_coreset_is_near_that_of_all_the_centres_with_many_terms(terms, most):
     rng, count = np.random.default_rng(terms), 1500
     X, se = rng.standard_normal((count, terms)), np.exp(rng.uniform(-2, 0, count))

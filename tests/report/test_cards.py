@@ -31,6 +31,8 @@ NAMES = {
     8: "Baylor Scott & White Medical Center-Irving",
     9: "Womans Hospital-Texas",
     10: "CHI St Lukes Health",
+    12: "Mountain View",
+    13: "Mt Sinai Western",
 }
 DRIFTER, RECOVERED, CLOSED, OUTLIER, CHANGED = 100, 105, 106, 107, 111
 TITLE = "Births <b>& deaths</b> </title>"
@@ -125,7 +127,8 @@ def browser():
 
 def test_the_printed_verdict_starts_as_the_page_does(result):
     heading, measured, rows = str(result).split("\n\n")[:3]
-    assert heading == f"{TITLE}\n1 of the 59 hospitals stands apart: Site 7 (worse)."
+    assert result.centers.query("outlier_flagged").index.tolist() == [RECOVERED, OUTLIER]
+    assert heading == f"{TITLE}\n2 of the 59 hospitals stand apart, both worse."
     assert "the rate of <i>first</i> caesareans in 59 hospitals" in measured
     assert "Changed suddenly in 2020: 1 worse (Site 11)" in rows.splitlines()
 
@@ -162,6 +165,9 @@ def test_search_filters_and_sorting(result, page, browser):
         "Baylor Scott and White": ["108"],
         "Woman's Hospital of Texas": ["109"],
         "Saint Luke's": ["110"],
+        "saint": ["100", "110"],
+        "mount": ["112", "113"],
+        "of": [],
     }
     with opened(browser, page) as seen:
         for _ in range(2):  # a centre with no figure comes last, whichever way the column is sorted
@@ -169,7 +175,7 @@ def test_search_filters_and_sorting(result, page, browser):
             assert shown_codes(seen)[-1] == str(CLOSED)
         for text, codes in searches.items():
             seen.fill("#search", text)
-            assert shown_codes(seen) == codes, text
+            assert sorted(shown_codes(seen)) == codes, text
         seen.fill("#search", "site 6")  # it would sort last
         assert shown_codes(seen)[0] == str(CLOSED) and len(shown_codes(seen)) > 3
         seen.fill("#search", "")
@@ -334,3 +340,42 @@ def test_the_table_of_conventional_rules_gives_this_reports_own_grade_and_flag(r
     table = disagreements(result)
     assert (table["grade here"] == result.centers.loc[table.index, "grade"]).all()
     assert ((table["flag here"] != "none") == is_named(result)[table.index]).all()
+
+
+def like_hospitals(rng, count=150):
+    return pd.DataFrame({"hospital": range(count), "n": rng.integers(100, 2000, count)})
+
+
+def test_the_interval_that_a_card_prints_agrees_with_its_grade():
+    rng = np.random.default_rng(0)
+    rows = like_hospitals(rng, 400)
+    rows["y"] = rng.binomial(rows["n"], expit(rng.normal(-2, 0.15, len(rows))))
+    by_code = cards_of(lgmm.analyze("cbind(y, n - y) ~ (1 | hospital)", rows, components=1, posterior=False))
+    ends = []
+    for card in by_code.values():
+        *interval, verdict = re.search(r"(\S+) to (\S+), decides the grade. It (\w+) 1", card["sentences"][1]).groups()
+        lower, upper = map(float, interval)
+        assert (lower <= 1 <= upper) == (verdict == "includes")
+        ends += interval
+    assert any(end.startswith("1.00") for end in ends)
+
+
+@pytest.mark.may_warn("no detectable variation")
+def test_with_no_variation_no_interval_is_said_to_decide():
+    rows = like_hospitals(np.random.default_rng(0)).assign(teaching=lambda rows: rows.index % 2)
+    rows["y"] = (rows["n"] * (0.1 + 0.1 * rows["teaching"])).round()
+    options = {"center_terms": "teaching", "components": 1, "posterior": False}
+    for card in cards_of(lgmm.analyze("cbind(y, n - y) ~ (1 | hospital)", rows, **options)).values():
+        assert "vary no more than chance" in card["sentences"][1] and "interval" not in card["sentences"][1]
+
+
+@pytest.mark.may_warn("no detectable variation")
+def test_a_card_reconciles_a_flag_with_an_unclear_grade():
+    rng = np.random.default_rng(0)
+    rows = like_hospitals(rng)
+    rows["y"] = rng.binomial(rows["n"], 0.1)
+    rows.loc[0, ["n", "y"]] = 20, 11
+    result = lgmm.analyze("cbind(y, n - y) ~ (1 | hospital)", rows, components=1, posterior=False)
+    assert result.centers.loc[0, ["grade", "outlier_flagged"]].tolist() == ["unclear", True]
+    why = cards_of(result)["0"]["sentences"][1]
+    assert "stands apart all the same" in why and "by chance" not in why

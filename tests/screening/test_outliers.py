@@ -224,11 +224,11 @@ def test_a_bell_curve_of_mostly_eventless_centres_has_no_outlier(mean, sd, size)
 )
 def test_among_many_centres_the_result_said_to_be_needed_is_where_a_new_fit_flags(layers):
     """The search then holds the fit still, and replaces one centre's curve."""
-    design = {"centers": 60, "sizes": 1, "beta": [], "means": [-1], "sds": [0.25], "columns": {"trials": 150}}
+    design = {"centers": 101, "sizes": 1, "beta": [], "means": [-1], "sds": [0.25], "columns": {"trials": 150}}
     sim = lgmm.simulate("model0", **design, **layers)
     options = {"period": "period"} if layers else {}
     reach = lgmm.analyze(sim.formula, sim.data, components=1, posterior=False, **options).detectable
-    is_own = sim.data["center"] == 31
+    is_own = sim.data["center"] == 51
 
     def is_flagged(events):
         if layers:  # on the same log-odds above each period's typical centre
@@ -237,7 +237,7 @@ def test_among_many_centres_the_result_said_to_be_needed_is_where_a_new_fit_flag
                 150 * special.expit(special.logit(events / 150) + special.logit(rates) - special.logit(rates.iloc[-1]))
             )
         fit = lgmm.fit(sim.formula, sim.data.assign(y=sim.data["y"].mask(is_own, events)), 1, **options)
-        return lgmm.outliers(fit)["flagged"][31]
+        return lgmm.outliers(fit)["flagged"][51]
 
     assert is_flagged(reach.highest + 1) and not is_flagged(reach.highest - 3)
     assert is_flagged(reach.lowest - 1) and not is_flagged(reach.lowest + 2)

@@ -28,6 +28,7 @@ from lgmm_ppl.support.threads import thread_map
 # about that many posterior sds.
 USABLE_MISMATCH = 1.0  # up to here the draws are nearer the truth than the plug-in answer: see `inference.approximate`
 # The other limits are choices.
+SMALL_MISMATCH = 0.3  # a bias of so many sds lowers a 95% interval's coverage to 94%
 LARGEST_MISMATCH = 0.1  # without a warning
 _NEGLIGIBLE_MISMATCH = 0.04  # for the quadrature or the expansion alone
 _CORRECTABLE_MISMATCH = 0.7  # about 60% of moves are still accepted
@@ -123,7 +124,7 @@ class Run:
         for start in range(1, rounds):
             _, as_seen = self.logliks(check.positions)
             low, high = np.multiply(_DOUBT, check.mismatch(as_seen))
-            if not any(low < limit < high for limit in (LARGEST_MISMATCH, USABLE_MISMATCH)):
+            if not any(low < limit < high for limit in (LARGEST_MISMATCH, SMALL_MISMATCH, USABLE_MISMATCH)):
                 break
             check = check.extended(positions[start::_CHECKING_ROUNDS])
         return check

@@ -61,9 +61,7 @@ def _tests(found: Findings) -> Iterator[Figure]:
     centers = found.centers
     many = noun(found).many
     rate = f"On average about {percent(found.settings['fdr'])} of such flags are false."
-    meaning = (
-        f"Whether the result lies far outside the usual spread of {many}. That takes much more than a clear grade."
-    )
+    meaning = f"Whether the result lies far outside the usual spread of {many}. It is much rarer than a clear grade."
     yield Figure("Stands apart?", meaning, partial(_yes_or_no, "outlier_", "outlier_p_value"))
     if "margin_flagged" in centers:
         name = f"Differs from typical by more than {margin_words(found)}?"

@@ -27,12 +27,25 @@ def how_it_did(found: Findings, row: Record) -> str:
 def why_its_grade(found: Findings, row: Record) -> str:
     if not row["grade"]:
         return "With no cases to compare, there is no grade, estimate or place."
-    sentences = [_deciding_figure(found, row)]
-    if row.get("expected_earlier"):
-        sentences.append("Earlier periods count towards that estimate, and the older ones count less.")
-    sentences += [_result_alone(found, row), _other_interval(found, row)]
+    if row["effect_lower"] == row["effect_upper"]:
+        sentences = [_no_variation(found)]
+    else:
+        sentences = [_deciding_figure(found, row)]
+        if row.get("expected_earlier"):
+            sentences.append("Earlier periods count towards that estimate too.")
+        sentences += [_result_alone(found, row), _other_interval(found, row)]
+    sentences.append(_apart_but_unclear(found, row))
     sentences.append(chances_for_its_size(found, found.centers.index.get_loc(row["label"])) or "")
     return " ".join(filter(None, sentences))
+
+
+def _no_variation(found: Findings) -> str:
+    """With an sd of 0 the effects have no intervals, so no figure decides."""
+    many = noun(found).many
+    return (
+        f"The {many} vary no more than chance and the model's terms explain. So none can be shown to differ from "
+        "typical, and every grade is unclear."
+    )
 
 
 def _deciding_figure(found: Findings, row: Record) -> str:
@@ -40,7 +53,7 @@ def _deciding_figure(found: Findings, row: Record) -> str:
     one = noun(found).one
     what = measure(found.view)
     if pd.notna(row.get("smoothed_ratio")):
-        value, lower, upper = map(ratio, _with_ends(row, "smoothed_ratio"))
+        value, lower, upper = map(_beside_one, _with_ends(row, "smoothed_ratio"))
         estimate = f"the {what} is estimated at {value} times a typical {one}'s"
         typical = 1
         if np.isclose(row["smoothed_ratio"] * found.view.typical_rate, row["direct_rate"], rtol=0.002):
@@ -70,7 +83,7 @@ def _result_alone(found: Findings, row: Record) -> str:
         basis = "earlier periods" if found.view.coding.period else "the model"
         return f"\u2020 The grade rests on {basis}: this result alone lies on the other side of typical."
     name, typical = ("observed_ratio", 1) if "observed_ratio" in row else ("observed_difference", 0)
-    if row["grade"] != UNCLEAR or pd.isna(row.get(name)):
+    if row["grade"] != UNCLEAR or row["outlier_flagged"] or pd.isna(row.get(name)):
         return ""
     _, lower, upper = _with_ends(row, name)
     if lower <= typical <= upper:
@@ -85,6 +98,17 @@ def _result_alone(found: Findings, row: Record) -> str:
     *first, last = doubts
     listed = f"{', '.join(first)}, and {last}" if first else last
     return f"Taken alone, this result would seem to differ from typical. But the estimate allows that {listed}."
+
+
+def _apart_but_unclear(found: Findings, row: Record) -> str:
+    if row["grade"] != UNCLEAR or not row["outlier_flagged"]:
+        return ""
+    one, many = noun(found)
+    return (
+        f"It stands apart all the same. The grade assumes that this is one of the usual {many}, and so pulls its "
+        f"result towards typical. The test for standing apart finds that a usual {one} would hardly ever have such a "
+        "result."
+    )
 
 
 def _other_interval(found: Findings, row: Record) -> str:
@@ -103,6 +127,14 @@ def _other_interval(found: Findings, row: Record) -> str:
 
 def _with_ends(row: Record, name: str) -> tuple[float, float, float]:
     return row[name], row[f"{name}_lower"], row[f"{name}_upper"]
+
+
+def _beside_one(value: float) -> str:
+    """A ratio, with enough digits to show on which side of 1 it lies."""
+    if ratio(value) != "1.00":
+        return ratio(value)
+    places = int(np.ceil(-np.log10(abs(value - 1))))
+    return f"{value:.{places}f}"
 
 
 def _signed(value: float) -> str:

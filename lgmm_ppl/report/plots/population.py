@@ -14,6 +14,7 @@ from lgmm_ppl.report.findings import Findings
 from lgmm_ppl.report.plots import style
 from lgmm_ppl.report.plots.results import Result, flags_of, view_in, word_of
 from lgmm_ppl.report.plots.style import BLACK, BLUE, GREY, ORANGE
+from lgmm_ppl.screening.directions import direction_words
 from lgmm_ppl.screening.measures.ratios import ratio_table
 from lgmm_ppl.screening.screen import screen_with_notes
 
@@ -169,18 +170,21 @@ def lfdr(result: Result, ax: Axes | None = None, fdr: float | None = None) -> Ax
         raise InputError("With one component there is no lFDR to plot.")
     level = 0.05
     null = None
+    higher_is = None
     if isinstance(result, Findings):
         level = result.settings["fdr"]
         null = result.settings["null"]
+        higher_is = result.settings["higher_is"]
     if fdr is not None:
         level = fdr
-    table = screen_with_notes(view_in(result), level, null, None)[0].sort_values("lfdr")
+    table = screen_with_notes(view_in(result), level, null, higher_is)[0].sort_values("lfdr")
     rank = np.arange(1, len(table) + 1)
     count = int(table["flagged"].sum())
 
     xlabel = f"{word_of(result).many.capitalize()}, by rising lFDR"
     ax = style.prepared(ax, xlabel, "Chance of being in the reference (lFDR)")
-    flags = table.assign(is_higher=table["direction"] == "higher")
+    _, higher = direction_words(higher_is)
+    flags = table.assign(is_higher=table["direction"] == higher, word=table["direction"])
     style.draw_centers(ax, rank, table["lfdr"], flags)
     ax.plot(rank, table["lfdr"].cumsum() / rank, color=BLACK, lw=1.2, label="running mean")
     ax.axhline(level, color=BLACK, ls="--", lw=1, label=f"{level * 100:g}% rate")

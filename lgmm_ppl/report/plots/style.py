@@ -51,9 +51,9 @@ def point_size(count: int) -> float:
 
 
 def draw_centers(ax: Axes, x: ArrayLike, y: ArrayLike, flags: pd.DataFrame | None) -> None:
-    """Points, with flagged centres as triangles that point their way. `flags` has the columns flagged and is_higher.
+    """Points, with flagged centres as triangles that point their way.
 
-    It may have `word`, and then the worse centres are the orange ones.
+    `flags` has the columns flagged, is_higher and word. The orange ones are those whose word is worse, or else higher.
     """
     x = np.asarray(x)
     y = np.asarray(y)
@@ -64,12 +64,11 @@ def draw_centers(ax: Axes, x: ArrayLike, y: ArrayLike, flags: pd.DataFrame | Non
     scatter(x[~flagged], y[~flagged], s=size, c="#555555", alpha=0.75, label=label)
     if flags is None:
         return
-    for is_higher, marker, word in ((True, "^", "higher"), (False, "v", "lower")):
+    for is_higher, marker in ((True, "^"), (False, "v")):
         chosen = flagged & (flags["is_higher"].to_numpy() == is_higher)
         if not chosen.any():
             continue
-        if "word" in flags:
-            word = flags["word"][chosen].iloc[0]
+        word = flags["word"][chosen].iloc[0]
         color = ORANGE if word in ("higher", "worse") else BLUE
         larger = max(2.5 * size, point_size(flagged.sum()))
         scatter(x[chosen], y[chosen], s=larger, c=color, marker=marker, label=f"flagged, {word}")

@@ -12,22 +12,34 @@ const ABBREVIATIONS = new Map([["saint", "st"], ["mount", "mt"], ["fort", "ft"],
 const folded = (text) => text.normalize("NFKD").toLowerCase().replace(/[\p{M}'\u2019]/gu, "");
 const split = (text) => folded(text).split(/[^\p{L}\p{N}]+/u).filter(Boolean);
 const abbreviated = (word) => ABBREVIATIONS.get(word) ?? word;
-const words = (text) => split(text).filter((word) => !SMALL_WORDS.has(word)).map(abbreviated);
+
+// The words without some that say little, unless those are all that there is
+function without(all, isIdle) {
+  const others = all.filter((word) => !isIdle(word));
+  return others.length ? others : all;
+}
+const words = (text) => without(split(text), (word) => SMALL_WORDS.has(word));
+const whole = (text) => words(text).map(abbreviated).join("");
 
 // A row answers to its name or its code, alone or after the noun, as in "school 5".
 const searched = new Map(rows.map((row) => {
   const [name, code] = [row.cells[0].textContent, row.dataset.code];
-  const exact = [name, code, `${one} ${name}`, `${one} ${code}`].map((text) => words(text).join(""));
-  return [row, { exact, text: [split(name).join(""), ...exact.slice(0, 2)].join(" ") }];
+  const exact = [name, code, `${one} ${name}`, `${one} ${code}`].map(whole);
+  const text = [name, code].flatMap((part) => [split(part).join(""), words(part).join("")]).join(" ");
+  return [row, { exact, text, abbreviations: split(name).map(abbreviated) }];
 }));
 
+// A word may be any part of the name, but an abbreviation stands only for a whole word.
+function hasWord(row, word) {
+  const { text, abbreviations } = searched.get(row);
+  return text.includes(word) || abbreviations.includes(abbreviated(word));
+}
+
 function filter() {
-  const typed = words(search.value);
-  // The noun is not in a code, so it is not looked for. It is kept if it is all that was typed.
-  const withoutNoun = typed.filter((word) => word !== abbreviated(one));
-  const wanted = withoutNoun.length ? withoutNoun : typed;
+  // The noun is not in a code, so it is not looked for.
+  const wanted = without(words(search.value), (word) => abbreviated(word) === abbreviated(one));
   for (const row of rows) {
-    const isFound = wanted.every((word) => searched.get(row).text.includes(word));
+    const isFound = wanted.every((word) => hasWord(row, word));
     const hasGrade = !grade.value || row.dataset.grade === grade.value;
     row.hidden = !isFound || !hasGrade || (onlyFlagged.checked && !row.classList.contains("flagged"));
   }
@@ -37,7 +49,7 @@ function filter() {
 
 // In the order of `rows`, but with any exact match of the search first
 function arrange() {
-  const typed = words(search.value).join("");
+  const typed = whole(search.value);
   const isExact = (row) => typed !== "" && searched.get(row).exact.includes(typed);
   const body = table.tBodies[0];
   const ordered = [...rows.filter(isExact), ...rows.filter((row) => !isExact(row))];

@@ -1,7 +1,7 @@
 """How far out a centre of median size would have to be for the outlier test to name it.
 
-That centre is given more and more extreme outcomes, and the test is run again. So each total that is reported is one
-that the test did flag. Where one centre can move the fit, the table is fitted again too.
+That centre is given more and more extreme outcomes, and the table is fitted and tested again. Among many centres, one
+hardly moves the fit, so only its own curve is computed again. The total is then right to within a few events.
 """
 
 from typing import NamedTuple
@@ -28,8 +28,8 @@ _MOST_TRIALS = 20  # on each side
 _CLOSE_ENOUGH = 0.12  # by which a flagged score may pass the threshold, for the search to stop
 _MOST_GROWTH = 2.0  # of the distance in one step
 _HALVINGS = 30
-# One centre cannot move the fit if so many have some events, and if its leverage is under this.
-_MANY_CENTERS = 50
+# One centre hardly moves the fit if so many have some events, and if its leverage is under this.
+_MANY_CENTERS = 100
 _SLIGHT_LEVERAGE = 0.03
 
 
