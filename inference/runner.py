@@ -75,9 +75,7 @@ class Study:
         return pd.concat(parts, names=["case", "quantity"]) if parts else pd.DataFrame()
 
     def main(self) -> None:
-        parser = argparse.ArgumentParser(
-            prog=f"python -m inference.{self.name}", description="Resumes where an earlier run stopped."
-        )
+        parser = argparse.ArgumentParser(description="Resumes where an earlier run stopped.")
         parser.add_argument("--out", type=Path, default=FOLDER, help="folder of the records (%(default)s)")
         parser.add_argument("--cases", nargs="+", choices=list(self.cases), default=())
         parser.add_argument("--replicates", type=int, help="for each case; 0 only prints what is recorded")

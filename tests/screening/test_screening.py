@@ -76,6 +76,7 @@ def test_exceedance_and_differences_match_the_normal_posterior():
         lgmm.exceedance(fit, ratio=1.25)
 
 
+@pytest.mark.may_warn("within Monte Carlo error")
 def test_exceedance_from_draws_is_near_the_plug_in_one(two, draws):
     np.testing.assert_allclose(
         lgmm.exceedance(draws, ratio=1.25)["p_above"], lgmm.exceedance(two, ratio=1.25)["p_above"], atol=0.1
