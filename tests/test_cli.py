@@ -147,6 +147,7 @@ def test_the_default_sensitivity_study_says_first_what_survives(bristol, tmp_pat
     assert "'=Bristol<b>" in set(pd.read_csv(tmp_path / "sensitivity-centers.csv")["center"])
 
 
+@pytest.mark.slow
 def test_alternatives_from_a_file(bristol, tmp_path, capsys):
     path = tmp_path / "mine.toml"
     path.write_text('["no spread"]\ncomponents = 1\npriors = { sds = "HalfNormal(0.01)" }\n')

@@ -28,6 +28,7 @@ assert abs(fit.mixture.loc[1, 'mean'] - 1) < 0.01
     ],
     ids=["arviz first", "arviz last", "primitives", "infer"],
 )
+@pytest.mark.slow
 def test_a_fit_with_a_prior_works_whatever_was_imported_first(imports):
     done = subprocess.run([sys.executable, "-c", imports + FIT], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr

@@ -33,6 +33,7 @@ def survival():
     return lgmm.simulate(**MIXTURE, model=weibull.model, parameters={"shape": 1.5}, columns={"followup": 2.0})
 
 
+@pytest.mark.slow
 def test_weibull_is_exact_recovers_the_truth_and_bootstraps(survival):
     fit = lgmm.fit(survival.formula, survival.data, 2, model=weibull.model)
     shape = fit.parameters.loc["shape", "estimate"]

@@ -339,6 +339,7 @@ def test_released_flags(command, capsys):
     assert not absent(FLAGS[command], capsys.readouterr().out.split())
 
 
+@pytest.mark.slow
 def test_released_attributes_and_columns(results):
     for path, names in ATTRIBUTES.items():
         assert not absent(names, dir(find(results, path))), path

@@ -16,6 +16,7 @@ import lgmm_ppl as lgmm
 pytestmark = pytest.mark.may_warn("Sampling was skipped", "Monte Carlo error")
 
 
+@pytest.mark.slow
 def test_alternatives_are_compared_and_a_failure_loses_nothing(sim, two):
     alternatives = {"chosen": {}, "probit": {"link": "probit", "components": 2}, "typo": {"lnik": "probit"}}
     with pytest.warns(lgmm.AnalysisWarning, match="'typo' failed.*no option 'lnik'"):
@@ -32,6 +33,7 @@ def test_alternatives_are_compared_and_a_failure_loses_nothing(sim, two):
     assert sum(text.get_text() == "\u25b2" for text in ax.texts) == flags.sum().sum()
 
 
+@pytest.mark.slow
 def test_flags_under_opposite_nulls_are_not_robust(sim):
     study = lgmm.sensitivity(
         sim.formula, sim.data, {"low": {"null": 1}, "high": {"null": 2}}, components=2, bootstrap=0
@@ -51,6 +53,7 @@ def test_each_alternative_reads_the_file_as_a_fit_of_its_own_would(sim, tmp_path
 
 
 @pytest.mark.may_warn("Larger centres tend")
+@pytest.mark.slow
 def test_an_alternative_gives_the_flags_and_notes_of_the_analysis():
     sizes = np.geomspace(50, 3000, 30).round()
     deaths = np.random.default_rng(0).binomial(sizes.astype(int), 1 / sizes**0.4)
@@ -63,6 +66,7 @@ def test_an_alternative_gives_the_flags_and_notes_of_the_analysis():
     assert {f"only: {note}" for note in result.notes} <= set(study.notes)
 
 
+@pytest.mark.slow
 def test_alternatives_that_cannot_move_an_outlier_flag_are_not_counted():
     alternatives = {"given": {}, "two": {"components": 2, "penalty": 1.0}}
     options = {"components": 1, "bootstrap": 0, "posterior": False}
@@ -73,6 +77,7 @@ def test_alternatives_that_cannot_move_an_outlier_flag_are_not_counted():
     assert str(study).startswith("1 hospital stands apart under all 2 alternatives that can move such a flag: 1 (")
 
 
+@pytest.mark.slow
 def test_the_same_seed_gives_the_same_draws_from_every_entry_point(sim, draws):
     study = lgmm.sensitivity(sim.formula, sim.data, {"same": {}, "again": {}}, components=2, bootstrap=0)
     with threadpoolctl.threadpool_limits(1):

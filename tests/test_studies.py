@@ -82,6 +82,7 @@ def test_the_pooled_share_weighs_centres_and_the_plain_one_data_sets():
     assert table.loc[["posterior_found", "posterior_pooled"], "value"].tolist() == pytest.approx([0.5, 0.75])
 
 
+@pytest.mark.slow
 def test_figures(tmp_path):
     size.STUDY.run(tmp_path, cases=["T1-282"], quick=True)
     axes = figures.draw(tmp_path, quick=True).axes

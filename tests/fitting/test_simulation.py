@@ -47,6 +47,7 @@ DESIGNS = {
 
 
 @pytest.mark.parametrize("name", DESIGNS)
+@pytest.mark.slow
 def test_a_refit_is_the_fit_of_those_outcomes_with_the_same_options(name):
     simulation, options = DESIGNS[name]
     sim = lgmm.simulate("model0", centers=20, sizes=25, **simulation)

@@ -121,6 +121,7 @@ def differences(expected, found, ignored):
     return faults
 
 
+@pytest.mark.slow
 def test_the_same_thing_said_another_way_gives_the_same_answer(design, way, its_readers, references, tmp_path):
     reference, answers = references[design]
     call = way(reference.call, reference.fit, tmp_path)

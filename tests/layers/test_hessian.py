@@ -14,6 +14,7 @@ SPREAD = {"unit_sd": 0.18, "drift_sd": 0.18, "persistence": 0.95}
 @pytest.mark.parametrize(
     "layers", [{"periods": 4}, pytest.param({"periods": 48}, marks=pytest.mark.slow), {"units": 12}], ids=str
 )
+@pytest.mark.slow
 def test_the_curvature_is_right_where_its_terms_nearly_cancel(layers, trials):
     """They do when all the periods' coefficients move together, or a coefficient that is shared within centres."""
     has_periods = "periods" in layers

@@ -59,6 +59,7 @@ def test_a_fit_without_three_periods_is_refused(one):
 
 
 @pytest.mark.may_warn("Sampling was skipped")
+@pytest.mark.slow
 def test_units_are_graded_by_their_own_level():
     rng = np.random.default_rng(0)
     center, unit = np.indices((20, 4)).reshape(2, -1)

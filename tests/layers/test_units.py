@@ -43,6 +43,7 @@ def fit(data):
     return lgmm.fit(TOTALS, data, 1)
 
 
+@pytest.mark.slow
 def test_the_integral_and_the_units_match_brute_force(fit, data):
     effects = assert_exact(fit, data)
     means = effects @ LEVELS
@@ -97,6 +98,7 @@ def test_lme4s_nested_fit_of_melanoma_deaths():
     np.testing.assert_allclose(found, [0.370, 0.220, -0.0282, 0.0114], rtol=0.01)
 
 
+@pytest.mark.slow
 def test_a_mixture_its_test_and_its_bootstrap():
     data = surgeons(0.3, centers=24, weights=[0.5, 0.5], means=[-2.5, 0], sds=[0.25, 0.25])
     assert_exact(lgmm.fit(TOTALS, data, 2), data)
@@ -153,6 +155,7 @@ def test_expected_totals_and_their_spread_allow_for_units(fit, data):
 
 
 @pytest.mark.may_warn("Sampling was skipped")
+@pytest.mark.slow
 def test_one_surgeon_is_told_from_a_whole_hospital(tmp_path):
     data = surgeons(0.15, trials=(300, 600), centers=30, sds=[0.15])
     hospital, surgeon = data.groupby("center").size().nlargest(2).index
@@ -204,6 +207,7 @@ def test_the_sampler_finds_no_false_mode_among_very_unequal_units(seed):
 
 
 @pytest.mark.parametrize("end", [np.inf, 1.0, 0.1])
+@pytest.mark.slow
 def test_expected_events_allow_for_the_longer_follow_up_of_safer_units(end):
     rng, center, unit = np.random.default_rng(0), np.repeat(np.arange(40), 200), np.repeat(np.arange(400), 20)
     time = rng.exponential(np.exp(-rng.normal(0, 0.2, 40)[center] - rng.normal(0, 0.7, 400)[unit]))
@@ -223,6 +227,7 @@ def test_chances_share_of_a_count_is_its_poisson_variance():
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.slow
 def test_the_units_of_an_outlying_centre_are_not_outliers_within_it(seed):
     rng = np.random.default_rng(seed)
     levels = rng.normal(-2.5, 0.15, (75, 1)) + rng.normal(0, 0.15, (75, 2))

@@ -45,6 +45,7 @@ def assert_exact(integral, X, y, center, mixture, *oracle):
 
 
 @pytest.mark.parametrize("sds", [(0.01, 8), (8, 0.01), (0.01, 0.01), (8, 8), (0.3, 1)])
+@pytest.mark.slow
 def test_contract_at_its_extremes(extremes, sds):
     mixture = ((0.7, 0.3), (-1, 0.5), sds)
     assert_exact(integral_at("bernoulli", *extremes, mixture), *extremes, mixture)

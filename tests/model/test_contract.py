@@ -61,6 +61,7 @@ def test_a_broken_model_is_refused_with_the_reason(sim, reason):
         lgmm.fit(sim.formula, sim.data, model=BROKEN[reason])
 
 
+@pytest.mark.slow
 def test_the_papers_model_written_by_hand_gives_the_built_in_numbers(sim, two):
     own = lgmm.fit(sim.formula, sim.data, 2, model=paper.model)
     for table in ("coefficients", "mixture", "centers"):
@@ -69,6 +70,7 @@ def test_the_papers_model_written_by_hand_gives_the_built_in_numbers(sim, two):
     assert (ours.statistic, ours.p_value) == pytest.approx((built_in.statistic, built_in.p_value), abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_model_that_picks_columns_and_reads_the_data_in_its_prior(sim):
     """No shortcut through X @ beta applies, and the prior differs between the real rows and any stand-in."""
     model = model_with(
@@ -80,6 +82,7 @@ def test_a_model_that_picks_columns_and_reads_the_data_in_its_prior(sim):
     np.testing.assert_allclose(own.coefficients, expected.coefficients, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_model_that_changes_is_not_served_from_the_cache(sim):
     scales = [10.0]
     model = model_with(usual, beta_scale=lambda _: scales[0])
@@ -91,6 +94,7 @@ def test_a_model_that_changes_is_not_served_from_the_cache(sim):
     )
 
 
+@pytest.mark.slow
 def test_a_likelihood_that_is_not_log_concave():
     """Under Cauchy errors, one centre has two modes, and one lies far beyond its component's range."""
     model = model_with(lambda d, b, g, _: numpyro.sample("y", dist.Cauchy(d.X @ b + g[d.center], 0.5), obs=d.y))

@@ -72,6 +72,7 @@ def test_negative_binomial_on_poisson_counts_reaches_the_poisson_fit():
     assert negative.loglik == pytest.approx(poisson.loglik, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_student_t_components_without_writing_a_model():
     sim = lgmm.simulate(**MIXTURE, component_df=4)
     assert_meets_contract(lgmm.fit(sim.formula, sim.data, 2, component_df=4), sim.data, component=stats.t(4))

@@ -88,6 +88,7 @@ def test_flat_ordered_means_are_the_usual_model(sim, one, two):
 
 
 @pytest.mark.may_warn("not valid with a prior")
+@pytest.mark.slow
 def test_a_prior_that_orders_the_means_still_lets_the_upper_group_be_the_smaller(sim, one):
     def means(count):
         wide = dist.Normal(0, 100).expand([count]).to_event(1)
@@ -117,6 +118,7 @@ def test_a_beta_outcome_whose_precision_depends_on_a_covariate(sim, eta):
 
 
 @pytest.mark.may_warn("Sampling was skipped")
+@pytest.mark.slow
 def test_an_ordinal_outcome_is_analysed_and_predicted_by_its_mean_score(sim, eta, tmp_path):
     def observe(data, eta):
         numpyro.sample("y", dist.OrderedLogistic(eta, jnp.append(0, flat("cut", constraints.positive))), obs=data.y)
@@ -183,6 +185,7 @@ def test_an_offset_that_the_model_ignores_is_refused(sim):
         lgmm.fit("y ~ x1 + offset(x2) + (1 | center)", sim.data, 1, model=model_with(logit))
 
 
+@pytest.mark.slow
 def test_a_column_can_be_a_binomials_totals(sim, one):
     model = model_with(lambda data, eta: numpyro.sample("y", dist.Binomial(data.n, logits=eta), obs=data.y))
     fit = lgmm.fit(sim.formula, sim.data.assign(n=1), 1, model=model)

@@ -47,6 +47,7 @@ def test_students_tails_written_out_give_the_flags_of_component_df():
     ("law", "reference"), [(dist.Gumbel, stats.gumbel_r), (dist.Cauchy, stats.cauchy), (dist.Laplace, stats.laplace)]
 )
 @pytest.mark.may_warn("did not converge", "is not smooth", "se='scores' needs")
+@pytest.mark.slow
 def test_the_tails_are_those_of_the_law(law, reference):
     fit = lgmm.fit(TOTALS, BRISTOL, 1, model=model_with(law=law))
     tails, notes = tails_of_centers(view_of(fit).estimate.integral)
@@ -70,6 +71,7 @@ class Unnormalized(dist.Logistic):
     ],
 )
 @pytest.mark.may_warn("cannot follow", "follows the model's law")
+@pytest.mark.slow
 def test_what_the_outlier_test_cannot_follow_is_said(law, words):
     study = lgmm.sensitivity(
         TOTALS, BRISTOL, {"own": {"model": model_with(law=law)}}, components=1, posterior=False, bootstrap=0
@@ -82,6 +84,7 @@ def ridge(data, beta, gamma):
 
 
 @pytest.mark.may_warn("Take more draws", "beta rescaled")
+@pytest.mark.slow
 def test_the_coefficients_are_those_that_the_rows_see(sim, one):
     fit = lgmm.fit(sim.formula, sim.data, 1, model=model_with(ridge))
     np.testing.assert_allclose(fit.coefficients.iloc[:, :2], one.coefficients.iloc[:, :2], rtol=1e-3)
@@ -99,6 +102,7 @@ def test_a_scale_on_gamma_leaves_the_coefficients_alone(sim, one):
 
 @pytest.mark.parametrize("is_centred", [False, True])
 @pytest.mark.may_warn("maximized together")
+@pytest.mark.slow
 def test_further_effects_that_are_maximized_are_named(sim, is_centred):
     def predictor(data, beta, gamma):
         sd = numpyro.sample("ward_sd", dist.LogNormal(-1, 0.3))
@@ -110,6 +114,7 @@ def test_further_effects_that_are_maximized_are_named(sim, is_centred):
 
 
 @pytest.mark.may_warn("not positive definite")
+@pytest.mark.slow
 def test_another_intercept_is_named_only_if_there_is_one(sim, one):
     model = model_with(lambda data, beta, gamma: data.X @ beta + gamma + flat("level", constraints.real))
     assert "'level' acts as another intercept" in lgmm.fit(sim.formula, sim.data, 1, model=model).notes[0]

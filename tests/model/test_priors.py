@@ -68,6 +68,7 @@ def test_a_laplace_prior_can_hold_a_coefficient_at_zero(sim):
     assert lgmm.order_test(fit, starts=5, taus=[0.5]).p_value < 0.001  # a prior on beta fades, so this one is valid
 
 
+@pytest.mark.slow
 def test_a_bounded_prior_bounds_the_estimate(sim):
     fit = lgmm.fit(sim.formula, sim.data, 2, priors={"sds": dist.Uniform(0.9, 3)})
     assert fit.converged

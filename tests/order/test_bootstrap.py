@@ -53,6 +53,7 @@ def test_stopping_on_a_clear_rejection_keeps_the_level(choice):
     assert (len(clear.statistics), clear.p_value) == (39, 0.025)
 
 
+@pytest.mark.slow
 def test_replicates_left_unfinished_are_those_below_the_statistic(one):
     simulator = Simulator.of(view_of(one))
     exact, quick = (

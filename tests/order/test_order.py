@@ -46,6 +46,7 @@ def test_the_restricted_fit_is_a_maximum_of_the_brute_force_objective(small):
     assert row["statistic"] == pytest.approx(2 * (loglik(best.x) - null.loglik), abs=5e-3)
 
 
+@pytest.mark.slow
 def test_the_statistic_for_two_components_is_that_of_scipys_optimiser():
     """With known errors the marginal likelihood has a closed form, so T_2 is rebuilt here from the paper alone."""
     rng = np.random.default_rng(1)
@@ -184,6 +185,7 @@ def test_the_bootstrap_decides_only_when_in_doubt(small):
         lgmm.select_order(small.formula, small.data, bootstrap=9)
 
 
+@pytest.mark.slow
 def test_student_t_components_get_no_asymptotic_p_value(small):
     with pytest.warns(lgmm.AnalysisWarning, match="not valid for components that are not Gaussian"):
         test = lgmm.order_test(lgmm.fit(small.formula, small.data, 1, component_df=4))

@@ -35,6 +35,7 @@ def assert_agree(plain, own):
 
 
 @pytest.mark.parametrize("marginal", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_plain_nuts_agrees_with_the_librarys_sampler(two, draws, marginal):
     plain = nuts(two, marginal, 600 if marginal else 1500)
     assert_agree(plain, draws)
@@ -68,6 +69,7 @@ def test_numpyros_tools_work_in_both_precisions(family):
 
 
 @pytest.mark.parametrize("marginal", [False, True])
+@pytest.mark.slow
 def test_a_guide_works_with_one_component_and_no_terms(sim, marginal):
     fit, key = lgmm.fit("y ~ (1 | center)", sim.data, 1), jax.random.key(0)
     guide = autoguide.AutoNormal(

@@ -126,6 +126,7 @@ def test_a_wide_component_of_centres_with_only_events_is_integrated_accurately()
     assert plan.route == "tables" and check.mismatch(plan.recover(check.positions).total) < routes.LARGEST_MISMATCH
 
 
+@pytest.mark.slow
 def test_the_expansion_follows_a_covariate_that_is_constant_within_centres():
     """Its coefficient slides whole curves along gamma, which a plain second-order expansion cannot follow."""
     sim = lgmm.simulate("model0", means=[4], centers=30, sizes=5, family="poisson")
@@ -225,6 +226,7 @@ def test_a_users_model_with_a_site_of_its_own():
 
 
 @pytest.mark.parametrize("components", [2, 3])
+@pytest.mark.slow
 def test_moment_coordinates_hold_the_moments_and_their_jacobian_is_right(components):
     layout = Layout({"beta": (1,), "weights": (components - 1,), "means": (components,), "sds": (components,)})
     rng = np.random.default_rng(components)

@@ -37,6 +37,7 @@ def assert_near_lme4(draws, term, estimate, error, others):
     assert not draws.notes
 
 
+@pytest.mark.slow
 def test_correlated_slopes_agree_with_lme4(slopes):
     assert_near_lme4(
         slopes, "Days", 10.467, 1.546, {"sds": 24.74, "sd(Days | Subject)": 5.922, "cor(Days | Subject)": 0.07}

@@ -35,6 +35,7 @@ def result(rated):
     return lgmm.analyze("y ~ x + (1 | rater) + (1 | site)", rated, center="site", components=1, draws=200)
 
 
+@pytest.mark.slow
 def test_crossed_effects_count_as_case_mix(rated, result):
     mean = {name: np.asarray(x).mean(axis=(0, 1)) for name, x in result.draws.idata.posterior.items()}
     others = mean["beta"] * rated["x"] + mean["effect(1 | rater)"][rated["rater"]]
@@ -93,6 +94,7 @@ def skewed(data, components):
     numpyro.sample("y", dist.Normal(gamma[data.center], weights[0]), obs=data.y)
 
 
+@pytest.mark.slow
 def test_the_typical_centre_is_the_median_of_the_models_own_law():
     sim = lgmm.simulate("model0", centers=12, sizes=20, family="gaussian")
     draws = lgmm.sample("y ~ (1 | center)", sim.data, model=skewed, draws=200)

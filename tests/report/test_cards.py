@@ -17,9 +17,12 @@ from lgmm_ppl.report.cards.content import cards
 from lgmm_ppl.report.findings import as_shown, is_named, places
 from lgmm_ppl.report.named import disagreements
 
-pytestmark = pytest.mark.may_warn(
-    "taken as missing", "rows for missing values", "Sampling was skipped", "no rows in the latest period"
-)
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.may_warn(
+        "taken as missing", "rows for missing values", "Sampling was skipped", "no rows in the latest period"
+    ),
+]
 
 FORMULA = "cbind(y, n - y) ~ (1 | hospital_code)"
 NAMES = {

@@ -29,6 +29,7 @@ def rejects(law, observed, level):
 @pytest.mark.parametrize("level", [0.8, 0.998])
 @pytest.mark.parametrize("family", ["poisson", "negative_binomial"])
 @pytest.mark.may_warn("no detectable variation")
+@pytest.mark.slow
 def test_counts_lie_outside_exactly_when_their_test_rejects(family, level):
     rng = np.random.default_rng(0)
     center, exposure = np.arange(300), rng.lognormal(0, 1.5, 300)

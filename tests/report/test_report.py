@@ -121,6 +121,7 @@ def with_units():
 
 @pytest.mark.may_warn("Sampling was skipped", "by more than chance")
 @pytest.mark.parametrize("case", ["unchanged", "edited", "read"])
+@pytest.mark.slow
 def test_an_earlier_runs_units_are_removed_only_if_they_are_unchanged_and_were_not_read(with_units, case, tmp_path):
     with_units.write(tmp_path)
     units = tmp_path / "units.csv"

@@ -33,6 +33,7 @@ def of_estimates(law, components, **options):
         (stats.t(4).ppf, "heavy tails"),
     ],
 )
+@pytest.mark.slow
 def test_components_of_one_peak_are_a_shape_and_not_groups(law, words):
     facts = summary(result := of_estimates(law, 2))
     assert facts["distinct_groups"] is False and f"has {words}" in facts["conclusion"][-3]
@@ -115,6 +116,7 @@ def written(result, folder):
 
 @pytest.mark.parametrize("status", [0, 1])
 @pytest.mark.may_warn("nothing is expected of them")
+@pytest.mark.slow
 def test_a_centre_with_no_follow_up_has_no_measures(status, tmp_path):
     sim = lgmm.simulate("model0", centers=20, family="survival")
     extra = pd.DataFrame({"center": [99], "x1": 0.0, "x2": 0.0, "time": 0.0, "status": status})

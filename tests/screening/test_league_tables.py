@@ -121,6 +121,7 @@ def test_a_component_that_the_data_do_not_place_adds_no_reliability():
 @pytest.mark.parametrize(
     ("cases", "events"), [(20000, [1200, 1600, 2000, 2800, 3200, 4000]), (200, [16, 19, 20, 21, 22, 24])]
 )
+@pytest.mark.slow
 def test_a_rates_interval_lies_between_that_of_all_the_cases_and_that_of_its_own(cases, events, posterior):
     """So a large centre's is its own, whatever the doubt about the typical centre; and an sd of 0 leaves a width."""
     table = pd.DataFrame({"site": range(6), "n": cases, "y": events})
@@ -131,6 +132,7 @@ def test_a_rates_interval_lies_between_that_of_all_the_cases_and_that_of_its_own
 
 
 @pytest.mark.may_warn("Take more draws")
+@pytest.mark.slow
 def test_a_rates_interval_is_that_of_the_rate_in_each_draw():
     """The mean of x by row is far from its mean by case, so the doubt about beta bears on the rate."""
     rng = np.random.default_rng(0)

@@ -157,6 +157,7 @@ def test_one_event_among_none_is_no_outlier():
 @settings(max_examples=6)
 @given(st.integers(12, 60), st.sampled_from([100, 400, 5000]), st.sampled_from([0, 0.01, 0.1, 0.3]), st.booleans())
 @pytest.mark.may_warn("no detectable variation")
+@pytest.mark.slow
 def test_a_centre_far_beyond_identical_ones_is_flagged_and_stays_so_further_out(count, size, rate, mirrored):
     others, flags = round(rate * size), []
     for own in np.linspace(others + 2, 0.95 * size, 4).round():
@@ -222,6 +223,7 @@ def test_a_bell_curve_of_mostly_eventless_centres_has_no_outlier(mean, sd, size)
 @pytest.mark.parametrize(
     "layers", [{}, pytest.param({"periods": 3, "parameters": {"unit_sd": 0.1, "drift_sd": 0.1, "persistence": 0.9}})]
 )
+@pytest.mark.slow
 def test_among_many_centres_the_result_said_to_be_needed_is_where_a_new_fit_flags(layers):
     """The search then holds the fit still, and replaces one centre's curve."""
     design = {"centers": 101, "sizes": 1, "beta": [], "means": [-1], "sds": [0.25], "columns": {"trials": 150}}

@@ -119,6 +119,7 @@ def test_a_change_and_a_drift_are_planted_in_their_own_tables():
         lgmm.power(fit)
 
 
+@pytest.mark.slow
 def test_the_report_and_the_cards_give_the_rates(bristol, tmp_path, monkeypatch):
     monkeypatch.setattr(importlib.import_module("lgmm_ppl.power"), "REPLICATES", 12)
     result = lgmm.analyze(TOTALS, BRISTOL, components=1, posterior=False, power=3)

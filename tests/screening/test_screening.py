@@ -103,6 +103,7 @@ def test_standardized_ratios_follow_their_definitions(sim, two):
     ("family", "parameters"),
     [("poisson", {}), ("negative_binomial", {"dispersion": 0.5}), ("gamma", {"dispersion": 0.5})],
 )
+@pytest.mark.slow
 def test_observed_ratio_intervals_cover_the_true_ratio(family, parameters):
     sim = lgmm.simulate(
         "model0", means=[1], centers=400, sizes=15, beta=[0.3, 0.3], family=family, parameters=parameters
@@ -157,6 +158,7 @@ def test_ratios_from_draws_use_the_posterior_throughout(sim, draws):
 
 @pytest.mark.parametrize(("offset", "term"), [("log(expected)", "log(sum(expected))"), ("z", "log(sum(exp(z)))")])
 @pytest.mark.may_warn("Larger centres tend", "Sampling was skipped")
+@pytest.mark.slow
 def test_a_trend_with_size_suggests_the_plain_term(offset, term):
     expected = np.geomspace(20, 2000, 40)
     counts = np.random.default_rng(0).poisson(expected**1.2 * np.exp(0.1 * np.sin(np.arange(40))))
