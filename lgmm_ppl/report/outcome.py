@@ -16,14 +16,19 @@ def is_adjusted(view: View) -> bool:
 
 
 def outcome_words(found: Findings) -> str:
-    """In words that follow "the". Without the user's own, they come from the formula."""
+    """In words that follow "the"."""
     view = found.view
     adjusted = "risk-adjusted " if is_adjusted(view) else ""
-    words = found.settings["outcome"] or view.coding.event_name
-    if found.settings["outcome"] is None and view.coding.event:
-        words += f" = {view.coding.event}"
     measure = "average" if view.outcome_type == "amounts" else "rate of"
-    return f"{adjusted}{measure} {words}"
+    return f"{adjusted}{measure} {_outcome(found)}"
+
+
+def _outcome(found: Findings) -> str:
+    """Without the user's own words, they come from the formula."""
+    coding = found.view.coding
+    if found.settings["outcome"]:
+        return found.settings["outcome"]
+    return f"{coding.event_name} = {coding.event}" if coding.event else coding.event_name
 
 
 def title(found: Findings) -> str:
@@ -87,7 +92,7 @@ def result_text(found: Findings, observed: float, cases: float, exposure: float)
     rate = rate_text(view, observed / exposure)
     in_cases = f"{amount(cases)} {'case' if cases == 1 else 'cases'}"
     if view.outcome_type == "events":
-        return f"{amount(observed)} of {in_cases}, {rate}"
+        return f"{_outcome(found)} in {amount(observed)} of {in_cases}, {rate}"
     if view.outcome_type == "amounts":
         return f"a mean of {rate} in {amount(cases)} {'row' if cases == 1 else 'rows'}"
     if is_survival(view):

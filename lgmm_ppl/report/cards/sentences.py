@@ -5,7 +5,7 @@ import pandas as pd
 
 from lgmm_ppl.report.findings import Findings, noun
 from lgmm_ppl.report.league import Record, in_a_sentence
-from lgmm_ppl.report.outcome import measure, rate_text
+from lgmm_ppl.report.outcome import is_adjusted, measure, rate_text
 from lgmm_ppl.report.verdict.power import chances_for_its_size
 from lgmm_ppl.report.verdict.within import unit_noun
 from lgmm_ppl.report.words import amount, ratio
@@ -58,7 +58,8 @@ def _deciding_figure(found: Findings, row: Record) -> str:
         typical = 1
         if np.isclose(row["smoothed_ratio"] * found.view.typical_rate, row["direct_rate"], rtol=0.002):
             own, usual = (rate_text(found.view, rate) for rate in (row["direct_rate"], found.view.typical_rate))
-            estimate = f"the {what} is estimated at {own}, which is {value} times a typical {one}'s {usual}"
+            cases = f" for all the {noun(found).many}' cases together" if is_adjusted(found.view) else ""
+            estimate = f"the {what}{cases} is estimated at {own}, which is {value} times a typical {one}'s {usual}"
     elif pd.notna(row.get("smoothed_difference")):
         value, lower, upper = map(_signed, _with_ends(row, "smoothed_difference"))
         estimate = f"the {what} is estimated to differ from a typical {one}'s by {value}"
