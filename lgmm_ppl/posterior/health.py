@@ -111,7 +111,7 @@ def cautions(last: Attempt[AnyRun], shares: Collection[float] = ()) -> list[str]
         elif run.mismatch < USABLE_MISMATCH:
             advice = "The centres' intervals and lFDR are usually still nearer the truth than the fit's own."
         notes.append(
-            f"The posterior is approximate, and a posterior mean may be off by up to {run.mismatch:.2g} posterior sds. "
+            f"The posterior is approximate, and a posterior mean may be off by about {run.mismatch:.2g} posterior sds. "
             f"{advice} The figure is the sd of the log importance weights against the true density."
         )
     return notes
