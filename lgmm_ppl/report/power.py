@@ -122,13 +122,12 @@ def false_alarm_sentence(rates: ErrorRates) -> str:
     if "outlier" not in nothing.index:
         return ""
     any_flag, fdr = nothing.loc["outlier", ["any_flag", "fdr"]]
-    text = f"With nothing planted, the outlier test flags somebody {chance(rates, any_flag)} of the time"
+    text = f"With nothing planted, the outlier test flags somebody {chance(rates, any_flag)} of the time."
     if rates.study.simulator.view.components > 1:
-        text += f", and its false discovery rate is {chance(rates, fdr)}"
-    text += "."
+        text += f" If flags outside the main component count as true, its false discovery rate is {chance(rates, fdr)}."
     if "change" in nothing.index:
         changes = chance(rates, nothing.loc["change", "any_flag"])
-        text += f" The test of a change does so {changes} of the time."
+        text += f" The test of a change flags somebody {changes} of the time."
     if "trend" in nothing.index:
         drifts = chance(rates, nothing.loc["trend", "any_flag"])
         text += f" With the usual wandering alone, some drift is flagged {drifts} of the time."
