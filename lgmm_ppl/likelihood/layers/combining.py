@@ -41,6 +41,16 @@ class Weights(NamedTuple):
     hessians: np.ndarray  # (centres, theta, theta): all of the centres' Hessians but the rows' part
 
 
+class _Regression(NamedTuple):
+    """How a curve is read at the level one period earlier that each node implies."""
+
+    values: np.ndarray  # the interpolators (nodes, nodes) of its values and first two derivatives
+    slopes: np.ndarray
+    curvatures: np.ndarray
+    moves: np.ndarray  # (nodes,): those levels' first two derivatives in the persistence's entry of theta
+    bends: np.ndarray
+
+
 class Forward(NamedTuple):
     """The centres' curves, and how they were reached."""
 
@@ -136,44 +146,51 @@ class Combination:
         size = self._size
         steps = self.forward().steps if self.drift else []
         hessians = np.zeros((len(weights), size, size))
+        in_persistence = np.zeros((len(weights), size))
         on_smoothed = weights[self.owner]
         for lag, (step, earlier) in enumerate(reversed(steps), 1):
             assert self.drift
             if size:
-                hessians += self._persistence_hessians(earlier, self.drift, weights)
-            moved = weights @ chebyshev.interpolator(self.breaks, self._earlier(self.drift)).T
-            weights, term = step.backward(moved)
+                in_persistence += self._persistence_terms(earlier, self.drift, weights)
+            weights, term = step.backward(weights @ self._regression.values.T)
             hessians += term
             own = self.lag == lag
             on_smoothed[own] = weights[self.owner[own]]
+        if self.drift and size:
+            hessians[:, self.drift.entry] += in_persistence
+            hessians[:, :, self.drift.entry] += in_persistence
         if self.smoothing is None:
             return Weights(smoothed=on_smoothed, units=on_smoothed, hessians=hessians)
         on_units, term = self.smoothing.backward(on_smoothed)
         hessians += self.slides.summed_hessians(term, self.owner)
         return Weights(smoothed=on_smoothed, units=on_units, hessians=hessians)
 
-    def _earlier(self, drift: Drift) -> np.ndarray:
-        """For a level at each node, the expected level one period earlier."""
-        return np.asarray(regressed(chebyshev.nodes_of(self.breaks), drift.persistence[0], drift.origin))
+    @lazy
+    def _regression(self) -> _Regression:
+        drift = self.drift
+        assert drift
+        nodes = chebyshev.nodes_of(self.breaks)
+        points = np.asarray(regressed(nodes, drift.persistence[0], drift.origin))
+        values, slopes, curvatures = (chebyshev.interpolator(self.breaks, points, order) for order in range(3))
+        moves, bends = drift.persistence[1:, None] * (nodes - drift.origin)
+        return _Regression(values=values, slopes=slopes, curvatures=curvatures, moves=moves, bends=bends)
 
     def _by_later_level(self, earlier: Tabulated, drift: Drift) -> Tabulated:
         """The same curves, as functions of the next period's level."""
-        points = self._earlier(drift)
-        values, grads = earlier.at(points)
+        read = self._regression
+        values, grads = earlier.interpolated(read.values)
         if grads.size:
-            moves = drift.persistence[1] * (chebyshev.nodes_of(self.breaks) - drift.origin)
-            slopes = earlier.values @ chebyshev.interpolator(self.breaks, points, derivative=1)
-            grads[:, drift.entry] += slopes * moves
+            grads[:, drift.entry] += earlier.values @ read.slopes * read.moves
         return Tabulated(self.breaks, values, grads)
 
-    def _persistence_hessians(self, earlier: Tabulated, drift: Drift, weights: np.ndarray) -> np.ndarray:
-        """The chain rule's terms for `_by_later_level`."""
-        points = self._earlier(drift)
-        # The points' first two derivatives in the persistence's entry of theta
-        moves, bends = drift.persistence[1:, None] * (chebyshev.nodes_of(self.breaks) - drift.origin)
-        slopes, cross = earlier.at(points, 1)
-        curvatures = earlier.values @ chebyshev.interpolator(self.breaks, points, 2)
-        half = np.zeros((*cross.shape[:2], cross.shape[1]))
-        half[:, drift.entry] = np.einsum("ipk,ik->ip", cross, weights * moves)
-        half[:, drift.entry, drift.entry] += (weights * (curvatures * moves**2 + slopes * bends)).sum(axis=1) / 2
-        return half + half.transpose(0, 2, 1)
+    def _persistence_terms(self, earlier: Tabulated, drift: Drift, weights: np.ndarray) -> np.ndarray:
+        """The chain rule's terms for `_by_later_level`: (centres, theta).
+
+        They are added to both the persistence's row and its column of the Hessian, so its own entry is halved.
+        """
+        read = self._regression
+        terms = np.einsum("ipk,ik->ip", earlier.grads, (weights * read.moves) @ read.slopes.T)
+        slopes = earlier.values @ read.slopes
+        curvatures = earlier.values @ read.curvatures
+        terms[:, drift.entry] += (weights * (curvatures * read.moves**2 + slopes * read.bends)).sum(axis=1) / 2
+        return terms

@@ -1,7 +1,6 @@
 """The centres' curves when units or periods lie within centres. What is built on `Likelihood` cannot tell."""
 
 import copy
-import functools
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar, cast
 
@@ -33,7 +32,7 @@ _MOST_PIECES = 60
 _MOST_ROUNDS = 12
 _UNITS_AT_ONCE = 600
 _CENTERS_AT_ONCE = 20
-_GRADIENTS_AT_ONCE = 120_000  # units times entries of theta, which are all kept for a Hessian
+_CELLS_AT_ONCE = 40_000_000  # of the arrays that a block of units holds
 _MATCHING_ROUNDS = 3  # of the Gaussian approximation
 # The memory of a whole fit, as measured
 _GRADIENT_BYTES = 300  # for each unit and entry of theta
@@ -253,7 +252,7 @@ class LayeredLikelihood(Likelihood):
             )
             return work(combination, slice(owner[0], owner[-1] + 1))
 
-        return list(thread_map(block, self._blocks))
+        return list(thread_map(block, self._blocks(nodes=values.shape[1])))
 
     def laws(self, theta: np.ndarray) -> tuple[Law | None, Drift | None]:
         """Of a unit's own effect and of the drift, where the data have them."""
@@ -269,14 +268,14 @@ class LayeredLikelihood(Likelihood):
         )
         return noise, drift
 
-    @functools.cached_property
-    def _blocks(self) -> list[slice]:
+    def _blocks(self, nodes: int) -> list[slice]:
         """Runs of units, each of which holds whole centres.
 
         Periods are taken one after another, and a step for only a few centres would be mostly overhead.
         """
         periods = int(self.lag.max()) + 1
-        affordable = _GRADIENTS_AT_ONCE // self.traced.row_layout.size
+        # At each node a unit has a weight for every other, and a period two gradients that are kept for the Hessian.
+        affordable = _CELLS_AT_ONCE // (nodes * (nodes + 2 * self.size))
         units = max(_UNITS_AT_ONCE, min(_CENTERS_AT_ONCE * periods, affordable))
         starts = np.searchsorted(self.owner, self.owner[::units])
         ends = np.unique([*starts, len(self.owner)])

@@ -40,9 +40,12 @@ class Tabulated(NamedTuple):
 
     def at(self, points: np.ndarray, derivative: int = 0) -> tuple[np.ndarray, np.ndarray]:
         """The values (curves, points) and their gradients in theta, or a derivative of both."""
-        matrix = chebyshev.interpolator(self.breaks, points, derivative)
+        return self.interpolated(chebyshev.interpolator(self.breaks, points, derivative))
+
+    def interpolated(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The same, from the interpolator (nodes, points)."""
         grads = self.grads.reshape(-1, len(matrix)) @ matrix
-        return self.values @ matrix, grads.reshape(*self.grads.shape[:2], len(points))
+        return self.values @ matrix, grads.reshape(*self.grads.shape[:2], matrix.shape[1])
 
 
 def relevance(drop: np.ndarray) -> np.ndarray:
@@ -67,6 +70,14 @@ class _Integrands(NamedTuple):
     piece: np.ndarray  # with `local`, where x + e lies
     local: np.ndarray
     law: np.ndarray  # (derivatives, nodes, pairs) of log p
+
+
+class _Scores(NamedTuple):
+    """The scores of f and log p in theta, as a linear map of some terms that depend on x + e."""
+
+    coefficients: np.ndarray  # (curves * nodes, terms): the Chebyshev coefficients of the terms' parts from f
+    law_terms: np.ndarray  # the terms to which the scores of log p are added
+    to_theta: np.ndarray  # (curves or 1, theta, terms)
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,24 +118,44 @@ class Smoothing:
         """
         count, size, _ = self.curves.grads.shape
         passed = np.zeros(self.curves.values.shape)
-        hessians = np.zeros((count, size, size))
-        coefficients = self._grad_coefficients.transpose(0, 2, 1).reshape(passed.size, size)
+        scores = self._scores()
+        terms = scores.to_theta.shape[2]
+        in_terms = np.zeros((count, terms, terms))
         for found in self._all(np.abs(weights) > _NEGLIGIBLE_WEIGHT, derivatives=2 if size else 0):
             weighted = found.masses * weights[found.curve, found.target]
             passed += self._summed_basis(found, weighted, found.curve, count)
             if size:
-                hessians[np.unique(found.curve)] += self._hessian_terms(found, weighted, coefficients)
+                in_terms[np.unique(found.curve)] += self._hessian_terms(found, weighted, scores)
+        hessians = scores.to_theta @ in_terms @ scores.to_theta.transpose(0, 2, 1)
         on_nodes = passed.reshape(-1, NODES) @ chebyshev.TO_COEFFICIENTS
         return on_nodes.reshape(passed.shape), hessians
 
-    def _hessian_terms(self, found: _Integrands, weighted: np.ndarray, grad_coefficients: np.ndarray) -> np.ndarray:
+    def _scores(self) -> _Scores:
+        """In as few terms as possible, since a variance costs their square.
+
+        The terms are the scores themselves or, if many periods make theta longer, the polynomials and log p's scores.
+        """
+        count, size, nodes = self.curves.grads.shape
+        of_law = len(self.law.index)
+        if size <= nodes + of_law:
+            coefficients = self._grad_coefficients.transpose(0, 2, 1).reshape(count * nodes, size)
+            return _Scores(coefficients, law_terms=self.law.index, to_theta=np.eye(size)[None])
+        to_theta = np.zeros((count, size, nodes + of_law))
+        law_terms = nodes + np.arange(of_law)
+        to_theta[..., :nodes] = self._grad_coefficients
+        to_theta[:, self.law.index, law_terms] = 1
+        polynomials = np.tile(np.eye(nodes, nodes + of_law), (count, 1))
+        return _Scores(polynomials, law_terms=law_terms, to_theta=to_theta)
+
+    def _hessian_terms(self, found: _Integrands, weighted: np.ndarray, parts: _Scores) -> np.ndarray:
         """The variance of the scores plus the mean Hessian of log p, for each curve that `found` holds."""
-        index = self.law.index
+        index = parts.law_terms
+        grad_coefficients = parts.coefficients
         size = grad_coefficients.shape[1]
         law_grads = found.law[1 : 1 + len(index)]
         law_hessians = found.law[1 + len(index) :]
 
-        # The scores of f and log p at each x + e, less their posterior means: (pairs, nodes, theta)
+        # The scores of f and log p at each x + e, less their posterior means: (pairs, nodes, terms)
         cells = (found.curve * self._pieces + found.piece).T.ravel()
         polynomials = chebyshev.polynomials(found.local.T.ravel())
         shape = (len(cells), len(grad_coefficients))
