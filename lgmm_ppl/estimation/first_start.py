@@ -25,8 +25,9 @@ from lgmm_ppl.model.penalty import Penalty
 ROUGH_FACTOR = 3e3  # times the integral's usual error, for the first steps
 _MOST_EM_STEPS = 10
 _SETTLED = 0.03  # in large steps
-_MATCHING_ROUNDS = 2  # each matches the approximation where the last put the units' levels
-_KALMAN_TOLERANCE = 1e-4  # the gain at which an ascent on the Gaussian approximation stops
+# By round, the gain at which an ascent on the Gaussian approximation stops. Each round matches that approximation where
+# the last put the units' levels.
+_KALMAN_TOLERANCES = (0.05, 1e-4)
 _START_INSIDE = 0.03  # an sd within centres starts at no less than this share of the smallest detectable one
 _START_LOGIT = 9.0  # and the logit of the persistence starts no further from 0 than this
 
@@ -112,11 +113,11 @@ def _layered_start(likelihood: Likelihood, hyper: Hyperparameters) -> Start:
     position = parameterization.with_values(at.position, hyper, guesses)
     space = search_space(parameterization, hyper, position, sd, unit_scale)
     scale = large_step(first.pooled, likelihood, sd)
-    for _ in range(_MATCHING_ROUNDS):
+    for tolerance in _KALMAN_TOLERANCES:
         mean = float(at.mixture.means[0])
         kalman = KalmanLikelihood(likelihood, curves, units.slides, level_means, level_sds).with_origin(mean)
         at = integrate(Curves(kalman, position[: len(scale)]), parameterization, hyper, position)
-        at = ascend(at, space, scale, _KALMAN_TOLERANCE).point.integral
+        at = ascend(at, space, scale, tolerance).point.integral
 
         # An exact ascent could not leave the boundary, where the slope in theta vanishes.
         least = {site: _START_INSIDE * each for site, each in least_within_sds(at, unit_scale).items()}

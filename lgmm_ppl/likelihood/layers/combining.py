@@ -56,7 +56,8 @@ class Forward(NamedTuple):
 
     centers: Tabulated
     errors: np.ndarray  # by piece
-    steps: list[tuple[Smoothing, Tabulated]]  # each smoothing with the drift and its result, the earliest first
+    is_accurate: bool  # whether every quadrature was
+    steps: list[tuple[Smoothing, Tabulated]]  # if kept: each smoothing with the drift and its result, earliest first
 
 
 def _bound_rough(curves: Tabulated) -> np.ndarray:
@@ -107,7 +108,7 @@ class Combination:
     def smoothed(self) -> Tabulated:
         return self.smoothing.result() if self.smoothing else self.units
 
-    def forward(self, skips_latest: bool = False) -> Forward:
+    def forward(self, skips_latest: bool = False, keeps_steps: bool = False) -> Forward:
         """The recursion above. If it skips the latest period's own curve, the result is what the past says of it."""
         units = self.smoothed
         errors = _bound_rough(units)
@@ -117,6 +118,7 @@ class Combination:
             values=np.zeros((count, *units.values.shape[1:])),
             grads=np.zeros((count, self._size, units.grads.shape[2])),
         )
+        is_accurate = self.smoothing is None or self.smoothing.is_accurate
         steps = []
         for lag in range(self.lag.max(), -1, -1):
             if lag > 0 or not skips_latest:
@@ -125,10 +127,12 @@ class Combination:
                 step = Smoothing(running, self.drift.law, self.breaks, self.span, self.tolerance)
                 earlier = step.result()
                 errors = errors + _bound_rough(earlier)
-                steps.append((step, earlier))
+                is_accurate &= step.is_accurate
+                if keeps_steps:
+                    steps.append((step, earlier))
                 running = self._by_later_level(earlier, self.drift)
                 _bound_rough(running)
-        return Forward(running, errors, steps)
+        return Forward(centers=running, errors=errors, is_accurate=is_accurate, steps=steps)
 
     def _add_period(self, running: Tabulated, units: Tabulated, lag: int) -> None:
         """Adds the curves of the units at that lag to their centres', in place."""
@@ -144,7 +148,7 @@ class Combination:
     def backward(self, weights: np.ndarray) -> Weights:
         """The chain rule through `forward`, from weights (centres, nodes) on its curves back to the earliest period."""
         size = self._size
-        steps = self.forward().steps if self.drift else []
+        steps = self.forward(keeps_steps=True).steps if self.drift else []
         hessians = np.zeros((len(weights), size, size))
         in_persistence = np.zeros((len(weights), size))
         on_smoothed = weights[self.owner]

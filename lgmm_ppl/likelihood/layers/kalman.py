@@ -28,6 +28,7 @@ from lgmm_ppl.support.threads import lazy
 
 CENTERS_MULTIPLE = 32  # so that similar data sets share compiled code
 _NODES, _WEIGHTS = hermegauss(3)  # for averaging over a unit's level
+_MANY_SHIFTS = 400_000  # units times entries of theta, from which compiling well repays its time
 _FLAT = 1e-6  # of the usual unit's information, under which a curve has no peak; a choice
 
 
@@ -209,7 +210,8 @@ class KalmanLikelihood(Likelihood):
             cells=np.zeros((lag.max() + 1, rounded_up(self.n_centers, CENTERS_MULTIPLE))),
         )
         self.units = _padded(self._own)
-        self._kernels = self.traced.once("kalman", lambda: _Kernels(self.traced))
+        is_large = self.units.shifts.size > _MANY_SHIFTS
+        self._kernels = self.traced.once(f"kalman {is_large}", lambda: _Kernels(self.traced, is_large))
         self._last: _Filtered | None = None  # every piece asks at the same theta
 
     def with_origin(self, origin: float) -> "KalmanLikelihood":
@@ -242,7 +244,7 @@ class KalmanLikelihood(Likelihood):
 
     def hessian(self, theta: np.ndarray, nodes: np.ndarray, weights: np.ndarray, by_center: bool) -> np.ndarray:
         assert not by_center
-        of_parabolas, _ = self._weighted(theta, nodes, weights)
+        of_parabolas = self._kernels.hessian(self.units, theta, self._moments(nodes, weights))
         _, within = self.within
         return (of_parabolas + within.sum(axis=0))[None]
 
@@ -251,7 +253,7 @@ class KalmanLikelihood(Likelihood):
 
         With x the level less the one where it was matched, dK / d slope = E(x) and dK / d information = -E(x^2) / 2.
         """
-        _, in_tilt = self._weighted(theta, nodes, weights)
+        in_tilt = self._kernels.tilt_gradient(self.units, theta, self._moments(nodes, weights))
         count = len(self.owner)
         mean = np.asarray(in_tilt.slope[:count])
         mean_square = -2 * np.asarray(in_tilt.information[:count])
@@ -288,20 +290,17 @@ class KalmanLikelihood(Likelihood):
         in_slides = np.array([part.T @ part for part in np.split(scaled_shifts, first_units)])
         return by_center @ gradients, hessians + in_slides
 
-    def _weighted(self, theta: np.ndarray, nodes: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, Parabola]:
-        """Of K summed with weights (centres, nodes): its Hessian in theta, and its gradient in the tilt.
-
-        K is a parabola, so the weights enter only through their first moments.
-        """
+    def _moments(self, nodes: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """K is a parabola, so weights (centres, nodes) enter its weighted sum only through their first moments."""
         moments = np.zeros((3, self.units.cells.shape[1]))
         moments[:, : self.n_centers] = [weights @ (nodes - self.units.origin) ** power for power in range(3)]
-        return self._kernels.weighted(self.units, theta, moments)
+        return moments
 
 
 class _Kernels:
-    """The compiled code of `parabolas` and `_weighted`."""
+    """The compiled code for K with its gradient, and for two derivatives of its weighted sum."""
 
-    def __init__(self, traced: TracedModel) -> None:
+    def __init__(self, traced: TracedModel, is_large: bool) -> None:
         def parabolas(units: Units, theta: jax.Array) -> tuple[Parabola, Parabola]:
             def twice(theta: jax.Array) -> tuple[Parabola, Parabola]:
                 found = center_parabolas(traced, units, theta)
@@ -310,16 +309,14 @@ class _Kernels:
             grads, values = jax.jacfwd(twice, has_aux=True)(theta)
             return values, grads
 
-        def weighted(units: Units, theta: jax.Array, moments: jax.Array) -> tuple[jax.Array, Parabola]:
-            def total(theta: jax.Array, tilt: Parabola) -> jax.Array:
-                value, slope, information = center_parabolas(traced, units, theta, tilt)
-                return value @ moments[0] + slope @ moments[1] - information @ moments[2] / 2
+        def total(units: Units, theta: jax.Array, moments: jax.Array, tilt: Parabola | None = None) -> jax.Array:
+            value, slope, information = center_parabolas(traced, units, theta, tilt)
+            return value @ moments[0] + slope @ moments[1] - information @ moments[2] / 2
 
-            def gradients(theta: jax.Array) -> tuple[jax.Array, Parabola]:
-                no_tilt = Parabola(*jnp.zeros((3, len(units.owner))))
-                return jax.grad(total, argnums=(0, 1))(theta, no_tilt)
+        def tilt_gradient(units: Units, theta: jax.Array, moments: jax.Array) -> Parabola:
+            no_tilt = Parabola(*jnp.zeros((3, len(units.owner))))
+            return jax.grad(total, argnums=3)(units, theta, moments, no_tilt)
 
-            return jax.jacfwd(gradients, has_aux=True)(theta)
-
-        self.parabolas = compiled(parabolas, runs_often=False)
-        self.weighted = compiled(weighted, runs_often=False)
+        self.parabolas = compiled(parabolas, runs_often=is_large)
+        self.hessian = compiled(jax.hessian(total, argnums=1), runs_often=is_large)
+        self.tilt_gradient = compiled(tilt_gradient, runs_often=False)

@@ -61,14 +61,6 @@ class _Table(NamedTuple):
         return is_covered and self.tolerance_factor <= factor and np.array_equal(self.theta, theta)
 
 
-class _Block(NamedTuple):
-    """The curves of a run of centres."""
-
-    centers: Tabulated
-    errors: np.ndarray  # of interpolation, by piece
-    is_accurate: bool  # whether every quadrature was
-
-
 def likelihood_of(traced: TracedModel, data: ModelData, spec: ModelSpec | None = None) -> Likelihood:
     if data.is_layered:
         return LayeredLikelihood(traced, data, spec)
@@ -141,7 +133,7 @@ class LayeredLikelihood(Likelihood):
         # Pieces are split until the centres' curves are accurate too.
         curves = self._accurate_unit_curves(theta, low, high, factor)
         for _ in range(_MOST_ROUNDS):
-            blocks = self.by_blocks(curves, (low, high), _centers_curves, factor)
+            blocks = self.by_blocks(curves, (low, high), lambda part, _: part.forward(), factor, keeps_steps=False)
             breaks = blocks[0].centers.breaks
             errors = np.sum([block.errors for block in blocks], axis=0)
             excess = errors * piece_weights(breaks, low, high) / (_PIECE_ERROR * factor)
@@ -231,8 +223,9 @@ class LayeredLikelihood(Likelihood):
         span: tuple[float, float],
         work: Callable[[Combination, slice], Found],
         factor: float | None = None,
+        keeps_steps: bool = True,
     ) -> list[Found]:
-        """The work's result for each of a few runs of centres, in order."""
+        """The work's result for each of a few runs of centres, in order. They are shorter if it keeps the steps."""
         noise, drift = self.laws(curves.theta)
         values = curves.values
         tolerance = self._tolerance * (factor or self._factor)
@@ -252,7 +245,10 @@ class LayeredLikelihood(Likelihood):
             )
             return work(combination, slice(owner[0], owner[-1] + 1))
 
-        return list(thread_map(block, self._blocks(nodes=values.shape[1])))
+        # At each node a unit has a weight for every other, and a step that is kept has two gradients in theta.
+        nodes = values.shape[1]
+        cells = nodes * (nodes + 2 * self.size * keeps_steps)
+        return list(thread_map(block, self._blocks(cells)))
 
     def laws(self, theta: np.ndarray) -> tuple[Law | None, Drift | None]:
         """Of a unit's own effect and of the drift, where the data have them."""
@@ -268,14 +264,13 @@ class LayeredLikelihood(Likelihood):
         )
         return noise, drift
 
-    def _blocks(self, nodes: int) -> list[slice]:
-        """Runs of units, each of which holds whole centres.
+    def _blocks(self, cells: int) -> list[slice]:
+        """Runs of units, each of which holds whole centres. A unit takes so many cells of memory.
 
         Periods are taken one after another, and a step for only a few centres would be mostly overhead.
         """
         periods = int(self.lag.max()) + 1
-        # At each node a unit has a weight for every other, and a period two gradients that are kept for the Hessian.
-        affordable = _CELLS_AT_ONCE // (nodes * (nodes + 2 * self.size))
+        affordable = _CELLS_AT_ONCE // cells
         units = max(_UNITS_AT_ONCE, min(_CENTERS_AT_ONCE * periods, affordable))
         starts = np.searchsorted(self.owner, self.owner[::units])
         ends = np.unique([*starts, len(self.owner)])
@@ -341,14 +336,6 @@ class LayeredLikelihood(Likelihood):
                 break
             curves = curves.on([*breaks, *wanted])
         return curves
-
-
-def _centers_curves(combination: Combination, _: slice) -> _Block:
-    found = combination.forward()
-    smoothings = [step for step, _ in found.steps]
-    if combination.smoothing:
-        smoothings.append(combination.smoothing)
-    return _Block(found.centers, found.errors, is_accurate=all(each.is_accurate for each in smoothings))
 
 
 def _piece_errors(curves: Curves) -> np.ndarray:

@@ -30,8 +30,9 @@ class Slides(NamedTuple):
         """From gradients (units, own entries, ...) to (units, theta, ...)."""
         if not self.is_sliding.any() or not own.shape[1]:
             return own
-        found = np.empty((len(own), len(self.is_sliding), *own.shape[2:]))
-        found[:, self.is_sliding] = np.einsum("jk,j...->jk...", self.columns, own[:, 0])
+        factors = np.zeros((len(own), len(self.is_sliding)))
+        factors[:, self.is_sliding] = self.columns
+        found = np.einsum("jk,j...->jk...", factors, own[:, 0])
         found[:, ~self.is_sliding] = own[:, 1:]
         return found
 
