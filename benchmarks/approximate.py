@@ -33,6 +33,7 @@ CASES = {
     "units-two": Case("units", 10, 0.6, (-1.2, 1.2)),
     "periods-two": Case("periods", 10, 0.3, (-1.5, 1.0)),
     "periods-two-small": Case("periods", 4, 0.5, (-1.8, 1.2)),
+    "periods-two-rare": Case("periods", 25, 0.3, (-4.0, -1.8)),
 }
 BANDS = [0, 0.3, 0.6, 1, 2, 100, np.inf]  # of log_weight_sd. It is infinite if the chains found a false mode
 

@@ -46,11 +46,11 @@ def test_the_variance_of_the_scores_is_the_same_when_theta_is_longer_than_the_ba
     _, drift = likelihood.laws(at.curves.theta)
     short = likelihood.centers
     size, nodes = short.grads.shape[1:]
-    long = short._replace(grads=np.pad(short.grads, [(0, 0), (0, nodes), (0, 0)]))
+    long = short._replace(grads=np.pad(short.grads, [(0, 0), (nodes, 0), (0, 0)]))
     weights = likelihood.on_own_nodes(at.curves.nodes, at.node_weights)
     span = tuple(short.breaks[[0, -1]])
     direct, by_basis = (
         Smoothing(each, drift.law, short.breaks, span, 1e-7).backward(weights)[1] for each in (short, long)
     )
     assert np.abs(direct).max() > 1
-    np.testing.assert_allclose(by_basis[:, :size, :size], direct, rtol=1e-7, atol=1e-7)
+    np.testing.assert_allclose(by_basis[:, -size:, -size:], direct, rtol=1e-7, atol=1e-7)
