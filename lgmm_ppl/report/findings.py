@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Any, TypedDict, TypeVar
 
+import numpy as np
 import pandas as pd
 
 from lgmm_ppl.fitting.result import Fit
@@ -118,7 +119,10 @@ def places(found: Findings) -> pd.DataFrame:
     higher_is = found.settings["higher_is"]
     if higher_is is None or (higher_is == "worse") != found.view.model.mean_falls:
         return ranks
-    return (ranks["rank"].count() + 1 - ranks).iloc[:, [0, 2, 1]].set_axis(ranks.columns, axis=1)
+    place = ranks["rank"].rank(ascending=False) // 1  # equal centres share their middle place, rounded down
+    past_last = ranks["rank"].count() + 1
+    lower = np.minimum(past_last - ranks["rank_upper"], place)
+    return pd.DataFrame({"rank": place, "rank_lower": lower, "rank_upper": past_last - ranks["rank_lower"]})
 
 
 def noun(found: Findings) -> Noun:

@@ -103,7 +103,7 @@ def in_a_sentence(found: Findings, row: Record) -> str:
     own = result_text(found, row["observed"], row["cases"], row["exposure"])
     typical = rate_text(view, row["expected"] / row["exposure"])
     if view.outcome_type == "events":
-        typical = f"{amount(row['expected'])}, {typical}"
+        typical = f"{amount(row['expected'])} ({typical})"
     elif view.outcome_type == "amounts":
         typical = f"a mean of {typical}"
     else:

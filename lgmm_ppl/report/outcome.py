@@ -92,14 +92,15 @@ def result_text(found: Findings, observed: float, cases: float, exposure: float)
     rate = rate_text(view, observed / exposure)
     in_cases = f"{amount(cases)} {'case' if cases == 1 else 'cases'}"
     if view.outcome_type == "events":
-        return f"{_outcome(found)} in {amount(observed)} of {in_cases}, {rate}"
+        return f"{_outcome(found)} in {amount(observed)} of {in_cases} ({rate})"
     if view.outcome_type == "amounts":
         return f"a mean of {rate} in {amount(cases)} {'row' if cases == 1 else 'rows'}"
     if is_survival(view):
         events = "event" if observed == 1 else "events"
         at_risk = f"{amount(exposure)} {time_unit(view)} at risk"
         return f"{amount(observed)} {events} among {in_cases}, in {at_risk}, a rate of {rate}{rate_unit(view)}"
+    total = f"a total of {amount(observed)} for {_outcome(found)}"
     if has_offset(view):
         against = " and ".join(names_in(*view.design.formula.fixed.offsets))
-        return f"{amount(observed)} against {amount(cases)} {against}, a ratio of {rate}"
-    return f"{amount(observed)} in {in_cases}, a rate of {rate}"
+        return f"{total}, against {amount(cases)} for {against}, a ratio of {rate}"
+    return f"{total} in {in_cases}, a rate of {rate}"

@@ -279,8 +279,11 @@ def test_the_verdict_says_so_when_no_change_can_be_tested(kept):
 @pytest.mark.slow
 def test_a_gross_value_hides_no_other_change(gross):
     table = steady(0, 0.03, [(5, [2019], "eta", -1.2), *((each, [year], "eta", -30) for each, year in gross)])
-    with pytest.warns(lgmm.AnalysisWarning, match="vary far more between periods than the rest: 0"):
+    with pytest.warns(lgmm.AnalysisWarning, match="vary far more between periods than the rest: 0") as caught:
         found = lgmm.changes(lgmm.fit(TOTALS, table, 1, period="year"))
+    said = " ".join(str(warning.message) for warning in caught)
+    center, *years = map(int, re.search(r"largest step is that of (\d+), from (\d+) to (\d+)", said).groups())
+    assert any((center, year) in gross for year in years)
     assert found.loc[5, "q_value"] < 1e-4 and set(found.query("flagged").index) <= {0, 1, 2, 5}
 
 

@@ -321,7 +321,7 @@ def test_a_card_explains_a_mark_that_its_own_test_contradicts():
     by_code = cards_of(lgmm.analyze(sim.formula, pd.concat([sim.data, lone]), components=1, posterior=False))
     result = lgmm.fit(sim.formula, pd.concat([sim.data, lone]), 1)
     assert lgmm.standardized_ratios(result).loc[99, "expected"] > 0.025  # the chance of its one event
-    assert "1 of 1 case," in by_code["99"]["sentences"][0] and "99.8% limits" in by_code["99"]["doubt"]
+    assert "1 of 1 case (100.0%)" in by_code["99"]["sentences"][0] and "99.8% limits" in by_code["99"]["doubt"]
 
 
 def test_a_survival_card_gives_the_time_at_risk_and_says_which_figure_decides():
@@ -382,3 +382,28 @@ def test_a_card_reconciles_a_flag_with_an_unclear_grade():
     assert result.centers.loc[0, ["grade", "outlier_flagged"]].tolist() == ["unclear", True]
     why = cards_of(result)["0"]["sentences"][1]
     assert "stands apart all the same" in why and "by chance" not in why
+
+
+@pytest.mark.parametrize("higher_is", ["worse", "better"])
+def test_equal_centres_share_the_same_place_whichever_way_is_better(higher_is):
+    rows = {"hospital": range(6), "n": 500, "y": [20, 60, 60, 100, 100, 160]}
+    result = lgmm.analyze(
+        "cbind(y, n - y) ~ (1 | hospital)", pd.DataFrame(rows), components=1, posterior=False, higher_is=higher_is
+    )
+    shown = places(result)
+    assert sorted(shown["rank"]) == [1, 2, 2, 4, 4, 6]
+    assert shown["rank"].between(shown["rank_lower"], shown["rank_upper"]).all()
+
+
+def test_a_grade_that_turns_on_the_seed_is_called_a_close_call():
+    rng = np.random.default_rng(0)
+    rows = like_hospitals(rng, 300)
+    rows["y"] = rng.binomial(rows["n"], expit(rng.normal(-2, 0.2, len(rows))))
+    first, second = (
+        lgmm.analyze("cbind(y, n - y) ~ (1 | hospital)", rows, components=1, target=0.11, seed=seed) for seed in (0, 1)
+    )
+    reasons = pd.Series({int(code): card["sentences"][1] for code, card in cards_of(first).items()}).sort_index()
+    for column, words in [("grade", "The grade is a close call"), ("target_grade", "target is a close call")]:
+        has_changed = first.centers[column] != second.centers[column]
+        is_close = reasons.str.contains(words)
+        assert has_changed.any() and is_close[has_changed].all() and is_close.mean() < 0.15

@@ -133,6 +133,20 @@ def test_the_report_and_the_cards_give_the_rates(bristol, tmp_path, monkeypatch)
     assert "the largest third (323 to 581 cases)" in cards["11"]["sentences"][-1]
 
 
+@pytest.mark.slow
+def test_the_verdict_says_whether_the_planted_centre_is_worse_and_its_remedy_plants_one(monkeypatch):
+    monkeypatch.setattr(importlib.import_module("lgmm_ppl.power"), "REPLICATES", 3)
+
+    def verdict(power):
+        result = lgmm.analyze(TOTALS, BRISTOL, components=1, posterior=False, higher_is="better", power=power)
+        return " ".join(str(result).split())
+
+    high = verdict(2)
+    low = verdict(float(re.search(r"set power to (0\.\d+)", high)[1]))
+    assert "a better hospital, with twice the typical odds," in high
+    assert "a worse hospital, with half the typical odds," in low and "set power" not in low
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

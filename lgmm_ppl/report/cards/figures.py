@@ -13,6 +13,8 @@ from lgmm_ppl.report.verdict.drift import drift_text
 from lgmm_ppl.report.verdict.grades import margin_words, target_words
 from lgmm_ppl.report.words import amount, percent
 
+_NOT_SHOWN = "no clear sign"
+
 
 class Figure(NamedTuple):
     """One line of every card."""
@@ -66,7 +68,7 @@ def _tests(found: Findings) -> Iterator[Figure]:
     if "margin_flagged" in centers:
         name = f"Differs from typical by more than {margin_words(found)}?"
         meaning = f"That margin was set for this report. {rate}"
-        yield Figure(name, meaning, partial(_yes_or_no, "margin_", "margin_error", no="not shown to"))
+        yield Figure(name, meaning, partial(_yes_or_no, "margin_", "margin_error"))
     if found.shape.distinct_groups:
         which = "largest" if found.settings["null"] is None else "reference"
         meaning = f"The {many} fall into distinct groups. {rate}"
@@ -79,10 +81,11 @@ def _tests(found: Findings) -> Iterator[Figure]:
         yield Figure("Drifted steadily?", meaning, partial(_drift, found))
 
 
-def _yes_or_no(rule: str, evidence: str, row: Record, no: str = "no") -> str | None:
+def _yes_or_no(rule: str, evidence: str, row: Record) -> str | None:
+    """A plain "no" would read as a finding that the centre is ordinary."""
     if pd.isna(row[evidence]):
         return None
-    return f"yes, {row[f'{rule}direction']}" if row[f"{rule}flagged"] else no
+    return f"yes, {row[f'{rule}direction']}" if row[f"{rule}flagged"] else _NOT_SHOWN
 
 
 def _change(found: Findings, row: Record) -> str | None:
@@ -103,9 +106,9 @@ def _drift(found: Findings, row: Record) -> str | None:
     """The size of a centre's drift and, if it is not flagged, why not."""
     if pd.isna(row["trend_slope"]):
         return None
-    size = drift_text(found, row["trend_slope"])
+    size = f"{drift_text(found, row['trend_slope'])} against the others"
     if row["trend_flagged"]:
-        return f"yes, {row['trend_direction']}: {size}"
+        return f"yes, getting {row['trend_direction']}: {size}"
     if row["trend_q_value"] <= found.settings["fdr"]:
-        return f"no: {size}, which is mostly due to one period"
-    return f"no: {size}, which could be chance"
+        return f"{_NOT_SHOWN}: {size}, which is mostly due to one period"
+    return f"{_NOT_SHOWN}: {size}, which could be chance"

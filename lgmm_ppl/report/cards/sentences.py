@@ -11,6 +11,9 @@ from lgmm_ppl.report.verdict.within import unit_noun
 from lgmm_ppl.report.words import amount, ratio
 from lgmm_ppl.screening.measures.grades import UNCLEAR
 
+# Of an interval's width. With 1,000 effective draws, an end's Monte Carlo error is about half of this.
+_NEAR = 0.04
+
 
 def how_it_did(found: Findings, row: Record) -> str:
     periods = found.view.coding.periods
@@ -34,6 +37,7 @@ def why_its_grade(found: Findings, row: Record) -> str:
         if row.get("expected_earlier"):
             sentences.append("Earlier periods count towards that estimate too.")
         sentences += [_result_alone(found, row), _other_interval(found, row)]
+    sentences += _close_calls(found, row)
     sentences.append(_apart_but_unclear(found, row))
     sentences.append(chances_for_its_size(found, found.centers.index.get_loc(row["label"])) or "")
     return " ".join(filter(None, sentences))
@@ -99,6 +103,27 @@ def _result_alone(found: Findings, row: Record) -> str:
     *first, last = doubts
     listed = f"{', '.join(first)}, and {last}" if first else last
     return f"Taken alone, this result would seem to differ from typical. But the estimate allows that {listed}."
+
+
+def _close_calls(found: Findings, row: Record) -> list[str]:
+    """The ends of an interval from draws have Monte Carlo error, so a grade can turn on the seed."""
+    if not found.draws:
+        return []
+    grades = []
+    if _ends_near(row, "effect", 0.0):
+        grades.append("The grade")
+    target = found.settings["target"]
+    if target is not None and "direct_rate" in row and _ends_near(row, "direct_rate", target):
+        grades.append("The grade against the target")
+    return [
+        f"{grade} is a close call, which could go the other way if the analysis had another seed." for grade in grades
+    ]
+
+
+def _ends_near(row: Record, name: str, value: float) -> bool:
+    _, lower, upper = _with_ends(row, name)
+    distance = min(abs(lower - value), abs(upper - value))
+    return distance < _NEAR * (upper - lower)
 
 
 def _apart_but_unclear(found: Findings, row: Record) -> str:

@@ -11,7 +11,7 @@ from lgmm_ppl.likelihood.integral import Integral
 from lgmm_ppl.likelihood.layers.likelihood import layers_of
 from lgmm_ppl.screening.directions import direction_words
 from lgmm_ppl.screening.within.forecast import forecast_of
-from lgmm_ppl.screening.within.gross import estimated_without, gross_steps
+from lgmm_ppl.screening.within.gross import GrossSteps, estimated_without, gross_steps
 from lgmm_ppl.support.public import public
 from lgmm_ppl.support.threads import serial_blas
 
@@ -72,12 +72,12 @@ def changes_with_notes(
     tested = latest.is_exposed & has_past & has_enough_centers
 
     estimate = view.estimate
-    is_gross, was_gross = gross_steps(estimate.integral, view.totals_of("units").is_exposed)
-    if is_gross.any():
+    gross = gross_steps(estimate.integral, view.totals_of("units").is_exposed)
+    if gross:
         # The other centres' narrow drift would hold a centre to its own gross past, so it keeps the fit's forecast.
         parts = [
-            _compared(view, estimate.integral, tested & was_gross, has_intervals),
-            _compared(view, estimated_without(estimate, is_gross), tested & ~was_gross, has_intervals),
+            _compared(view, estimate.integral, tested & gross.has_earlier, has_intervals),
+            _compared(view, estimated_without(estimate, gross.has_any), tested & ~gross.has_earlier, has_intervals),
         ]
         table = pd.concat(parts)
     else:
@@ -92,14 +92,19 @@ def changes_with_notes(
     table["flagged"] = table["q_value"] <= fdr
     table["direction"] = direction.where(table["flagged"], "")
 
-    notes = []
-    if is_gross.any() and tested.any():
-        notes.append(
-            f"These centres vary far more between periods than the rest: {listing(view.centers.index[is_gross])}. The "
-            "other centres' forecasts were made without them, but the fit's own estimates include them. Check "
-            "their figures."
-        )
+    notes = [_gross_note(view, gross)] if gross and tested.any() else []
     return table, notes
+
+
+def _gross_note(view: View, gross: GrossSteps) -> str:
+    labels = view.centers.index
+    coding = view.coding
+    before, after = (coding.periods[coding.lags.index(lag)] for lag in gross.largest_lags)
+    return (
+        f"These centres vary far more between periods than the rest: {listing(labels[gross.has_any])}. The other "
+        "centres' forecasts were made without them, but the fit's own estimates include them. Check their figures. "
+        f"The largest step is that of {listing([labels[gross.largest_center]])}, from {before} to {after}."
+    )
 
 
 def _compared(view: View, at: Integral, which: np.ndarray, has_intervals: bool) -> pd.DataFrame:

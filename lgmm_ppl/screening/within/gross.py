@@ -3,6 +3,8 @@
 A few such values inflate the variation within centres, and so would widen every centre's forecast.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 from scipy import stats
@@ -24,8 +26,17 @@ _PROFILE_POINTS = 33  # levels at which a step's deviance is tried
 _TOLERANCE = 0.01  # of the fit without the gross centres
 
 
-def gross_steps(at: Integral, is_exposed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """By centre: whether it has a gross step at all, and before the latest period. `is_exposed` is by unit."""
+class GrossSteps(NamedTuple):
+    """Which centres have a gross step, and where the largest step is."""
+
+    has_any: np.ndarray  # by centre
+    has_earlier: np.ndarray  # before the latest period
+    largest_center: int
+    largest_lags: tuple[int, int]  # of the period before that step, and of the one after it
+
+
+def gross_steps(at: Integral, is_exposed: np.ndarray) -> GrossSteps | None:
+    """None if there are none that matter. `is_exposed` is by unit."""
     likelihood = layers_of(at.curves.likelihood).without_gradients()
     count = len(at.masses)
     curves = followed(likelihood.unit_curves(at.curves.theta)[0], is_exposed)
@@ -38,7 +49,7 @@ def gross_steps(at: Integral, is_exposed: np.ndarray) -> tuple[np.ndarray, np.nd
     first = used[:-1][is_pair]
     second = used[1:][is_pair]
     if len(first) < _FEWEST_PRECISE:
-        return np.zeros(count, bool), np.zeros(count, bool)
+        return None
     steps = levels[second] - levels[first]
 
     # step = the median step between those periods + drift + chance, where the drift's variance grows with the span
@@ -69,8 +80,15 @@ def gross_steps(at: Integral, is_exposed: np.ndarray) -> tuple[np.ndarray, np.nd
     has_earlier = np.bincount(owner, is_gross & is_earlier, count) > 0
 
     inflates = deviance[is_gross].sum() > _LEAST_INFLATION * len(deviance)
-    matters = inflates and has_any.mean() <= _MOST_GROSS
-    return has_any & matters, has_earlier & matters
+    if not has_any.any() or not inflates or has_any.mean() > _MOST_GROSS:
+        return None
+    largest = deviance.argmax()
+    return GrossSteps(
+        has_any=has_any,
+        has_earlier=has_earlier,
+        largest_center=int(owner[largest]),
+        largest_lags=(int(lags[first[largest]]), int(lags[second[largest]])),
+    )
 
 
 def _usual_variance(squares: np.ndarray, by_chance: np.ndarray) -> float:
