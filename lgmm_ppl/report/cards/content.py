@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from lgmm_ppl.report.cards.figures import figures
-from lgmm_ppl.report.cards.sentences import how_it_did, why_its_grade
+from lgmm_ppl.report.cards.sentences import paragraphs
 from lgmm_ppl.report.findings import Findings, noun
 from lgmm_ppl.report.league import Record, headings
 from lgmm_ppl.report.outcome import is_adjusted, measure, rate_factor, rate_text, rate_unit
@@ -13,7 +13,7 @@ from lgmm_ppl.report.words import amount, capitalized, cell_text, label, percent
 from lgmm_ppl.screening.directions import directions
 from lgmm_ppl.screening.funnel.limits import Funnel, funnel_of
 
-_MOST_UNITS = 36  # on a card, so that it prints on one page
+_MOST_UNITS = 36  # on a card, so that it seldom needs a second printed page
 _LEVELS = (0.95, 0.998)  # of the funnel's limits
 
 
@@ -34,7 +34,7 @@ def cards(found: Findings, rows: list[Record]) -> dict[str, object]:
         shown = label(center, noun(found).one)
         centers[row["code"]] = {
             "name": shown if shown == str(center) else capitalized(shown),
-            "sentences": [how_it_did(found, row), why_its_grade(found, row)],
+            "sentences": paragraphs(found, row),
             "values": [figure.value(row) for figure in listed],
             "point": None,
             **points.get(center, {}),

@@ -1,4 +1,4 @@
-"""The two paragraphs at the head of a card: how the centre did, and why it has its grade."""
+"""The paragraphs at the head of a card: how the centre did, why it has its grade, and what could have been found."""
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,15 @@ from lgmm_ppl.screening.measures.grades import UNCLEAR
 _NEAR = 0.04
 
 
-def how_it_did(found: Findings, row: Record) -> str:
+def paragraphs(found: Findings, row: Record) -> list[str]:
+    texts = [_how_it_did(found, row), _why_its_grade(found, row)]
+    position = found.centers.index.get_loc(row["label"])
+    if row["grade"] and (chances := chances_for_its_size(found, position)):
+        texts.append(chances)
+    return texts
+
+
+def _how_it_did(found: Findings, row: Record) -> str:
     periods = found.view.coding.periods
     when = f"In {periods[-1]} this" if periods and not np.isnan(row["crude_rate"]) else "This"
     text = f"{when} {noun(found).one} had {in_a_sentence(found, row)}."
@@ -27,7 +35,7 @@ def how_it_did(found: Findings, row: Record) -> str:
     return text
 
 
-def why_its_grade(found: Findings, row: Record) -> str:
+def _why_its_grade(found: Findings, row: Record) -> str:
     if not row["grade"]:
         return "With no cases to compare, there is no grade, estimate or place."
     if row["effect_lower"] == row["effect_upper"]:
@@ -39,7 +47,6 @@ def why_its_grade(found: Findings, row: Record) -> str:
         sentences += [_result_alone(found, row), _other_interval(found, row)]
     sentences += _close_calls(found, row)
     sentences.append(_apart_but_unclear(found, row))
-    sentences.append(chances_for_its_size(found, found.centers.index.get_loc(row["label"])) or "")
     return " ".join(filter(None, sentences))
 
 
