@@ -55,6 +55,7 @@ SOURCES |= {
     "emergency-periods": SOURCES["emergency"]._replace(period="month"),
     "murders-periods": SOURCES["murders"]._replace(period="year"),
 }
+PANELS = [name for name, source in SOURCES.items() if source.period]
 RICHER = {
     "exam": Source("normexam ~ standLRT + sex + (standLRT | school)", "gaussian", ("mlmRev", "Exam")),
     "contraception": Source("use ~ age + urban + (urban | district)", "bernoulli", ("mlmRev", "Contraception")),

@@ -30,7 +30,7 @@ TARGETS = [
         (
             (job, "cold"),
             ("floor", "warm"),
-            {"dialysis": 10, "medpar": 3}.get(job, 30 if job.endswith("periods") else 20),
+            {"dialysis": 10, "medpar": 3, "emergency-periods": 22, "murders-periods": 30}.get(job, 20),
         )
         for job in (*real_files.SOURCES, "largest-table")
     ),
@@ -119,7 +119,11 @@ def main() -> None:
         missing = [
             name for name, source in real_files.SOURCES.items() if source.file and not real_files.users_file(name)
         ]
-        skipped = [*options.skip, *missing, *(f"{name}-lme4" for name in missing)]
+        skipped = [
+            *options.skip,
+            *missing,
+            *(f"{name}-{job}" for name in missing for job in ("lme4", "fit", "glmmTMB")),
+        ]
         for name in (name for name in options.only if name not in skipped):
             if not is_installed(JOBS[name].needs):
                 print(f"{name:18} skipped: {JOBS[name].needs} is not installed")
