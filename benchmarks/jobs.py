@@ -56,7 +56,7 @@ def _registry(folder: Path) -> tuple[str, pd.DataFrame]:
 
 def _fit(formula: str, data: pd.DataFrame, components: int, **options: Any) -> dict[str, Any]:
     fit = lgmm.fit(formula, data, components, **options)
-    return {"loglik": fit.loglik, "converged": fit.converged}
+    return real_files.with_errors(fit)
 
 
 def registry_fit(folder: Path, components: int = 1, model: str | None = None) -> Timed:

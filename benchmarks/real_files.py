@@ -141,9 +141,12 @@ def richer(folder: Path, name: str) -> Timed:
 def panel(folder: Path, name: str) -> Timed:
     """The one-component fit."""
     path, source = file_of(folder, name), SOURCES[name]
-    return lambda: {
-        "loglik": lgmm.fit(source.formula, path, 1, family=source.family, period=source.period or None).loglik
-    }
+    return lambda: with_errors(lgmm.fit(source.formula, path, 1, family=source.family, period=source.period or None))
+
+
+def with_errors(fit: lgmm.Fit) -> dict[str, Any]:
+    """A fit's figures. Standard errors are computed only when read, so one is read: the peers compute theirs."""
+    return {"loglik": fit.loglik, "converged": fit.converged, "mean_se": float(fit.mixture["mean_se"].iloc[0])}
 
 
 def autoregressive_peer(folder: Path, name: str) -> Timed:
