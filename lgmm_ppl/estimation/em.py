@@ -266,4 +266,4 @@ class _Kernels:
 
 
 def _kernels(parameterization: Parameterization) -> _Kernels:
-    return parameterization.traced.once(("em", parameterization.components), lambda: _Kernels(parameterization))
+    return parameterization.traced.once(("em", parameterization), lambda: _Kernels(parameterization))

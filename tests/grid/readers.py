@@ -13,7 +13,8 @@ from numpyro.infer.util import log_density
 
 import lgmm_ppl as lgmm
 
-SHORT = {"chains": 2, "draws": 500, "warmup": 200, "target_accept": 0.9, "predictive": 100}
+# A mixture's weights and sds have long tails, so their intervals need this many draws.
+SHORT = {"chains": 2, "draws": 2500, "warmup": 200, "target_accept": 0.9, "predictive": 100}
 # Monte Carlo error is allowed for as a share of an interval's width. Its ends have an error of about 0.03 widths.
 OF_WIDTH = 0.2
 

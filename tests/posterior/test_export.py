@@ -119,3 +119,14 @@ def test_predictions_are_those_of_the_draws(sim, draws):
     assert found.iloc[0].tolist() == pytest.approx([by_hand.mean(), *np.quantile(by_hand, [0.025, 0.975])], abs=0.02)
     assert found["mean"].iloc[1] == pytest.approx(draws.fit.predict(rows).iloc[1], abs=0.03)
     assert np.diff(found["upper"] - found["lower"]) > 0
+
+
+@pytest.mark.slow
+@pytest.mark.may_warn("R-hat", "effective")
+def test_draws_come_back_after_the_librarys_sampler_has_compiled_for_the_same_model(two, draws):
+    rng = np.random.default_rng(0)
+    values = {name: x for name, x in two.site_values.items() if name != "gamma"}
+    samples = {name: x * (1 + 1e-9 * rng.normal(size=(2, 200, *np.shape(x)))) for name, x in values.items()}
+    samples["weights"] = np.broadcast_to(values["weights"], (2, 200, 2))
+    back = lgmm.from_numpyro(two, samples)
+    assert np.abs(lgmm.screen(back)["lfdr"] - lgmm.screen(two)["lfdr"]).max() < 0.01

@@ -46,7 +46,7 @@ def site_values(at: Integral, positions: np.ndarray) -> dict[str, np.ndarray]:
         return {name: jnp.asarray(trace[name]["value"], float) for name in names}
 
     kernel = parameterization.traced.once(
-        ("sites", parameterization.components), lambda: compiled(jax.vmap(one, (0, None)), runs_often=False)
+        ("sites", parameterization), lambda: compiled(jax.vmap(one, (0, None)), runs_often=False)
     )
     return over_draws(lambda block: kernel(block, at.hyper), positions, 1000)
 
@@ -59,7 +59,7 @@ def recover(parameterization: Parameterization, target: Target, positions: np.nd
     count = int(target.counts.sum())
     runs_often = cells > _FEW_CELLS
     kernel = parameterization.traced.once(
-        ("recover", parameterization.components, runs_often),
+        ("recover", parameterization, runs_often),
         lambda: compiled(jax.vmap(functools.partial(_one_draw, parameterization), in_axes=(0, 0, None)), runs_often),
     )
     with jax.enable_x64(True):
