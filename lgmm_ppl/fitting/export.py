@@ -126,7 +126,7 @@ def marginal_rule(estimate: Estimate) -> tuple[Rule, list[str]]:
         found = of_rows(traced, at.parameterization.trace(position, hyper), rows, starts, rule)
         return found.log_marginals + found.log_scales
 
-    kernel = traced.once(("marginal", estimate.components), lambda: compiled(logliks, runs_often=False))
+    kernel = traced.once(("marginal", at.parameterization), lambda: compiled(logliks, runs_often=False))
     rules = [Rule.of(order, traced.structure.gaussian_components) for order in (*ORDERS[1:], 129, 257)]
     for rule, finer in zip(rules, [*rules[1:], rules[-1]], strict=True):
         errors = kernel(at.position, at.hyper, estimate.likelihood.data, at.gamma, rule) - at.center_logliks

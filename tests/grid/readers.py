@@ -13,8 +13,7 @@ from numpyro.infer.util import log_density
 
 import lgmm_ppl as lgmm
 
-# A mixture's weights and sds have long tails, so their intervals need this many draws.
-SHORT = {"chains": 2, "draws": 2500, "warmup": 200, "target_accept": 0.9, "predictive": 100}
+SHORT = {"chains": 2, "warmup": 200, "target_accept": 0.9, "predictive": 100}
 # Monte Carlo error is allowed for as a share of an interval's width. Its ends have an error of about 0.03 widths.
 OF_WIDTH = 0.2
 
@@ -62,9 +61,10 @@ class Results:
     @cached_property
     def draws(self):
         call = self.call
+        sampler = SHORT | {"draws": 2500 if call.components > 1 else 500}  # a mixture's parameters have long tails
         if call.is_sampled_whole:
-            return lgmm.sample(call.formula, call.data, call.components, center="center", **SHORT, **self.options)
-        return lgmm.sample_posterior(self.fit, null=self.null, prior_draws=0, **SHORT)
+            return lgmm.sample(call.formula, call.data, call.components, center="center", **sampler, **self.options)
+        return lgmm.sample_posterior(self.fit, null=self.null, prior_draws=0, **sampler)
 
     @cached_property
     def test(self):

@@ -22,6 +22,7 @@ from lgmm_ppl.posterior.draws import Draws
 from lgmm_ppl.sensitivity import Sensitivity
 
 pytestmark = pytest.mark.may_warn(
+    "reached the limit of",
     "rows were predicted as from new",
     "Sampling was skipped",
     "Take more draws",

@@ -247,7 +247,7 @@ def sample(plan: Plan, sampler: Sampler, rng: np.random.Generator) -> Run:
         exact = plan.exact
         corrected_by = [(frame, exact) for frame in frames]
 
-    key = (parameterization.components, sampler.warmup, sampler.tree_depth)
+    key = (parameterization, sampler.warmup, sampler.tree_depth)
     nuts, placed = parameterization.traced.once(("nuts", key), lambda: _kernels(parameterization, sampler))
     starts = _START_SPREAD * rng.standard_normal((len(frames), len(plan.mode.position)))
     chains = nuts.run(starts, moved_on, sampler, rng, corrected_by)
