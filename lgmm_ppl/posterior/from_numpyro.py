@@ -55,7 +55,8 @@ def from_numpyro(fit: Fit, samples: Any, *, null: Null = None, seed: int = 0) ->
     >>> from numpyro.infer import MCMC, NUTS
     >>> sim = lgmm.simulate("model0", centers=20)
     >>> fit = lgmm.fit(sim.formula, sim.data, 1)
-    >>> mcmc = MCMC(NUTS(fit.numpyro_model()), num_warmup=300, num_samples=1000, progress_bar=False)
+    >>> kernel = NUTS(fit.numpyro_model(), target_accept_prob=0.95)
+    >>> mcmc = MCMC(kernel, num_warmup=300, num_samples=1000, progress_bar=False)
     >>> mcmc.run(jax.random.key(0))
     >>> len(lgmm.ranks(lgmm.from_numpyro(fit, mcmc)))
     20
