@@ -91,6 +91,7 @@ PUBLIC = [getattr(lgmm, name) for name in lgmm.__all__] + [getattr(lgmm.plots, n
     "With so few centres",
     "vary far more between periods",
     "weigh about the same",
+    "draws diverged",  # of plain NUTS, whose path differs between processors
 )
 def test_a_docstring_describes_every_argument_and_its_example_runs(function, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
