@@ -11,14 +11,16 @@ from lgmm_ppl.report.verdict.within import unit_noun
 from lgmm_ppl.report.words import amount, ratio
 from lgmm_ppl.screening.measures.grades import UNCLEAR
 
-# Of an interval's width. With 1,000 effective draws, an end's Monte Carlo error is about half of this.
+# As a share of a 95% interval's width, the Monte Carlo error of one end from n effective draws is about
+# sqrt(0.025 * 0.975 / n) / (3.92 * phi(1.96)). This is twice that, for n = 1,000.
 _NEAR = 0.04
 
 
 def paragraphs(found: Findings, row: Record) -> list[str]:
     texts = [_how_it_did(found, row), _why_its_grade(found, row)]
     position = found.centers.index.get_loc(row["label"])
-    if row["grade"] and (chances := chances_for_its_size(found, position)):
+    chances = chances_for_its_size(found, position)
+    if row["grade"] and chances:
         texts.append(chances)
     return texts
 

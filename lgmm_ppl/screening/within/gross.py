@@ -80,7 +80,7 @@ def gross_steps(at: Integral, is_exposed: np.ndarray) -> GrossSteps | None:
     has_earlier = np.bincount(owner, is_gross & is_earlier, count) > 0
 
     inflates = deviance[is_gross].sum() > _LEAST_INFLATION * len(deviance)
-    if not has_any.any() or not inflates or has_any.mean() > _MOST_GROSS:
+    if not inflates or has_any.mean() > _MOST_GROSS:
         return None
     largest = deviance.argmax()
     return GrossSteps(
