@@ -18,6 +18,7 @@ from lgmm_ppl.likelihood.rows import RowLikelihood
 from lgmm_ppl.model.data import LAG, ORIGIN, UNIT, ModelData, by_unit, unit_owners
 from lgmm_ppl.model.spec import ModelSpec
 from lgmm_ppl.model.traced import TracedModel
+from lgmm_ppl.support.compilation import rounded_up
 from lgmm_ppl.support.memory import check_memory
 from lgmm_ppl.support.threads import thread_map
 
@@ -30,9 +31,10 @@ _ONE_INTEGRAL_ERROR = 1e-7
 _ROUGHEST = 300.0  # times those, for first steps, which need fewer digits
 _MOST_PIECES = 60
 _MOST_ROUNDS = 12
-_UNITS_AT_ONCE = 600
-_CENTERS_AT_ONCE = 20
+_UNITS_AT_ONCE = 3000
+_FEW_UNITS = 600  # which a second thread would not repay
 _CELLS_AT_ONCE = 40_000_000  # of the arrays that a block of units holds
+_WORKING_ARRAYS = 30
 _MATCHING_ROUNDS = 3  # of the Gaussian approximation
 # The memory of a whole fit, as measured
 _GRADIENT_BYTES = 300  # for each unit and entry of theta
@@ -245,9 +247,8 @@ class LayeredLikelihood(Likelihood):
             )
             return work(combination, slice(owner[0], owner[-1] + 1))
 
-        # At each node a unit has a weight for every other, and a step that is kept has two gradients in theta.
-        nodes = values.shape[1]
-        cells = nodes * (nodes + 2 * self.size * keeps_steps)
+        # At each node a unit has some working arrays, and a step that is kept has two gradients in theta.
+        cells = values.shape[1] * (_WORKING_ARRAYS + 2 * self.size * keeps_steps)
         return list(thread_map(block, self._blocks(cells)))
 
     def laws(self, theta: np.ndarray) -> tuple[Law | None, Drift | None]:
@@ -265,15 +266,15 @@ class LayeredLikelihood(Likelihood):
         return noise, drift
 
     def _blocks(self, cells: int) -> list[slice]:
-        """Runs of units, each of which holds whole centres. A unit takes so many cells of memory.
+        """Runs of units of about one length, each of which holds whole centres. A unit takes so many cells of memory.
 
         Periods are taken one after another, and a step for only a few centres would be mostly overhead.
         """
-        periods = int(self.lag.max()) + 1
-        affordable = _CELLS_AT_ONCE // cells
-        units = max(_UNITS_AT_ONCE, min(_CENTERS_AT_ONCE * periods, affordable))
-        starts = np.searchsorted(self.owner, self.owner[::units])
-        ends = np.unique([*starts, len(self.owner)])
+        units = len(self.owner)
+        longest = min(_UNITS_AT_ONCE, _CELLS_AT_ONCE // cells)
+        count = 1 if units <= min(longest, _FEW_UNITS) else rounded_up(units / longest, 2)  # cores come in pairs
+        starts = np.searchsorted(self.owner, self.owner[np.arange(count) * units // count])
+        ends = np.unique([*starts, units])
         return [slice(start, end) for start, end in zip(ends[:-1], ends[1:], strict=True)]
 
     def _ready(self, theta: np.ndarray, nodes: np.ndarray) -> "LayeredLikelihood":

@@ -24,7 +24,8 @@ _NODE_COUNTS = (3, 4, 6, 9, 14, 22, 36, 64, 120, 240)
 _FOR_VARIANCES = 2
 _LAST_SLACK = 100.0  # for the finest rules, which can differ by the tiny step of a curve between two pieces
 _PROBES = np.array([1, 6, 9, 14])  # of a piece's values of x, on which its number of nodes is chosen
-_POINTS_AT_ONCE = 20_000  # not a power of 2, with which transposing is slow
+# By the order of derivatives. Threads gain only from long NumPy calls, and derivatives take more memory for each point.
+_POINTS_AT_ONCE = (150_000, 60_000, 20_000)
 _NEGLIGIBLE_WEIGHT = 1e-10
 _FARTHEST_PLACE = 2.0  # gradients follow a curve's parabola for half a piece beyond the range; a choice
 _OUTSIDE_WEIGHT = 1e-3  # of errors in a piece that holds no gamma of interest, and only keeps its neighbours smooth
@@ -92,23 +93,27 @@ class Smoothing:
 
     def result(self) -> Tabulated:
         """S, and its gradient in theta: the posterior mean of the gradients of f and log p (Fisher's identity)."""
-        shape = (len(self.curves.values), len(self._targets))
-        values = np.empty(shape)
-        law_grads = np.empty((*shape, len(self.law.index)))
-        if not self.curves.grads.size:
-            for found in self._all(np.ones(shape, bool), derivatives=0):
-                values[found.curve, found.target] = found.logs
-            return Tabulated(self.breaks, values, np.zeros((shape[0], 0, shape[1])))
-        means = np.empty((*shape, self.curves.values.shape[1]))  # of the polynomials, under each pair's posterior
-        for found in self._all(np.ones(shape, bool), derivatives=1):
-            pairs = found.curve, found.target
-            values[pairs] = found.logs
-            law_grads[pairs] = np.einsum("dkp,kp->pd", found.law[1:], found.masses)
-            count = len(found.curve)
-            means[pairs] = self._summed_basis(found, found.masses, rows=np.arange(count), count=count)
-        grads = self._grad_coefficients @ means.transpose(0, 2, 1)
-        grads[:, self.law.index] += law_grads.transpose(0, 2, 1)
-        return Tabulated(self.breaks, values, grads)
+        count, size, _ = self.curves.grads.shape
+        every = np.ones((count, len(self._targets)), bool)
+        values = np.empty(every.shape)
+        grads = np.empty((count, size, len(self.breaks) - 1, NODES))
+        coefficients = self._grad_coefficients
+        for found in self._all(every, derivatives=1 if size else 0):
+            values[found.curve, found.target] = found.logs
+            if size:  # the pairs come a whole piece at a time
+                curve = found.curve[::NODES]
+                piece = found.target[::NODES] // NODES
+                grads[curve, :, piece] = self._mean_scores(found, coefficients[curve])
+        return Tabulated(self.breaks, values, grads.reshape(count, size, len(self._targets)))
+
+    def _mean_scores(self, found: _Integrands, coefficients: np.ndarray) -> np.ndarray:
+        """(pieces, theta, NODES), from the coefficients of f's gradient for each of those pieces of x."""
+        pairs = len(found.curve)
+        means = self._summed_basis(found, found.masses, rows=np.arange(pairs), count=pairs)
+        scores = coefficients @ means.reshape(len(coefficients), NODES, -1).transpose(0, 2, 1)
+        of_law = np.einsum("dkp,kp->dp", found.law[1:], found.masses)
+        scores[:, self.law.index] += of_law.reshape(len(of_law), -1, NODES).transpose(1, 0, 2)
+        return scores
 
     def backward(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Weights on the result's nodes become weights on the curves' own, and a term (curves, theta, theta).
@@ -228,7 +233,7 @@ class Smoothing:
     def _some(self, curves: np.ndarray, targets: np.ndarray, count: int, derivatives: int) -> Iterator[_Integrands]:
         """The integrands of these pairs with `count` nodes, a batch at a time."""
         nodes, log_weights = self.law.standard_rule(count)
-        step = _POINTS_AT_ONCE // count
+        step = _POINTS_AT_ONCE[derivatives] // (count * NODES) * NODES
         for start in range(0, len(curves), step):
             curve = curves[start : start + step]
             target = targets[start : start + step]
@@ -240,8 +245,12 @@ class Smoothing:
             # f(x + e) + log p(e) + the rule's log weight
             piece, local = chebyshev.located(self.curves.breaks, levels, _FARTHEST_PLACE)
             law = self.law.logs(effects, derivatives)
-            logs = chebyshev.series(self._coefficients, curve * self._pieces + piece, local.clip(-1, 1))
-            logs += self._beyond_range(curve, levels) + law[0] + log_weights[:, None]
+            inside = local.clip(-1, 1)
+            logs = chebyshev.series(self._coefficients, curve * self._pieces + piece, inside)
+            outside = np.flatnonzero(inside != local)
+            logs.flat[outside] += self._beyond_range(curve[outside % len(curve)], levels.take(outside))
+            logs += law[0]
+            logs += log_weights[:, None]
 
             top = logs.max(axis=0)
             masses = np.exp(np.maximum(logs - top, -200))
@@ -266,7 +275,7 @@ class Smoothing:
 
         # The best node for each curve and x, with the law taken as Gaussian. A few curves at a time bound the memory.
         log_law = -precision * distances**2 / 2
-        some = max(1, 2 * _POINTS_AT_ONCE // distances.size)
+        some = max(1, _POINTS_AT_ONCE[0] // distances.size)
         parts = np.split(self.curves.values, range(some, len(self.curves.values), some))
         best = np.concatenate([(part[:, None] + log_law).argmax(axis=2) for part in parts])
 
@@ -283,20 +292,13 @@ class Smoothing:
     def _beyond_range(self, curve: np.ndarray, levels: np.ndarray) -> np.ndarray:
         """A curve goes on as a parabola. The range is so wide that this only keeps S smooth near its ends."""
         first, last = self.curves.breaks[[0, -1]]
-        change = np.zeros(levels.shape)
         slopes, curvatures, _ = self._derivatives
-
-        def extend(outside: np.ndarray, end: int, distance: np.ndarray) -> None:
-            slope = slopes[curve[outside], end]
-            curvature = np.minimum(curvatures[curve[outside], end], 0)
-            rise = distance * (slope + distance * curvature / 2)
-            change[:, outside] += np.minimum(rise, np.abs(slope) * (last - first))
-
-        below = np.flatnonzero(levels[0] < first)
-        extend(below, end=0, distance=np.minimum(levels.take(below, 1) - first, 0))
-        above = np.flatnonzero(levels[-1] > last)
-        extend(above, end=-1, distance=np.maximum(levels.take(above, 1) - last, 0))
-        return change
+        end = np.where(levels < first, 0, -1)
+        slope = slopes[curve, end]
+        curvature = np.minimum(curvatures[curve, end], 0)
+        distance = levels - levels.clip(first, last)
+        rise = distance * (slope + distance * curvature / 2)
+        return np.minimum(rise, np.abs(slope) * (last - first))
 
     def _summed_basis(self, found: _Integrands, weights: np.ndarray, rows: np.ndarray, count: int) -> np.ndarray:
         """The Chebyshev polynomials of each piece, summed over each pair's nodes into its row: (count, nodes)."""
