@@ -9,7 +9,7 @@ from scipy import special, stats
 import lgmm_ppl as lgmm
 from lgmm_ppl.likelihood.tails import Tails, tabulated
 from lgmm_ppl.screening.usual.scale import scale_of
-from lgmm_ppl.screening.usual.tails import Evidence, tail_test
+from lgmm_ppl.screening.usual.tails import Evidence, tail_test, with_other_curve
 from models import paper
 
 
@@ -184,6 +184,17 @@ def test_a_p_value_only_falls_as_its_centre_moves_out_from_varied_ones():
     usual = quantiles(stats.norm, 25)
     p_values = [of_estimates(np.append(usual, own), 0.3).p_values[-1] for own in (2, 3, 5, 8, 15, 100, 1e4)]
     assert p_values == sorted(p_values, reverse=True) and p_values[2] < 0.05 / 26
+
+
+@pytest.mark.parametrize("own", [-4.5, -1.0, 4.0])
+def test_replacing_one_curve_among_many_gives_the_p_value_of_a_new_test(own):
+    usual = quantiles(stats.norm, 150)
+    before = of_estimates(np.append(usual, 0.2), 0.3)
+    after = of_estimates(np.append(usual, own), 0.3)
+    replaced = with_other_curve(before, 150, (own - before.grid) / 0.3, at_bound=False)
+    scores = stats.norm.isf([replaced.p_values[-1] / 2, after.p_values[-1] / 2])
+    assert scores[0] == pytest.approx(scores[1], abs=0.05)
+    assert replaced.is_higher[-1] == (own > 0) and before.p_values[-1] > 0.5
 
 
 def test_a_skewed_population_has_its_own_tail_areas():

@@ -1,7 +1,8 @@
 """How far out a centre of median size would have to be for the outlier test to name it.
 
 That centre is given more and more extreme outcomes, and the table is fitted and tested again. Among many centres, one
-hardly moves the fit, so only its own curve is computed again. The total is then right to within a few events.
+hardly moves the fit, so only its own curve and p-value are computed again. The total is then right to within a few
+events.
 """
 
 from typing import NamedTuple
@@ -20,7 +21,7 @@ from lgmm_ppl.model.data import LAG
 from lgmm_ppl.model.outcomes import as_observed, outcomes_at
 from lgmm_ppl.screening.outliers import ROUGH, leverage_shifts, outlier_test
 from lgmm_ppl.screening.usual.roots import roots_on
-from lgmm_ppl.screening.usual.tails import OutlierTest, tail_test
+from lgmm_ppl.screening.usual.tails import OutlierTest, with_other_curve
 from lgmm_ppl.support.threads import thread_map
 
 # These choices set only the accuracy and the cost. Scores are the normal quantiles of the test's p-values.
@@ -67,6 +68,7 @@ class _Search:
 
     def __init__(self, view: View, test: OutlierTest, fdr: float) -> None:
         self.view = view
+        self.test = test
         self.fdr = fdr
         self.traced = view.estimate.likelihood.traced
         self.totals = view.totals
@@ -86,9 +88,8 @@ class _Search:
         self.has_trials = view.outcome_type == "events"
         self.is_count = view.outcome_type != "amounts" and not view.model.tally.time_at_risk
         assert test.evidence
-        self.evidence = test.evidence
         _, leverages = leverage_shifts(view.estimate.gaussian)
-        informative = (test.tested & ~self.evidence.at_bound).sum()
+        informative = (test.tested & ~test.evidence.at_bound).sum()
         self.moves_fit = informative < _MANY_CENTERS or leverages[self.center] > _SLIGHT_LEVERAGE
 
     def nearest_flagged(self, side: int) -> float:
@@ -168,13 +169,11 @@ class _Search:
         fitted = self.view.estimate.gaussian.integral.curves
         alone = fitted.likelihood.of_centers(np.array([self.center])).with_outcomes(y[self.rows])
         curves = Curves(alone.without_gradients(), fitted.theta, tolerance_factor=ROUGH).on(fitted.breaks)
-        roots = self.evidence.roots.copy()
-        [roots[self.center]] = roots_on(self.evidence.scale.grid, curves, np.ones(1, bool), shifts=np.zeros(1))
+        [roots] = roots_on(self.test.grid, curves, np.ones(1, bool), shifts=np.zeros(1))
 
         events = self.view.model.tally.events(y[self.rows]).sum()
-        at_bound = self.evidence.at_bound.copy()
-        at_bound[self.center] = is_at_bound(events, self.whole.trials[self.center], self.view.outcome_type)
-        return tail_test(self.evidence._replace(roots=roots, at_bound=at_bound))
+        at_bound = is_at_bound(events, self.whole.trials[self.center], self.view.outcome_type)
+        return with_other_curve(self.test, self.center, roots, bool(at_bound))
 
     def _is_at_bound(self, trial: _Trial, side: int) -> bool:
         """Whether a gamma much further out would change nothing."""
