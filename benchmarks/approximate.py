@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from unittest import mock
 
 import numpy as np
+import numpyro.distributions as dist
 import pandas as pd
 
 import lgmm_ppl as lgmm
@@ -25,27 +26,33 @@ class Case(NamedTuple):
     trials: int  # in each
     unit_sd: float
     means: tuple[float, ...]  # of the components, on the log-odds
+    is_informed: bool = False  # whether priors hold the components near their true values, so false modes are rare
 
 
 CASES = {
-    "units-one": Case("units", 3, 1.0, (-1.5,)),
-    "periods-one": Case("periods", 5, 0.5, (-2.5,)),
-    "units-two": Case("units", 10, 0.6, (-1.2, 1.2)),
-    "periods-two": Case("periods", 10, 0.3, (-1.5, 1.0)),
-    "periods-two-small": Case("periods", 4, 0.5, (-1.8, 1.2)),
-    "periods-two-rare": Case("periods", 25, 0.3, (-4.0, -1.8)),
+    "one-group-units": Case("units", 3, 1.0, (-1.5,)),
+    "one-group-periods": Case("periods", 5, 0.5, (-2.5,)),
+    "two-groups-units": Case("units", 6, 1.0, (-1.2, 1.2)),
+    "two-groups-periods": Case("periods", 8, 0.8, (-1.2, 1.2)),
+    "informed-units": Case("units", 2, 1.0, (-2.0, 0.5), is_informed=True),
+    "informed-periods": Case("periods", 4, 0.5, (-2.3, 0.0), is_informed=True),
 }
 BANDS = [0, 0.3, 0.6, 1, 2, 100, np.inf]  # of log_weight_sd. It is infinite if the chains found a false mode
+THINNING = 6  # most tables fall in the first band or the last, so only one in so many of those is compared
 
 
 def fitted(case: Case, seed: int, centers: int) -> lgmm.Fit:
     count = len(case.means)
+    sd = 0.8 / count
     options: dict[str, Any] = {case.layer: 4, "parameters": {"unit_sd": case.unit_sd}}
     if case.layer == "periods":
         options["parameters"] |= {"drift_sd": 0.3, "persistence": 0.9}
-    options |= {"weights": [0.7, 0.3] if count > 1 else [1], "means": case.means, "sds": [0.8 / count] * count}
+    options |= {"weights": [0.7, 0.3] if count > 1 else [1], "means": case.means, "sds": [sd] * count}
     sim = lgmm.simulate(centers=centers, sizes=1, beta=[], columns={"trials": case.trials}, seed=seed, **options)
-    return lgmm.fit(sim.formula, sim.data, count, period="period" if case.layer == "periods" else None)
+    priors = None
+    if case.is_informed:
+        priors = {"means": dist.Normal(np.array(case.means), sd), "sds": dist.LogNormal(np.log(sd), 0.3)}
+    return lgmm.fit(sim.formula, sim.data, count, period="period" if case.layer == "periods" else None, priors=priors)
 
 
 def sampled(fit: lgmm.Fit, every_site: bool, draws: int) -> Draws:
@@ -67,8 +74,11 @@ def replicate(case: str, seed: int, quick: bool) -> dict[str, Any]:
     fit = fitted(CASES[case], seed, 12 if quick else 60)
     count = 50 if quick else 450  # too few for a rerun, which would be long
     draws = sampled(fit, every_site=False, draws=count)
+    mismatch = draws.idata.posterior.attrs["log_weight_sd"]
+    measured = {"log_weight_sd": mismatch}
+    if not (quick or BANDS[1] < mismatch < np.inf or seed % THINNING == 0):
+        return measured
     truth = sampled(fit, every_site=True, draws=count)
-    measured = {"log_weight_sd": draws.idata.posterior.attrs["log_weight_sd"]}
     measured["truths_r_hat"] = truth.parameters["r_hat"].max()
     answers: dict[str, lgmm.Fit | Draws] = {"draws": draws, "plugin": fit}
     for name, answer in answers.items():
