@@ -115,7 +115,7 @@ def by_center(matrix: np.ndarray, names: Sequence[str], center: np.ndarray, labe
     found[center] = matrix
     varies = np.abs(matrix - found[center]) > 1e-10 * np.abs(matrix).max(axis=0)
     if varies.any():
-        row, term = np.argwhere(varies)[0]
+        row, term = np.argwhere(varies)[0].tolist()
         raise InputError(
             f"The centre term {names[term]!r} varies within centre {listing([labels[center[row]]])}. A centre term has "
             "one value for each centre: correct the column, or take its mean, as in mean(x)."

@@ -102,7 +102,7 @@ def _against_calendar(texts: Sequence[str], name: str) -> tuple[str, ...]:
     backwards = np.flatnonzero(np.diff(steps) < 0)
     if not len(backwards):
         return ()
-    j = backwards[0]
+    j = int(backwards[0])
     return (
         f"{name}: the order that was stated puts {texts[j]!r} before {texts[j + 1]!r}, although "
         f"the calendar does not. That order was used, so the latest period is {texts[-1]!r}.",

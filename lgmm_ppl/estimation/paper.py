@@ -137,7 +137,7 @@ class _QOfTheta:
         for nodes, omega in zip(self.passes, np.split(self.omega, len(self.passes), axis=1), strict=True):
             [hessian] = self.likelihood.hessian(self.position, nodes, omega, by_center=False)
             hessians.append(hessian)
-        return grad, np.sum(hessians, axis=0)
+        return grad, np.stack(hessians).sum(axis=0)
 
     def moved(self, theta: np.ndarray) -> "_QOfTheta":
         values, grads = _tabulate(self.likelihood, theta, self.passes)

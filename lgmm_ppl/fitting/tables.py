@@ -212,7 +212,7 @@ def _has_run_off(estimate: Estimate, of_position: np.ndarray, jacobian: np.ndarr
     is_unheld = np.diag(of_position) > _BOUNDARY_SE**2
     is_unheld[estimate.integral.parameterization.layout.positions("beta", *MIXTURE_SITES)] = False
     is_unheld &= np.abs(jacobian).max(axis=0) < 1 / _BOUNDARY_SE
-    return jacobian[:, is_unheld].any(axis=1)
+    return np.count_nonzero(jacobian[:, is_unheld], axis=1) > 0
 
 
 def _limit(parameterization: Parameterization, position: np.ndarray, hyper: Hyperparameters, site: str) -> np.ndarray:

@@ -26,7 +26,7 @@ _ARITHMETIC = {
     ast.Mod: np.mod,
     ast.FloorDiv: np.floor_divide,
 }
-_TESTS = {
+_TESTS: dict[type, np.ufunc] = {
     ast.Lt: np.less,
     ast.LtE: np.less_equal,
     ast.Gt: np.greater,

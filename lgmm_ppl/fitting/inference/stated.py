@@ -59,7 +59,7 @@ class Links:
         known = scale.names({name: np.shape(site["value"]) for name, site in sites.items()})
         traced = estimate.likelihood.traced
         gaussian = estimate.gaussian
-        lowest = {name: np.log(_NEAR_ZERO * least) for name, least in gaussian.least_within_sds.items()}
+        lowest = {name: float(np.log(_NEAR_ZERO * least)) for name, least in gaussian.least_within_sds.items()}
         lowest |= {"persistence": -FARTHEST_LOGIT} if traced.ranges.persistence is not None else {}
         lowest |= {"dispersion": -FARTHEST_LOGIT} if traced.spec.family == "negative_binomial" else {}
         if parameterization.components == 1 and link(sites["sds"]).codomain is constraints.positive:

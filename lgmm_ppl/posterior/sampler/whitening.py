@@ -84,7 +84,7 @@ def references(
         steps = local.solved(gradient)
         shortening = max(1, local.longest(steps) / _LONGEST_STEP)
         moved = {name: effects[name] + steps[name] / shortening for name in effects}
-        if not all(np.isfinite(at.score).all() for at in conditionals(moved).values()):
+        if not all(np.isfinite(np.asarray(at.score)).all() for at in conditionals(moved).values()):
             break
         effects = moved
     local = _Parabola(conditionals, effects)
