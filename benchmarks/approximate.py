@@ -2,7 +2,8 @@
 
 The tables have 60 centres in one group or two, with units or periods whose counts are so small that parabolas fit them
 poorly. The truth is NUTS on every site. An error is in the ends of the 95% intervals for the centres' effects, as a
-root mean square in posterior sds, or in the lFDR, as a mean absolute difference.
+root mean square in posterior sds, or in the lFDR, as a mean absolute difference. Most tables are either fitted well or
+have a false mode, so only some of those are compared with the truth.
 """
 
 from typing import Any, NamedTuple
@@ -15,7 +16,7 @@ import pandas as pd
 import lgmm_ppl as lgmm
 from inference.runner import Study, averages
 from lgmm_ppl.fitting.view import view_of
-from lgmm_ppl.posterior import sampling
+from lgmm_ppl.posterior import health, sampling
 from lgmm_ppl.posterior.draws import Draws
 
 
@@ -36,9 +37,11 @@ CASES = {
     "two-groups-periods": Case("periods", 8, 0.8, (-1.2, 1.2)),
     "informed-units": Case("units", 2, 1.0, (-2.0, 0.5), is_informed=True),
     "informed-periods": Case("periods", 4, 0.5, (-2.3, 0.0), is_informed=True),
+    "informed-rare": Case("periods", 5, 0.5, (-3.0, -1.2), is_informed=True),
 }
 BANDS = [0, 0.3, 0.6, 1, 2, 100, np.inf]  # of log_weight_sd. It is infinite if the chains found a false mode
 THINNING = 6  # most tables fall in the first band or the last, so only one in so many of those is compared
+LONGER_WITH_GROUPS = 4  # the truth's chains, in which centres then pass slowly between the groups
 
 
 def fitted(case: Case, seed: int, centers: int) -> lgmm.Fit:
@@ -55,9 +58,18 @@ def fitted(case: Case, seed: int, centers: int) -> lgmm.Fit:
     return lgmm.fit(sim.formula, sim.data, count, period="period" if case.layer == "periods" else None, priors=priors)
 
 
-def sampled(fit: lgmm.Fit, every_site: bool, draws: int) -> Draws:
-    with mock.patch.object(sampling, "_needs_every_site", return_value=every_site):
-        return lgmm.sample_posterior(fit, draws=draws, predictive=0)
+def approximate_draws(fit: lgmm.Fit, count: int) -> Draws:
+    with mock.patch.object(sampling, "_needs_every_site", return_value=False):
+        return lgmm.sample_posterior(fit, draws=count, predictive=0)
+
+
+def true_draws(fit: lgmm.Fit, count: int) -> Draws:
+    """In one run, so that its cost is known."""
+    with (
+        mock.patch.object(sampling, "_needs_every_site", return_value=True),
+        mock.patch.object(health, "is_affordable", return_value=False),
+    ):
+        return lgmm.sample_posterior(fit, draws=count, predictive=0)
 
 
 def errors(answer: lgmm.Fit | Draws, truth: Draws) -> dict[str, float]:
@@ -73,12 +85,13 @@ def errors(answer: lgmm.Fit | Draws, truth: Draws) -> dict[str, float]:
 def replicate(case: str, seed: int, quick: bool) -> dict[str, Any]:
     fit = fitted(CASES[case], seed, 12 if quick else 60)
     count = 50 if quick else 450  # too few for a rerun, which would be long
-    draws = sampled(fit, every_site=False, draws=count)
+    draws = approximate_draws(fit, count)
     mismatch = draws.idata.posterior.attrs["log_weight_sd"]
     measured = {"log_weight_sd": mismatch}
     if not (quick or BANDS[1] < mismatch < np.inf or seed % THINNING == 0):
         return measured
-    truth = sampled(fit, every_site=True, draws=count)
+    has_groups = len(CASES[case].means) > 1
+    truth = true_draws(fit, LONGER_WITH_GROUPS * count if has_groups else count)
     measured["truths_r_hat"] = truth.parameters["r_hat"].max()
     answers: dict[str, lgmm.Fit | Draws] = {"draws": draws, "plugin": fit}
     for name, answer in answers.items():
@@ -87,11 +100,13 @@ def replicate(case: str, seed: int, quick: bool) -> dict[str, Any]:
 
 
 def summarize(records: pd.DataFrame) -> pd.DataFrame:
-    """By band of log_weight_sd."""
-    measured = records.filter(regex="_ends|_lfdr")
+    """By band of log_weight_sd: its share of the tables, and the errors in those that were compared."""
     bands = pd.cut(records["log_weight_sd"], BANDS, include_lowest=True)
-    parts = [averages(part.add_suffix(f" in {band}")) for band, part in measured.groupby(bands, observed=True)]
-    return pd.concat(parts)
+    errors_in_bands = {}
+    for band, part in records.filter(regex="_ends|_lfdr").groupby(bands, observed=True):
+        errors_in_bands[f"tables in {band}"] = bands == band
+        errors_in_bands |= {f"{name} in {band}": values for name, values in part.dropna(axis=1, how="all").items()}
+    return averages(errors_in_bands)
 
 
 STUDY = Study("approximate", dict.fromkeys(CASES, 10), replicate, summarize)
