@@ -40,7 +40,7 @@ CASES = {
     "informed-rare": Case("periods", 5, 0.5, (-3.0, -1.2), is_informed=True),
 }
 BANDS = [0, 0.3, 0.6, 1, 2, 100, np.inf]  # of log_weight_sd. It is infinite if the chains found a false mode
-THINNING = 6  # most tables fall in the first band or the last, so only one in so many of those is compared
+ONE_IN = 6  # most tables fall in the first band or the last, so only one in so many of those is compared
 LONGER_WITH_GROUPS = 4  # the truth's chains, in which centres then pass slowly between the groups
 
 
@@ -88,7 +88,7 @@ def replicate(case: str, seed: int, quick: bool) -> dict[str, Any]:
     draws = approximate_draws(fit, count)
     mismatch = draws.idata.posterior.attrs["log_weight_sd"]
     measured = {"log_weight_sd": mismatch}
-    if not (quick or BANDS[1] < mismatch < np.inf or seed % THINNING == 0):
+    if not (quick or BANDS[1] < mismatch < np.inf or seed % ONE_IN == 0):
         return measured
     has_groups = len(CASES[case].means) > 1
     truth = true_draws(fit, LONGER_WITH_GROUPS * count if has_groups else count)
@@ -103,7 +103,7 @@ def summarize(records: pd.DataFrame) -> pd.DataFrame:
     """By band of log_weight_sd: its share of the tables, and the errors in those that were compared."""
     bands = pd.cut(records["log_weight_sd"], BANDS, include_lowest=True)
     errors_in_bands = {}
-    for band, part in records.filter(regex="_ends|_lfdr").groupby(bands, observed=True):
+    for band, part in records.filter(regex="_ends|_lfdr|_r_hat").groupby(bands, observed=True):
         errors_in_bands[f"tables in {band}"] = bands == band
         errors_in_bands |= {f"{name} in {band}": values for name, values in part.dropna(axis=1, how="all").items()}
     return averages(errors_in_bands)

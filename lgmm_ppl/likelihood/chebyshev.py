@@ -62,7 +62,8 @@ def series(coefficients: np.ndarray, cell: np.ndarray, local: np.ndarray) -> np.
     before = np.zeros(local.shape)
     twice = 2 * local
     for row in coefficients[:0:-1]:
-        before = np.subtract(row.take(cell, mode="clip"), before, out=before)
+        own = row.take(cell, mode="clip")  # no cell is out of range, but this mode is faster
+        before = np.subtract(own, before, out=before)
         before += twice * last
         last, before = before, last
     return coefficients[0].take(cell) + local * last - before

@@ -31,11 +31,16 @@ _ONE_INTEGRAL_ERROR = 1e-7
 _ROUGHEST = 300.0  # times those, for first steps, which need fewer digits
 _MOST_PIECES = 60
 _MOST_ROUNDS = 12
+_MATCHING_ROUNDS = 3  # of the Gaussian approximation
+
+# Blocks of units, and the arrays that a unit holds at each node. These choices are from timings and measured memory.
 _UNITS_AT_ONCE = 3000
 _FEW_UNITS = 600  # which a second thread would not repay
 _CELLS_AT_ONCE = 40_000_000  # of the arrays that a block of units holds
 _WORKING_ARRAYS = 30
-_MATCHING_ROUNDS = 3  # of the Gaussian approximation
+_OWN_GRADIENTS = 4
+_KEPT_GRADIENTS = 2  # in all of theta, for a step that is kept
+
 # The memory of a whole fit, as measured
 _GRADIENT_BYTES = 300  # for each unit and entry of theta
 _HESSIAN_BYTES = 40  # for each centre and pair of entries
@@ -247,9 +252,10 @@ class LayeredLikelihood(Likelihood):
             )
             return work(combination, slice(owner[0], owner[-1] + 1))
 
-        # At each node a unit has some working arrays, and a step that is kept has two gradients in theta.
-        cells = values.shape[1] * (_WORKING_ARRAYS + 2 * self.size * keeps_steps)
-        return list(thread_map(block, self._blocks(cells)))
+        arrays = _WORKING_ARRAYS + _OWN_GRADIENTS * self.units.size
+        if keeps_steps:
+            arrays += _KEPT_GRADIENTS * self.size
+        return list(thread_map(block, self._blocks(cells=arrays * values.shape[1])))
 
     def laws(self, theta: np.ndarray) -> tuple[Law | None, Drift | None]:
         """Of a unit's own effect and of the drift, where the data have them."""
@@ -268,7 +274,8 @@ class LayeredLikelihood(Likelihood):
     def _blocks(self, cells: int) -> list[slice]:
         """Runs of units of about one length, each of which holds whole centres. A unit takes so many cells of memory.
 
-        Periods are taken one after another, and a step for only a few centres would be mostly overhead.
+        They are long, since threads gain only while NumPy works on large arrays. They ignore the number of cores,
+        which would otherwise change the rounding.
         """
         units = len(self.owner)
         longest = min(_UNITS_AT_ONCE, _CELLS_AT_ONCE // cells)

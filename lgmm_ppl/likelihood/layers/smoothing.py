@@ -233,7 +233,7 @@ class Smoothing:
     def _some(self, curves: np.ndarray, targets: np.ndarray, count: int, derivatives: int) -> Iterator[_Integrands]:
         """The integrands of these pairs with `count` nodes, a batch at a time."""
         nodes, log_weights = self.law.standard_rule(count)
-        step = _POINTS_AT_ONCE[derivatives] // (count * NODES) * NODES
+        step = _POINTS_AT_ONCE[derivatives] // (count * NODES) * NODES  # whole pieces, as `result` needs
         for start in range(0, len(curves), step):
             curve = curves[start : start + step]
             target = targets[start : start + step]
@@ -248,7 +248,8 @@ class Smoothing:
             inside = local.clip(-1, 1)
             logs = chebyshev.series(self._coefficients, curve * self._pieces + piece, inside)
             outside = np.flatnonzero(inside != local)
-            logs.flat[outside] += self._beyond_range(curve[outside % len(curve)], levels.take(outside))
+            _, of_pair = np.unravel_index(outside, levels.shape)
+            logs.flat[outside] += self._beyond_range(curve[of_pair], levels.take(outside))
             logs += law[0]
             logs += log_weights[:, None]
 

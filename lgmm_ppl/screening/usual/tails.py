@@ -96,7 +96,7 @@ def with_other_curve(test: OutlierTest, center: int, roots: np.ndarray, at_bound
 
 
 def _p_values(roots: np.ndarray, at_bound: np.ndarray, usual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """p_i = 2 min(t_i, 1 - t_i), where t_i is the mean of Phi(-r_i(gamma)) over a usual gamma; and if t_i is the less.
+    """p_i = 2 min(t_i, 1 - t_i), where t_i is the mean of Phi(-r_i(gamma)) over a usual gamma. Also whether t_i < 1/2.
 
     A centre `at_bound` has no events or only events. Phi(-|r|) would be several times too small for it, but its
     likelihood exp(-r^2 / 2) is the exact chance of a result so extreme. Half of that is its mid-p tail.
