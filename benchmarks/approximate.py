@@ -39,8 +39,8 @@ CASES = {
     "informed-periods": Case("periods", 4, 0.5, (-2.3, 0.0), is_informed=True),
     "informed-rare": Case("periods", 5, 0.5, (-3.0, -1.2), is_informed=True),
 }
-BANDS = [0, 0.3, 0.6, 1, 2, 100, np.inf]  # of log_weight_sd. It is infinite if the chains found a false mode
-ONE_IN = 6  # most tables fall in the first band or the last, so only one in so many of those is compared
+BANDS = [0, 0.3, 1, 2, 4, 8, np.inf]  # of log_weight_sd. It is infinite if the chains found a false mode
+ONE_IN = 6  # most tables are in the first band or infinite, so only one in so many of those is compared
 LONGER_WITH_GROUPS = 4  # the truth's chains, in which centres then pass slowly between the groups
 
 

@@ -372,6 +372,15 @@ def test_an_analysis_does_not_use_draws_that_are_far_from_the_posterior(sim, mon
     assert result.draws is None and "The draws were not used" in result.notes[0]
 
 
+@pytest.mark.slow
+@pytest.mark.may_warn("posterior is approximate")
+def test_an_analysis_uses_approximate_draws_that_beat_the_plug_in_and_says_so(sim, monkeypatch):
+    monkeypatch.setattr(routes.Run, "mismatch", 3.0)
+    monkeypatch.setattr("lgmm_ppl.posterior.sampling.better_plan", lambda *_: None)
+    result = lgmm.analyze(sim.formula, sim.data, components=1)
+    assert result.draws is not None and any("nearer the truth than the fit's own" in note for note in result.notes)
+
+
 def test_each_replicate_carries_the_number_of_its_draw(two):
     idata = lgmm.sample_posterior(two, draws=100, predictive=25).idata
     assert np.asarray(idata.posterior_predictive["draw"]).tolist() == list(range(0, 100, 4))

@@ -26,7 +26,7 @@ from lgmm_ppl.support.threads import thread_map
 
 # A mismatch is the sd of the log importance weights, estimated from a few draws. A posterior mean is off by at most
 # about that many posterior sds.
-USABLE_MISMATCH = 2.0  # up to here the draws are nearer the truth than the plug-in answer: see `benchmarks.approximate`
+USABLE_MISMATCH = 4.0  # up to here the draws are nearer the truth than the plug-in answer: see `benchmarks.approximate`
 # The other limits are choices.
 SMALL_MISMATCH = 0.3  # a bias of so many sds lowers a 95% interval's coverage to 94%
 LARGEST_MISMATCH = 0.1  # without a warning
