@@ -107,7 +107,10 @@ class Smoothing:
         return Tabulated(self.breaks, values, grads.reshape(count, size, len(self._targets)))
 
     def _mean_scores(self, found: _Integrands, coefficients: np.ndarray) -> np.ndarray:
-        """(pieces, theta, NODES), from the coefficients of f's gradient for each of those pieces of x."""
+        """(pieces, theta, NODES), from the coefficients of f's gradient for each of those pieces of x.
+
+        grad S(x) = sum_k c_k E[T_k(x + e)] + E[grad log p(e)], with Chebyshev polynomials T_k and coefficients c_k
+        """
         pairs = len(found.curve)
         means = self._summed_basis(found, found.masses, rows=np.arange(pairs), count=pairs)
         scores = coefficients @ means.reshape(len(coefficients), NODES, -1).transpose(0, 2, 1)
@@ -298,6 +301,7 @@ class Smoothing:
         slope = slopes[curve, end]
         curvature = np.minimum(curvatures[curve, end], 0)
         distance = levels - levels.clip(first, last)
+        # f(end + d) - f(end) = d (f' + d f'' / 2)
         rise = distance * (slope + distance * curvature / 2)
         return np.minimum(rise, np.abs(slope) * (last - first))
 
